@@ -1,0 +1,85 @@
+"""Running users' plain and async callbacks from one event loop."""
+
+import asyncio
+import contextlib
+import functools
+import inspect
+import threading
+from collections.abc import Callable, Coroutine, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Threads start on demand. asyncio's own pool has so few that particles would queue for them.
+_THREADS = ThreadPoolExecutor(max_workers=512, thread_name_prefix="amc-jax")
+
+
+async def call(function: Callable[..., Any], *args: Any, blocking: bool = True) -> Any:
+    """Calls a plain or async function. A plain one that may block gets a thread."""
+    if blocking and not inspect.iscoroutinefunction(function):
+        job = _THREADS.submit(function, *args)
+        try:
+            result = await asyncio.wrap_future(job)
+        except asyncio.CancelledError:
+            # A thread cannot be stopped, and its caller may go on to close what it is using.
+            with contextlib.suppress(Exception):
+                await asyncio.wrap_future(job)
+            raise
+    else:
+        result = function(*args)
+    return await result if inspect.isawaitable(result) else result
+
+
+async def gather(coroutines: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
+    """Runs all at once. The first failure cancels the rest and is raised as itself."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(coroutine) for coroutine in coroutines]
+    except BaseExceptionGroup as failures:
+        failure = failures.exceptions[0]
+    else:
+        return [task.result() for task in tasks]
+    raise failure
+
+
+def run(coroutine: Coroutine[Any, Any, T]) -> T:
+    """`asyncio.run` that also works where a loop is already running, as in a notebook."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        return _run_in_thread(coroutine)
+    return asyncio.run(coroutine)
+
+
+def sync_form(function: Callable[P, Coroutine[Any, Any, T]], name: str) -> Callable[P, T]:
+    """A plain function with the signature and docstring of an async one."""
+
+    @functools.wraps(function)
+    def plain(*args: P.args, **kwargs: P.kwargs) -> T:
+        return run(function(*args, **kwargs))
+
+    plain.__name__ = plain.__qualname__ = name
+    return plain
+
+
+def _run_in_thread(coroutine: Coroutine[Any, Any, T]) -> T:
+    started = threading.Event()
+    tasks: list[Any] = []
+
+    async def main() -> T:
+        tasks.append(asyncio.current_task())
+        started.set()
+        return await coroutine
+
+    with ThreadPoolExecutor(max_workers=1) as thread:
+        job = thread.submit(asyncio.run, main())
+        try:
+            return job.result()
+        except KeyboardInterrupt:
+            started.wait()
+            tasks[0].get_loop().call_soon_threadsafe(tasks[0].cancel)
+            raise

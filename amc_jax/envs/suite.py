@@ -1,0 +1,105 @@
+"""A family of tasks in one environment: what the commands need beyond a single episode."""
+
+import abc
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from amc_jax.errors import InputError, require
+from amc_jax.protocols import Env, Sampler, derive_seed
+
+SPLITS = ("train", "validation", "test")
+
+
+@dataclasses.dataclass(frozen=True)
+class EnvSettings:
+    """Which environment to run.
+
+    Attributes:
+      name: A built-in environment, or `module:attribute` or `file.py:attribute` for your own.
+      url: The address of an AgentGym server.
+      slots: The most slots held on a WebShop server.
+      task_count: How many tasks a server of unknown kind has.
+      max_reward: The total reward of a solved task, if the environment does not say.
+      min_depth: TextCraft: the least recipe depth of validation and test goals.
+      max_depth: TextCraft: the greatest recipe depth of any goal.
+      min_train_depth: TextCraft: the least recipe depth of training goals.
+      dense_reward: TextCraft: reward progress, not only the goal.
+      topics: SciWorld: keep only these task names, such as `find-plant`.
+    """
+
+    name: str = "textcraft"
+    url: str = ""
+    slots: int = 8
+    task_count: int = 0
+    max_reward: float = 1.0
+    min_depth: int = 3
+    max_depth: int = 4
+    min_train_depth: int = 3
+    dense_reward: bool = False
+    topics: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        require(self.slots >= 1, "env.slots must be at least 1.")
+
+
+class Suite(abc.ABC):
+    """Attributes:
+
+    guide: Tells the agent what it can do.
+    briefing: Tells a value model what progress looks like.
+    worked_examples: Scored trajectories for the `foa` baseline.
+    """
+
+    guide = ""
+    briefing = "An agent works on a task. Judge how much reward it has yet to earn."
+    worked_examples = ""
+
+    def __init__(self, settings: EnvSettings) -> None:
+        self.settings = settings
+        self.max_reward = settings.max_reward
+
+    @abc.abstractmethod
+    def make(self) -> Env: ...
+
+    @abc.abstractmethod
+    def tasks(self, split: str) -> list[Any]:
+        """The tasks of a split, in an order of which any first few are a fair sample."""
+
+    @abc.abstractmethod
+    def task(self, name: str, source: Path | None = None) -> Any:
+        """The task that a user means by `name`, which stood in the file `source`."""
+
+    def stand_in(self, skill: float | None) -> Sampler:
+        """A seeded scripted policy that takes a useful action with probability `skill`."""
+        raise InputError(
+            f"{self.settings.name} has no scripted policy. Name a model with "
+            "--config.policy.model=NAME, and its server with --config.policy.base_url=URL."
+        )
+
+    def close(self) -> None:  # noqa: B027
+        """Releases simulators and server slots."""
+
+
+def shuffled(tasks: Any) -> list[Any]:
+    """An order that looks random and is the same on every machine."""
+    return sorted(tasks, key=lambda task: derive_seed("order", task))
+
+
+def split_of(tasks: Any, split: str, test: int, validation: int) -> list[Any]:
+    """Cuts tasks into disjoint splits, with `test` and `validation` as counts."""
+    ordered = shuffled(tasks)
+    return {
+        "test": ordered[:test],
+        "validation": ordered[test : test + validation],
+        "train": ordered[test + validation :],
+    }[split]
+
+
+def numbered_task(name: str, count: int | None) -> int:
+    span = f" from 0 to {count - 1}" if count else ""
+    require(
+        name.isascii() and name.isdigit() and (not count or int(name) < count),
+        f"A task is a whole number{span}, not {name!r}.",
+    )
+    return int(name)

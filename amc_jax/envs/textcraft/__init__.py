@@ -1,0 +1,1 @@
+"""TextCraft in process: craft a Minecraft item from listed recipes."""

@@ -1,0 +1,42 @@
+"""Errors that are the user's or a service's to mend, sorted by what a run should do next."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class AmcError(Exception):
+    """Shown as one message, with no traceback."""
+
+
+class InputError(AmcError, ValueError):
+    """A setting, file or callback is wrong. Trying again cannot help."""
+
+
+class ServiceError(AmcError):
+    """A server or simulator failed. The episode is tried again, and never scored."""
+
+
+class RunStopped(AmcError):
+    """The whole run must stop. The same command resumes it."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that is not one of `known`, with the nearest one."""
+    known = list(known)
+    near = difflib.get_close_matches(str(name), known, n=1)
+    hint = f"Did you mean {near[0]!r}?" if near else f"Choose from: {', '.join(known)}."
+    return InputError(f"Unknown {kind} {name!r}. {hint}")
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+def require_choice(kind: str, name: str, known: Iterable[str]) -> None:
+    if name not in known:
+        raise unknown(kind, name, known)
+
+
+def missing_extra(purpose: str, extra: str) -> InputError:
+    return InputError(f"{purpose} needs an extra. In the amc-jax folder: pip install '.[{extra}]'")

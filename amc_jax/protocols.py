@@ -1,0 +1,81 @@
+"""What the filter needs from an environment, a policy and a value."""
+
+import abc
+import dataclasses
+import hashlib
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, Protocol
+
+from amc_jax import concurrency
+from amc_jax.errors import require
+from amc_jax.trajectory import Message, Trajectory
+
+Policy = Callable[[list[Message]], str | Awaitable[str]]
+Value = Callable[[Sequence[Trajectory]], Any]
+
+
+class Env(Protocol):
+    """A replayable environment. Its methods may be plain or async.
+
+    Optional members:
+      fork(): An independent copy. Without it, a fork is a reset and a checked replay.
+      close(): Called once, when the copy is no longer needed.
+      parse_action(reply): The action in a reply, or "" if there is none.
+      final_actions(): Actions to force on an episode that reaches the step limit.
+      system_prompt: Opens every chat.
+      max_reward: The total reward of a solved task.
+      blocking: False if the methods are so quick that they need no thread.
+    """
+
+    def reset(self, task: Any) -> str: ...
+
+    def step(self, action: str) -> tuple[str, float, bool]: ...
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Request:
+    """Asks for one independent reply to `messages` for each seed.
+
+    A seed names one sample of one episode, so it also serves as the key of a stored reply.
+    """
+
+    messages: list[Message]
+    seeds: tuple[int, ...]
+    task: Any = None
+
+
+class Sampler(abc.ABC):
+    """A policy that can draw several replies at once."""
+
+    @abc.abstractmethod
+    async def sample(self, request: Request) -> list[str]: ...
+
+
+class FunctionSampler(Sampler):
+    """A `messages -> reply` function as a sampler."""
+
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+
+    async def sample(self, request: Request) -> list[str]:
+        if len(request.seeds) == 1:
+            return [await self._reply(request)]
+        return await concurrency.gather(self._reply(request) for _ in request.seeds)
+
+    async def _reply(self, request: Request) -> str:
+        reply = await concurrency.call(self._policy, [dict(m) for m in request.messages])
+        require(
+            isinstance(reply, str),
+            f"The policy must return its reply as text, not as {type(reply).__name__}.",
+        )
+        return reply
+
+
+def as_sampler(policy: Policy | Sampler) -> Sampler:
+    return policy if isinstance(policy, Sampler) else FunctionSampler(policy)
+
+
+def derive_seed(*parts: object) -> int:
+    """A 63-bit seed that is the same on every machine. Near inputs give unrelated seeds."""
+    digest = hashlib.blake2b("\x1f".join(map(str, parts)).encode(), digest_size=8).digest()
+    return int.from_bytes(digest) >> 1

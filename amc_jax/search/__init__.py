@@ -1,0 +1,1 @@
+"""The particle filter. It knows only the environment, policy and value protocols."""

@@ -1,0 +1,120 @@
+"""The public ways to steer one task."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from amc_jax import concurrency
+from amc_jax.errors import require
+from amc_jax.protocols import Env, Policy, Sampler, Value, as_sampler
+from amc_jax.search.filter import Filter
+from amc_jax.search.no_fork import choose_actions
+from amc_jax.search.result import Result
+from amc_jax.search.settings import DEFAULT_TARGET_ESS, Settings
+
+
+async def steer_async(
+    make_env: Callable[[], Env],
+    policy: Policy | Sampler,
+    *,
+    task: Any = None,
+    value: Value | None = None,
+    particles: int = 15,
+    max_steps: int = 20,
+    resample_at: Iterable[int] | None = None,
+    ess_threshold: float | None = None,
+    target_ess: float | None = None,
+    beta: float = 1.0,
+    scheme: str = "systematic",
+    seed: int = 0,
+    mode: str = "posterior",
+    hidden_rewards: bool = False,
+    system_prompt: str | None = None,
+) -> Result:
+    """Runs copies of an agent on one task, dropping weak ones and forking strong ones.
+
+    Args:
+      make_env: Returns a new object with `reset(task) -> str` and
+        `step(action) -> (observation, reward, done)`.
+      policy: Chat messages to reply text; plain or async. A plain one is called from threads.
+      task: Passed to `reset`.
+      value: Trajectories to the predicted future reward of each. None gives Best-of-N.
+      particles: How many copies run at once.
+      max_steps: The most actions in one trajectory.
+      resample_at: The steps at which to weigh and resample. Default: every step.
+      ess_threshold: Resample only if the ESS is below this share of the particles.
+      target_ess: Temper the weights so that each resampling keeps this share as its ESS.
+        It is 0.5 if none of these three is given.
+      beta: The target is the policy's own distribution times exp(total reward / beta).
+      scheme: "systematic", "stratified", "multinomial" or "residual".
+      seed: Fixes the resampling.
+      mode: "posterior" returns a weighted sample of the target. "search" only hunts for the best
+        trajectory: it keeps every finished one, and stops at the environment's `max_reward`.
+      hidden_rewards: Ignore rewards. `value` then predicts the whole return, and the answer is
+        the trajectory with the highest weight.
+      system_prompt: Replaces the environment's own `system_prompt`.
+    """
+    _check_callables(make_env, policy)
+    require(
+        value is not None or not hidden_rewards,
+        "With hidden_rewards, only a value can rank trajectories. Pass value=...",
+    )
+    if resample_at is None and ess_threshold is None and target_ess is None:
+        target_ess = DEFAULT_TARGET_ESS
+    settings = Settings(
+        particles=particles,
+        max_steps=max_steps,
+        resample_at=None if resample_at is None else tuple(resample_at),
+        ess_threshold=ess_threshold,
+        target_ess=target_ess,
+        beta=beta,
+        scheme=scheme,
+        mode=mode,
+        hidden_rewards=hidden_rewards,
+        stop_early=mode == "search",
+    )
+    search = Filter(make_env, as_sampler(policy), value, settings, seed, system_prompt)
+    result = await search.run(task)
+    if result.divergences:
+        warnings.warn(
+            f"{result.divergences} replays diverged from their parent's history. Make the "
+            "environment deterministic or give it a fork(); amc_jax.check_env shows where.",
+            stacklevel=2,
+        )
+    return result
+
+
+steer = concurrency.sync_form(steer_async, "steer")
+
+
+async def steer_without_forking_async(
+    make_env: Callable[[], Env],
+    policy: Policy | Sampler,
+    *,
+    value: Value,
+    task: Any = None,
+    candidates: int = 4,
+    max_steps: int = 20,
+    seed: int = 0,
+    system_prompt: str | None = None,
+) -> Result:
+    """Samples `candidates` replies each step and executes the best in one real environment.
+
+    `value` gets trajectories whose `proposal` holds the action under consideration. The other
+    arguments are those of `steer`.
+    """
+    _check_callables(make_env, policy)
+    settings = Settings(particles=candidates, max_steps=max_steps)
+    sampler = as_sampler(policy)
+    return await choose_actions(make_env, sampler, value, settings, seed, task, system_prompt)
+
+
+steer_without_forking = concurrency.sync_form(steer_without_forking_async, "steer_without_forking")
+
+
+def _check_callables(make_env: object, policy: object) -> None:
+    require(callable(make_env), "make_env must be a class or function that makes an environment.")
+    require(
+        callable(policy) or isinstance(policy, Sampler),
+        "policy must be a function from chat messages to reply text.",
+    )

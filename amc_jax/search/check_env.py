@@ -1,0 +1,91 @@
+"""Tells whether an environment can be steered: it must replay, and its forks must be apart."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+from amc_jax import concurrency
+from amc_jax.protocols import Env, Policy, Sampler, as_sampler
+from amc_jax.search.filter import Filter
+from amc_jax.search.particle import Particle
+from amc_jax.search.settings import Settings
+from amc_jax.trajectory import Trajectory
+
+
+@dataclasses.dataclass(frozen=True)
+class EnvCheck:
+    """What `check_env` found. True if it found no problem."""
+
+    problems: tuple[str, ...]
+
+    def __bool__(self) -> bool:
+        return not self.problems
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems) or "Replays repeat, and copies are independent."
+
+
+def check_env(
+    make_env: Callable[[], Env],
+    policy: Policy | Sampler,
+    *,
+    task: Any = None,
+    max_steps: int = 10,
+    episodes: int = 3,
+) -> EnvCheck:
+    """Plays a few episodes with `policy`, then repeats them alone, side by side and in forks."""
+    return concurrency.run(check(make_env, as_sampler(policy), task, max_steps, episodes))
+
+
+async def check(
+    make_env: Callable[[], Env], sampler: Sampler, task: Any, max_steps: int, episodes: int
+) -> EnvCheck:
+    problems = []
+    for seed in range(episodes):
+        settings = Settings(particles=1, max_steps=max_steps)
+        played = (await Filter(make_env, sampler, None, settings, seed).run(task)).best
+        if problem := await _first_problem(make_env, played):
+            problems.append(problem)
+    return EnvCheck(tuple(dict.fromkeys(problems)))
+
+
+async def _first_problem(make_env: Callable[[], Env], played: Trajectory) -> str | None:
+    opened: list[Particle] = []
+
+    async def start() -> Particle:
+        opened.append(await Particle.start(make_env, played.task))
+        return opened[-1]
+
+    try:
+        if difference := await _follow([await start()], played):
+            return f"Replay is not deterministic: {difference}. Seed all randomness from the task."
+        if difference := await _follow([await start(), await start()], played):
+            return f"Two environments share state: {difference}. Keep state in the instance."
+        parent = await start()
+        if hasattr(parent.env, "fork"):
+            await _follow([parent], played.until(len(played.steps) // 2))
+            opened.append(await parent.copy())
+            if difference := await _follow([opened[-1], parent], played):
+                return f"A fork is not an independent copy: {difference}. Copy all mutable state."
+        return None
+    finally:
+        await concurrency.gather(particle.close() for particle in opened)
+
+
+async def _follow(particles: list[Particle], played: Trajectory) -> str | None:
+    """Steps the particles in turn through the rest of `played`; describes the first difference."""
+    for particle in particles:
+        if particle.trajectory.instruction != played.instruction:
+            found = particle.trajectory.instruction
+            return f"reset gave {played.instruction!r:.200}, then {found!r:.200}"
+    remaining = range(len(particles[0].trajectory.steps), len(played.steps))
+    for index, particle in itertools.product(remaining, particles):
+        step = played.steps[index]
+        await particle.execute(step.reply, step.action)
+        again = particle.trajectory.steps[-1]
+        before = step.observation, step.reward, played.until(index + 1).done
+        after = again.observation, again.reward, particle.trajectory.done
+        if before != after:
+            return f"step {index + 1} ({step.action!r}) gave {before!r:.200}, then {after!r:.200}"
+    return None

@@ -1,0 +1,177 @@
+"""The particle filter: an async host loop around the JAX kernels."""
+
+import asyncio
+import collections
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from amc_jax import concurrency
+from amc_jax.protocols import Env, Request, Sampler, Value, derive_seed
+from amc_jax.search.particle import Particle
+from amc_jax.search.result import Check, Result
+from amc_jax.search.settings import Settings
+from amc_jax.search.weights import Weights, predict
+from amc_jax.trajectory import Trajectory, reaches
+
+
+class Filter:
+    """One search on one task. The result depends on the seed, never on timing."""
+
+    def __init__(
+        self,
+        make_env: Callable[[], Env],
+        sampler: Sampler,
+        value: Value | None,
+        settings: Settings,
+        seed: int,
+        system_prompt: str | None = None,
+    ) -> None:
+        self._make_env = make_env
+        self._sampler = sampler
+        self._value = value
+        self._settings = settings
+        self._seed = seed
+        self._system_prompt = system_prompt
+        self._weights = Weights(settings, seed)
+        self._particles: list[Particle] = []
+        self._retired: list[Trajectory] = []
+        self._checks: list[Check] = []
+        self._top_reward: float | None = None
+        self._last_step = settings.max_steps  # Falls when a particle reaches the top reward.
+        self._turns: list[tuple[int, bool]] = []  # (step, whether the reply held an action)
+        self._divergences = 0
+
+    async def run(self, task: Any, prefix: Trajectory | None = None) -> Result:
+        """Searches from the start of `task`, or from the end of `prefix`."""
+        try:
+            await self._populate(task, prefix)
+            for step in self._settings.check_steps if self._value is not None else ():
+                await self._advance(step)
+                if step >= self._last_step or all(p.trajectory.done for p in self._particles):
+                    break
+                await self._check(step)
+            await self._advance(self._settings.max_steps)
+            return await self._result()
+        finally:
+            await _close(self._particles)
+
+    async def _populate(self, task: Any, prefix: Trajectory | None) -> None:
+        first = Particle(prefix or Trajectory(task, ""))
+        self._particles.append(first)
+        if not await first.replay(self._make_env) and prefix is not None:
+            self._divergences += 1
+        if self._system_prompt is None:
+            self._system_prompt = getattr(first.env, "system_prompt", "")
+        if self._settings.stop_early and not self._settings.hidden_rewards:
+            self._top_reward = getattr(first.env, "max_reward", None)
+        await self._replace([0] * self._settings.particles)
+
+    async def _advance(self, until: int) -> None:
+        """Moves every particle to step `until`, none waiting for another."""
+        twins = collections.defaultdict(list)
+        for slot, particle in enumerate(self._particles):
+            if self._can_act(particle, until):
+                twins[id(particle.trajectory)].append(slot)
+        await concurrency.gather(self._advance_twins(slots, until) for slots in twins.values())
+
+    async def _advance_twins(self, slots: list[int], until: int) -> None:
+        """Copies of one particle share a request, and replay while they wait for it."""
+        shared = self._particles[slots[0]].trajectory
+        replies = asyncio.ensure_future(self._sample(shared, slots))
+
+        async def advance(index: int, slot: int) -> None:
+            particle = self._particles[slot]
+            if particle.env is None and not await particle.replay(self._make_env):
+                self._divergences += 1
+            else:
+                await self._act(particle, (await replies)[index])
+            while self._can_act(particle, until):
+                await self._act(particle, (await self._sample(particle.trajectory, [slot]))[0])
+
+        try:
+            await concurrency.gather(advance(*pair) for pair in enumerate(slots))
+        finally:
+            replies.cancel()
+
+    def _can_act(self, particle: Particle, until: int) -> bool:
+        trajectory = particle.trajectory
+        return not trajectory.done and len(trajectory.steps) < min(until, self._last_step)
+
+    async def _sample(self, trajectory: Trajectory, slots: Sequence[int]) -> list[str]:
+        seeds = tuple(derive_seed(self._seed, len(trajectory.steps), slot) for slot in slots)
+        messages = trajectory.messages(self._system_prompt or "")
+        return await self._sampler.sample(Request(messages, seeds, trajectory.task))
+
+    async def _act(self, particle: Particle, reply: str) -> None:
+        action = particle.parse(reply)
+        await particle.execute(reply, action)
+        step = len(particle.trajectory.steps)
+        self._turns.append((step, bool(action)))
+        if self._top_reward is not None and reaches(
+            particle.trajectory.total_reward, self._top_reward
+        ):
+            self._last_step = min(self._last_step, step)
+        if particle.trajectory.done or step == self._settings.max_steps:
+            await particle.finish()
+
+    async def _check(self, step: int) -> None:
+        trajectories = [particle.trajectory for particle in self._particles]
+        searching = self._settings.mode == "search"
+        needed = [(self._settings.hidden_rewards and not searching) or not t.done for t in trajectories]
+        check = self._weights.check(step, trajectories, await self._values(trajectories, needed))
+        self._checks.append(check)
+        if check.ancestors is not None:
+            if searching:
+                self._retired += [t for t in trajectories if t.done]
+            await self._replace(check.ancestors)
+
+    async def _values(self, trajectories: list[Trajectory], needed: list[bool]) -> np.ndarray:
+        values = np.zeros(len(trajectories))
+        if self._value is not None and any(needed):
+            asked = [t for t, need in zip(trajectories, needed, strict=True) if need]
+            values[np.array(needed)] = await predict(self._value, asked)
+        return values
+
+    async def _replace(self, ancestors: Sequence[int]) -> None:
+        """Each survivor keeps its environment. Only extra copies fork."""
+        parents = list(self._particles)
+        offspring = collections.Counter(ancestors)
+        await _close([parent for index, parent in enumerate(parents) if not offspring[index]])
+
+        async def family(index: int) -> list[Particle]:
+            members = [parents[index]]
+            for _ in range(offspring[index] - 1):
+                members.append(await parents[index].copy())
+                self._particles.append(members[-1])  # So that it is closed if another fork fails.
+            return members
+
+        families = await concurrency.gather(family(index) for index in offspring)
+        by_parent = dict(zip(offspring, map(iter, families), strict=True))
+        self._particles = [next(by_parent[index]) for index in ancestors]
+
+    async def _result(self) -> Result:
+        trajectories = [particle.trajectory for particle in self._particles]
+        if self._last_step < self._settings.max_steps:
+            trajectories = [trajectory.until(self._last_step) for trajectory in trajectories]
+        trajectories += self._retired
+        hidden = self._settings.hidden_rewards
+        values = await self._values(trajectories, [hidden] * len(trajectories))
+        weights = self._weights.final(trajectories, values)
+        ranking = weights if hidden else [t.total_reward for t in trajectories]
+        used = [parsed for step, parsed in self._turns if step <= self._last_step]
+        return Result(
+            best=trajectories[int(np.argmax(ranking))],
+            trajectories=trajectories,
+            weights=weights,
+            checks=tuple(self._checks),
+            policy_calls=len(used),
+            surplus_calls=len(self._turns) - len(used),
+            parse_failures=used.count(False),
+            divergences=self._divergences,
+        )
+
+
+async def _close(particles: Sequence[Particle]) -> None:
+    await concurrency.gather(p.close() for p in particles if p.env is not None)

@@ -1,0 +1,53 @@
+"""What a search returns."""
+
+import dataclasses
+
+import numpy as np
+
+from amc_jax.trajectory import Trajectory
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    """The population at one step where weights were computed.
+
+    Attributes:
+      step: Actions taken so far.
+      trajectories: [N] The particles before resampling.
+      values: [N] Predicted future reward; 0 for a finished particle.
+      weights: [N] The normalised weights that resampling used or would have used.
+      ess: Their effective sample size.
+      ancestors: [N] The particle that each slot went on from. None if nothing was resampled.
+    """
+
+    step: int
+    trajectories: tuple[Trajectory, ...]
+    values: tuple[float, ...]
+    weights: tuple[float, ...]
+    ess: float
+    ancestors: tuple[int, ...] | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of one search.
+
+    Attributes:
+      best: The answer: the highest reward, or the highest weight if rewards are hidden.
+      trajectories: [M] The N final particles. Search mode adds those that finished earlier.
+      weights: [M] They sum to 1. In search mode they only rank the trajectories.
+      checks: The population at each step where weights were computed.
+      policy_calls: Replies that the search used.
+      surplus_calls: Replies drawn by particles that had run ahead of an early stop.
+      parse_failures: Used replies that held no action.
+      divergences: Replays that did not repeat their parent's history.
+    """
+
+    best: Trajectory
+    trajectories: list[Trajectory]
+    weights: np.ndarray
+    checks: tuple[Check, ...] = dataclasses.field(default=(), repr=False)
+    policy_calls: int = 0
+    surplus_calls: int = 0
+    parse_failures: int = 0
+    divergences: int = 0

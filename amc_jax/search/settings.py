@@ -1,0 +1,68 @@
+"""The settings of the filter. Every method is one choice of them."""
+
+import dataclasses
+import math
+import numbers
+
+from amc_jax import kernels
+from amc_jax.errors import require, require_choice
+
+MAX_PARTICLES = 100_000
+DEFAULT_TARGET_ESS = 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """See `amc_jax.steer` for each field.
+
+    Attributes:
+      stop_early: End the search at the first step where a particle has the top reward.
+    """
+
+    particles: int = 15
+    max_steps: int = 20
+    resample_at: tuple[int, ...] | None = None
+    ess_threshold: float | None = None
+    target_ess: float | None = None
+    beta: float = 1.0
+    scheme: str = "systematic"
+    mode: str = "posterior"
+    hidden_rewards: bool = False
+    stop_early: bool = False
+
+    def __post_init__(self) -> None:
+        require(
+            _whole(self.particles) and 1 <= self.particles <= MAX_PARTICLES,
+            f"particles must be a whole number from 1 to {MAX_PARTICLES:,}, "
+            f"not {self.particles!r}.",
+        )
+        require(
+            _whole(self.max_steps) and self.max_steps >= 1,
+            f"max_steps must be a whole number of at least 1, not {self.max_steps!r}.",
+        )
+        for step in self.resample_at or ():
+            require(
+                _whole(step) and 1 <= step < self.max_steps,
+                f"resample_at has step {step!r}, but with max_steps={self.max_steps} a step "
+                f"must be a whole number from 1 to {self.max_steps - 1}.",
+            )
+        for name in ("ess_threshold", "target_ess"):
+            share = getattr(self, name)
+            require(
+                share is None or 0 < share <= 1,
+                f"{name} is a share of the particles, above 0 and at most 1, not {share!r}.",
+            )
+        require(0 < self.beta < math.inf, f"beta must be above 0 and finite, not {self.beta!r}.")
+        require_choice("resampling scheme", self.scheme, kernels.SCHEMES)
+        require_choice("mode", self.mode, ("posterior", "search"))
+
+    @property
+    def check_steps(self) -> list[int]:
+        """The steps at which weights are needed."""
+        if self.resample_at is None:
+            return list(range(1, self.max_steps))
+        return sorted(set(self.resample_at))
+
+
+def _whole(number: object) -> bool:
+    return isinstance(number, numbers.Integral)

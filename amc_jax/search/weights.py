@@ -1,0 +1,107 @@
+"""The weights of a population, and the choice of when and how hard to resample."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from amc_jax import concurrency, kernels
+from amc_jax.errors import InputError
+from amc_jax.protocols import Value, derive_seed
+from amc_jax.search.result import Check
+from amc_jax.search.settings import Settings
+from amc_jax.trajectory import Trajectory
+
+# In search mode, tempering may sharpen the weights as well as flatten them.
+_MAX_SEARCH_POWER = 1e3
+
+
+async def predict(value: Value, trajectories: Sequence[Trajectory]) -> np.ndarray:
+    """Calls the value function and checks what it returns. -inf marks a dead end."""
+    returned = await concurrency.call(value, list(trajectories))
+    try:
+        values = np.asarray(returned, np.float64)
+    except (TypeError, ValueError):
+        values = np.empty(())
+    if values.shape != (len(trajectories),):
+        raise InputError(
+            f"The value function must return one number for each of its {len(trajectories)} "
+            f"trajectories, not {returned!r:.200}."
+        )
+    if not (values < np.inf).all():
+        step = len(trajectories[0].steps)
+        raise InputError(f"The value function returned NaN or +inf at step {step}.")
+    return values
+
+
+class Weights:
+    """Keeps each particle's potential at its last resampling, less any weight it carried over."""
+
+    def __init__(self, settings: Settings, seed: int) -> None:
+        self._settings = settings
+        self._seed = seed
+        self._baseline = np.zeros(settings.particles)
+
+    def check(self, step: int, trajectories: Sequence[Trajectory], values: np.ndarray) -> Check:
+        """Weighs the particles, and resamples if the criterion says so."""
+        settings = self._settings
+        searching = settings.mode == "search"
+        potentials = self._potentials(trajectories, values)
+        done = np.array([trajectory.done for trajectory in trajectories])
+        if searching:
+            # The finished are kept elsewhere, so their slots go to live particles.
+            potentials[done] = -np.inf
+            if np.isneginf(potentials).all():
+                potentials[~done] = 0.0
+        log_weights = self._log_weights(potentials, f"The value function's results at step {step}")
+
+        applied = log_weights
+        if settings.target_ess is not None:
+            target = settings.target_ess * np.isfinite(log_weights).sum()
+            power = _MAX_SEARCH_POWER if searching else 1.0
+            applied = np.asarray(kernels.temper(log_weights, target, power))
+        due = (
+            settings.ess_threshold is None
+            or float(kernels.ess(log_weights)) < settings.ess_threshold * settings.particles
+            or (searching and done.any())
+        )
+        ancestors = None
+        if due:
+            key = jax.random.key(derive_seed(self._seed, "resample", step) % 2**32)
+            drawn = np.asarray(kernels.resample(key, applied, settings.scheme))
+            if searching and settings.target_ess is not None:
+                self._baseline = np.zeros(settings.particles)
+            else:
+                self._baseline = potentials[drawn] - (log_weights[drawn] - applied[drawn])
+            ancestors = tuple(drawn.tolist())
+        return Check(
+            step,
+            tuple(trajectories),
+            tuple(values.tolist()),
+            tuple(_shares(applied).tolist()),
+            float(kernels.ess(applied)),
+            ancestors,
+        )
+
+    def final(self, trajectories: Sequence[Trajectory], values: np.ndarray) -> np.ndarray:
+        """The last update, which takes the value's guesses back out of the weights."""
+        if self._settings.mode == "search":
+            self._baseline = np.zeros(len(trajectories))
+        potentials = self._potentials(trajectories, values)
+        return _shares(self._log_weights(potentials, "The value function's final results"))
+
+    def _potentials(self, trajectories: Sequence[Trajectory], values: np.ndarray) -> np.ndarray:
+        hidden = self._settings.hidden_rewards
+        earned = np.array([0.0 if hidden else t.total_reward for t in trajectories])
+        return (earned + values) / self._settings.beta
+
+    def _log_weights(self, potentials: np.ndarray, source: str) -> np.ndarray:
+        kernels.check(potentials, source)
+        # Shifted first, so that float32 sees the differences and not the size of the rewards.
+        shifted = potentials - potentials.max(), self._baseline - self._baseline.max()
+        return np.asarray(kernels.update(*shifted))
+
+
+def _shares(log_weights: np.ndarray) -> np.ndarray:
+    shares = np.exp(np.asarray(kernels.normalise(log_weights), np.float64))
+    return shares / shares.sum()

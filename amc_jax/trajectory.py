@@ -1,0 +1,86 @@
+"""The immutable records that every other part speaks."""
+
+import dataclasses
+import math
+from typing import Any
+
+Message = dict[str, str]
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Step:
+    """One turn.
+
+    Attributes:
+      reply: All that the policy wrote. Empty if the environment forced the action.
+      action: What went to the environment. Empty if the reply held no action.
+      observation: The environment's answer.
+      reward: This step's own reward.
+    """
+
+    reply: str
+    action: str
+    observation: str
+    reward: float = 0.0
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Trajectory:
+    """An episode so far.
+
+    Attributes:
+      task: What was passed to the environment's `reset`.
+      instruction: What `reset` returned.
+      steps: The turns taken.
+      done: Whether the environment ended the episode. False at the step limit.
+      proposal: An action under consideration that has not been executed.
+    """
+
+    task: Any
+    instruction: str
+    steps: tuple[Step, ...] = ()
+    done: bool = False
+    proposal: str | None = None
+
+    @property
+    def actions(self) -> list[str]:
+        return [step.action for step in self.steps]
+
+    @property
+    def observations(self) -> list[str]:
+        """The first observation, then one for each action."""
+        return [self.instruction, *(step.observation for step in self.steps)]
+
+    @property
+    def rewards(self) -> list[float]:
+        return [step.reward for step in self.steps]
+
+    @property
+    def total_reward(self) -> float:
+        return math.fsum(self.rewards)
+
+    def then(self, step: Step, done: bool = False) -> "Trajectory":
+        return Trajectory(self.task, self.instruction, (*self.steps, step), done)
+
+    def until(self, step: int) -> "Trajectory":
+        """The episode as it stood after `step` actions."""
+        if step >= len(self.steps):
+            return self
+        return Trajectory(self.task, self.instruction, self.steps[:step])
+
+    def proposing(self, action: str) -> "Trajectory":
+        return Trajectory(self.task, self.instruction, self.steps, proposal=action)
+
+    def messages(self, system_prompt: str = "") -> list[Message]:
+        """The chat that a policy sees. It ends on the newest observation."""
+        chat = [{"role": "system", "content": system_prompt}] if system_prompt else []
+        chat.append({"role": "user", "content": self.instruction})
+        for step in self.steps:
+            chat.append({"role": "assistant", "content": step.reply})
+            chat.append({"role": "user", "content": step.observation})
+        return chat
+
+
+def reaches(reward: float, top: float | None) -> bool:
+    """Whether `reward` is a full score, allowing for rounding in a sum of step rewards."""
+    return top is not None and reward >= top - 1e-6
