@@ -1,0 +1,114 @@
+"""Flash attention in plain XLA, for any backend. It visits only blocks that hold a visible pair.
+
+Key j is visible to query i when starts[j] <= i < stops[j]. Axes: k key heads, g query heads per
+key head, t queries, s keys, d head size. Rows of a batch are laid end to end as one sequence.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+
+BLOCK = 128
+_MASKED = -1e30  # Finite, so that a block with nothing visible gives no NaN.
+
+
+def attend(
+    q_bthd: jax.Array, k_bskd: jax.Array, v_bskd: jax.Array, starts: jax.Array, stops: jax.Array
+) -> jax.Array:
+    rows, length, heads, dim = q_bthd.shape
+    kv_heads = k_bskd.shape[2]
+    offsets = jnp.arange(rows)[:, None] * length
+    q_block = min(BLOCK, rows * length)
+
+    # The heads of a group are folded into the rows of one matrix product: [blocks, k, t*g, d].
+    q = _blocks(q_bthd * dim**-0.5, q_block).reshape(-1, q_block, kv_heads, heads // kv_heads, dim)
+    q = q.swapaxes(1, 2).reshape(len(q), kv_heads, -1, dim)
+    k, v = (_blocks(x, BLOCK).swapaxes(1, 2) for x in (k_bskd, v_bskd))
+    out = _flash(q_block, q, k, v, _blocks(starts + offsets, BLOCK), _blocks(stops + offsets, BLOCK))
+    out = out.reshape(len(q), kv_heads, q_block, -1).swapaxes(1, 2).reshape(-1, heads, dim)
+    return out[: rows * length].reshape(q_bthd.shape)
+
+
+def _blocks(x: jax.Array, size: int) -> jax.Array:
+    x = x.reshape(-1, *x.shape[2:])
+    x = jnp.pad(x, [(0, -len(x) % size)] + [(0, 0)] * (x.ndim - 1))
+    return x.reshape(-1, size, *x.shape[1:])
+
+
+def _key_blocks(first: jax.Array, size: int, starts: jax.Array, stops: jax.Array) -> tuple[Any, Any]:
+    """How many key blocks the queries from `first` can see, and those blocks' indices."""
+    seen = (jnp.maximum(starts, first) < jnp.minimum(stops, first + size)).any(-1)
+    return seen.sum(), jnp.nonzero(seen, size=len(seen))[0]
+
+
+def _logits(
+    first: jax.Array, size: int, q: jax.Array, k: jax.Array, starts: jax.Array, stops: jax.Array
+) -> jax.Array:
+    query = (first + jnp.arange(q.shape[1]) // (q.shape[1] // size))[:, None]
+    return jnp.where((starts <= query) & (query < stops), _dot("ktd,ksd->kts", q, k), _MASKED)
+
+
+def _dot(axes: str, a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.einsum(axes, a.astype(b.dtype), b, preferred_element_type=jnp.float32)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _flash(size: int, q: jax.Array, k: jax.Array, v: jax.Array, starts: Any, stops: Any) -> Any:
+    return _forward(size, q, k, v, starts, stops)[0]
+
+
+def _forward(size: int, q: jax.Array, k: jax.Array, v: jax.Array, starts: Any, stops: Any) -> Any:
+    def one_query_block(block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        first, q_ktd = block
+        count, order = _key_blocks(first, size, starts, stops)
+
+        def add_key_block(n: jax.Array, sums: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+            peak, total, out = sums
+            j = order[n]
+            logits = _logits(first, size, q_ktd, k[j], starts[j], stops[j])
+            new_peak = jnp.maximum(peak, logits.max(-1, keepdims=True))
+            p, decay = jnp.exp(logits - new_peak), jnp.exp(peak - new_peak)
+            total = decay * total + p.sum(-1, keepdims=True)
+            return new_peak, total, decay * out + _dot("kts,ksd->ktd", p, v[j])
+
+        column = jnp.zeros((*q_ktd.shape[:2], 1))
+        empty = column + _MASKED, column, jnp.zeros(q_ktd.shape)
+        peak, total, out = jax.lax.fori_loop(0, count, add_key_block, empty)
+        return (out / total).astype(q.dtype), peak + jnp.log(total)
+
+    out, log_total = jax.lax.map(one_query_block, (jnp.arange(len(q)) * size, q))
+    out, log_total = checkpoint_name((out, log_total), "attention")
+    return out, (q, k, v, starts, stops, out, log_total)
+
+
+def _backward(size: int, saved: Any, d_out: jax.Array) -> tuple[Any, ...]:
+    q, k, v, starts, stops, out, log_total = saved
+
+    def one_query_block(d_kv: tuple[Any, Any], block: tuple[Any, ...]) -> tuple[Any, jax.Array]:
+        first, q_ktd, out_ktd, d_out_ktd, log_total_kt = block
+        count, order = _key_blocks(first, size, starts, stops)
+        centre = (out_ktd.astype(jnp.float32) * d_out_ktd).sum(-1, keepdims=True)
+
+        def add_key_block(n: jax.Array, grads: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+            dq, dk, dv = grads
+            j = order[n]
+            p = jnp.exp(_logits(first, size, q_ktd, k[j], starts[j], stops[j]) - log_total_kt)
+            d_logits = p * (_dot("ktd,ksd->kts", d_out_ktd, v[j]) - centre)
+            return (
+                dq + _dot("kts,ksd->ktd", d_logits, k[j]),
+                dk.at[j].set(dk[j] + _dot("kts,ktd->ksd", d_logits, q_ktd)),
+                dv.at[j].set(dv[j] + _dot("kts,ktd->ksd", p, d_out_ktd)),
+            )
+
+        dq, dk, dv = jax.lax.fori_loop(0, count, add_key_block, (jnp.zeros(q_ktd.shape), *d_kv))
+        return (dk, dv), dq
+
+    blocks = jnp.arange(len(q)) * size, q, out, d_out, log_total
+    (dk, dv), dq = jax.lax.scan(one_query_block, (jnp.zeros(k.shape), jnp.zeros(v.shape)), blocks)
+    return dq.astype(q.dtype), dk.astype(k.dtype), dv.astype(v.dtype), None, None
+
+
+_flash.defvjp(_forward, _backward)

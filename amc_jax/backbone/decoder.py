@@ -1,0 +1,180 @@
+"""The Llama and Qwen decoder. Axes: b rows, t tokens, s keys, l layers, k key heads, d features."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax.ad_checkpoint import checkpoint_name
+
+from amc_jax.backbone import attention, sharding
+from amc_jax.backbone.lora import Adapters, LoRA, Projection
+from amc_jax.backbone.spec import PROJECTIONS, Spec
+from amc_jax.backbone.weights import Weights
+
+KeysValues = tuple[jax.Array, jax.Array]
+
+
+class Tokens(NamedTuple):
+    """Rows of tokens, each a prefix tree in depth-first order.
+
+    Attributes:
+      ids: [b, t]
+      positions: [b, t] Depth in the tree.
+      ends: [b, t] One past the token's last descendant. Token i sees j when j <= i < ends[j].
+    """
+
+    ids: Any
+    positions: Any
+    ends: Any
+
+
+class Past(NamedTuple):
+    """The cached tokens that one row of new tokens continues.
+
+    Attributes:
+      pool: Keys and values of every cached token, [l, capacity, k, d] each.
+      slots: [s] Where in the pool the visible ones are.
+      starts, stops: [s] The new tokens that see each of them.
+    """
+
+    pool: KeysValues
+    slots: Any
+    starts: Any
+    stops: Any
+
+
+class RMSNorm(nnx.Module):
+    def __init__(self, scale: Any, eps: float) -> None:
+        self.scale = nnx.Param(scale)
+        self.eps = eps
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        wide = x.astype(jnp.float32)
+        wide *= jax.lax.rsqrt(jnp.mean(wide * wide, -1, keepdims=True) + self.eps)
+        return self.scale[...] * wide.astype(x.dtype)
+
+
+class Layer(nnx.Module):
+    """Built with every layer's weights stacked, and called on one slice inside the scan."""
+
+    def __init__(self, spec: Spec, weights: Weights, adapters: Adapters, lora: LoRA) -> None:
+        def norm(name: str) -> RMSNorm:
+            return RMSNorm(weights[f"{name}.weight"], spec.rms_eps)
+
+        def projection(name: str) -> Projection:
+            path = f"{PROJECTIONS[name]}.{name}"
+            kernel, bias = weights[f"{path}.weight"], weights.get(f"{path}.bias")
+            return Projection(kernel, bias, adapters.get(name), lora)
+
+        self.head_dim = spec.head_dim
+        self.attention_norm = norm("input_layernorm")
+        self.mlp_norm = norm("post_attention_layernorm")
+        self.q_norm = norm("self_attn.q_norm") if spec.qk_norm else None
+        self.k_norm = norm("self_attn.k_norm") if spec.qk_norm else None
+        self.projections = nnx.Dict({name: projection(name) for name in PROJECTIONS})
+
+    def __call__(
+        self, x_btd: jax.Array, rotation: Any, attend: Any, dropout_keys: jax.Array | None
+    ) -> tuple[jax.Array, KeysValues]:
+        def project(name: str, x: jax.Array) -> jax.Array:
+            key = None if dropout_keys is None else dropout_keys[list(PROJECTIONS).index(name)]
+            return checkpoint_name(self.projections[name](x, key), "projection")
+
+        with jax.named_scope("attention"):
+            h = self.attention_norm(x_btd)
+            q, k, v = (
+                project(name, h).reshape(*h.shape[:2], -1, self.head_dim)
+                for name in ("q_proj", "k_proj", "v_proj")
+            )
+            if self.q_norm is not None and self.k_norm is not None:
+                q, k = self.q_norm(q), self.k_norm(k)
+            q, k = _rotate(q, *rotation), _rotate(k, *rotation)
+            x_btd += project("o_proj", attend(q, k, v).reshape(*h.shape[:2], -1))
+        with jax.named_scope("mlp"):
+            h = self.mlp_norm(x_btd)
+            h = jax.nn.silu(project("gate_proj", h)) * project("up_proj", h)
+            x_btd += project("down_proj", h)
+        return sharding.keep_rows_split(x_btd), (k, v)
+
+
+class Decoder(nnx.Module):
+    def __init__(
+        self,
+        spec: Spec,
+        weights: Weights,
+        adapters: Adapters | None = None,
+        lora: LoRA = LoRA(),
+        kernel: str = "blockwise",
+    ) -> None:
+        self.spec = spec
+        self.kernel = kernel
+        self.embedding = nnx.Param(weights["embed_tokens.weight"])
+        self.layers = Layer(spec, weights, adapters or {}, lora)
+        self.norm = RMSNorm(weights["norm.weight"], spec.rms_eps)
+
+    def __call__(
+        self,
+        tokens: Tokens,
+        past: Past | None = None,
+        dropout_keys: jax.Array | None = None,
+        remat: bool = True,
+    ) -> tuple[jax.Array, KeysValues]:
+        """Final hidden states [b, t, d], and the tokens' keys and values [l, b, t, k, d].
+
+        Args:
+          dropout_keys: [b] One key for each row; None turns dropout off.
+          remat: In the backward pass, recompute each layer from its input. Otherwise the results
+            of its projections and attention are kept, and only the cheap parts are recomputed.
+        """
+        x_btd = sharding.keep_rows_split(self.embedding[...][tokens.ids])
+        angles = tokens.positions[..., None, None].astype(jnp.float32) * _frequencies(self.spec)
+        rotation = jnp.cos(angles).astype(x_btd.dtype), jnp.sin(angles).astype(x_btd.dtype)
+        starts = jnp.broadcast_to(jnp.arange(tokens.ids.shape[1]), tokens.ids.shape)
+        stops = tokens.ends
+        if past is not None:
+            starts = jnp.concatenate([past.starts[None], starts], 1)
+            stops = jnp.concatenate([past.stops[None], stops], 1)
+        structure, stacked = nnx.split(self.layers)
+
+        def apply_layer(x_btd: jax.Array, inputs: Any) -> tuple[jax.Array, KeysValues]:
+            index, weights, keys = inputs
+
+            def attend(q: jax.Array, k: jax.Array, v: jax.Array) -> jax.Array:
+                if past is not None:
+                    k = jnp.concatenate([past.pool[0][index, past.slots][None], k], 1)
+                    v = jnp.concatenate([past.pool[1][index, past.slots][None], v], 1)
+                return attention.attend(q, k, v, starts, stops, self.kernel)
+
+            return nnx.merge(structure, weights)(x_btd, rotation, attend, keys)
+
+        kept = () if remat else ("projection", "attention")
+        policy = jax.checkpoint_policies.save_only_these_names(*kept)
+        inputs = jnp.arange(self.spec.layers), stacked, self._layer_keys(dropout_keys)
+        body = jax.checkpoint(apply_layer, prevent_cse=False, policy=policy)
+        x_btd, keys_values = jax.lax.scan(body, x_btd, inputs)
+        return self.norm(x_btd), keys_values
+
+    def _layer_keys(self, keys_b: jax.Array | None) -> jax.Array | None:
+        """[l, projections, b]"""
+        if keys_b is None:
+            return None
+        shape = self.spec.layers, len(PROJECTIONS)
+        return jax.vmap(lambda key: jax.random.bits(key, shape, jnp.uint32), out_axes=2)(keys_b)
+
+
+def _frequencies(spec: Spec) -> np.ndarray:
+    exponents = np.arange(0, spec.head_dim, 2, dtype=np.float32) / np.float32(spec.head_dim)
+    frequencies = 1 / (spec.rope_theta ** exponents.astype(np.float64)).astype(np.float32)
+    if spec.llama3_rope:
+        factor, low, high, original_length = spec.llama3_rope
+        turns = original_length * frequencies / (2 * np.pi)
+        unscaled = np.clip((turns - low) / (high - low), 0, 1)
+        frequencies = (1 - unscaled) * frequencies / factor + unscaled * frequencies
+    return frequencies.astype(np.float32)
+
+
+def _rotate(x: jax.Array, cos: jax.Array, sin: jax.Array) -> jax.Array:
+    first, second = jnp.split(x, 2, -1)
+    return jnp.concatenate([first * cos - second * sin, second * cos + first * sin], -1)

@@ -1,0 +1,93 @@
+"""A frozen linear layer with a trainable low-rank adapter."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax.ad_checkpoint import checkpoint_name
+
+from amc_jax.backbone.spec import PROJECTIONS, Spec
+
+Adapters = dict[str, tuple[Any, Any]]  # By projection: A [layers, in, r] and B [layers, r, out].
+
+
+@dataclasses.dataclass(frozen=True)
+class LoRA:
+    """An adapter adds scale * dropout(x) @ A @ B."""
+
+    scale: float = 2.0
+    dropout: float = 0.0
+
+
+def new_adapters(spec: Spec, rank: int, seed: int) -> Adapters:
+    """As PEFT starts them: A uniform and B zero, so the model is unchanged."""
+    rng = np.random.default_rng(seed)
+    adapters = {}
+    for name in PROJECTIONS:
+        inputs, outputs = spec.projection_shape(name)
+        a = rng.uniform(-1, 1, (spec.layers, inputs, rank)) / math.sqrt(inputs)
+        adapters[name] = a.astype(np.float32), np.zeros((spec.layers, rank, outputs), np.float32)
+    return adapters
+
+
+class Projection(nnx.Module):
+    def __init__(self, kernel: Any, bias: Any, adapter: tuple[Any, Any] | None, lora: LoRA) -> None:
+        self.kernel = nnx.Param(kernel)
+        self.bias = None if bias is None else nnx.Param(bias)
+        self.lora_a = None if adapter is None else nnx.LoRAParam(adapter[0])
+        self.lora_b = None if adapter is None else nnx.LoRAParam(adapter[1])
+        self.lora = lora
+
+    def __call__(self, x: jax.Array, key: jax.Array | None = None) -> jax.Array:
+        y = x @ self.kernel[...]
+        if self.bias is not None:
+            y += self.bias[...]
+        if self.lora_a is None or self.lora_b is None:
+            return y
+        scale = self.lora.scale
+        if key is not None and self.lora.dropout:
+            x = jnp.where(_kept(key, x.shape, self.lora.dropout), x, 0)
+            scale /= 1 - self.lora.dropout
+        a, b = self.lora_a[...] * scale, self.lora_b[...]
+        return y + _low_rank(x, a.astype(x.dtype), b.astype(x.dtype))
+
+
+@jax.custom_vjp
+def _low_rank(x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    return x @ a @ b
+
+
+def _low_rank_forward(x: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, Any]:
+    low = checkpoint_name(x @ a, "projection")
+    return low @ b, (x, low, a, b)
+
+
+def _low_rank_backward(saved: Any, dy: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Transposes only the thin factors. Left alone, XLA's CPU backend transposes the wide ones."""
+    x, low, a, b = saved
+
+    def over_tokens(thin: jax.Array, wide: jax.Array) -> jax.Array:
+        thin = jax.lax.optimization_barrier(thin.reshape(-1, thin.shape[-1]).T)
+        return jax.lax.optimization_barrier(thin @ wide.reshape(-1, wide.shape[-1]))
+
+    d_low = dy @ b.T
+    return d_low @ a.T, over_tokens(d_low, x).T, over_tokens(low, dy)
+
+
+_low_rank.defvjp(_low_rank_forward, _low_rank_backward)
+
+
+def _kept(keys_b: jax.Array, shape: tuple[int, ...], rate: float) -> jax.Array:
+    """A dropout mask from one key per row, so that it is the same on any mesh.
+
+    An integer hash of the position fuses into the multiply. Threefry would be a pass of its own.
+    """
+    bits = jnp.arange(math.prod(shape[1:]), dtype=jnp.uint32).reshape(shape[1:])
+    bits = bits * jnp.uint32(0x9E3779B9) + keys_b.reshape(-1, *[1] * (len(shape) - 1))
+    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> shift)) * jnp.uint32(multiplier)
+    return bits >= jnp.uint32(rate * 2**32)

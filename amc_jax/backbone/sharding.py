@@ -1,0 +1,60 @@
+"""The device mesh, and where each array lives on it."""
+
+import math
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from amc_jax.errors import require
+
+ROWS = ("data", "fsdp")  # A batch is split over every device; weights over "fsdp" alone.
+
+
+def make_mesh(fsdp: int = 1, local: bool = False) -> Mesh:
+    """All devices, in groups of `fsdp` that share one copy of the weights. 0 makes one group."""
+    devices = jax.local_devices() if local else jax.devices()
+    fsdp = math.gcd(fsdp, len(devices)) if local else fsdp or len(devices)
+    require(
+        fsdp > 0 and len(devices) % fsdp == 0,
+        f"fsdp={fsdp} must divide the number of devices, {len(devices)}. Use 0 for all of them.",
+    )
+    shape = (len(devices) // fsdp, fsdp)
+    return jax.make_mesh(shape, ROWS, axis_types=(AxisType.Auto,) * 2, devices=devices)
+
+
+def for_weight(mesh: Mesh, shape: tuple[int, ...]) -> NamedSharding:
+    """Stacked matrices split their inputs, the embedding its rows. The rest is small."""
+    axis = len(shape) - 2
+    large = len(shape) == 3 or (len(shape) == 2 and shape[0] > 1024)
+    if large and shape[axis] % mesh.shape["fsdp"] == 0:
+        return NamedSharding(mesh, P(*[None] * axis, "fsdp"))
+    return replicated(mesh)
+
+
+def replicated(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, P())
+
+
+def for_rows(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, P(ROWS))
+
+
+def place(array: np.ndarray, sharding: NamedSharding) -> jax.Array:
+    """Puts an array that every host holds on the mesh."""
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+def row_spec(rows: int) -> P | None:
+    """How a batch is split on the current mesh; None if there is only one device."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty or mesh.size == 1:
+        return None
+    return P(ROWS) if rows % mesh.size == 0 else P()
+
+
+def keep_rows_split(x: jax.Array) -> jax.Array:
+    """Makes XLA gather each layer's weights, and not the activations."""
+    spec = row_spec(x.shape[0])
+    return x if spec is None else jax.lax.with_sharding_constraint(x, spec)

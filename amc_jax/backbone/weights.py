@@ -1,0 +1,144 @@
+"""Decoder weights: from safetensors straight to their shards, at random, or as shapes alone."""
+
+import functools
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from safetensors import SafetensorError, safe_open
+
+from amc_jax.backbone import sharding
+from amc_jax.backbone.spec import Spec, refuse
+from amc_jax.errors import InputError, require
+
+Weights = dict[str, Any]
+
+_PREFIX = re.compile(r"^(language_model\.model\.|model\.language_model\.|model\.)")
+_FLOATS = ("F16", "BF16", "F32", "F64")
+
+
+def find_backbone(name: str, config_only: bool = False) -> Path:
+    """A local folder, or the cached download of a hub id."""
+    folder = Path(name).expanduser()
+    if folder.is_dir():
+        require(
+            (folder / "config.json").exists(),
+            f"The backbone folder {name} has no config.json. Use a Hugging Face model folder.",
+        )
+        return folder
+    fix = "Name a Hugging Face folder or hub id with --config.value.backbone=..."
+    require(
+        re.fullmatch(r"\w[\w.-]*/[\w.-]+", name) and not folder.parent.is_dir(),
+        f"The backbone folder {name} does not exist. {fix}",
+    )
+    import huggingface_hub
+
+    patterns = ["config.json"] if config_only else ["*.json", "model*.safetensors", "*.txt", "*.model"]
+    try:
+        return Path(huggingface_hub.snapshot_download(name, allow_patterns=patterns))
+    except Exception as error:
+        raise InputError(
+            f"Cannot fetch the backbone {name} ({type(error).__name__}). Run `hf auth login` if "
+            f"it is gated, then `hf download {name}`. Or: {fix}"
+        ) from None
+
+
+def load_weights(folder: Path, spec: Spec, dtype: Any, mesh: Mesh) -> Weights:
+    """The host holds one shard of one stacked weight at a time."""
+    index = _checked_index(folder, spec)
+
+    def read(name: str, shape: tuple[int, ...], where: tuple[slice, ...]) -> np.ndarray:
+        where = tuple(slice(*part.indices(size)) for part, size in zip(where, shape, strict=True))
+        shard = np.empty([part.stop - part.start for part in where], dtype)
+        if name not in spec.layer_shapes():
+            shard[...] = _read_slice(*index[name], where)
+            return shard
+        for row, layer in enumerate(spec.layer_ids[where[0]]):
+            shard[row] = _read_slice(*index[f"layers.{layer}.{name}"], where[:0:-1]).T
+        return shard
+
+    return {
+        name: jax.make_array_from_callback(
+            shape, sharding.for_weight(mesh, shape), functools.partial(read, name, shape)
+        ).block_until_ready()
+        for name, shape in spec.shapes().items()
+    }
+
+
+def random_weights(spec: Spec, seed: int) -> Weights:
+    rng = np.random.default_rng(seed)
+
+    def draw(name: str, shape: tuple[int, ...]) -> np.ndarray:
+        if "norm" in name:
+            return np.ones(shape)
+        return rng.normal(0, shape[1] ** -0.5 / 2 if len(shape) == 3 else 0.3, shape)
+
+    return {name: draw(name, shape).astype(np.float32) for name, shape in spec.shapes().items()}
+
+
+def abstract_weights(spec: Spec, dtype: Any, mesh: Mesh) -> Weights:
+    return {
+        name: jax.ShapeDtypeStruct(shape, jnp.dtype(dtype), sharding=sharding.for_weight(mesh, shape))
+        for name, shape in spec.shapes().items()
+    }
+
+
+def _read_slice(file: Path, key: str, where: tuple[slice, ...]) -> np.ndarray:
+    with safe_open(file, "numpy") as tensors:
+        return tensors.get_slice(key)[where]
+
+
+def _checked_index(folder: Path, spec: Spec) -> dict[str, tuple[Path, str]]:
+    """Where each weight is stored, once every name, shape and type is known to be right."""
+    expected = {n: shape for n, shape in spec.shapes().items() if n not in spec.layer_shapes()}
+    for layer in spec.layer_ids:
+        expected |= {f"layers.{layer}.{n}": shape[::-1] for n, shape in spec.layer_shapes().items()}
+    index, problems = {}, []
+    for file in _weight_files(folder):
+        try:
+            with safe_open(file, "numpy") as tensors:
+                headers = {key: tensors.get_slice(key) for key in tensors.keys()}  # noqa: SIM118
+        except (OSError, SafetensorError) as error:
+            problems.append(f"{file.name} cannot be read: {error}")
+            continue
+        for key, header in headers.items():
+            name, shape = _PREFIX.sub("", key), tuple(header.get_shape())
+            if name in expected:
+                index[name] = file, key
+                if shape != expected[name]:
+                    problems.append(f"{key} has shape {shape}, not {expected[name]}")
+                if header.get_dtype() not in _FLOATS:
+                    problems.append(f"{key} has type {header.get_dtype()}, not a plain float")
+            elif _would_be_ignored(name, spec):
+                problems.append(f"{key} has no place in the model that config.json describes")
+    problems += [f"{name} is missing" for name in expected if name not in index]
+    refuse(f"The weights in {folder} do not fit its config", problems, "Download them again.")
+    return index
+
+
+def _would_be_ignored(name: str, spec: Spec) -> bool:
+    layer = re.match(r"layers\.(\d+)\.", name)
+    if not layer or name.endswith("inv_freq"):
+        return False
+    in_a_gap = int(layer[1]) not in spec.layer_ids and int(layer[1]) < max(spec.layer_ids)
+    return not in_a_gap and "cross_attn" not in name
+
+
+def _weight_files(folder: Path) -> list[Path]:
+    listing = folder / "model.safetensors.index.json"
+    if not listing.exists():
+        require(
+            (folder / "model.safetensors").exists(),
+            f"{folder} has no model.safetensors. Save the model with `save_pretrained`.",
+        )
+        return [folder / "model.safetensors"]
+    try:
+        names = json.loads(listing.read_bytes())["weight_map"].values()
+    except (ValueError, KeyError):
+        raise InputError(f"{listing} is damaged. Download it again.") from None
+    return [folder / name for name in sorted(set(names))]

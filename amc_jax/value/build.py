@@ -1,0 +1,133 @@
+"""Between a checkpoint's arrays and a network on a device mesh."""
+
+import dataclasses
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from amc_jax.backbone import attention, sharding, weights
+from amc_jax.backbone.decoder import Decoder
+from amc_jax.backbone.lora import LoRA, new_adapters
+from amc_jax.backbone.spec import PROJECTIONS, Spec, read_spec, refuse
+from amc_jax.errors import require
+from amc_jax.value.checkpoint import Card, Checkpoint
+from amc_jax.value.encoder import pretrained_tokenizer, word_tokenizer
+from amc_jax.value.network import ValueNetwork
+from amc_jax.value.settings import SCRATCH, ValueSettings
+from amc_jax.value.text import Template
+
+_SCRATCH_HEAD_DIM = 32
+
+
+def untrained(
+    settings: ValueSettings, template: Template, texts: Iterable[str], seed: int
+) -> Checkpoint:
+    """Where training starts. A scratch model takes its vocabulary from `texts`."""
+    backbone = settings.backbone
+    if backbone == SCRATCH:
+        tokenizer = word_tokenizer(texts)
+        spec = scratch_spec(settings, tokenizer.get_vocab_size())
+    else:
+        folder = weights.find_backbone(backbone)
+        spec, tokenizer = read_spec(folder), pretrained_tokenizer(folder)
+        require(
+            tokenizer.get_vocab_size() <= spec.vocab,
+            f"The tokenizer in {folder} has more tokens than the model has embeddings.",
+        )
+        if Path(backbone).expanduser().is_dir():
+            backbone = str(folder.resolve())
+    card = dataclasses.replace(new_card(settings, spec, template), backbone=backbone)
+    return Checkpoint(card, tokenizer, initial_weights(settings, spec, seed))
+
+
+def new_card(settings: ValueSettings, spec: Spec, template: Template) -> Card:
+    scale = settings.lora_alpha / settings.lora_rank
+    return Card(settings.backbone, spec, template, settings.pooling, settings.max_tokens, scale)
+
+
+def scratch_spec(settings: ValueSettings, vocab: int) -> Spec:
+    width, heads = settings.width, settings.width // _SCRATCH_HEAD_DIM
+    layer_ids = tuple(range(settings.layers))
+    return Spec(vocab, width, 2 * width, heads, heads, _SCRATCH_HEAD_DIM, layer_ids)
+
+
+def initial_weights(settings: ValueSettings, spec: Spec, seed: int) -> dict[str, Any]:
+    trained = {"head.weight": np.zeros(spec.hidden, np.float32), "head.bias": np.zeros((), np.float32)}
+    if settings.backbone == SCRATCH:
+        return trained | weights.random_weights(spec, seed)
+    for name, (a, b) in new_adapters(spec, settings.lora_rank, seed).items():
+        trained |= {f"{name}.lora_a": a, f"{name}.lora_b": b}
+    return trained
+
+
+@dataclasses.dataclass(frozen=True)
+class Blueprint:
+    """All that shapes a network's computation. Hashable, so that jit can take it as static."""
+
+    spec: Spec
+    pooling: str
+    lora: LoRA
+    kernel: str
+
+    @classmethod
+    def of(cls, card: Card, settings: ValueSettings, platform: str) -> "Blueprint":
+        kernel = settings.attention
+        if kernel == "auto":
+            dtype = compute_dtype(card, settings, platform)
+            kernel = attention.choose_kernel(platform, dtype, card.spec.head_dim)
+        return cls(card.spec, card.pooling, LoRA(card.lora_scale, settings.lora_dropout), kernel)
+
+    def network(self, trained: dict[str, Any], frozen: dict[str, Any]) -> ValueNetwork:
+        adapters = {
+            name: (trained[f"{name}.lora_a"], trained[f"{name}.lora_b"])
+            for name in PROJECTIONS
+            if f"{name}.lora_a" in trained
+        }
+        decoder = Decoder(self.spec, frozen | trained, adapters, self.lora, self.kernel)
+        return ValueNetwork(decoder, trained["head.weight"], trained["head.bias"], self.pooling)
+
+
+@dataclasses.dataclass(frozen=True)
+class Placed:
+    """A checkpoint on a mesh: trained weights on every device, the backbone in shards."""
+
+    blueprint: Blueprint
+    trained: dict[str, jax.Array]
+    frozen: dict[str, jax.Array]
+    mesh: Mesh
+
+    def network(self) -> ValueNetwork:
+        return self.blueprint.network(self.trained, self.frozen)
+
+
+def place(saved: Checkpoint, settings: ValueSettings, mesh: Mesh) -> Placed:
+    card = saved.card
+    platform = attention.platform_of(mesh.local_devices[0])
+    require(
+        np.shape(saved.weights.get("head.weight", ())) == (card.spec.hidden,),
+        f"The value head does not fit the backbone's hidden size of {card.spec.hidden}.",
+    )
+    frozen = {}
+    if card.backbone != SCRATCH:
+        folder = weights.find_backbone(card.backbone)
+        found, trained_on = dataclasses.asdict(read_spec(folder)), dataclasses.asdict(card.spec)
+        refuse(
+            f"The backbone {card.backbone} is not the one that this model was trained on",
+            [f"{k} is {found[k]}, not {v}" for k, v in trained_on.items() if found[k] != v],
+        )
+        dtype = compute_dtype(card, settings, platform)
+        frozen = weights.load_weights(folder, card.spec, dtype, mesh)
+    everywhere = sharding.replicated(mesh)
+    trained = {name: sharding.place(np.array(w), everywhere) for name, w in saved.weights.items()}
+    return Placed(Blueprint.of(card, settings, platform), trained, frozen, mesh)
+
+
+def compute_dtype(card: Card, settings: ValueSettings, platform: str) -> jnp.dtype:
+    if card.backbone == SCRATCH or (settings.dtype == "auto" and platform == "cpu"):
+        return jnp.dtype("float32")
+    return jnp.dtype("bfloat16" if settings.dtype == "auto" else settings.dtype)

@@ -1,0 +1,79 @@
+"""A value checkpoint on disk: all that is needed to use it, except frozen weights."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+from tokenizers import Tokenizer
+
+from amc_jax import files
+from amc_jax.backbone.spec import Spec
+from amc_jax.errors import InputError
+from amc_jax.value.text import Template
+
+VERSION = 1
+CARD, WEIGHTS, TOKENIZER = "value.json", "weights.safetensors", "tokenizer.json"
+
+
+@dataclasses.dataclass(frozen=True)
+class Card:
+    """What a model is.
+
+    Attributes:
+      lora_scale: Alpha over rank.
+      loss: With "bce", the output passes through a sigmoid.
+      output_scale: Turns the network's output into units of reward.
+      tasks: The names of the tasks that it was trained or validated on.
+    """
+
+    backbone: str
+    spec: Spec
+    template: Template = Template()
+    pooling: str = "mean"
+    max_tokens: int = 8192
+    lora_scale: float = 2.0
+    loss: str = "mse"
+    output_scale: float = 1.0
+    tasks: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    """Attributes:
+
+    weights: `head.weight` [hidden] and `head.bias` []; for each adapted projection,
+      `NAME.lora_a` [layers, in, r] and `NAME.lora_b` [layers, r, out]; and for a scratch model,
+      its decoder's weights.
+    """
+
+    card: Card
+    tokenizer: Tokenizer
+    weights: dict[str, Any]
+
+    def save(self, folder: Path) -> None:
+        files.write_atomically(folder / TOKENIZER, self.tokenizer.to_str())
+        arrays = {name: np.array(array, order="C") for name, array in self.weights.items()}
+        files.write_atomically(folder / WEIGHTS, safetensors.numpy.save(arrays))
+        files.write_json(folder / CARD, {"version": VERSION, **dataclasses.asdict(self.card)})
+
+    @classmethod
+    def read(cls, folder: Path) -> "Checkpoint":
+        card = read_card(folder / CARD)
+        try:
+            tokenizer = Tokenizer.from_file(str(folder / TOKENIZER))
+            weights = safetensors.numpy.load_file(folder / WEIGHTS)
+        except Exception as error:
+            raise InputError(f"The checkpoint in {folder} is damaged: {error}") from None
+        return cls(card, tokenizer, weights)
+
+
+def read_card(path: Path) -> Card:
+    data = files.read_versioned(path, VERSION)
+    del data["version"]
+    try:
+        spec, template = Spec.from_json(data["spec"]), Template(**data["template"])
+        return Card(**{**data, "spec": spec, "template": template, "tasks": tuple(data["tasks"])})
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged: {error!r}") from None

@@ -1,0 +1,144 @@
+"""Examples packed into rows, and rows fed to the devices."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import grain
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from amc_jax.backbone import sharding
+from amc_jax.backbone.decoder import Tokens
+from amc_jax.value import packing
+from amc_jax.value.encoder import Encoder
+from amc_jax.value.examples import Example, Run
+from amc_jax.value.settings import TrainSettings
+
+_LENGTHS = 8  # How many row lengths are compiled, at most.
+_ALIGNMENT = 128
+
+
+@dataclasses.dataclass
+class Row:
+    """Examples that go through the network together, and a bound on their tree's size."""
+
+    examples: list[Example] = dataclasses.field(default_factory=list)
+    size: int = 0
+
+
+class Batch(NamedTuple):
+    """One row for each device.
+
+    Attributes:
+      tokens: [b, t]
+      leaves: [b, e] Where each example's last token is.
+      targets, earned: [b, e] As in `Example`.
+      rivals: [b, e] Equal for examples that are weighed against each other; -1 for padding.
+      index: [b] The row's place in its update, which seeds its dropout.
+    """
+
+    tokens: Tokens
+    leaves: Any
+    targets: Any
+    earned: Any
+    rivals: Any
+    index: Any
+
+
+def plan_rows(runs: Iterable[Run], encoder: Encoder, settings: TrainSettings) -> list[Row]:
+    """Fills rows in order. A run is split only if it is too long for a row of its own."""
+    rows = [Row()]
+    recent: list[np.ndarray] = []
+
+    def has_room(states: int, tokens: int) -> bool:
+        row = rows[-1]
+        return not row.examples or (
+            len(row.examples) + states <= settings.states_per_row
+            and row.size + tokens <= settings.row_tokens
+        )
+
+    for run in runs:
+        prompts = [[encoder.state(example.state()) for example in group] for group in run]
+        sizes = _added_tokens(prompts, recent)
+        if not has_room(sum(map(len, run)), sum(sizes)):
+            rows.append(Row())
+            sizes[:1] = _added_tokens(prompts[:1], [])
+            sizes[1:] = _added_tokens(prompts[1:], prompts[0]) if prompts else []
+        for group, group_prompts, size in zip(run, prompts, sizes, strict=True):
+            if not has_room(len(group), size):
+                rows.append(Row())
+                (size,) = _added_tokens([group_prompts], [])
+            rows[-1].examples += group
+            rows[-1].size += size
+            recent = group_prompts
+    return [row for row in rows if row.examples]
+
+
+def _added_tokens(groups: list[list[np.ndarray]], recent: list[np.ndarray]) -> list[int]:
+    """For each group, at least the tokens that it adds to a tree that holds the one before."""
+    sizes = []
+    for group in groups:
+        size = 0
+        for index, prompt in enumerate(group):
+            shared = (packing.shared_length(prompt, other) for other in recent + group[:index])
+            size += len(prompt) - max(shared, default=0)
+        sizes.append(size)
+        recent = group
+    return sizes
+
+
+class Feed:
+    """Each host packs only the rows that its own devices get."""
+
+    def __init__(self, encoder: Encoder, settings: TrainSettings, mesh: Mesh) -> None:
+        self._encoder = encoder
+        self._settings = settings
+        self._devices = mesh.size
+        self._sharding = sharding.for_rows(mesh)
+        parts = self._sharding.addressable_devices_indices_map((mesh.size,)).values()
+        self._local_rows = sorted(part[0].start or 0 for part in parts)
+        self.rows_per_update = settings.rows_per_update or mesh.size
+
+    def updates(self, rows: list[Row], first: int, last: int) -> Iterable[list[Batch]]:
+        """The batches of each update from `first`. The order depends only on the seed."""
+        dataset = grain.MapDataset.source(rows).shuffle(self._settings.seed).repeat()
+        dataset = dataset.batch(self.rows_per_update, batch_fn=list)[first:last]
+        dataset = dataset.map(lambda update: list(self.batches(update)))
+        return dataset.to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2))
+
+    def batches(self, rows: Sequence[Row]) -> Iterator[Batch]:
+        for first in range(0, len(rows), self._devices):
+            group = list(rows[first : first + self._devices])
+            group += [Row()] * (self._devices - len(group))
+            length = padded_length(max(row.size for row in group), self._settings)
+            local = [self._pack(group[i], length, first + i) for i in self._local_rows]
+            yield jax.tree.map(lambda *parts: self._on_devices(np.stack(parts)), *local)
+
+    def _on_devices(self, local: np.ndarray) -> jax.Array:
+        return jax.make_array_from_process_local_data(self._sharding, local)
+
+    def _pack(self, row: Row, length: int, index: int) -> Batch:
+        tree = packing.pack([self._encoder.state(example.state()) for example in row.examples])
+        groups: dict[Any, int] = {}
+        rivals = [groups.setdefault(example.rivals, len(groups)) for example in row.examples]
+
+        def filled(values: Any, dtype: Any, filler: int = 0) -> np.ndarray:
+            spare = self._settings.states_per_row - len(values)
+            return np.array([*values, *[filler] * spare], dtype)
+
+        return Batch(
+            tokens=packing.pad(tree.tokens, length),
+            leaves=filled(tree.leaves, np.int32),
+            targets=filled([example.target for example in row.examples], np.float32),
+            earned=filled([example.earned for example in row.examples], np.float32),
+            rivals=filled(rivals, np.int32, -1),
+            index=np.int32(index),
+        )
+
+
+def padded_length(size: int, settings: TrainSettings) -> int:
+    step = math.ceil(settings.row_tokens / _LENGTHS / _ALIGNMENT) * _ALIGNMENT
+    return max(1, math.ceil(size / step)) * step

@@ -1,0 +1,86 @@
+"""A state as tokens."""
+
+import collections
+import functools
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers
+
+from amc_jax.errors import InputError, require
+from amc_jax.trajectory import Step, Trajectory
+from amc_jax.value.text import Template
+
+OVERRUN = 4  # An instruction and newest state are kept whole up to this many times max_tokens.
+_MAX_WORDS = 8192
+_PROBE = Trajectory(0, "Go.", (Step("", "open 2", "It is (open).", 0.5), Step("", "", "Done")))
+
+
+class Encoder:
+    def __init__(self, tokenizer: Tokenizer, template: Template, max_tokens: int) -> None:
+        tokenizer.no_truncation()
+        tokenizer.no_padding()
+        tokenizer.encode_special_tokens = True  # "<|endoftext|>" in an observation is only text.
+        self.tokenizer = tokenizer
+        self.template = template
+        self.max_tokens = max_tokens
+        self._part = functools.lru_cache(maxsize=2**16)(self._tokens)
+        # States repeat their parts, so each is tokenised once, if that gives the same tokens.
+        opening, history, newest = template.parts(_PROBE)
+        parts = [self._part(opening, True), *(self._part(text) for text in history + newest)]
+        self._by_parts = np.array_equal(np.concatenate(parts), self.text(template.render(_PROBE)))
+
+    def text(self, text: str) -> np.ndarray:
+        tokens = self._tokens(text, True)
+        require(len(tokens), "A value model cannot score an empty text.")
+        return tokens
+
+    def state(self, trajectory: Trajectory) -> np.ndarray:
+        """An overlong history loses its oldest steps, never the instruction or the newest state."""
+        opening, history, newest = self.template.parts(trajectory)
+        parts = [self._part(opening, True), *(self._part(text) for text in history + newest)]
+        length, dropped = sum(map(len, parts)), 0
+        while length > self.max_tokens and dropped < len(history):
+            dropped += 1
+            length -= len(parts[dropped])
+        if length > OVERRUN * self.max_tokens:
+            raise InputError(
+                f"In task {trajectory.task!r}, the instruction and newest state alone take "
+                f"{length:,} tokens. Raise value.max_tokens from {self.max_tokens:,}."
+            )
+        if self._by_parts:
+            return np.concatenate([parts[0], *parts[1 + dropped :]])
+        return self.text("".join([opening, *history[dropped:], *newest]))
+
+    def _tokens(self, text: str, opens: bool = False) -> np.ndarray:
+        text = text.encode(errors="replace").decode()  # Lone surrogates do come out of JSON.
+        return np.array(self.tokenizer.encode(text, add_special_tokens=opens).ids, np.int32)
+
+
+def pretrained_tokenizer(folder: Path) -> Tokenizer:
+    from transformers import AutoTokenizer
+
+    try:
+        tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=False).backend_tokenizer
+    except Exception:
+        tokenizer = None
+    # With no files to read, transformers can hand back a tokenizer of special tokens alone.
+    require(
+        tokenizer is not None and tokenizer.get_vocab_size() > 8,
+        f"{folder} has no usable tokenizer. Save one there with `tokenizer.save_pretrained`.",
+    )
+    return Tokenizer.from_str(tokenizer.to_str())
+
+
+def word_tokenizer(texts: Iterable[str]) -> Tokenizer:
+    """For scratch models: the most common words, numbers and marks of `texts`."""
+    normalizer = normalizers.Sequence([normalizers.Lowercase(), normalizers.Replace("_", " ")])
+    splitter = pre_tokenizers.Split(Regex(r"\w+|[^\w \t]"), "removed", invert=True)
+    counts = collections.Counter(
+        word for text in texts for word, _ in splitter.pre_tokenize_str(normalizer.normalize_str(text))
+    )
+    words = ["[unknown]", *sorted(counts, key=lambda word: (-counts[word], word))[:_MAX_WORDS]]
+    tokenizer = Tokenizer(models.WordLevel({w: i for i, w in enumerate(words)}, words[0]))
+    tokenizer.normalizer, tokenizer.pre_tokenizer = normalizer, splitter
+    return tokenizer

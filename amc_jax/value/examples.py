@@ -1,0 +1,137 @@
+"""From trajectories to training examples: which states, with which targets."""
+
+import collections
+import dataclasses
+import itertools
+import math
+import random
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from scipy.special import logsumexp
+
+from amc_jax.errors import require
+from amc_jax.protocols import derive_seed
+from amc_jax.trajectory import Trajectory
+from amc_jax.value.settings import TrainSettings
+
+
+class Rollout(NamedTuple):
+    """A stored trajectory. A continuation shares its first `branch_at` steps with its siblings."""
+
+    trajectory: Trajectory
+    branch_at: int | None = None
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Example:
+    """Attributes:
+
+    step: How many of the trajectory's actions have been taken.
+    target: The reward that followed.
+    earned: The reward so far, as far as a search can see it.
+    proposing: Whether the next action is shown, without its result.
+    """
+
+    trajectory: Trajectory
+    step: int
+    target: float
+    earned: float
+    proposing: bool = False
+
+    def state(self) -> Trajectory:
+        state = self.trajectory.until(self.step)
+        return state.proposing(self.trajectory.steps[self.step].action) if self.proposing else state
+
+    @property
+    def rivals(self) -> tuple[str, int, bool]:
+        """Examples with the same key are ones that a search would weigh against each other."""
+        return str(self.trajectory.task), self.step, self.proposing
+
+
+# Examples that share a prefix, as a list of groups that must stay in one row.
+Run = list[tuple[Example, ...]]
+Tasks = list[list[Rollout]]
+
+_REUSE = 4
+
+
+def split_by_task(rollouts: Sequence[Rollout], settings: TrainSettings) -> tuple[Tasks, Tasks]:
+    """Training and validation tasks."""
+    by_task = collections.defaultdict(list)
+    for rollout in rollouts:
+        if rollout.trajectory.steps:
+            by_task[str(rollout.trajectory.task)].append(rollout)
+    names = sorted(by_task, key=lambda name: derive_seed("validation", settings.seed, name))
+    tasks = [by_task[name] for name in names[: settings.max_tasks or None]]
+    require(
+        len(tasks) >= 2,
+        f"Training needs at least 2 tasks, to hold one out; the data has {len(tasks)}. "
+        "Collect more tasks.",
+    )
+    held_out = min(max(1, round(len(tasks) * settings.validation_share)), len(tasks) - 1)
+    return tasks[held_out:], tasks[:held_out]
+
+
+def runs_for(tasks: Tasks, settings: TrainSettings, hidden_rewards: bool) -> Iterator[Run]:
+    recipe = {"contrast": _pairs, "soft": _soft_targets}.get(settings.loss, _single_states)
+    for rollouts in tasks:
+        yield from recipe(rollouts, settings, hidden_rewards)
+
+
+def examples_of(trajectory: Trajectory, discount: float, hidden_rewards: bool) -> list[Example]:
+    """One for each state in which the agent acted."""
+    rewards = trajectory.rewards
+    to_come = list(itertools.accumulate(rewards[::-1], lambda later, r: r + discount * later))[::-1]
+    so_far = itertools.accumulate(rewards, initial=0.0)
+    return [
+        Example(trajectory, step, earned + future, 0.0)
+        if hidden_rewards
+        else Example(trajectory, step, future, earned)
+        for step, (earned, future) in enumerate(zip(so_far, to_come, strict=False))
+    ]
+
+
+def _single_states(rollouts: list[Rollout], settings: TrainSettings, hidden: bool) -> Iterator[Run]:
+    trajectories = [trajectory for trajectory, branch_at in rollouts if branch_at is None]
+    if settings.keep == "best" and trajectories:
+        trajectories = [max(trajectories, key=lambda trajectory: trajectory.total_reward)]
+    for trajectory in trajectories:
+        yield [(example,) for example in examples_of(trajectory, settings.discount, hidden)]
+
+
+def _soft_targets(rollouts: list[Rollout], settings: TrainSettings, hidden: bool) -> Iterator[Run]:
+    siblings = collections.defaultdict(list)
+    for trajectory, step in rollouts:
+        if step is not None and step < len(trajectory.steps):
+            example = examples_of(trajectory, settings.discount, hidden)[step]
+            siblings[trajectory.steps[:step]].append(example)
+    run: Run = []
+    for examples in siblings.values():
+        soft = logsumexp([example.target for example in examples]) - math.log(len(examples))
+        run.append((dataclasses.replace(examples[0], target=float(soft)),))
+    yield run
+
+
+def _pairs(rollouts: list[Rollout], settings: TrainSettings, hidden: bool) -> Iterator[Run]:
+    """Trajectories above the task's mean against ones below it, step by step."""
+    trajectories = [trajectory for trajectory, branch_at in rollouts if branch_at is None]
+    if not trajectories:
+        return
+    random.Random(derive_seed(settings.seed, trajectories[0].task)).shuffle(trajectories)
+    returns = [trajectory.total_reward for trajectory in trajectories]
+    mean = math.fsum(returns) / len(returns)
+    better = [t for t, r in zip(trajectories, returns, strict=True) if r > mean + 1e-9]
+    worse = [t for t, r in zip(trajectories, returns, strict=True) if r < mean - 1e-9]
+    if not better or not worse:
+        return
+    # A rare outcome is used a few times, each against another rival.
+    fewer, more = sorted((len(better), len(worse)))
+    count = min(more, _REUSE * fewer, settings.pairs_per_task)
+    for pair in itertools.islice(zip(itertools.cycle(better), itertools.cycle(worse)), count):
+        run: Run = []
+        for rivals in zip(*(examples_of(t, settings.discount, hidden) for t in pair), strict=False):
+            if rivals[0].step:
+                run.append(rivals)
+            run.append(tuple(dataclasses.replace(e, proposing=True) for e in rivals))
+        yield run

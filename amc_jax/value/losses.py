@@ -1,0 +1,44 @@
+"""Losses on the network's raw outputs. Each returns a sum and the weight to divide it by."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from amc_jax.value.dataset import Batch
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """Attributes:
+
+    emphasis: Each state's loss is weighted by exp(emphasis * target).
+    scale: The reward that an output of 1 stands for.
+    """
+
+    name: str = "mse"
+    emphasis: float = 0.0
+    scale: float = 1.0
+
+    def __call__(self, outputs_be: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
+        if self.name == "contrast":
+            return _contrast(outputs_be, batch, self.scale)
+        if self.name == "bce":
+            errors = optax.sigmoid_binary_cross_entropy(outputs_be, batch.targets)
+        else:
+            errors = optax.squared_error(outputs_be, batch.targets)
+        real = batch.rivals >= 0
+        return jnp.sum(errors * jnp.exp(self.emphasis * batch.targets), where=real), real.sum()
+
+
+def _contrast(outputs_be: jax.Array, batch: Batch, scale: float) -> tuple[jax.Array, jax.Array]:
+    """Bradley-Terry on rivals, weighted by their gap in return. A task's difficulty cancels."""
+
+    def differences(x_be: jax.Array) -> jax.Array:
+        return x_be[:, :, None] - x_be[:, None, :]
+
+    are_rivals = (differences(batch.rivals) == 0) & (batch.rivals >= 0)[..., None]
+    weights = jnp.where(are_rivals, jax.nn.relu(differences(batch.earned + batch.targets)), 0)
+    margins = differences(batch.earned / scale + outputs_be)
+    return jnp.sum(weights * jax.nn.softplus(-margins)), weights.sum()

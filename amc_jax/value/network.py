@@ -1,0 +1,40 @@
+"""A decoder with a scalar head."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+
+from amc_jax.backbone.decoder import Decoder, KeysValues, Past, Tokens
+
+_SUM_SCALE = 1 / 32  # Keeps a sum over a step's tokens near the size of one of them.
+
+
+class ValueNetwork(nnx.Module):
+    """The head is linear, so it is applied to each token and its results are pooled."""
+
+    def __init__(self, decoder: Decoder, weight: Any, bias: Any, pooling: str) -> None:
+        self.decoder = decoder
+        self.head_weight = nnx.Param(weight)
+        self.head_bias = nnx.Param(bias)
+        self.pooling = pooling
+
+    def __call__(self, tokens: Tokens, leaves_be: jax.Array, **options: Any) -> jax.Array:
+        """[b, e] The output for each prompt, given where its last token is."""
+        scores_bt, _ = self.token_scores(tokens, **options)
+        leaf = leaves_be[..., None]
+        on_path = (jnp.arange(scores_bt.shape[1]) <= leaf) & (leaf < tokens.ends[:, None])
+        sums = jnp.where(on_path, scores_bt[:, None], 0).sum(-1)
+        last = jnp.take_along_axis(scores_bt, leaves_be, 1)
+        return pool(self.pooling, sums, last, on_path.sum(-1)) + self.head_bias[...]
+
+    def token_scores(
+        self, tokens: Tokens, past: Past | None = None, **options: Any
+    ) -> tuple[jax.Array, KeysValues]:
+        hidden_btd, keys_values = self.decoder(tokens, past, **options)
+        return (hidden_btd.astype(jnp.float32) * self.head_weight[...]).sum(-1), keys_values
+
+
+def pool(pooling: str, sums: Any, last: Any, lengths: Any) -> Any:
+    return {"mean": sums / lengths, "last": last, "sum": sums * _SUM_SCALE}[pooling]

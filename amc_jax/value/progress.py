@@ -1,0 +1,79 @@
+"""What a training run keeps as it goes: resumable state, its history, and TensorBoard logs."""
+
+import dataclasses
+import logging
+from pathlib import Path
+from typing import Any
+
+import jax
+import orbax.checkpoint as ocp
+from tensorboardX import SummaryWriter
+
+from amc_jax import files
+
+VERSION = 1
+HISTORY = "training.json"
+
+
+@dataclasses.dataclass
+class History:
+    """Attributes:
+
+    losses: The training loss of each update.
+    validations: Metrics on the held-out tasks, each with its `update`.
+    best: The index of the validation whose weights are the saved model.
+    report: Advice and calibration, once training has finished.
+    """
+
+    losses: list[float] = dataclasses.field(default_factory=list)
+    validations: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    best: int | None = None
+    report: dict[str, Any] | None = None
+
+
+class Progress:
+    """Every host takes part in saving the state; the first one writes the rest."""
+
+    def __init__(self, folder: Path) -> None:
+        logging.getLogger("absl").setLevel(logging.ERROR)
+        self._folder = folder
+        self.is_writer = jax.process_index() == 0
+        options = ocp.CheckpointManagerOptions(
+            max_to_keep=1, enable_async_checkpointing=False, cleanup_tmp_directories=True
+        )
+        self._states = ocp.CheckpointManager((folder / "state").resolve(), options=options)
+        self._board: Any = None
+        self.history = History()
+
+    def restore(self, state: Any) -> Any:
+        """The newest saved state, laid out like `state`; or `state` if there is none."""
+        if (update := self._states.latest_step()) is not None:
+            wanted = {"state": ocp.args.StandardRestore(state), "history": ocp.args.JsonRestore()}
+            saved = self._states.restore(update, args=ocp.args.Composite(**wanted))
+            files.check_version(saved["history"], VERSION, str(self._folder / "state"))
+            state, self.history = saved["state"], History(**saved["history"]["history"])
+        if self.is_writer:
+            resumed_at = len(self.history.losses) + 1
+            self._board = SummaryWriter(str(self._folder / "tensorboard"), purge_step=resumed_at)
+        return state
+
+    def log(self, group: str, metrics: dict[str, Any]) -> None:
+        for name, number in metrics.items():
+            if self._board is not None and number is not None:
+                self._board.add_scalar(f"{group}/{name}", number, len(self.history.losses))
+
+    def save(self, state: Any) -> None:
+        history = {"version": VERSION, "history": dataclasses.asdict(self.history)}
+        parts = {"state": ocp.args.StandardSave(state), "history": ocp.args.JsonSave(history)}
+        self._states.save(len(self.history.losses), args=ocp.args.Composite(**parts))
+        self.write_history()
+
+    def write_history(self) -> None:
+        if self.is_writer:
+            data = {"version": VERSION, **dataclasses.asdict(self.history)}
+            files.write_json(self._folder / HISTORY, data)
+
+    def close(self) -> None:
+        self._states.close()
+        if self._board is not None:
+            self._board.close()

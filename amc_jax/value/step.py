@@ -1,0 +1,94 @@
+"""The compiled steps of training. Gradients of several batches add up exactly."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from amc_jax.backbone.spec import PROJECTIONS, Spec
+from amc_jax.value.build import Blueprint
+from amc_jax.value.dataset import Batch
+from amc_jax.value.losses import Loss
+from amc_jax.value.settings import TrainSettings
+
+_KEPT_ACTIVATION_BYTES = 4 * 2**30
+
+
+class Sums(NamedTuple):
+    gradient: Any
+    loss: jax.Array
+    weight: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    blueprint: Blueprint
+    loss: Loss
+    remat: bool
+
+
+def needs_remat(settings: TrainSettings, spec: Spec, itemsize: int) -> bool:
+    if settings.remat != "auto":
+        return settings.remat == "on"
+    per_token = spec.layers * sum(spec.projection_shape(name)[1] for name in PROJECTIONS)
+    return settings.row_tokens * per_token * itemsize > _KEPT_ACTIVATION_BYTES
+
+
+def schedule(settings: TrainSettings, updates: int) -> optax.Schedule:
+    """Counts updates from 1, so that neither the first nor the last has a rate of zero."""
+    warmup = round(settings.warmup_share * updates)
+    curve = optax.warmup_cosine_decay_schedule(0, settings.learning_rate, warmup, updates + 1)
+    return lambda count: curve(count + 1)
+
+
+def optimiser(settings: TrainSettings, updates: int) -> optax.GradientTransformation:
+    def is_matrix(trained: Any) -> Any:
+        return {name: "norm" not in name and "bias" not in name for name in trained}
+
+    return optax.chain(
+        optax.clip_by_global_norm(settings.clip_norm),
+        optax.adamw(schedule(settings, updates), weight_decay=settings.weight_decay, mask=is_matrix),
+    )
+
+
+@jax.jit
+def no_sums(trained: Any) -> Sums:
+    return _everywhere(Sums(optax.tree.zeros_like(trained), jnp.zeros(()), jnp.zeros(())))
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
+def accumulate(
+    objective: Objective, sums: Sums, trained: Any, frozen: Any, batch: Batch, key: jax.Array
+) -> Sums:
+    def loss(trained: Any) -> tuple[jax.Array, jax.Array]:
+        keys = jax.vmap(functools.partial(jax.random.fold_in, key))(batch.index)
+        network = objective.blueprint.network(trained, frozen)
+        outputs = network(batch.tokens, batch.leaves, dropout_keys=keys, remat=objective.remat)
+        return objective.loss(outputs, batch)
+
+    (total, weight), gradient = jax.value_and_grad(loss, has_aux=True)(trained)
+    return _everywhere(optax.tree.add(sums, Sums(gradient, total, weight)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def apply(
+    optimiser: optax.GradientTransformation, trained: Any, state: Any, sums: Sums
+) -> tuple[Any, Any, jax.Array, jax.Array]:
+    """New weights and optimiser state, the mean loss, and the gradient's norm."""
+    weight = jnp.maximum(sums.weight, 1e-9)
+    gradient = optax.tree.scale(1 / weight, sums.gradient)
+    changes, state = optimiser.update(gradient, state, trained)
+    trained = optax.apply_updates(trained, changes)
+    return _everywhere((trained, state, sums.loss / weight, optax.tree.norm(gradient)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def predict(blueprint: Blueprint, trained: Any, frozen: Any, batch: Batch) -> jax.Array:
+    return _everywhere(blueprint.network(trained, frozen)(batch.tokens, batch.leaves))
+
+
+def _everywhere(tree: Any) -> Any:
+    return jax.lax.with_sharding_constraint(tree, jax.P())

@@ -1,0 +1,188 @@
+"""Trains a value model on stored trajectories."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from amc_jax.backbone import sharding
+from amc_jax.errors import AmcError, InputError, require
+from amc_jax.value import build, examples, metrics, step
+from amc_jax.value.dataset import Feed, Row, plan_rows
+from amc_jax.value.encoder import Encoder
+from amc_jax.value.examples import Example, Rollout
+from amc_jax.value.losses import Loss
+from amc_jax.value.model import as_reward
+from amc_jax.value.progress import History, Progress
+from amc_jax.value.settings import TrainSettings, ValueSettings
+from amc_jax.value.text import Template
+
+_HELD_OUT_PAIRS = 8  # Per task: enough to measure ranking, and quick to score.
+_SHARPNESS = 4  # With "contrast", a typical gap in return is this many logits.
+_NO_EXAMPLES = {
+    "contrast": "No task has both better and worse trajectories. Raise collect.samples, or use "
+    "tasks that the policy sometimes solves.",
+    "soft": "The soft loss needs continuations. Collect with --config.collect.continuations=3.",
+}
+
+
+class Trainer:
+    """Writes the best model to `folder`. Made again on the same folder, it resumes."""
+
+    def __init__(
+        self,
+        rollouts: Sequence[Rollout],
+        template: Template,
+        value: ValueSettings,
+        settings: TrainSettings,
+        folder: Path,
+    ) -> None:
+        self._settings = settings
+        self._template = template
+        self._folder = folder
+        self._mesh = sharding.make_mesh(value.fsdp)
+        training, self._held_out = examples.split_by_task(rollouts, settings)
+        texts = (template.render(rollout.trajectory) for task in training for rollout in task[:8])
+        start = build.untrained(value, template, texts, settings.seed)
+        self._encoder = Encoder(start.tokenizer, template, value.max_tokens)
+        self._feed = Feed(self._encoder, settings, self._mesh)
+
+        self._rows = self._plan(training, settings)
+        require(self._rows, _NO_EXAMPLES.get(settings.loss, "The data holds only continuations."))
+        few_pairs = dataclasses.replace(settings, pairs_per_task=_HELD_OUT_PAIRS)
+        self._validation_rows = self._plan(self._held_out, few_pairs)
+        loss = _loss_for(settings, _examples(self._rows))
+        tasks = tuple(sorted(str(task[0].trajectory.task) for task in training + self._held_out))
+        card = dataclasses.replace(start.card, loss=loss.name, output_scale=loss.scale, tasks=tasks)
+        self._checkpoint = dataclasses.replace(start, card=card)
+
+        self._placed = build.place(self._checkpoint, value, self._mesh)
+        itemsize = (self._placed.frozen or self._placed.trained)["norm.weight"].dtype.itemsize
+        remat = step.needs_remat(settings, card.spec, itemsize)
+        self._objective = step.Objective(self._placed.blueprint, loss, remat)
+        self._epoch = math.ceil(len(self._rows) / self._feed.rows_per_update)
+        self._updates = min(settings.epochs * self._epoch, settings.max_updates or math.inf)
+        self._optimiser = step.optimiser(settings, int(self._updates))
+
+    def run(self) -> History:
+        with jax.set_mesh(self._mesh), contextlib.closing(Progress(self._folder)) as progress:
+            trained = self._placed.trained
+            everywhere = sharding.replicated(self._mesh)
+            moments = jax.jit(self._optimiser.init, out_shardings=everywhere)(trained)
+            state = progress.restore({"trained": trained, "moments": moments, "best": trained})
+            if not self._has_stalled(progress.history):
+                self._train(state, progress)
+            self._save_model(state["best"], progress)
+            progress.history.report = self._report(state["best"])
+            progress.write_history()
+            return progress.history
+
+    def _train(self, state: dict[str, Any], progress: Progress) -> None:
+        settings, history = self._settings, progress.history
+        first, last = len(history.losses), int(self._updates)
+        updates = self._feed.updates(self._rows, first, last) if first < last else ()
+        with tqdm(desc="train", unit="update", initial=first, total=last, disable=None) as bar:
+            for update, batches in enumerate(updates, first + 1):
+                self._update(state, batches, progress)
+                bar.update()
+                validating = update % (settings.validate_every or self._epoch) == 0
+                if validating or update == last:
+                    self._validate(state, progress)
+                if validating or update == last or update % settings.checkpoint_every == 0:
+                    progress.save(state)
+                if self._has_stalled(history):
+                    break
+
+    def _update(self, state: dict[str, Any], batches: list[Any], progress: Progress) -> None:
+        update = len(progress.history.losses) + 1
+        key = jax.random.fold_in(jax.random.key(self._settings.seed), update)
+        trained, frozen = state["trained"], self._placed.frozen
+        sums = step.no_sums(trained)
+        for batch in batches:
+            sums = step.accumulate(self._objective, sums, trained, frozen, batch, key)
+        trained, moments, loss, norm = step.apply(self._optimiser, trained, state["moments"], sums)
+        self._require_finite([loss, norm], f"loss at update {update}", progress)
+        state.update(trained=trained, moments=moments)
+        progress.history.losses.append(float(loss))
+        progress.log("train", {"loss": float(loss), "gradient_norm": float(norm)})
+
+    def _validate(self, state: dict[str, Any], progress: Progress) -> None:
+        history = progress.history
+        fit: dict[str, Any] = {}
+        if self._validation_rows:
+            predictions = self._predict(state["trained"], self._validation_rows)
+            self._require_finite(predictions, "prediction in validation", progress)
+            fit = metrics.fit(_examples(self._validation_rows), predictions)
+        progress.log("validation", fit)
+        history.validations.append({"update": len(history.losses), **fit})
+        if history.best is None or self._merit(fit) >= self._merit(history.validations[history.best]):
+            history.best, state["best"] = len(history.validations) - 1, state["trained"]
+            self._save_model(state["best"], progress)
+
+    def _merit(self, fit: dict[str, Any]) -> tuple[float, float]:
+        main = fit.get("ranking" if self._settings.loss == "contrast" else "pearson")
+        return -math.inf if main is None else main, -fit.get("mse", 0.0)
+
+    def _has_stalled(self, history: History) -> bool:
+        since_best = len(history.validations) - 1 - (history.best or 0)
+        return 0 < self._settings.patience <= since_best
+
+    def _require_finite(self, numbers: Any, what: str, progress: Progress) -> None:
+        if np.isfinite(numbers).all():
+            return
+        progress.write_history()
+        kept = "No model had been saved yet."
+        if progress.history.best is not None:
+            kept = f"The last good checkpoint is kept in {self._folder}."
+        raise AmcError(
+            f"Training stopped on a non-finite {what}. {kept} Lower the learning rate, or check "
+            "the size of the rewards, and train in a new --workdir with --config.train.data=FILE."
+        )
+
+    def _report(self, trained: Any) -> dict[str, Any]:
+        pairing = dataclasses.replace(self._settings, loss="contrast", pairs_per_task=_HELD_OUT_PAIRS)
+        rows = self._plan(self._held_out, pairing)
+        report = metrics.advice(self._held_out, _examples(rows), self._predict(trained, rows))
+        rows = self._validation_rows
+        report["calibration"] = (
+            metrics.calibration(_examples(rows), self._predict(trained, rows)) if rows else []
+        )
+        return report
+
+    def _plan(self, tasks: examples.Tasks, settings: TrainSettings) -> list[Row]:
+        runs = examples.runs_for(tasks, settings, self._template.hidden_rewards)
+        return plan_rows(runs, self._encoder, settings)
+
+    def _predict(self, trained: Any, rows: list[Row]) -> np.ndarray:
+        blueprint, frozen = self._placed.blueprint, self._placed.frozen
+        outputs = [
+            output
+            for batch in self._feed.batches(rows)
+            for output in np.asarray(step.predict(blueprint, trained, frozen, batch), np.float64)
+        ]
+        real = [output[: len(row.examples)] for output, row in zip(outputs, rows, strict=False)]
+        return as_reward(np.concatenate([np.zeros(0), *real]), self._checkpoint.card)
+
+    def _save_model(self, trained: Any, progress: Progress) -> None:
+        if progress.is_writer:
+            dataclasses.replace(self._checkpoint, weights=trained).save(self._folder)
+
+
+def _examples(rows: list[Row]) -> list[Example]:
+    return [example for row in rows for example in row.examples]
+
+
+def _loss_for(settings: TrainSettings, training: list[Example]) -> Loss:
+    if settings.loss == "contrast":
+        returns = np.array([example.earned + example.target for example in training])
+        gap = float(np.abs(returns[::2] - returns[1::2]).mean())
+        return Loss("contrast", scale=gap / _SHARPNESS or 1.0)
+    if settings.loss == "bce" and any(not -1e-6 <= e.target <= 1 + 1e-6 for e in training):
+        raise InputError("The bce loss needs future rewards from 0 to 1. Use train.loss=mse.")
+    return Loss(settings.loss, settings.emphasis)
