@@ -18,7 +18,7 @@ _THREADS = ThreadPoolExecutor(max_workers=512, thread_name_prefix="amc-jax")
 
 async def call(function: Callable[..., Any], *args: Any, blocking: bool = True) -> Any:
     """Calls a plain or async function. A plain one that may block gets a thread."""
-    if blocking and not inspect.iscoroutinefunction(function):
+    if blocking and not _is_async(function):
         job = _THREADS.submit(function, *args)
         try:
             result = await asyncio.wrap_future(job)
@@ -30,6 +30,10 @@ async def call(function: Callable[..., Any], *args: Any, blocking: bool = True) 
     else:
         result = function(*args)
     return await result if inspect.isawaitable(result) else result
+
+
+def _is_async(function: Callable[..., Any]) -> bool:
+    return any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
 
 
 async def gather(coroutines: Iterable[Coroutine[Any, Any, T]]) -> list[T]:

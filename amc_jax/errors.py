@@ -38,5 +38,12 @@ def require_choice(kind: str, name: str, known: Iterable[str]) -> None:
         raise unknown(kind, name, known)
 
 
+def refuse(summary: str, problems: list[str], fix: str = "") -> None:
+    """Raises if there are any problems, and lists them all."""
+    if problems:
+        listed = "".join(f"\n  - {problem}" for problem in problems)
+        raise InputError(f"{summary}:{listed}\n{fix}".strip())
+
+
 def missing_extra(purpose: str, extra: str) -> InputError:
     return InputError(f"{purpose} needs an extra. In the amc-jax folder: pip install '.[{extra}]'")

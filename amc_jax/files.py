@@ -54,7 +54,9 @@ def read_records(path: Path) -> Iterator[tuple[int, Any]]:
                     value, end = decoder.raw_decode(buffer, start)
                 except (RecursionError, ValueError) as error:
                     # A record that is only cut off by the end of the buffer fails on its last line.
-                    cut = isinstance(error, json.JSONDecodeError) and buffer.find("\n", error.pos) < 0
+                    cut = (
+                        isinstance(error, json.JSONDecodeError) and buffer.find("\n", error.pos) < 0
+                    )
                     if at_end or not cut:
                         raise _bad_json(path, line, buffer, start, error) from None
                 else:
@@ -79,11 +81,11 @@ def read_list(path: Path) -> list[tuple[int, str]]:
     """(line, entry) for a JSON array, one row of entries, or the first column of a table."""
     text = read_text(path)
     if text.lstrip().startswith(("[", "{")):
-        return [(line, _entry(_task_of(value))) for line, value in read_records(path)]
+        return [(line, plain_entry(_task_of(value))) for line, value in read_records(path)]
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(" \t,;\x1a\"") and not re.match(r'\s*"?#|sep=.$', line)
+        if line.strip(' \t,;\x1a"') and not re.match(r'\s*"?#|sep=.$', line)
     ]
     delimiter = next((mark for mark in "\t;,|" if any(mark in line for _, line in lines)), ",")
     rows = [
@@ -91,12 +93,12 @@ def read_list(path: Path) -> list[tuple[int, str]]:
         for number, line in lines
     ]
     if len(rows) == 1:
-        return [(rows[0][0], _entry(cell)) for cell in rows[0][1] if cell]
+        return [(rows[0][0], plain_entry(cell)) for cell in rows[0][1] if cell]
     header = [cell.lower() for cell in rows[0][1]] if rows else []
     column = next((index for index, cell in enumerate(header) if cell in LIST_HEADERS), None)
     if column is None:
         column = min((next(i for i, c in enumerate(row) if c) for _, row in rows), default=0)
-    return [(number, _entry(row[column] if column < len(row) else "")) for number, row in rows]
+    return [(number, plain_entry(row[column] if column < len(row) else "")) for number, row in rows]
 
 
 def number(value: Any, name: str) -> float:
@@ -202,6 +204,6 @@ def _task_of(value: Any) -> Any:
     return value
 
 
-def _entry(value: Any) -> str:
+def plain_entry(value: Any) -> str:
     """Spreadsheets and data frames turn 12 into 12.0."""
     return re.sub(r"^(\d+)\.0+$", r"\1", str(value).strip())

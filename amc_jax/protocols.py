@@ -2,7 +2,9 @@
 
 import abc
 import dataclasses
+import functools
 import hashlib
+import inspect
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Protocol
 
@@ -52,18 +54,26 @@ class Sampler(abc.ABC):
 
 
 class FunctionSampler(Sampler):
-    """A `messages -> reply` function as a sampler."""
+    """A `messages -> reply` function as a sampler. It gets a seed if it declares `*, seed`."""
 
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
+        try:
+            seed = inspect.signature(policy).parameters.get("seed")
+        except ValueError:  # Some built-in functions have no signature.
+            seed = None
+        self._takes_seed = seed is not None and seed.kind is seed.KEYWORD_ONLY
 
     async def sample(self, request: Request) -> list[str]:
         if len(request.seeds) == 1:
-            return [await self._reply(request)]
-        return await concurrency.gather(self._reply(request) for _ in request.seeds)
+            return [await self._reply(request, request.seeds[0])]
+        return await concurrency.gather(self._reply(request, seed) for seed in request.seeds)
 
-    async def _reply(self, request: Request) -> str:
-        reply = await concurrency.call(self._policy, [dict(m) for m in request.messages])
+    async def _reply(self, request: Request, seed: int) -> str:
+        policy: Any = self._policy
+        if self._takes_seed:
+            policy = functools.partial(policy, seed=seed)
+        reply = await concurrency.call(policy, [dict(m) for m in request.messages])
         require(
             isinstance(reply, str),
             f"The policy must return its reply as text, not as {type(reply).__name__}.",
@@ -77,5 +87,6 @@ def as_sampler(policy: Policy | Sampler) -> Sampler:
 
 def derive_seed(*parts: object) -> int:
     """A 63-bit seed that is the same on every machine. Near inputs give unrelated seeds."""
-    digest = hashlib.blake2b("\x1f".join(map(str, parts)).encode(), digest_size=8).digest()
+    text = "\x1f".join(map(str, parts))
+    digest = hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest()
     return int.from_bytes(digest) >> 1

@@ -54,7 +54,12 @@ def attend(
 
 
 def in_chunks(
-    kernel: MaskedKernel, q: jax.Array, k: jax.Array, v: jax.Array, starts: jax.Array, stops: jax.Array
+    kernel: MaskedKernel,
+    q: jax.Array,
+    k: jax.Array,
+    v: jax.Array,
+    starts: jax.Array,
+    stops: jax.Array,
 ) -> jax.Array:
     """Feeds a kernel that needs a whole mask a chunk of queries at a time.
 

@@ -27,7 +27,9 @@ def attend(
     q = _blocks(q_bthd * dim**-0.5, q_block).reshape(-1, q_block, kv_heads, heads // kv_heads, dim)
     q = q.swapaxes(1, 2).reshape(len(q), kv_heads, -1, dim)
     k, v = (_blocks(x, BLOCK).swapaxes(1, 2) for x in (k_bskd, v_bskd))
-    out = _flash(q_block, q, k, v, _blocks(starts + offsets, BLOCK), _blocks(stops + offsets, BLOCK))
+    out = _flash(
+        q_block, q, k, v, _blocks(starts + offsets, BLOCK), _blocks(stops + offsets, BLOCK)
+    )
     out = out.reshape(len(q), kv_heads, q_block, -1).swapaxes(1, 2).reshape(-1, heads, dim)
     return out[: rows * length].reshape(q_bthd.shape)
 
@@ -38,7 +40,9 @@ def _blocks(x: jax.Array, size: int) -> jax.Array:
     return x.reshape(-1, size, *x.shape[1:])
 
 
-def _key_blocks(first: jax.Array, size: int, starts: jax.Array, stops: jax.Array) -> tuple[Any, Any]:
+def _key_blocks(
+    first: jax.Array, size: int, starts: jax.Array, stops: jax.Array
+) -> tuple[Any, Any]:
     """How many key blocks the queries from `first` can see, and those blocks' indices."""
     seen = (jnp.maximum(starts, first) < jnp.minimum(stops, first + size)).any(-1)
     return seen.sum(), jnp.nonzero(seen, size=len(seen))[0]
@@ -90,7 +94,9 @@ def _backward(size: int, saved: Any, d_out: jax.Array) -> tuple[Any, ...]:
     def one_query_block(d_kv: tuple[Any, Any], block: tuple[Any, ...]) -> tuple[Any, jax.Array]:
         first, q_ktd, out_ktd, d_out_ktd, log_total_kt = block
         count, order = _key_blocks(first, size, starts, stops)
-        centre = (out_ktd.astype(jnp.float32) * d_out_ktd).sum(-1, keepdims=True)
+        centre = jax.lax.optimization_barrier(out_ktd.astype(float) * d_out_ktd).sum(-1)[..., None]
+        # Transposed once here, so that no product in the loop has to.
+        q_kdt, d_out_kdt = q_ktd.swapaxes(1, 2), d_out_ktd.swapaxes(1, 2)
 
         def add_key_block(n: jax.Array, grads: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
             dq, dk, dv = grads
@@ -99,16 +105,17 @@ def _backward(size: int, saved: Any, d_out: jax.Array) -> tuple[Any, ...]:
             d_logits = p * (_dot("ktd,ksd->kts", d_out_ktd, v[j]) - centre)
             return (
                 dq + _dot("kts,ksd->ktd", d_logits, k[j]),
-                dk.at[j].set(dk[j] + _dot("kts,ktd->ksd", d_logits, q_ktd)),
-                dv.at[j].set(dv[j] + _dot("kts,ktd->ksd", p, d_out_ktd)),
+                dk.at[j].set(dk[j] + _dot("kdt,kts->kds", q_kdt, d_logits.astype(q.dtype))),
+                dv.at[j].set(dv[j] + _dot("kdt,kts->kds", d_out_kdt, p.astype(q.dtype))),
             )
 
         dq, dk, dv = jax.lax.fori_loop(0, count, add_key_block, (jnp.zeros(q_ktd.shape), *d_kv))
         return (dk, dv), dq
 
     blocks = jnp.arange(len(q)) * size, q, out, d_out, log_total
-    (dk, dv), dq = jax.lax.scan(one_query_block, (jnp.zeros(k.shape), jnp.zeros(v.shape)), blocks)
-    return dq.astype(q.dtype), dk.astype(k.dtype), dv.astype(v.dtype), None, None
+    zeros = jnp.zeros(k.shape).swapaxes(2, 3)
+    d_kv, dq = jax.lax.scan(one_query_block, (zeros, zeros), blocks)
+    return dq.astype(q.dtype), *(d.swapaxes(2, 3).astype(k.dtype) for d in d_kv), None, None
 
 
 _flash.defvjp(_forward, _backward)

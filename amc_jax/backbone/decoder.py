@@ -52,8 +52,21 @@ class RMSNorm(nnx.Module):
 
     def __call__(self, x: jax.Array) -> jax.Array:
         wide = x.astype(jnp.float32)
-        wide *= jax.lax.rsqrt(jnp.mean(wide * wide, -1, keepdims=True) + self.eps)
-        return self.scale[...] * wide.astype(x.dtype)
+        wide = _times(wide, jax.lax.rsqrt(jnp.mean(wide * wide, -1, keepdims=True) + self.eps))
+        return _times(wide.astype(x.dtype), self.scale[...])
+
+
+def _times(x: jax.Array, factor: jax.Array) -> jax.Array:
+    """x * factor. XLA's CPU backend would fuse its gradient into a reduction ten times slower."""
+    return x * _fenced_gradient(jnp.broadcast_to(factor, x.shape))
+
+
+@jax.custom_vjp
+def _fenced_gradient(x: jax.Array) -> jax.Array:
+    return x
+
+
+_fenced_gradient.defvjp(lambda x: (x, None), lambda _, dx: (jax.lax.optimization_barrier(dx),))
 
 
 class Layer(nnx.Module):

@@ -4,7 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from amc_jax.errors import InputError
+from amc_jax.errors import InputError, refuse
 
 FAMILIES = ("llama", "mllama_text_model", "qwen2", "qwen3")
 # Each projection's place in a Hugging Face layer.
@@ -107,7 +107,9 @@ def read_spec(folder: Path) -> Spec:
         "it uses a sliding window": not getattr(config, "use_sliding_window", False),
         "its weights are quantised": not getattr(config, "quantization_config", None),
     }
-    refuse(f"The backbone in {folder} is not supported", [r for r, ok in supported.items() if not ok])
+    refuse(
+        f"The backbone in {folder} is not supported", [r for r, ok in supported.items() if not ok]
+    )
 
     biased = ["q_proj", "k_proj", "v_proj"] if family == "qwen2" else []
     for flag, block in (("attention_bias", "self_attn"), ("mlp_bias", "mlp")):
@@ -131,9 +133,3 @@ def read_spec(folder: Path) -> Spec:
         biased=tuple(biased),
         qk_norm=family == "qwen3",
     )
-
-
-def refuse(summary: str, problems: list[str], fix: str = "") -> None:
-    if problems:
-        listed = "".join(f"\n  - {problem}" for problem in problems)
-        raise InputError(f"{summary}:{listed}\n{fix}".strip())

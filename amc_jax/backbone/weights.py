@@ -13,8 +13,8 @@ from jax.sharding import Mesh
 from safetensors import SafetensorError, safe_open
 
 from amc_jax.backbone import sharding
-from amc_jax.backbone.spec import Spec, refuse
-from amc_jax.errors import InputError, require
+from amc_jax.backbone.spec import Spec
+from amc_jax.errors import InputError, refuse, require
 
 Weights = dict[str, Any]
 
@@ -38,7 +38,9 @@ def find_backbone(name: str, config_only: bool = False) -> Path:
     )
     import huggingface_hub
 
-    patterns = ["config.json"] if config_only else ["*.json", "model*.safetensors", "*.txt", "*.model"]
+    patterns = (
+        ["config.json"] if config_only else ["*.json", "model*.safetensors", "*.txt", "*.model"]
+    )
     try:
         return Path(huggingface_hub.snapshot_download(name, allow_patterns=patterns))
     except Exception as error:
@@ -83,7 +85,9 @@ def random_weights(spec: Spec, seed: int) -> Weights:
 
 def abstract_weights(spec: Spec, dtype: Any, mesh: Mesh) -> Weights:
     return {
-        name: jax.ShapeDtypeStruct(shape, jnp.dtype(dtype), sharding=sharding.for_weight(mesh, shape))
+        name: jax.ShapeDtypeStruct(
+            shape, jnp.dtype(dtype), sharding=sharding.for_weight(mesh, shape)
+        )
         for name, shape in spec.shapes().items()
     }
 

@@ -39,12 +39,19 @@ def check_env(
 
 
 async def check(
-    make_env: Callable[[], Env], sampler: Sampler, task: Any, max_steps: int, episodes: int
+    make_env: Callable[[], Env],
+    sampler: Sampler,
+    task: Any,
+    max_steps: int,
+    episodes: int,
+    system_prompt: str | None = None,
 ) -> EnvCheck:
     problems = []
     for seed in range(episodes):
         settings = Settings(particles=1, max_steps=max_steps)
-        played = (await Filter(make_env, sampler, None, settings, seed).run(task)).best
+        played = (
+            await Filter(make_env, sampler, None, settings, seed, system_prompt).run(task)
+        ).best
         if problem := await _first_problem(make_env, played):
             problems.append(problem)
     return EnvCheck(tuple(dict.fromkeys(problems)))

@@ -43,10 +43,15 @@ class Filter:
         self._turns: list[tuple[int, bool]] = []  # (step, whether the reply held an action)
         self._divergences = 0
 
-    async def run(self, task: Any, prefix: Trajectory | None = None) -> Result:
-        """Searches from the start of `task`, or from the end of `prefix`."""
+    async def run(
+        self, task: Any, prefix: Trajectory | None = None, max_reward: float | None = None
+    ) -> Result:
+        """Searches from the start of `task`, or from the end of `prefix`.
+
+        `max_reward` stands in for the environment's own, if it has none.
+        """
         try:
-            await self._populate(task, prefix)
+            await self._populate(task, prefix, max_reward)
             for step in self._settings.check_steps if self._value is not None else ():
                 await self._advance(step)
                 if step >= self._last_step or all(p.trajectory.done for p in self._particles):
@@ -57,7 +62,9 @@ class Filter:
         finally:
             await _close(self._particles)
 
-    async def _populate(self, task: Any, prefix: Trajectory | None) -> None:
+    async def _populate(
+        self, task: Any, prefix: Trajectory | None, max_reward: float | None
+    ) -> None:
         first = Particle(prefix or Trajectory(task, ""))
         self._particles.append(first)
         if not await first.replay(self._make_env) and prefix is not None:
@@ -65,7 +72,7 @@ class Filter:
         if self._system_prompt is None:
             self._system_prompt = getattr(first.env, "system_prompt", "")
         if self._settings.stop_early and not self._settings.hidden_rewards:
-            self._top_reward = getattr(first.env, "max_reward", None)
+            self._top_reward = getattr(first.env, "max_reward", max_reward)
         await self._replace([0] * self._settings.particles)
 
     async def _advance(self, until: int) -> None:
@@ -119,7 +126,9 @@ class Filter:
     async def _check(self, step: int) -> None:
         trajectories = [particle.trajectory for particle in self._particles]
         searching = self._settings.mode == "search"
-        needed = [(self._settings.hidden_rewards and not searching) or not t.done for t in trajectories]
+        needed = [
+            (self._settings.hidden_rewards and not searching) or not t.done for t in trajectories
+        ]
         check = self._weights.check(step, trajectories, await self._values(trajectories, needed))
         self._checks.append(check)
         if check.ancestors is not None:

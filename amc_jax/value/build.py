@@ -13,8 +13,8 @@ from jax.sharding import Mesh
 from amc_jax.backbone import attention, sharding, weights
 from amc_jax.backbone.decoder import Decoder
 from amc_jax.backbone.lora import LoRA, new_adapters
-from amc_jax.backbone.spec import PROJECTIONS, Spec, read_spec, refuse
-from amc_jax.errors import require
+from amc_jax.backbone.spec import PROJECTIONS, Spec, read_spec
+from amc_jax.errors import refuse, require
 from amc_jax.value.checkpoint import Card, Checkpoint
 from amc_jax.value.encoder import pretrained_tokenizer, word_tokenizer
 from amc_jax.value.network import ValueNetwork
@@ -53,11 +53,14 @@ def new_card(settings: ValueSettings, spec: Spec, template: Template) -> Card:
 def scratch_spec(settings: ValueSettings, vocab: int) -> Spec:
     width, heads = settings.width, settings.width // _SCRATCH_HEAD_DIM
     layer_ids = tuple(range(settings.layers))
-    return Spec(vocab, width, 2 * width, heads, heads, _SCRATCH_HEAD_DIM, layer_ids)
+    return Spec(vocab, width, 2 * width, heads, 1, _SCRATCH_HEAD_DIM, layer_ids, rope_theta=1e6)
 
 
 def initial_weights(settings: ValueSettings, spec: Spec, seed: int) -> dict[str, Any]:
-    trained = {"head.weight": np.zeros(spec.hidden, np.float32), "head.bias": np.zeros((), np.float32)}
+    trained = {
+        "head.weight": np.zeros(spec.hidden, np.float32),
+        "head.bias": np.zeros((), np.float32),
+    }
     if settings.backbone == SCRATCH:
         return trained | weights.random_weights(spec, seed)
     for name, (a, b) in new_adapters(spec, settings.lora_rank, seed).items():

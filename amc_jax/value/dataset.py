@@ -104,7 +104,8 @@ class Feed:
 
     def updates(self, rows: list[Row], first: int, last: int) -> Iterable[list[Batch]]:
         """The batches of each update from `first`. The order depends only on the seed."""
-        dataset = grain.MapDataset.source(rows).shuffle(self._settings.seed).repeat()
+        epochs = math.ceil(last * self.rows_per_update / len(rows))
+        dataset = grain.MapDataset.source(rows).shuffle(self._settings.seed).repeat(epochs)
         dataset = dataset.batch(self.rows_per_update, batch_fn=list)[first:last]
         dataset = dataset.map(lambda update: list(self.batches(update)))
         return dataset.to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2))

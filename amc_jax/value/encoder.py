@@ -78,7 +78,9 @@ def word_tokenizer(texts: Iterable[str]) -> Tokenizer:
     normalizer = normalizers.Sequence([normalizers.Lowercase(), normalizers.Replace("_", " ")])
     splitter = pre_tokenizers.Split(Regex(r"\w+|[^\w \t]"), "removed", invert=True)
     counts = collections.Counter(
-        word for text in texts for word, _ in splitter.pre_tokenize_str(normalizer.normalize_str(text))
+        word
+        for text in texts
+        for word, _ in splitter.pre_tokenize_str(normalizer.normalize_str(text))
     )
     words = ["[unknown]", *sorted(counts, key=lambda word: (-counts[word], word))[:_MAX_WORDS]]
     tokenizer = Tokenizer(models.WordLevel({w: i for i, w in enumerate(words)}, words[0]))

@@ -10,15 +10,19 @@ import numpy as np
 import safetensors.numpy
 
 from amc_jax import files
-from amc_jax.backbone.spec import PROJECTIONS, Spec, read_spec, refuse
+from amc_jax.backbone.spec import PROJECTIONS, Spec, read_spec
 from amc_jax.backbone.weights import find_backbone
-from amc_jax.errors import InputError, missing_extra, require
+from amc_jax.errors import InputError, missing_extra, refuse, require
 from amc_jax.value import checkpoint
 from amc_jax.value.checkpoint import Card, Checkpoint
 from amc_jax.value.encoder import pretrained_tokenizer
 from amc_jax.value.settings import SCRATCH
 
-CONFIG, _ADAPTER, _HEAD = "adapter_config.json", "adapter_model.safetensors", "reg_head_state_dict.pt"
+CONFIG, _ADAPTER, _HEAD = (
+    "adapter_config.json",
+    "adapter_model.safetensors",
+    "reg_head_state_dict.pt",
+)
 _EXPORTED_CARD = "amc_jax_value.json"  # What PEFT has no place for: template, pooling and loss.
 _KEY = re.compile(r"layers\.(\d+)\.(?:self_attn|mlp)\.(\w+)\.lora_([AB])(?:\.default)?\.weight$")
 _UNSUPPORTED = ("use_dora", "lora_bias", "rank_pattern", "alpha_pattern", "modules_to_save")
@@ -103,7 +107,9 @@ def _read_adapters(path: Path, spec: Spec, rank: int) -> dict[str, np.ndarray]:
                 if np.shape(found.get((layer, name, part), ())) == shape:
                     stacked[row] = found[layer, name, part]
                 else:
-                    problems.append(f"layer {layer} has no {name}.lora_{part} of shape {shape[::-1]}")
+                    problems.append(
+                        f"layer {layer} has no {name}.lora_{part} of shape {shape[::-1]}"
+                    )
             weights[f"{name}.lora_{part.lower()}"] = stacked
     refuse(f"{path} does not fit the backbone", problems, "Pass the backbone it was trained on.")
     return weights

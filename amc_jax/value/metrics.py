@@ -63,7 +63,9 @@ def advice(tasks: Tasks, examples: Sequence[Example], predictions: np.ndarray) -
         )
     return {
         "ranking": float(np.mean(by_task)) if by_task else None,
-        "ranking_by_step": {str(step): share for step, share in sorted(_mean_by(1, ranking).items())},
+        "ranking_by_step": {
+            str(step): share for step, share in sorted(_mean_by(1, ranking).items())
+        },
         "tasks": len(by_task),
         "warnings": warnings,
     }

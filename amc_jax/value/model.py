@@ -102,7 +102,9 @@ def read(folder: Path, backbone: str | None = None) -> Checkpoint:
                 saved.card.backbone != SCRATCH,
                 f"The model in {candidate} was trained from scratch, so it takes no backbone.",
             )
-            return dataclasses.replace(saved, card=dataclasses.replace(saved.card, backbone=backbone))
+            return dataclasses.replace(
+                saved, card=dataclasses.replace(saved.card, backbone=backbone)
+            )
     if (folder / exchange.CONFIG).exists():
         return exchange.read_peft(folder, backbone)
     raise InputError(

@@ -22,18 +22,25 @@ class ValueNetwork(nnx.Module):
 
     def __call__(self, tokens: Tokens, leaves_be: jax.Array, **options: Any) -> jax.Array:
         """[b, e] The output for each prompt, given where its last token is."""
-        scores_bt, _ = self.token_scores(tokens, **options)
+        return self.pooled(self.decoder(tokens, **options)[0], tokens, leaves_be)
+
+    def pooled(self, hidden_btd: jax.Array, tokens: Tokens, leaves_be: jax.Array) -> jax.Array:
+        scores_bt = self._head(hidden_btd)
         leaf = leaves_be[..., None]
         on_path = (jnp.arange(scores_bt.shape[1]) <= leaf) & (leaf < tokens.ends[:, None])
-        sums = jnp.where(on_path, scores_bt[:, None], 0).sum(-1)
+        sums = jnp.einsum("bet,bt->be", on_path.astype(float), scores_bt, precision="highest")
         last = jnp.take_along_axis(scores_bt, leaves_be, 1)
-        return pool(self.pooling, sums, last, on_path.sum(-1)) + self.head_bias[...]
+        lengths = jnp.take_along_axis(tokens.positions, leaves_be, 1) + 1
+        return pool(self.pooling, sums, last, lengths) + self.head_bias[...]
 
     def token_scores(
         self, tokens: Tokens, past: Past | None = None, **options: Any
     ) -> tuple[jax.Array, KeysValues]:
         hidden_btd, keys_values = self.decoder(tokens, past, **options)
-        return (hidden_btd.astype(jnp.float32) * self.head_weight[...]).sum(-1), keys_values
+        return self._head(hidden_btd), keys_values
+
+    def _head(self, hidden_btd: jax.Array) -> jax.Array:
+        return jnp.dot(hidden_btd.astype(float), self.head_weight[...], precision="highest")
 
 
 def pool(pooling: str, sums: Any, last: Any, lengths: Any) -> Any:

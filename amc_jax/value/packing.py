@@ -56,7 +56,9 @@ def pad(tokens: Tokens, length: int) -> Tokens:
     own_ends = np.arange(len(tokens.ids), length, dtype=np.int32) + 1
     zeros = np.zeros_like(own_ends)
     padding = zeros, zeros, own_ends
-    return Tokens(*(np.concatenate(pair, dtype=np.int32) for pair in zip(tokens, padding, strict=True)))
+    return Tokens(
+        *(np.concatenate(pair, dtype=np.int32) for pair in zip(tokens, padding, strict=True))
+    )
 
 
 def shared_length(a: np.ndarray, b: np.ndarray) -> int:

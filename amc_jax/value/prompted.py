@@ -59,7 +59,9 @@ def read_score(reply: str, out_of_ten: bool) -> float | None:
     """The number after the last label such as "Score:", or else the only number there is."""
     text = reply.lower().replace("\N{MINUS SIGN}", "-").replace("*", "")
     scored = rf"({_NUMBER})\s*(%|(?:/|out of)\s*\d+)?"
-    labelled = re.findall(rf"(?:score|value|reward|rating|estimate)(?:\s*[:=]|\s+is|\s+of)\s*{scored}", text)
+    labelled = re.findall(
+        rf"(?:score|value|reward|rating|estimate)(?:\s*[:=]|\s+is|\s+of)\s*{scored}", text
+    )
     found = labelled[-1:] or re.findall(scored, text)
     if len(found) != 1:
         return None

@@ -44,7 +44,11 @@ class Slots:
             for prefix in self._prefix_in[free].tolist():
                 self._slot_of.pop(prefix, None)
             self._slot_of.update(zip(prefixes[new].tolist(), free.tolist(), strict=True))
-            slots[new], self._prefix_in[free], self._last_used[free] = free, prefixes[new], self._clock
+            slots[new], self._prefix_in[free], self._last_used[free] = (
+                free,
+                prefixes[new],
+                self._clock,
+            )
         return slots, new
 
 

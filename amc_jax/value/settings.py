@@ -16,7 +16,6 @@ class ValueSettings:
       layout: "paper" (history, then the current state) or "append" (each state extends the last).
       pooling: "mean", "last" or "sum", over the tokens of a state.
       max_tokens: A longer state loses its oldest steps.
-      briefing_file: Replaces the environment's briefing.
       width, layers: The size of a scratch model.
       dtype: Of a pretrained backbone. "auto" is bfloat16 on accelerators and float32 on CPU.
       attention: "auto", "blockwise", "cudnn" or "splash".
@@ -28,7 +27,6 @@ class ValueSettings:
     layout: str = "paper"
     pooling: str = "mean"
     max_tokens: int = 8192
-    briefing_file: str = ""
     lora_rank: int = 8
     lora_alpha: float = 16.0
     lora_dropout: float = 0.1
@@ -79,6 +77,7 @@ class TrainSettings:
     emphasis: float = 0.0
     discount: float = 1.0
     pairs_per_task: int = 32
+    next_word_weight: float = 0.0
     max_tasks: int = 0
     validation_share: float = 0.2
     learning_rate: float = 1e-5

@@ -34,7 +34,11 @@ class Template:
             steps = [
                 _line("Action", step.action)
                 + _line("State", step.observation)
-                + (f"Reward: {step.reward:.3g}\n" if step.reward and not self.hidden_rewards else "")
+                + (
+                    f"Reward: {step.reward:.3g}\n"
+                    if step.reward and not self.hidden_rewards
+                    else ""
+                )
                 for step in trajectory.steps
             ]
             return opening, steps[:-1], steps[-1:] + proposal

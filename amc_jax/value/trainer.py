@@ -20,7 +20,7 @@ from amc_jax.value.examples import Example, Rollout
 from amc_jax.value.losses import Loss
 from amc_jax.value.model import as_reward
 from amc_jax.value.progress import History, Progress
-from amc_jax.value.settings import TrainSettings, ValueSettings
+from amc_jax.value.settings import SCRATCH, TrainSettings, ValueSettings
 from amc_jax.value.text import Template
 
 _HELD_OUT_PAIRS = 8  # Per task: enough to measure ranking, and quick to score.
@@ -65,7 +65,8 @@ class Trainer:
         self._placed = build.place(self._checkpoint, value, self._mesh)
         itemsize = (self._placed.frozen or self._placed.trained)["norm.weight"].dtype.itemsize
         remat = step.needs_remat(settings, card.spec, itemsize)
-        self._objective = step.Objective(self._placed.blueprint, loss, remat)
+        next_word_weight = settings.next_word_weight if card.backbone == SCRATCH else 0.0
+        self._objective = step.Objective(self._placed.blueprint, loss, remat, next_word_weight)
         self._epoch = math.ceil(len(self._rows) / self._feed.rows_per_update)
         self._updates = min(settings.epochs * self._epoch, settings.max_updates or math.inf)
         self._optimiser = step.optimiser(settings, int(self._updates))
@@ -121,7 +122,9 @@ class Trainer:
             fit = metrics.fit(_examples(self._validation_rows), predictions)
         progress.log("validation", fit)
         history.validations.append({"update": len(history.losses), **fit})
-        if history.best is None or self._merit(fit) >= self._merit(history.validations[history.best]):
+        if history.best is None or self._merit(fit) >= self._merit(
+            history.validations[history.best]
+        ):
             history.best, state["best"] = len(history.validations) - 1, state["trained"]
             self._save_model(state["best"], progress)
 
@@ -146,7 +149,9 @@ class Trainer:
         )
 
     def _report(self, trained: Any) -> dict[str, Any]:
-        pairing = dataclasses.replace(self._settings, loss="contrast", pairs_per_task=_HELD_OUT_PAIRS)
+        pairing = dataclasses.replace(
+            self._settings, loss="contrast", pairs_per_task=_HELD_OUT_PAIRS
+        )
         rows = self._plan(self._held_out, pairing)
         report = metrics.advice(self._held_out, _examples(rows), self._predict(trained, rows))
         rows = self._validation_rows

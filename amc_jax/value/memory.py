@@ -1,0 +1,84 @@
+"""The memory that training needs on each device, from shapes alone: no weight is read."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from amc_jax.backbone import attention, sharding, weights
+from amc_jax.backbone.decoder import Tokens
+from amc_jax.backbone.spec import Spec, read_spec
+from amc_jax.value import build, step
+from amc_jax.value.dataset import Batch, padded_length
+from amc_jax.value.losses import Loss
+from amc_jax.value.settings import SCRATCH, TrainSettings, ValueSettings
+from amc_jax.value.text import Template
+
+_SCRATCH_VOCAB = 8192
+_TRAINED_COPIES = 6  # Outside the gradient step: the best weights, and old and new moments.
+
+
+@dataclasses.dataclass(frozen=True)
+class Footprint:
+    """Bytes on one device."""
+
+    weights: int
+    optimiser: int
+    activations: int
+
+    @property
+    def total(self) -> int:
+        return self.weights + self.optimiser + self.activations
+
+
+def abstract_step(
+    spec: Spec, value: ValueSettings, train: TrainSettings, mesh: Mesh, platform: str
+) -> tuple[Any, ...]:
+    """The arguments of `step.accumulate` for the longest row, as shapes on `mesh`."""
+    card = build.new_card(value, spec, Template())
+    dtype = build.compute_dtype(card, value, platform)
+
+    def shaped(array: Any) -> Any:
+        return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding.replicated(mesh))
+
+    def rows(*shape: int, dtype: Any = jnp.int32) -> Any:
+        return jax.ShapeDtypeStruct((mesh.size, *shape), dtype, sharding=sharding.for_rows(mesh))
+
+    trained = jax.tree.map(shaped, build.initial_weights(value, spec, 0))
+    frozen = {} if value.backbone == SCRATCH else weights.abstract_weights(spec, dtype, mesh)
+    tokens = rows(padded_length(max(train.row_tokens, value.max_tokens), train))
+    indices, numbers = rows(train.states_per_row), rows(train.states_per_row, dtype=jnp.float32)
+    batch = Batch(Tokens(tokens, tokens, tokens), indices, numbers, numbers, indices, rows())
+    remat = step.needs_remat(train, spec, dtype.itemsize)
+    objective = step.Objective(build.Blueprint.of(card, value, platform), Loss(train.loss), remat)
+    scalar = shaped(jax.ShapeDtypeStruct((), jnp.float32))
+    key = shaped(jax.eval_shape(jax.random.key, 0))
+    return objective, step.Sums(trained, scalar, scalar), trained, frozen, batch, key
+
+
+def footprint(spec: Spec, value: ValueSettings, train: TrainSettings, mesh: Mesh) -> Footprint:
+    """Compiles the training step for this machine's backend, and reads XLA's own accounting."""
+    platform = attention.platform_of(mesh.local_devices[0])
+    arguments = abstract_step(spec, value, train, mesh, platform)
+    with jax.set_mesh(mesh):
+        stats: Any = step.accumulate.lower(*arguments).compile().memory_analysis()
+    trained_bytes = sum(array.size * array.dtype.itemsize for array in arguments[2].values())
+    return Footprint(
+        stats.argument_size_in_bytes, _TRAINED_COPIES * trained_bytes, stats.temp_size_in_bytes
+    )
+
+
+def describe(value: ValueSettings, train: TrainSettings) -> str:
+    if value.backbone == SCRATCH:
+        spec = build.scratch_spec(value, _SCRATCH_VOCAB)
+    else:
+        spec = read_spec(weights.find_backbone(value.backbone, config_only=True))
+    mesh = sharding.make_mesh(value.fsdp)
+    needed = footprint(spec, value, train, mesh)
+    parts = {**dataclasses.asdict(needed), "total": needed.total}
+    heading = f"Memory per device, on {mesh.size} x {mesh.local_devices[0].device_kind}:"
+    return "\n".join(
+        [heading, *(f"  {name:<12}{size / 1e9:8.2f} GB" for name, size in parts.items())]
+    )
