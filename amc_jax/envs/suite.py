@@ -5,6 +5,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+from amc_jax import react
 from amc_jax.errors import InputError, require
 from amc_jax.protocols import Env, Sampler, derive_seed
 
@@ -19,7 +20,8 @@ class EnvSettings:
       name: A built-in environment, or `module:attribute` or `file.py:attribute` for your own.
       url: The address of an AgentGym server.
       slots: The most slots held on a WebShop server.
-      task_count: How many tasks a server of unknown kind has.
+      task_count: How many numbered tasks there are, if the environment does not list its own.
+      task_key: The name under which an AgentGym server of unknown kind takes its task.
       max_reward: The total reward of a solved task, if the environment does not say.
       min_depth: TextCraft: the least recipe depth of validation and test goals.
       max_depth: TextCraft: the greatest recipe depth of any goal.
@@ -32,7 +34,8 @@ class EnvSettings:
     url: str = ""
     slots: int = 8
     task_count: int = 0
-    max_reward: float = 1.0
+    task_key: str = "data_idx"
+    max_reward: float | None = None
     min_depth: int = 3
     max_depth: int = 4
     min_train_depth: int = 3
@@ -49,15 +52,16 @@ class Suite(abc.ABC):
     guide: Tells the agent what it can do.
     briefing: Tells a value model what progress looks like.
     worked_examples: Scored trajectories for the `foa` baseline.
+    max_reward: The total reward of a solved task, if it is known.
     """
 
     guide = ""
     briefing = "An agent works on a task. Judge how much reward it has yet to earn."
     worked_examples = ""
+    max_reward: float | None = 1.0
 
     def __init__(self, settings: EnvSettings) -> None:
         self.settings = settings
-        self.max_reward = settings.max_reward
 
     @abc.abstractmethod
     def make(self) -> Env: ...
@@ -66,9 +70,12 @@ class Suite(abc.ABC):
     def tasks(self, split: str) -> list[Any]:
         """The tasks of a split, in an order of which any first few are a fair sample."""
 
-    @abc.abstractmethod
     def task(self, name: str, source: Path | None = None) -> Any:
         """The task that a user means by `name`, which stood in the file `source`."""
+        return numbered_task(name, self.settings.task_count)
+
+    def system_prompt(self, style: str) -> str:
+        return react.system_prompt(self.guide, style)
 
     def stand_in(self, skill: float | None) -> Sampler:
         """A seeded scripted policy that takes a useful action with probability `skill`."""
@@ -94,6 +101,12 @@ def split_of(tasks: Any, split: str, test: int, validation: int) -> list[Any]:
         "validation": ordered[test : test + validation],
         "train": ordered[test + validation :],
     }[split]
+
+
+def split_by_share(tasks: Any, split: str) -> list[Any]:
+    """For a user's own tasks: a quarter to test, a tenth to validate."""
+    require(tasks, "The environment lists no tasks. Give it a `tasks` list, or set env.task_count.")
+    return split_of(tasks, split, max(1, len(tasks) // 4), len(tasks) // 10)
 
 
 def numbered_task(name: str, count: int | None) -> int:

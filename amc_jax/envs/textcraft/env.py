@@ -24,7 +24,9 @@ _DISTRACTORS = 10
 
 
 def parse_action(reply: str) -> str:
-    return " ".join(re.sub(r"[^A-Za-z0-9, ]", "", react.parse_action_line(reply).replace("_", " ")).split())
+    return " ".join(
+        re.sub(r"[^A-Za-z0-9, ]", "", react.parse_action_line(reply).replace("_", " ")).split()
+    )
 
 
 class TextCraft:

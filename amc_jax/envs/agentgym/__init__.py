@@ -1,0 +1,1 @@
+"""Clients for AgentGym's HTTP servers."""

@@ -1,0 +1,59 @@
+"""SciWorld and TextCraft on their AgentGym servers."""
+
+import threading
+from typing import Any
+
+from amc_jax import react
+from amc_jax.envs import sciworld
+from amc_jax.envs.agentgym.env import ServerEnv, ServerSuite
+from amc_jax.envs.suite import split_by_share
+from amc_jax.envs.textcraft import env as textcraft
+from amc_jax.envs.textcraft.suite import TextCraftSuite
+from amc_jax.protocols import Env, Sampler
+
+_DEEP_GOALS = range(421, 544)  # The server sorts its goals by depth.
+
+
+class SciWorldClient(ServerEnv):
+    parse_action = staticmethod(react.parse_action_line)
+
+    def instruction(self, reply: Any) -> str:
+        return f"{reply['task_description']}\n{reply['observation']}"
+
+    def total_reward(self, reply: Any) -> float:
+        return reply["score"] / 100
+
+
+class TextCraftClient(ServerEnv):
+    parse_action = staticmethod(textcraft.parse_action)
+    _one_at_a_time = threading.Lock()  # The server draws its recipe list from a global generator.
+
+    def reset(self, task: int) -> str:
+        with self._one_at_a_time:
+            return super().reset(task)
+
+
+class SciWorldServerSuite(ServerSuite, sciworld.SciWorldSuite):
+    """The splits and the stand-in's gold paths still come from a local simulator."""
+
+    guide = sciworld.GUIDE
+    tasks = sciworld.SciWorldSuite.tasks
+
+    def make(self) -> Any:
+        return SciWorldClient(self.server)
+
+
+class TextCraftServerSuite(ServerSuite):
+    """A task is the server's index, whose goal depends on the order of that server's files."""
+
+    guide = TextCraftSuite.guide
+    briefing = TextCraftSuite.briefing
+
+    def make(self) -> Env:
+        return TextCraftClient(self.server)
+
+    def tasks(self, split: str) -> list[int]:
+        return split_by_share(_DEEP_GOALS, split)
+
+    def stand_in(self, skill: float | None) -> Sampler:
+        return TextCraftSuite(self.settings).stand_in(skill)

@@ -1,0 +1,52 @@
+"""A user's own environment, named by import path."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from amc_jax import concurrency, imports
+from amc_jax.envs.gymnasium import GymnasiumEnv
+from amc_jax.envs.suite import EnvSettings, Suite, split_by_share
+from amc_jax.errors import require, require_choice
+from amc_jax.protocols import Env
+
+
+class CustomSuite(Suite):
+    """Reads `tasks`, `system_prompt`, `briefing` and `max_reward` from one instance."""
+
+    def __init__(self, settings: EnvSettings) -> None:
+        super().__init__(settings)
+        self._factory = imports.resolve(settings.name)
+        sample = self._factory()
+        require(
+            hasattr(sample, "reset") and hasattr(sample, "step"),
+            f"{settings.name} must make an object with reset(task) and step(action).",
+        )
+        self._system_prompt = getattr(sample, "system_prompt", "")
+        self.briefing = getattr(sample, "briefing", self.briefing)
+        self.max_reward = getattr(sample, "max_reward", settings.max_reward)
+        tasks = getattr(sample, "tasks", range(settings.task_count))
+        self._tasks = {str(task): task for task in (tasks() if callable(tasks) else tasks)}
+        require(
+            not any(" at 0x" in name for name in self._tasks),
+            "Tasks are stored by their str(), which must be the same in every run. Use ids.",
+        )
+        if hasattr(sample, "close"):
+            concurrency.run(concurrency.call(sample.close, blocking=False))
+
+    def make(self) -> Env:
+        env = self._factory()
+        gymnasium = sys.modules.get("gymnasium")
+        return GymnasiumEnv(env) if gymnasium and isinstance(env, gymnasium.Env) else env
+
+    def system_prompt(self, style: str) -> str:
+        return self._system_prompt
+
+    def tasks(self, split: str) -> list[Any]:
+        return split_by_share(list(self._tasks.values()), split)
+
+    def task(self, name: str, source: Path | None = None) -> Any:
+        if not self._tasks:
+            return int(name) if name.isdecimal() else name
+        require_choice("task", name, self._tasks)
+        return self._tasks[name]

@@ -1,0 +1,26 @@
+"""An adapter for Gymnasium environments whose observations and actions are text."""
+
+from typing import Any
+
+from amc_jax.errors import require
+
+
+class GymnasiumEnv:
+    """Wraps one environment. A task is the seed of its `reset`."""
+
+    def __init__(self, env: Any) -> None:
+        self._env = env
+
+    def reset(self, task: int | None) -> str:
+        require(
+            task is None or isinstance(task, int),
+            f"A Gymnasium task is a seed, so it must be a whole number, not {task!r}.",
+        )
+        return str(self._env.reset(seed=task or 0)[0])
+
+    def step(self, action: str) -> tuple[str, float, bool]:
+        observation, reward, terminated, truncated, _ = self._env.step(action)
+        return str(observation), float(reward), bool(terminated or truncated)
+
+    def close(self) -> None:
+        self._env.close()

@@ -1,0 +1,87 @@
+"""What a failed chat request means. Providers agree on little, so this reads their words too."""
+
+import contextlib
+import dataclasses
+import email.utils
+import json
+import re
+import time
+from collections.abc import Mapping
+from typing import Any
+
+# A request works without these. `max_tokens` is renamed, not dropped.
+_OPTIONAL = ("max_tokens", "seed", "top_p", "temperature", "reasoning_effort", "n")
+_NAMES = {
+    "n": r"""['"`]n['"`]|\bn\s*(?:[=>:]|must|is\b|param)|parameter:? n\b|n_cmpl|candidate|one completion choice""",
+}
+_OVERFLOW = re.compile(
+    r"context[ _](?:length|size|window)|maximum allowed length|prompt is too long|too many tokens"
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Fault:
+    """Attributes:
+
+    status: The HTTP status, or the code of an error sent with 200. 0 if there was no answer.
+    wait: Seconds that the server asked us to wait.
+    """
+
+    status: int
+    message: str
+    code: str = ""
+    parameter: str = ""
+    wait: float | None = None
+
+    @classmethod
+    def read(cls, status: int, text: str, headers: Mapping[str, str]) -> "Fault":
+        error: Any = {"message": text}
+        with contextlib.suppress(ValueError, RecursionError):
+            error = json.loads(text)
+        if isinstance(error, list) and error:
+            error = error[0]
+        if isinstance(error, dict):
+            error = error.get("error") or error
+        if not isinstance(error, dict):
+            error = {"message": error}
+        if status == 200:
+            status = int(error["code"]) if str(error.get("code")).isdigit() else 502
+        code = f"{error.get('code') or ''} {error.get('type') or ''}"
+        message = str(error.get("message") or text)
+        return cls(status, message, code, str(error.get("param") or ""), _retry_after(headers))
+
+    @property
+    def is_out_of_credit(self) -> bool:
+        return self.status == 402 or "insufficient_quota" in self.code
+
+    @property
+    def is_bad_key(self) -> bool:
+        return self.status in (401, 403) or "invalid_api_key" in self.code
+
+    @property
+    def is_overflow(self) -> bool:
+        text = f"{self.code} {self.message}".lower()
+        return self.status != 429 and (self.status == 413 or bool(_OVERFLOW.search(text)))
+
+    @property
+    def is_passing(self) -> bool:
+        return self.status in (0, 408, 409, 425, 429) or self.status >= 500
+
+    def refused_parameter(self, sent: Mapping[str, Any]) -> str | None:
+        if self.status not in (400, 422) and "one completion choice" not in self.message:
+            return None
+        candidates = [name for name in _OPTIONAL if name in sent]
+        if self.parameter in candidates:
+            return self.parameter
+        named = (n for n in candidates if re.search(_NAMES.get(n, rf"\b{n}\b"), self.message))
+        return next(named, None)
+
+
+def _retry_after(headers: Mapping[str, str]) -> float | None:
+    with contextlib.suppress(KeyError, ValueError):
+        return float(headers["retry-after-ms"]) / 1000
+    with contextlib.suppress(KeyError, ValueError):
+        return float(headers["retry-after"])
+    with contextlib.suppress(KeyError, ValueError):
+        return email.utils.parsedate_to_datetime(headers["retry-after"]).timestamp() - time.time()
+    return None

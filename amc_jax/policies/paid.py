@@ -1,0 +1,90 @@
+"""What every paid policy shares: draw only the replies that are not stored, and account for them."""
+
+import abc
+import asyncio
+import dataclasses
+import functools
+import weakref
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from amc_jax import concurrency
+from amc_jax.errors import ServiceError
+from amc_jax.protocols import FunctionSampler, Policy, Request, Sampler
+
+MAX_REPLY_CHARS = 1_000_000
+
+# Counts that add up: calls, input_tokens, cached_tokens, output_tokens, dollars, and faults.
+Usage = dict[str, float]
+
+
+@dataclasses.dataclass(frozen=True)
+class Completion:
+    """The result of one request. It may hold fewer replies than were asked for."""
+
+    replies: list[str]
+    usage: Usage
+
+
+class Account:
+    """Stores replies and enforces limits. This one does neither."""
+
+    def stored(self, request: Request) -> dict[int, str]:
+        """Replies that were already paid for, by seed."""
+        return {}
+
+    async def spend(
+        self, request: Request, fetch: Callable[[], Awaitable[Completion]]
+    ) -> Completion:
+        return await fetch()
+
+    async def pace(self) -> None:
+        """Waits until a request may be tried again."""
+
+
+class PaidSampler(Sampler):
+    def __init__(self, max_requests: int, replies_per_request: int = 1) -> None:
+        self.replies_per_request = replies_per_request
+        self._max_requests = max_requests
+        self._gates: Any = weakref.WeakKeyDictionary()
+
+    @abc.abstractmethod
+    async def complete(self, request: Request, account: Account) -> Completion:
+        """One request, with its retries."""
+
+    async def sample(self, request: Request, account: Account = Account()) -> list[str]:
+        replies = account.stored(request)
+        gate = self._gates.setdefault(
+            asyncio.get_running_loop(), asyncio.Semaphore(self._max_requests)
+        )
+
+        async def draw(seeds: list[int]) -> None:
+            part = dataclasses.replace(request, seeds=tuple(seeds))
+            async with gate:
+                paid = await account.spend(part, functools.partial(self.complete, part, account))
+            replies.update(zip(seeds, paid.replies, strict=False))
+
+        while missing := [seed for seed in request.seeds if seed not in replies]:
+            size = self.replies_per_request
+            await concurrency.gather(
+                draw(missing[i : i + size]) for i in range(0, len(missing), size)
+            )
+        return [replies[seed] for seed in request.seeds]
+
+
+class FunctionPolicy(PaidSampler):
+    """A user's own policy. It may call a paid service, so its replies are stored too."""
+
+    def __init__(self, policy: Policy, max_requests: int) -> None:
+        super().__init__(max_requests)
+        self._sampler = FunctionSampler(policy)
+
+    async def complete(self, request: Request, account: Account) -> Completion:
+        replies = await self._sampler.sample(request)
+        check_size(replies)
+        return Completion(replies, {"calls": 1, "unmetered": 1, "unpriced": 1})
+
+
+def check_size(replies: list[str]) -> None:
+    if any(len(reply) > MAX_REPLY_CHARS for reply in replies):
+        raise ServiceError(f"A reply is longer than {MAX_REPLY_CHARS:,} characters, the limit.")

@@ -1,0 +1,87 @@
+"""Where replies come from."""
+
+import dataclasses
+import json
+import urllib.parse
+
+from amc_jax.errors import require
+
+SCRIPTED = "scripted"
+
+
+@dataclasses.dataclass(frozen=True)
+class PolicySettings:
+    """Attributes:
+
+    model: The model's name on its server, or "scripted" for the environment's stand-in.
+    base_url: An OpenAI-compatible server. Default: OpenAI.
+    function: `module:attribute` or `file.py:attribute` of your own policy, used instead.
+    skill: How often a scripted stand-in takes a useful action.
+    api_key_env: The environment variable that holds the key.
+    extra_body: A JSON object merged into every request.
+    share_requests: Particles with the same history ask once, through `n`.
+    timeout: Seconds for one request.
+    max_requests: The most requests in flight from one process.
+    input_price, cached_price, output_price: Dollars per million tokens.
+    """
+
+    model: str = ""
+    base_url: str = ""
+    function: str = ""
+    skill: float | None = None
+    api_key_env: str = "OPENAI_API_KEY"
+    temperature: float = 1.0
+    top_p: float = 0.95
+    max_tokens: int = 4096
+    reasoning_effort: str = ""
+    extra_body: str = "{}"
+    share_requests: bool = True
+    timeout: float = 300.0
+    retries: int = 8
+    max_requests: int = 256
+    input_price: float | None = None
+    cached_price: float | None = None
+    output_price: float | None = None
+
+    def __post_init__(self) -> None:
+        check_url(self.base_url, "base_url")
+        require(self.skill is None or 0 <= self.skill <= 1, "skill must be from 0 to 1.")
+        require(self.temperature >= 0, "temperature must not be negative.")
+        require(0 < self.top_p <= 1, "top_p must be above 0 and at most 1.")
+        for name in ("max_tokens", "timeout", "max_requests"):
+            require(getattr(self, name) > 0, f"{name} must be above 0.")
+        for name in ("retries", "input_price", "cached_price", "output_price"):
+            require((getattr(self, name) or 0) >= 0, f"{name} must not be negative.")
+        require(
+            (self.input_price is None) == (self.output_price is None),
+            "Give both input_price and output_price, or neither.",
+        )
+        require(
+            self.api_key_env.isidentifier() and self.api_key_env.isupper(),
+            "api_key_env is the name of an environment variable, such as MY_KEY, not the key.",
+        )
+        try:
+            is_object = isinstance(json.loads(self.extra_body), dict)
+        except ValueError:
+            is_object = False
+        require(is_object, 'extra_body must be a JSON object, such as {"top_k": 20}.')
+
+    @property
+    def is_set(self) -> bool:
+        return bool(self.model or self.function)
+
+    @property
+    def is_scripted(self) -> bool:
+        return self.model == SCRIPTED and not self.function
+
+
+def check_url(url: str, name: str) -> None:
+    if url:
+        require(
+            "@" not in url and "?" not in url,
+            f"{name} must hold no password or query. Keys come from the environment only.",
+        )
+        require(
+            urllib.parse.urlsplit(url).scheme in ("http", "https"),
+            f"{name} must start with http:// or https://, unlike {url!r}.",
+        )
