@@ -1,0 +1,171 @@
+"""The `amc-jax` command. Heavy imports wait until a command runs, so that help is instant."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import amc_jax
+from amc_jax.config import loading
+from amc_jax.errors import AmcError, InputError, RunStopped, require, unknown
+
+_COMMANDS = {
+    "demo": "collect, train, evaluate and report, in one go",
+    "collect": "sample trajectories on the training tasks",
+    "train": "train the value models that the methods need",
+    "evaluate": "run each method on the test tasks, and print the table",
+    "sweep": "evaluate over N, resampling, beta, backbone or loss",
+    "report": "write report.html and the tables, also for an unfinished run",
+    "check": "test that an environment replays and forks properly",
+}
+_EXAMPLES = """\
+examples:
+  amc-jax demo
+  amc-jax demo --config sciworld_small --workdir runs/science
+  amc-jax collect --config textcraft --config.policy.model=gpt-4.1-mini --dry-run
+  amc-jax evaluate --config my_config.py --config.methods=best_of_n,amc_plus
+  amc-jax sweep --workdir runs/demo --config.sweep.particles=5,15,60
+  amc-jax report --workdir runs/demo
+
+Any key can be set with --config.KEY=VALUE. To resume a run, repeat its command.
+
+exit codes:
+  0 done   1 failed   2 bad input   3 stopped or incomplete, and resumable   130, 143 interrupted
+"""
+_RESUME = "Run the same command again to resume."
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    signals = _interrupt_on_sigterm()
+    try:
+        arguments, overrides = _split_overrides(sys.argv[1:] if argv is None else argv)
+        parser = _parser()
+        options = parser.parse_args(arguments)
+        if options.command is None:
+            parser.print_help()
+            return 2
+        _log_to_stderr()
+        return _run(options, overrides)
+    except RunStopped as error:
+        return _fail(f"stopped: {error} {_RESUME}", 3)
+    except AmcError as error:
+        return _fail(f"error: {error}", 2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        return _fail(f"error: {error}. Nothing that was stored is lost.", 1)
+    except KeyboardInterrupt:
+        return _fail(f"interrupted. {_RESUME}", 128 + (signals[0] if signals else signal.SIGINT))
+
+
+def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
+    config = loading.load(options.config, overrides)
+    workdir = options.workdir or Path("runs") / Path(options.config).stem
+
+    from amc_jax.report import page, tables
+    from amc_jax.runs import api
+
+    if options.command == "check":
+        verdict = api.check(config)
+        print(verdict)
+        return 0 if verdict else 1
+    if options.command == "report":
+        print(page.write_report(workdir))
+        return 0
+    result = getattr(api, options.command)(config, workdir, dry_run=options.dry_run)
+    if options.dry_run or not isinstance(result, dict):
+        return 0
+    if options.command == "demo":
+        logging.getLogger("amc_jax").info("report: %s", page.write_report(workdir))
+    print(tables.as_text(result))
+    if failed := sum(method["failed"] for method in result["methods"].values()):
+        raise RunStopped(f"{failed} episodes failed, and are left out of the scores.")
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    presets = "".join(
+        f"  {name:<17}{loading.describe(f)}\n" for name, f in loading.presets().items()
+    )
+    layout: dict[str, Any] = {
+        "epilog": f"presets:\n{presets}\n{_EXAMPLES}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    description = "Steer an LLM agent with a small learned value model."
+    parser = argparse.ArgumentParser("amc-jax", description=description, **layout)
+    parser.add_argument("--version", action="version", version=amc_jax.__version__)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, **layout)
+        command.add_argument("--config", default="demo", help="a preset or a file (default: demo)")
+        if name != "check":
+            command.add_argument(
+                "--workdir", type=Path, help="the run folder (default: runs/CONFIG)"
+            )
+        if name not in ("check", "report"):
+            needs = "memory per device" if name == "train" else "cost"
+            command.add_argument(
+                "--dry-run", action="store_true", help=f"only estimate the {needs}"
+            )
+    parser.set_defaults(workdir=None)
+    return parser
+
+
+def _split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    if argv and not argv[0].startswith("-") and argv[0] not in _COMMANDS:
+        raise unknown("command", argv[0], _COMMANDS)
+    rest, overrides = [], {}
+    words = iter(argv)
+    for word in words:
+        if not word.startswith("--config."):
+            rest.append(word)
+            continue
+        key, equals, value = word.removeprefix("--config.").partition("=")
+        if not equals:
+            value = next(words, "--")
+            require(not value.startswith("--"), f"{word} needs a value: {word}=VALUE.")
+        overrides[key] = value
+    return rest, overrides
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "warning: " * (record.levelno >= logging.WARNING) + _printable(record.getMessage())
+
+
+def _log_to_stderr() -> None:
+    os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    logger = logging.getLogger("amc_jax")
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(logging.INFO)
+
+
+def _interrupt_on_sigterm() -> list[int]:
+    """Makes SIGTERM act like Ctrl-C. Returns a list that receives it."""
+    received: list[int] = []
+
+    def on_sigterm(number: int, frame: Any) -> None:
+        received.append(number)
+        signal.raise_signal(signal.SIGINT)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, on_sigterm)
+    return received
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"amc-jax: {_printable(message)}", file=sys.stderr)
+    return code
+
+
+def _printable(text: str) -> str:
+    """A server's words must not drive the terminal."""
+    return "".join(char if char.isprintable() or char == "\n" else "?" for char in text)

@@ -1,0 +1,1 @@
+"""The config: typed and frozen inside the library, `get_config()` modules outside it."""

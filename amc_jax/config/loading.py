@@ -1,0 +1,135 @@
+"""From presets, config files and flags to a `Config`."""
+
+import ast
+import dataclasses
+import json
+import math
+import os
+import runpy
+import types
+import typing
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from amc_jax.config.schema import Config
+from amc_jax.errors import InputError, require, unknown
+
+_PACKAGE = Path(__file__).parent.parent
+_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+
+
+def get_config(base: str | os.PathLike[str] | None = None) -> Any:
+    """A locked `ConfigDict` to change and run: the defaults, a preset, or a config file."""
+    from ml_collections import ConfigDict
+
+    return ConfigDict(dataclasses.asdict(load(base)), type_safe=False).lock()
+
+
+def load(source: Any = None, overrides: Mapping[str, Any] | None = None) -> Config:
+    """`source` is a preset's name, a file, a mapping or a `Config`. Overrides have dotted keys."""
+    if isinstance(source, (str, os.PathLike)):
+        source = _run_file(Path(source))
+    if isinstance(source, Config):
+        return override(source, overrides or {})
+    return override(Config(), {**dict(flatten(source or {})), **(overrides or {})})
+
+
+def override(config: Config, changes: Mapping[str, Any]) -> Config:
+    known = [key for key, _ in flatten(config)]
+    for key in changes:
+        require(
+            key.rpartition(".")[2] != "api_key",
+            "The API key comes from the environment only. Run `export OPENAI_API_KEY=...`.",
+        )
+        if key not in known:
+            same_leaf = [other for other in known if other.endswith(f".{key}")]
+            if same_leaf:
+                raise InputError(f"Unknown config key {key!r}. Did you mean {same_leaf[0]!r}?")
+            raise unknown("config key", key, known)
+    return _replaced(config, changes, "")
+
+
+def flatten(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """(dotted key, value) for a dataclass, a dict or a ConfigDict."""
+    for name, value in (vars(tree) if dataclasses.is_dataclass(tree) else tree).items():
+        is_section = dataclasses.is_dataclass(value) or hasattr(value, "items")
+        if is_section and not name.endswith("extra_body"):
+            yield from flatten(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
+def presets() -> dict[str, Path]:
+    """A wheel holds them in the package; a checkout, in `configs`."""
+    folder = (
+        _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "configs"
+    )
+    return {file.stem: file for file in sorted(folder.glob("*.py"))}
+
+
+def describe(preset: Path) -> str:
+    return (ast.get_docstring(ast.parse(preset.read_bytes())) or "").partition("\n")[0]
+
+
+def _run_file(path: Path) -> Any:
+    if not path.is_file():
+        require(path.suffix != ".py", f"There is no config file {path}.")
+        if str(path) not in presets():
+            raise unknown("preset", str(path), presets())
+        path = presets()[str(path)]
+    try:
+        function = runpy.run_path(str(path)).get("get_config")
+        require(function, f"{path} must define get_config().")
+        config = function()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"The config file {path} failed: {type(error).__name__}: {error}"
+        ) from None
+    require(
+        isinstance(config, Config) or hasattr(config, "items"),
+        f"get_config() in {path} must return the config.",
+    )
+    return config
+
+
+def _replaced(section: Any, changes: Mapping[str, Any], prefix: str) -> Any:
+    values = {}
+    for name, kind in typing.get_type_hints(type(section)).items():
+        key = prefix + name
+        if dataclasses.is_dataclass(kind):
+            values[name] = _replaced(getattr(section, name), changes, f"{key}.")
+        elif key in changes:
+            values[name] = _coerced(changes[key], kind, key)
+    try:
+        return dataclasses.replace(section, **values)
+    except InputError as error:
+        raise InputError(str(error) if prefix in str(error) else f"In {prefix}*: {error}") from None
+
+
+def _coerced(value: Any, kind: Any, key: str) -> Any:
+    if isinstance(kind, types.UnionType):
+        is_none = value is None or str(value).strip().lower() in ("", "none")
+        return None if is_none else _coerced(value, typing.get_args(kind)[0], key)
+    if typing.get_origin(kind) is tuple:
+        if isinstance(value, (str, os.PathLike)) and not os.path.isfile(value):
+            value = [part.strip(" '\"") for part in str(value).strip("[]() ").split(",")]
+        elif isinstance(value, str) or not hasattr(value, "__iter__"):
+            value = [] if value is None else [value]
+        return tuple(_coerced(item, typing.get_args(kind)[0], key) for item in value if item != "")
+    if kind is str:
+        if hasattr(value, "items"):
+            return json.dumps(value.to_dict() if hasattr(value, "to_dict") else value)
+        return "" if value is None else str(value)
+    try:
+        if kind is bool:
+            return _TRUTH[str(value).strip().lower()]
+        number = float(value)
+        if math.isfinite(number) and (kind is float or number.is_integer()):
+            return kind(number)
+    except (KeyError, TypeError, ValueError):
+        pass
+    raise InputError(f"{key} must be {_KINDS[kind]}, not {value!r}.")

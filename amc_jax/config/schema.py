@@ -1,0 +1,234 @@
+"""Every config key. The sections for environments, policies and values sit with their code."""
+
+import dataclasses
+
+from amc_jax import react
+from amc_jax.envs.suite import SPLITS, EnvSettings
+from amc_jax.errors import require, require_choice
+from amc_jax.policies.settings import SCRIPTED, PolicySettings, check_url
+from amc_jax.value.settings import TrainSettings, ValueSettings
+
+METHODS = (
+    "single",
+    "best_of_n",
+    "uniform",
+    "zero_shot",
+    "foa",
+    "amc",
+    "uniform_plus",
+    "amc_plus",
+    "no_fork",
+    "grpo",
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """As in `amc_jax.steer`. The defaults are the paper's, except that all methods stop early.
+
+    Attributes:
+      ess_threshold: If set, weights are checked at every step, and `resample_at` is not used.
+      stop_early: Every method ends a task at the first step that reaches the top reward.
+      candidates: Replies per step for `no_fork`.
+    """
+
+    particles: int = 15
+    max_steps: int = 20
+    resample_at: tuple[int, ...] = (4,)
+    ess_threshold: float | None = None
+    beta: float = 1.0
+    scheme: str = "multinomial"
+    hidden_rewards: bool = False
+    stop_early: bool = True
+    candidates: int = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Plus:
+    """Where `amc_plus` departs from `search`, `value` and `train`.
+
+    Attributes:
+      every: Resample once in this many steps.
+    """
+
+    every: int = 1
+    target_ess: float | None = 0.5
+    scheme: str = "systematic"
+    mode: str = "search"
+    loss: str = "contrast"
+    pooling: str = "sum"
+
+    def __post_init__(self) -> None:
+        require(self.every >= 1, "plus.every must be at least 1.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Prompts:
+    """Attributes:
+
+    style: "react" or "reflact".
+    agent, briefing, zero_shot, foa: Files that replace the built-in prompts.
+    """
+
+    style: str = "react"
+    agent: str = ""
+    briefing: str = ""
+    zero_shot: str = ""
+    foa: str = ""
+
+    def __post_init__(self) -> None:
+        require_choice("prompts.style", self.style, react.STYLES)
+
+
+@dataclasses.dataclass(frozen=True)
+class Collect:
+    """Attributes:
+
+    limit: Use only this many training tasks. 0 is all.
+    samples: Trajectories per task.
+    continuations: For the soft loss: how many to draw from each chosen state.
+    branch_states: How many states of each task's best trajectory are chosen.
+    """
+
+    limit: int = 0
+    samples: int = 8
+    continuations: int = 0
+    branch_states: int = 4
+
+    def __post_init__(self) -> None:
+        require(self.samples >= 1, "collect.samples must be at least 1.")
+        require(self.branch_states >= 1, "collect.branch_states must be at least 1.")
+        require(self.limit >= 0, "collect.limit must not be negative.")
+        require(self.continuations >= 0, "collect.continuations must not be negative.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluate:
+    """Attributes:
+
+    limit: Use only this many tasks of the split. 0 is all.
+    checkpoint, plus_checkpoint: Value models for `amc` and `amc_plus` from outside the run folder.
+    """
+
+    split: str = "test"
+    limit: int = 0
+    checkpoint: str = ""
+    plus_checkpoint: str = ""
+
+    def __post_init__(self) -> None:
+        require_choice("evaluate.split", self.split, SPLITS)
+        require(self.limit >= 0, "evaluate.limit must not be negative.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """The values to try, one axis at a time. In `resample_at`, "4+12" is one setting."""
+
+    particles: tuple[int, ...] = ()
+    resample_at: tuple[str, ...] = ()
+    ess_threshold: tuple[float, ...] = ()
+    beta: tuple[float, ...] = ()
+    backbone: tuple[str, ...] = ()
+    loss: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    """Caps on all that a run folder has ever spent."""
+
+    dollars: float | None = None
+    tokens: int | None = None
+    calls: int | None = None
+    requests_per_minute: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("dollars", "tokens", "calls"):
+            require((getattr(self, name) or 0) >= 0, f"budget.{name} must not be negative.")
+        rate = self.requests_per_minute
+        require(rate is None or rate > 0, "budget.requests_per_minute must be above 0.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Ray:
+    """Attributes:
+
+    workers: How many processes run tasks. 0 runs them in this one, without Ray.
+    address: A running cluster, or "auto". Default: start one on this machine.
+    value_actors: Copies of each value model.
+    value_gpus: GPUs for each copy.
+    """
+
+    workers: int = 0
+    address: str = ""
+    value_actors: int = 1
+    value_gpus: float = 0.0
+
+    def __post_init__(self) -> None:
+        require(self.workers >= 0, "ray.workers must not be negative.")
+        require(self.value_actors >= 1, "ray.value_actors must be at least 1.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Hosts:
+    """For training on several hosts.
+
+    Attributes:
+      coordinator: host:port of the first, or "auto" on a TPU slice or under Slurm.
+    """
+
+    coordinator: str = ""
+    count: int = 1
+    index: int = 0
+
+    def __post_init__(self) -> None:
+        require(0 <= self.index < self.count, "hosts.index must be from 0 to hosts.count - 1.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    """Attributes:
+
+    tasks: Ids, or one file of them. Default: the training split for `collect`, and
+      `evaluate.split` otherwise.
+    seeds: How many times each method runs each task.
+    concurrency: How many tasks run at once.
+    surrogate: Collects in place of `policy`.
+    judge: Gives the scores of `zero_shot` and `foa`. Default: `policy`.
+    grpo: A fine-tuned policy, run once per task as the method `grpo`.
+    """
+
+    tasks: tuple[str, ...] = ()
+    methods: tuple[str, ...] = ("single", "best_of_n", "amc_plus")
+    seeds: int = 3
+    concurrency: int = 8
+    env: EnvSettings = EnvSettings()
+    policy: PolicySettings = PolicySettings(model=SCRIPTED)
+    surrogate: PolicySettings = PolicySettings()
+    judge: PolicySettings = PolicySettings()
+    grpo: PolicySettings = PolicySettings()
+    prompts: Prompts = Prompts()
+    search: Search = Search()
+    plus: Plus = Plus()
+    collect: Collect = Collect()
+    value: ValueSettings = ValueSettings()
+    train: TrainSettings = TrainSettings()
+    evaluate: Evaluate = Evaluate()
+    sweep: Sweep = Sweep()
+    budget: Budget = Budget()
+    ray: Ray = Ray()
+    hosts: Hosts = Hosts()
+
+    def __post_init__(self) -> None:
+        require(self.methods, f"methods is empty. Choose from: {', '.join(METHODS)}.")
+        for method in self.methods:
+            require_choice("method", method, METHODS)
+        require(self.seeds >= 1, "seeds is a count, and must be at least 1.")
+        require(self.concurrency >= 1, "concurrency must be at least 1.")
+        require(self.policy.is_set, "policy.model is empty. Name a model, or `scripted`.")
+        check_url(self.env.url, "env.url")
+        for role in ("policy", "surrogate", "judge", "grpo"):
+            policy = getattr(self, role)
+            require(
+                not policy.base_url or (policy.is_set and not policy.is_scripted),
+                f"{role}.base_url is set, so name its model too: --config.{role}.model=NAME.",
+            )

@@ -1,0 +1,1 @@
+"""Results for people: tables, figures, and one self-contained HTML page."""

@@ -1,0 +1,106 @@
+"""The report's charts, each as a caption and an SVG image."""
+
+import collections
+import io
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from amc_jax.config.schema import METHODS
+
+Methods = dict[str, dict[str, Any]]
+
+_COLOURS = dict(zip(METHODS, "C7 C0 C5 C4 C6 C1 C8 C2 C9 C3".split(), strict=True))  # noqa: SIM905
+_STYLE = {
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "font.size": 9,
+    "legend.frameon": False,
+    "svg.hashsalt": "amc-jax",
+    "text.parse_math": False,
+}
+
+
+class Chart(NamedTuple):
+    caption: str
+    svg: bytes
+
+
+def result_charts(methods: Methods) -> list[Chart]:
+    scored = {label: method for label, method in methods.items() if method["score"] is not None}
+    if not scored:
+        return []
+    priced = all(method["dollars"] is not None for method in scored.values())
+    cost = ("dollars", "dollars per task") if priced else ("policy_calls", "policy calls per task")
+    with matplotlib.rc_context(_STYLE):
+        return [
+            _scores_against(scored, *cost, "Score against cost"),
+            _scores_against(scored, "particles", "particles", "Score against N"),
+        ]
+
+
+def training_charts(name: str, history: dict[str, Any]) -> list[Chart]:
+    with matplotlib.rc_context(_STYLE):
+        return list(_training_charts(name, history))
+
+
+def _scores_against(methods: Methods, key: str, axis_label: str, caption: str) -> Chart:
+    """Rows that differ only in N are joined by a line."""
+    lines = collections.defaultdict(list)
+    for label, method in methods.items():
+        lines[method["method"] if "[particles=" in label else label].append(method)
+    axes = _axes(axis_label, "score")
+    for label, points in lines.items():
+        x, y, error = zip(
+            *sorted((p[key], p["score"], p["stderr"] or 0) for p in points), strict=True
+        )
+        colour, marker = _COLOURS[points[0]["method"]], "x" if "[" in label else "o"
+        axes.errorbar(x, y, error, color=colour, marker=marker, capsize=2, label=label[:40])
+    axes.set_xlim(left=0)
+    axes.figure.legend(loc="outside right upper", fontsize=8)
+    return _chart(f"{caption}, with standard errors", axes)
+
+
+def _training_charts(name: str, history: dict[str, Any]) -> Iterator[Chart]:
+    if losses := history.get("losses"):
+        axes = _axes("update", "training loss")
+        parts = np.array_split(
+            np.array([range(1, len(losses) + 1), losses]), min(60, len(losses)), 1
+        )
+        axes.plot(*np.array([part.mean(1) for part in parts]).T, marker=".")
+        yield _chart(f"{name}: training loss", axes)
+    axes = _axes("update", "on held-out tasks")
+    for metric in ("pearson", "spearman", "ranking"):
+        known = [v for v in history.get("validations", ()) if v.get(metric) is not None]
+        if known:
+            axes.plot(*np.array([(v["update"], v[metric]) for v in known]).T, "o-", label=metric)
+    if axes.lines:
+        axes.legend()
+        yield _chart(f"{name}: validation", axes)
+    report = history.get("report") or {}
+    if by_step := report.get("ranking_by_step"):
+        axes = _axes("step", "pairs in the right order")
+        axes.plot(list(map(int, by_step)), list(by_step.values()), "o-")
+        axes.axhline(0.5, color="grey", linestyle=":")
+        axes.locator_params("x", integer=True)
+        yield _chart(f"{name}: ranking within a task, against chance", axes)
+    if bins := report.get("calibration"):
+        axes = _axes("predicted future reward", "actual future reward")
+        axes.plot(*np.array(bins).T, "o-")
+        axes.axline(np.full(2, np.mean(bins)), slope=1, color="grey", linestyle=":")
+        yield _chart(f"{name}: calibration", axes)
+
+
+def _axes(x_label: str, y_label: str) -> Any:
+    return Figure(figsize=(4.8, 2.9), layout="constrained").add_subplot(
+        xlabel=x_label, ylabel=y_label
+    )
+
+
+def _chart(caption: str, axes: Any) -> Chart:
+    svg = io.BytesIO()
+    axes.figure.savefig(svg, format="svg", metadata={"Date": None})
+    return Chart(caption, svg.getvalue())

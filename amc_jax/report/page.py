@@ -1,0 +1,73 @@
+"""Writes a run's report. It only reads the run's records, so the run may still be going."""
+
+import base64
+import gzip
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from amc_jax import files
+from amc_jax.errors import require
+from amc_jax.report import figures, tables
+from amc_jax.runs import records, summary, training
+from amc_jax.runs.folder import RunFolder
+from amc_jax.runs.log import read_log
+
+_EXPORTS = {"csv": tables.as_csv, "md": tables.as_markdown, "tex": tables.as_latex}
+
+
+def write_report(workdir: str | os.PathLike[str]) -> Path:
+    """Writes `report.html` and `results.{csv,md,tex}`, and returns the page's path."""
+    folder = RunFolder(workdir)
+    require(
+        folder.manifest.exists(),
+        f"{folder.path} is not a run folder. Pass --workdir, or make one with `amc-jax demo`.",
+    )
+    results = summary.summarise(folder)
+    names = [stage[6:] for stage in folder.stages() if stage.startswith("train:")]
+    histories = {name: training.read_history(folder.path / name) for name in names}
+    header, rows = tables.cells(results)
+    index, trees = _episodes(folder)
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("amc_jax.report", "assets"), autoescape=True
+    )
+    templates.filters["base64"] = _base64
+    page = templates.get_template("page.html").render(
+        name=folder.path.resolve().name,
+        environment=results["environment"],
+        header=header,
+        rows=rows,
+        notes=tables.notes(results),
+        result_charts=figures.result_charts(results["methods"]),
+        training_charts=[c for item in histories.items() for c in figures.training_charts(*item)],
+        warnings=[
+            f"{name}: {warning}"
+            for name, history in histories.items()
+            for warning in (history.get("report") or {}).get("warnings", ())
+        ],
+        index=index,
+        trees=trees,
+    )
+    for suffix, export in _EXPORTS.items():
+        files.write_atomically(folder.path / f"results.{suffix}", export(results))
+    files.write_atomically(folder.path / "report.html", page)
+    return folder.path / "report.html"
+
+
+def _episodes(folder: RunFolder) -> tuple[list[dict[str, Any]], list[bytes]]:
+    """A small index, and each tree compressed. The browser unpacks only the tree that it shows."""
+    found = {}
+    for episode in read_log(folder.episodes, records.EPISODE_VERSION):
+        entry = {"row": episode["row"], "seed": episode["seed"], "task": str(episode["task"])}
+        score = None if "failure" in episode else episode["rewards"][episode["best"]]
+        packed = gzip.compress(json.dumps(episode, separators=(",", ":")).encode(), 4, mtime=0)
+        found[entry["task"], entry["row"], entry["seed"]] = entry | {"score": score}, packed
+    ordered = [found[key] for key in sorted(found, key=lambda key: (key[0].zfill(9), *key[1:]))]
+    return [entry for entry, _ in ordered], [packed for _, packed in ordered]
+
+
+def _base64(content: bytes) -> str:
+    return base64.b64encode(content).decode()

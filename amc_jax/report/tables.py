@@ -1,0 +1,140 @@
+"""The results table as text, CSV, Markdown and LaTeX."""
+
+import csv
+import io
+import re
+from collections.abc import Callable
+from typing import Any
+
+from tabulate import tabulate
+
+from amc_jax.policies.settings import SCRIPTED
+
+Summary = dict[str, Any]
+
+_COUNT_NAMES = {
+    "parse_failures": "replies held no action",
+    "server_errors": "server errors were retried",
+    "step_limits": "trajectories hit the step limit",
+    "empty_replies": "replies were empty or refused",
+    "cut_replies": "replies were cut at max_tokens",
+    "overflows": "requests overflowed the context and were shortened",
+    "divergences": "replays diverged",
+    "unreadable_scores": "judge's scores were unreadable",
+    "estimated": "replies came with no token counts, which were estimated",
+    "failed": "episodes failed and are not scored",
+    "pending": "episodes have yet to run",
+}
+_EXPLAIN_A_ZERO = ("parse_failures", "server_errors", "step_limits")
+_STAND_IN = "The policy is a scripted stand-in. These figures say nothing about a language model."
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\~{}", "^": r"\^{}", "±": r"$\pm$", "[": "{[}"}
+
+
+def cells(summary: Summary) -> tuple[list[str], list[list[str]]]:
+    """The header, and a row for each method. Columns that say nothing are left out."""
+    methods = list(summary["methods"].values())
+
+    def column(name: str, style: str, missing: str = "") -> list[str]:
+        return [missing if m[name] is None else format(m[name], style) for m in methods]
+
+    columns = {
+        "method": list(summary["methods"]),
+        "score": [_score(method) for method in methods],
+        "gain over Best-of-N [95%]": [_gain(method.get("gain")) for method in methods],
+        "success": column("success_rate", ".3f"),
+        "top 5": column("top5_mean", ".3f"),
+        "by weight": column("pick_by_weight", ".3f"),
+        "calls": column("policy_calls", ".0f"),
+        "tokens": [_tokens(method) for method in methods],
+    }
+    if any(method["policy"] != SCRIPTED for method in methods):
+        columns["dollars"] = column("dollars", ".4f", "unknown")
+    shown = {name: column for name, column in columns.items() if any(column)}
+    return list(shown), [list(row) for row in zip(*shown.values(), strict=True)]
+
+
+def notes(summary: Summary) -> list[str]:
+    """What a reader needs in order to trust the table."""
+    methods = summary["methods"]
+    lines = [
+        f"Tasks: {summary['tasks']}. Seeds: {summary['seeds']}. Scores are mean ± standard error "
+        "over seeds; gains are paired over tasks; costs are per task."
+    ]
+    if any(method["policy"] == SCRIPTED for method in methods.values()):
+        lines.append(_STAND_IN)
+    for label, method in methods.items():
+        scored_zero = method["score"] is not None and method["score"] <= 0
+        counts = [
+            f"{method[name]:,} {words}"
+            for name, words in _COUNT_NAMES.items()
+            if (scored_zero and name in _EXPLAIN_A_ZERO) or (method[name] and name != "step_limits")
+        ]
+        if counts:
+            lines.append(f"{label}{' earned nothing' * scored_zero}: {'; '.join(counts)}.")
+    return lines
+
+
+def as_text(summary: Summary) -> str:
+    return "\n".join([_table(summary, "simple", str), "", *notes(summary)])
+
+
+def as_markdown(summary: Summary) -> str:
+    def escaped(text: str) -> str:
+        return re.sub(r"([\\`*_|<>&\[\]])", r"\\\1", text)
+
+    return "\n\n".join([_table(summary, "pipe", escaped), *map(escaped, notes(summary))]) + "\n"
+
+
+def as_latex(summary: Summary) -> str:
+    def escaped(text: str) -> str:
+        return re.sub(r"[\\~^±\[&%$#_{}]", lambda m: _LATEX.get(m[0], f"\\{m[0]}"), text)
+
+    comments = "".join(f"% {' '.join(note.split())}\n" for note in notes(summary))
+    return f"{comments}{_table(summary, 'latex_raw', escaped)}\n"
+
+
+def as_csv(summary: Summary) -> str:
+    """Every figure, unrounded."""
+    rows = [
+        {"row": label}
+        | {name: figure for name, figure in method.items() if name != "gain"}
+        | {f"gain_{name}": figure for name, figure in method.get("gain", {}).items()}
+        for label, method in summary["methods"].items()
+    ]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)))
+    writer.writeheader()
+    writer.writerows({name: _inert(cell) for name, cell in row.items()} for row in rows)
+    return text.getvalue()
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+
+
+def _table(summary: Summary, style: str, escaped: Callable[[str], str]) -> str:
+    header, rows = cells(summary)
+    header, *rows = ([escaped(" ".join(cell.split())) for cell in row] for row in [header, *rows])
+    alignment = ["left", *["right"] * (len(header) - 1)] if rows else None
+    return tabulate(rows, header, style, disable_numparse=True, colalign=alignment)
+
+
+def _score(method: dict[str, Any]) -> str:
+    if method["score"] is None:
+        return "none"
+    spread = "" if method["stderr"] is None else f" ± {method['stderr']:.3f}"
+    return f"{method['score']:.3f}{spread}"
+
+
+def _gain(gain: dict[str, Any] | None) -> str:
+    if gain is None:
+        return ""
+    interval = "" if gain["low"] is None else f" [{gain['low']:+.3f}, {gain['high']:+.3f}]"
+    return f"{gain['mean']:+.3f}{interval}"
+
+
+def _tokens(method: dict[str, Any]) -> str:
+    if method["input_tokens"] is None:
+        return ""
+    return f"{method['input_tokens'] + method['output_tokens']:,.0f}"

@@ -1,0 +1,135 @@
+"""The commands as Python functions. They also work inside a running event loop.
+
+Each takes a config (a preset's name, a file, or the result of `get_config`) and a run folder,
+and resumes whatever that folder already holds.
+"""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from amc_jax import concurrency
+from amc_jax.config import loading
+from amc_jax.config.schema import Config
+from amc_jax.envs.registry import open_suite
+from amc_jax.envs.suite import Suite
+from amc_jax.errors import require
+from amc_jax.runs import collecting, evaluating, inputs, training
+from amc_jax.runs.folder import RunFolder
+from amc_jax.runs.methods import Row, rows_of
+from amc_jax.runs.sweep import sweep_rows
+from amc_jax.runs.worker import make_sampler
+from amc_jax.search import check_env
+
+Workdir = str | os.PathLike[str]
+
+
+def collect(config: Any, workdir: Workdir, *, dry_run: bool = False) -> Path:
+    """Samples trajectories on the training tasks, and returns the file that holds them."""
+    with _opened(config, workdir, dry_run) as (config, suite, folder):
+        collecting.collect(config, suite, folder, dry_run)
+        return folder.trajectories
+
+
+def train(config: Any, workdir: Workdir, *, dry_run: bool = False) -> list[Path]:
+    """Trains the value models that `methods` needs, and returns their folders."""
+    with _opened(config, workdir, dry_run) as (config, suite, folder):
+        models = training.models_to_train(rows_of(config), folder)
+        require(models, "No method needs a model trained. Add amc or amc_plus to methods.")
+        if dry_run:
+            training.dry_run(models)
+        else:
+            training.train(config, suite, folder, models)
+        return list(models)
+
+
+def evaluate(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, Any]:
+    """Runs each method on each task and seed, and returns what `summary.json` holds."""
+    with _opened(config, workdir, dry_run) as (config, suite, folder):
+        rows = evaluating.runnable(rows_of(config))
+        return evaluating.evaluate(config, suite, folder, rows, dry_run)
+
+
+def sweep(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, Any]:
+    """As `evaluate`, with a row for each value in `sweep.*`. It trains the models it lacks."""
+    with _opened(config, workdir, dry_run) as (config, suite, folder):
+        rows = evaluating.runnable(sweep_rows(config))
+        if not dry_run:
+            evaluating.check_policies(rows, suite)
+            models = training.models_to_train(rows, folder)
+            lacking = {path: row for path, row in models.items() if not training.is_finished(path)}
+            training.train(config, suite, folder, lacking)
+        return evaluating.evaluate(config, suite, folder, rows, dry_run)
+
+
+def demo(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, Any]:
+    """Collects, trains and evaluates. Here `tasks` names the tasks to evaluate on."""
+    with _opened(config, workdir, dry_run) as (config, suite, folder):
+        rows = evaluating.runnable(rows_of(config))
+        models = training.models_to_train(rows, folder)
+        if not dry_run:
+            _check_before_collecting(config, suite, rows, list(models.values()))
+        if models and not config.train.data:
+            collecting.collect(loading.override(config, {"tasks": ()}), suite, folder, dry_run)
+        if not dry_run:
+            training.train(config, suite, folder, models)
+        return evaluating.evaluate(config, suite, folder, rows, dry_run)
+
+
+def check(config: Config) -> check_env.EnvCheck:
+    """Plays the config's policy on its first task, to see whether the environment replays."""
+    with contextlib.closing(open_suite(config.env)) as suite:
+        (task,) = inputs.choose_tasks(config, suite, "train", 1)
+        sampler = make_sampler(config.policy, suite, config)
+        prompt = inputs.system_prompt(config, suite)
+        checking = check_env.check(suite.make, sampler, task, config.search.max_steps, 3, prompt)
+        return concurrency.run(checking)
+
+
+def _check_before_collecting(
+    config: Config, suite: Suite, rows: list[Row], trained: list[Row]
+) -> None:
+    evaluating.check_policies(rows, suite)
+    inputs.choose_tasks(config, suite, config.evaluate.split, config.evaluate.limit)
+    for row in trained:
+        training.check_recipe(row, suite)
+
+
+@contextlib.contextmanager
+def _opened(
+    source: Any, workdir: Workdir, dry_run: bool
+) -> Iterator[tuple[Config, Suite, RunFolder]]:
+    config, folder = loading.load(source), RunFolder(workdir)
+    _start_jax(config)
+    writes = not dry_run and jax.process_index() == 0
+    with (
+        contextlib.closing(open_suite(config.env)) as suite,
+        folder.locked() if writes else contextlib.nullcontext(),
+    ):
+        yield config, suite, folder
+
+
+def _start_jax(config: Config) -> None:
+    # A policy server may share the card, so JAX takes memory only as it needs it.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if not getattr(jax.config, "jax_compilation_cache_dir", None):
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "amc-jax"
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    hosts = config.hosts
+    if not hosts.coordinator or jax.distributed.is_initialized():
+        return
+    if hosts.coordinator == "auto":
+        jax.distributed.initialize()
+    else:
+        jax.distributed.initialize(
+            hosts.coordinator,
+            hosts.count,
+            hosts.index,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=hosts.coordinator,
+        )

@@ -1,0 +1,153 @@
+"""The same workers on a Ray cluster. Files are written only on the machine that ran the command."""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+from collections.abc import AsyncIterator, Iterator, Sequence
+from typing import Any
+from unittest import mock
+
+from amc_jax.config.schema import Config
+from amc_jax.envs.registry import open_suite
+from amc_jax.envs.suite import Suite
+from amc_jax.errors import AmcError, RunStopped, missing_extra
+from amc_jax.protocols import derive_seed
+from amc_jax.runs.execution import Models, Run
+from amc_jax.runs.folder import RunFolder
+from amc_jax.runs.ledger import Ledger
+from amc_jax.runs.worker import Job, Worker
+from amc_jax.trajectory import Trajectory
+from amc_jax.value.batching import Batched
+from amc_jax.value.checkpoint import Checkpoint
+from amc_jax.value.model import ValueModel
+from amc_jax.value.settings import ValueSettings
+
+try:
+    import ray
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+except ImportError:
+    raise missing_extra("ray.workers", "ray") from None
+
+_RESTARTING = {"max_restarts": -1, "max_task_retries": 5}
+_CONCURRENT_CALLS = 100_000
+
+
+class _Handle:
+    """An actor whose methods are awaited like those of the local object, and raise as it does."""
+
+    def __init__(self, actor: Any) -> None:
+        self.actor = actor
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "actor":
+            raise AttributeError(name)
+
+        async def call(*args: Any) -> Any:
+            try:
+                return await getattr(self.actor, name).remote(*args)
+            except ray.exceptions.RayTaskError as error:
+                raise (error.cause if isinstance(error.cause, AmcError) else error) from None
+            except ray.exceptions.RayActorError as error:
+                raise RunStopped(f"A Ray actor keeps dying: {error}") from None
+
+        return call
+
+
+class _ValueActor:
+    def __init__(self, saved: Checkpoint, settings: ValueSettings) -> None:
+        self._value = Batched(ValueModel(saved, settings))
+
+    async def score(self, trajectories: Sequence[Trajectory]) -> Any:
+        return await self._value(trajectories)
+
+
+class _RemoteValue:
+    """A task always goes to the same copy, which holds its keys and values."""
+
+    def __init__(self, copies: list[_Handle]) -> None:
+        self._copies = copies
+
+    async def __call__(self, trajectories: Sequence[Trajectory]) -> Any:
+        copy = self._copies[derive_seed(trajectories[0].task) % len(self._copies)]
+        return await copy.score(trajectories)
+
+
+class _WorkerActor:
+    def __init__(self, config: Config, ledger: _Handle, values: dict[str, Any]) -> None:
+        self._suite = open_suite(config.env)
+        self._worker = Worker(config, self._suite, ledger, values)
+
+    async def run(self, job: Job) -> dict[str, Any]:
+        return await self._worker.run(job)
+
+    async def close(self) -> None:
+        self._suite.close()
+
+
+@contextlib.asynccontextmanager
+async def on_cluster(
+    config: Config, suite: Suite, folder: RunFolder, unfinished: set[str], models: Models
+) -> AsyncIterator[tuple[Run, Any]]:
+    actors: list[Any] = []
+
+    def start(cls: type, *args: Any, **options: Any) -> _Handle:
+        options = {"num_cpus": 0, "max_concurrency": _CONCURRENT_CALLS, **options}
+        actors.append(ray.remote(cls).options(**options).remote(*args))
+        return _Handle(actors[-1])
+
+    def value_for(saved: Checkpoint) -> _RemoteValue:
+        options = {"num_gpus": config.ray.value_gpus, **_RESTARTING}
+        count = config.ray.value_actors
+        return _RemoteValue(
+            [start(_ValueActor, saved, config.value, **options) for _ in range(count)]
+        )
+
+    with _connected(config):
+        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+        ledger = start(
+            Ledger, folder.replies.resolve(), config.budget, unfinished, scheduling_strategy=here
+        )
+        loaded = {path: value_for(saved) for path, saved in dict(models.values()).items()}
+        values = {label: loaded[path] for label, (path, _) in models.items()}
+        workers = [
+            start(_WorkerActor, config, ledger, values, scheduling_strategy="SPREAD", **_RESTARTING)
+            for _ in range(config.ray.workers)
+        ]
+        free: asyncio.Queue[_Handle] = asyncio.Queue()
+        for worker in itertools.islice(itertools.cycle(workers), config.concurrency):
+            free.put_nowait(worker)
+
+        async def run(job: Job) -> dict[str, Any]:
+            worker = await free.get()
+            try:
+                return await worker.run(job)
+            finally:
+                free.put_nowait(worker)
+
+        try:
+            yield run, ledger
+        finally:
+            with contextlib.suppress(TimeoutError):
+                closing = asyncio.gather(*(w.close() for w in workers), return_exceptions=True)
+                await asyncio.wait_for(closing, 30)
+            for actor in actors:
+                ray.kill(actor)
+
+
+@contextlib.contextmanager
+def _connected(config: Config) -> Iterator[None]:
+    if ray.is_initialized():
+        yield
+        return
+    if config.ray.address:
+        ray.init(config.ray.address, logging_level=logging.ERROR)
+    else:
+        # Even with the dashboard and usage reports off, Ray's API server probes the cloud
+        # providers' metadata addresses. Nothing here needs that server.
+        with mock.patch("ray._private.node.Node.start_api_server"):
+            ray.init("local", include_dashboard=False, logging_level=logging.ERROR)
+    try:
+        yield
+    finally:
+        ray.shutdown()

@@ -1,0 +1,55 @@
+"""Samples training trajectories from the policy."""
+
+import collections
+import contextlib
+import logging
+from typing import Any
+
+from amc_jax import concurrency
+from amc_jax.config.loading import flatten
+from amc_jax.config.schema import Config
+from amc_jax.envs.suite import Suite
+from amc_jax.errors import RunStopped
+from amc_jax.runs import inputs, records
+from amc_jax.runs.estimate import estimate
+from amc_jax.runs.execution import execute
+from amc_jax.runs.folder import RunFolder
+from amc_jax.runs.log import Log, read_log
+from amc_jax.runs.worker import Job, collecting_policy, make_sampler
+from amc_jax.search.settings import Settings
+
+_log = logging.getLogger(__name__)
+
+
+def collect(config: Config, suite: Suite, folder: RunFolder, dry_run: bool = False) -> None:
+    """A later call may add tasks. All else that decides a trajectory must stay the same."""
+    Settings(particles=config.collect.samples, max_steps=config.search.max_steps)
+    stored = collections.defaultdict(set)
+    finished = set()
+    for record in read_log(folder.trajectories, records.TRAJECTORY_VERSION):
+        task = str(record["task"])
+        stored[task].add(record.get("sample"))
+        if len(stored[task]) >= record.get("samples", 1):
+            finished.add(task)
+    tasks = inputs.choose_tasks(config, suite, "train", config.collect.limit)
+    jobs = [Job(task) for task in tasks if str(task) not in finished]
+    policy = collecting_policy(config)
+    if not dry_run:
+        make_sampler(policy, suite, config)
+        settings = inputs.acting_settings(config, policy, "policy")
+        settings |= {k: v for k, v in flatten(config.collect, "collect.") if k != "collect.limit"}
+        folder.claim("collect", settings, has_results=bool(stored))
+    _log.info("collect: %s", estimate(config, jobs))
+    if dry_run:
+        return
+
+    async def store(job: Job, outcome: dict[str, Any]) -> None:
+        found = outcome.get("trajectories", ())
+        missing = [i for i in range(len(found)) if i not in stored.get(str(job.task), ())]
+        await log.append(*({**found[i], "sample": i, "samples": len(found)} for i in missing))
+
+    with contextlib.closing(Log(folder.trajectories)) as log:
+        failures = concurrency.run(execute(config, suite, folder, jobs, {}, store))
+    if failures:
+        raise RunStopped(f"{failures} of {len(tasks)} tasks failed. The rest are stored.")
+    _log.info("collect: %s holds the trajectories of %d tasks.", folder.trajectories, len(tasks))

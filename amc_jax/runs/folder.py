@@ -1,0 +1,75 @@
+"""A run folder: its files, its lock, and the settings that its contents were made with."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from amc_jax import files
+from amc_jax.errors import InputError, refuse
+
+VERSION = 1
+
+
+class RunFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.manifest = self.path / "run.json"
+        self.trajectories = self.path / "trajectories.jsonl"
+        self.replies = self.path / "replies.jsonl"
+        self.episodes = self.path / "episodes.jsonl"
+        self.summary = self.path / "summary.json"
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system frees the lock when its process dies, so a crash leaves none behind."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / ".lock")
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise InputError(
+                f"Another process is using {self.path}. Wait for it, or pick another --workdir."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def stages(self) -> dict[str, dict[str, Any]]:
+        """By stage, such as "collect" or "row:amc", the settings that decide its results."""
+        if not self.manifest.exists():
+            return {}
+        return files.read_versioned(self.manifest, VERSION)["stages"]
+
+    def claim(self, stage: str, settings: dict[str, Any], has_results: bool) -> None:
+        """Records a stage's settings. They may change only while it has stored nothing."""
+        stages = self.stages()
+        settings = json.loads(json.dumps(settings))
+        if has_results:
+            # Only stored keys are compared, so that a later release may add keys.
+            changed = [
+                f"{key} was {old!r:.80}, and is now {settings[key]!r:.80}"
+                for key, old in stages.get(stage, {}).items()
+                if key in settings and settings[key] != old
+            ]
+            refuse(
+                f"{self.path} holds results of `{stage}` made with other settings",
+                changed,
+                "Put the old values back to resume, or pick another --workdir.",
+            )
+        if stages.get(stage) != settings:
+            self._write(stages | {stage: settings})
+
+    def forget(self, prefix: str) -> None:
+        """Drops the stages that were claimed by a command that then stored nothing."""
+        self._write(
+            {name: keys for name, keys in self.stages().items() if not name.startswith(prefix)}
+        )
+
+    def _write(self, stages: dict[str, dict[str, Any]]) -> None:
+        files.write_json(self.manifest, {"version": VERSION, "stages": stages})

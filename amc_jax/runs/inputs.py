@@ -1,0 +1,113 @@
+"""What a config points at outside itself: task lists and prompt files."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+from amc_jax import files
+from amc_jax.config.loading import flatten
+from amc_jax.config.schema import Config
+from amc_jax.envs.suite import Suite
+from amc_jax.errors import InputError, require
+from amc_jax.policies.settings import PolicySettings
+from amc_jax.value import prompted
+from amc_jax.value.text import Template
+
+_RESULT_KEYS = (
+    "model",
+    "function",
+    "skill",
+    "temperature",
+    "top_p",
+    "max_tokens",
+    "reasoning_effort",
+    "extra_body",
+)
+_OPERATIONAL_ENV_KEYS = ("env.url", "env.slots")
+
+
+def choose_tasks(config: Config, suite: Suite, split: str, limit: int) -> list[Any]:
+    if not config.tasks:
+        tasks = suite.tasks(split)[: limit or None]
+        require(tasks, f"The {split} split is empty. Name tasks with --config.tasks=...")
+        return tasks
+    tasks = []
+    for entry in config.tasks:
+        path = Path(entry)
+        if path.is_file() or path.suffix.lower() in (".txt", ".csv", ".tsv", ".json", ".jsonl"):
+            tasks += _tasks_in(path, suite)
+        else:
+            tasks.append(suite.task(entry))
+    return list({str(task): task for task in tasks}.values())[: limit or None]
+
+
+def _tasks_in(path: Path, suite: Suite) -> list[Any]:
+    entries = files.read_list(path)
+    # A header ends whatever title stands above it.
+    headers = [i for i, (_, name) in enumerate(entries[:5]) if name.lower() in files.LIST_HEADERS]
+    if headers:
+        del entries[: headers[0] + 1]
+    elif len(entries) > 1 and _is_header(entries[0][1], entries[1][1]):
+        del entries[0]
+    require(entries, f"{path} lists no tasks.")
+    tasks = []
+    for line, name in entries:
+        try:
+            tasks.append(suite.task(name, path))
+        except InputError as error:
+            raise InputError(f"{path}, line {line}: {error}") from None
+    return tasks
+
+
+def _is_header(first: str, second: str) -> bool:
+    return second.isdigit() and not any(map(str.isdigit, first))
+
+
+def system_prompt(config: Config, suite: Suite) -> str:
+    return _prompt(config.prompts.agent, suite.system_prompt(config.prompts.style))
+
+
+def template(config: Config, suite: Suite, layout: str) -> Template:
+    briefing = _prompt(config.prompts.briefing, suite.briefing)
+    return Template(briefing, layout, config.search.hidden_rewards)
+
+
+def judge_prompt(config: Config, suite: Suite, method: str) -> str:
+    if method == "foa":
+        return _prompt(config.prompts.foa, f"{prompted.FOA}\n{suite.worked_examples}".strip())
+    return _prompt(config.prompts.zero_shot, prompted.ZERO_SHOT)
+
+
+def _prompt(file: str, default: str) -> str:
+    if not file:
+        return default
+    text = files.read_text(Path(file)).strip()
+    require(text, f"The prompt file {file} is empty.")
+    return text
+
+
+def acting_settings(config: Config, policy: PolicySettings, role: str) -> dict[str, Any]:
+    """The keys that decide what an agent does. Addresses, limits and prices may change freely."""
+    env = {k: v for k, v in flatten(config.env, "env.") if k not in _OPERATIONAL_ENV_KEYS}
+    return (
+        env
+        | policy_settings(policy, role)
+        | prompt_settings(config, "agent")
+        | {
+            "prompts.style": config.prompts.style,
+            "search.max_steps": config.search.max_steps,
+        }
+    )
+
+
+def policy_settings(policy: PolicySettings, role: str) -> dict[str, Any]:
+    return {f"{role}.{key}": getattr(policy, key) for key in _RESULT_KEYS}
+
+
+def prompt_settings(config: Config, *names: str) -> dict[str, str]:
+    texts = {name: _prompt(getattr(config.prompts, name), "") for name in names}
+    return {f"prompts.{n}": text and digest(text.encode()) for n, text in texts.items()}
+
+
+def digest(content: bytes) -> str:
+    return f"sha256:{hashlib.sha256(content).hexdigest()[:16]}"

@@ -1,0 +1,181 @@
+"""Every paid reply of a run folder, and the one budget that they all count against."""
+
+import asyncio
+import collections
+import time
+from collections.abc import Awaitable, Callable, Collection
+from pathlib import Path
+from typing import Any
+
+from amc_jax.config.schema import Budget
+from amc_jax.errors import RunStopped
+from amc_jax.policies.paid import Account, Completion, PaidSampler, Usage
+from amc_jax.protocols import Request, Sampler, derive_seed
+from amc_jax.runs.log import Log, read_log
+
+VERSION = 1
+
+
+class Ledger:
+    """All methods are async and take plain data, so that it can also be a Ray actor.
+
+    Only the replies of unfinished episodes are held in memory.
+    """
+
+    def __init__(self, path: Path, budget: Budget, unfinished: Collection[str]) -> None:
+        self._budget = budget
+        self._spent: Usage = collections.defaultdict(int)
+        self._records: dict[str, list[dict[str, Any]]] = collections.defaultdict(list)
+        self._calls_in_flight: Usage = collections.defaultdict(int)
+        self._next_request = 0.0
+        self._stopped = False
+        for record in read_log(path, VERSION):
+            add_usage(self._spent, record["usage"])
+            if record["episode"] in unfinished:
+                self._records[record["episode"]].append(record)
+        self._log = Log(path)
+
+    async def open_episode(self, episode: str) -> list[dict[str, Any]]:
+        self._calls_in_flight.pop(episode, None)  # A worker that died may have left some.
+        return list(self._records.get(episode, ()))
+
+    async def close_episode(self, episode: str) -> None:
+        self._records.pop(episode, None)
+        self._calls_in_flight.pop(episode, None)
+
+    async def pace(self) -> None:
+        if rate := self._budget.requests_per_minute:
+            now = time.monotonic()
+            start = max(now, self._next_request)
+            self._next_request = start + 60 / rate
+            await asyncio.sleep(start - now)
+        if self._stopped:
+            raise RunStopped("The run is stopping.")
+
+    async def stop(self) -> None:
+        """Admits nothing more, and returns when no request is in flight."""
+        self._stopped = True
+        while any(self._calls_in_flight.values()):
+            await asyncio.sleep(0.05)
+
+    async def admit(self, episode: str, calls: int) -> None:
+        """Raises unless a request for `calls` replies may go out now."""
+        await self.pace()
+        budget, spent = self._budget, self._spent
+        tokens = spent["input_tokens"] + spent["output_tokens"]
+        if budget.calls is not None:
+            promised = spent["calls"] + sum(self._calls_in_flight.values()) + calls
+            if promised > budget.calls:
+                raise _over("calls", budget.calls, spent["calls"])
+        if budget.tokens is not None and tokens >= budget.tokens:
+            raise _over("tokens", budget.tokens, tokens)
+        if budget.dollars is not None and spent["dollars"] >= budget.dollars:
+            raise _over("dollars", budget.dollars, spent["dollars"])
+        self._calls_in_flight[episode] += calls
+
+    async def settle(self, episode: str, calls: int, record: dict[str, Any] | None) -> None:
+        """Ends an admitted request, and stores its record if it succeeded."""
+        self._calls_in_flight[episode] = max(0, self._calls_in_flight[episode] - calls)
+        if record is not None:
+            add_usage(self._spent, record["usage"])
+            self._records[episode].append(record)
+            await self._log.append({"version": VERSION, "episode": episode, **record})
+
+    async def close(self) -> None:
+        self._log.close()
+
+
+class EpisodeAccount(Account):
+    """One attempt at one episode. Its replies are never offered to another episode."""
+
+    def __init__(self, ledger: Any, episode: str, records: list[dict[str, Any]]) -> None:
+        self._ledger = ledger
+        self._episode = episode
+        self._stored: dict[str, Any] = {}
+        self._in_flight: set[asyncio.Task[Any]] = set()
+        self._closing = False
+        self.usage: Usage = collections.defaultdict(int)
+        for record in records:
+            self._note(record)
+
+    def charged(self, sampler: Sampler) -> Sampler:
+        return _Charged(sampler, self) if isinstance(sampler, PaidSampler) else sampler
+
+    def stored(self, request: Request) -> dict[int, str]:
+        keys = zip(request.seeds, _keys(request), strict=True)
+        return {seed: self._stored[key] for seed, key in keys if key in self._stored}
+
+    async def spend(
+        self, request: Request, fetch: Callable[[], Awaitable[Completion]]
+    ) -> Completion:
+        async def fetch_and_store() -> Completion:
+            record = None
+            try:
+                completion = await fetch()
+                results = dict(zip(_keys(request), completion.replies, strict=False))
+                record = self._note({"results": results, "usage": completion.usage})
+                return completion
+            finally:
+                await self._ledger.settle(self._episode, len(request.seeds), record)
+
+        await self._ledger.admit(self._episode, len(request.seeds))
+        # Once sent, a request is paid for. It is stored even if its episode is cancelled.
+        task = asyncio.create_task(fetch_and_store())
+        self._in_flight.add(task)
+        task.add_done_callback(self._in_flight.discard)
+        task.add_done_callback(lambda done: done.cancelled() or done.exception())
+        return await asyncio.shield(task)
+
+    async def pace(self) -> None:
+        await self._ledger.pace()
+        if self._closing:
+            raise RunStopped("The episode has ended, so this request is not tried again.")
+
+    async def remember(self, key: str, compute: Callable[[], Awaitable[Any]]) -> Any:
+        """Stores a result whose last digits could differ next time, and change what is drawn."""
+        if key not in self._stored:
+            record = self._note({"results": {key: await compute()}, "usage": {}})
+            await self._ledger.settle(self._episode, 0, record)
+        return self._stored[key]
+
+    async def drain(self, patience: float | None) -> None:
+        """Waits for the requests in flight, then gives up on any that are left."""
+        self._closing = True
+        try:
+            if self._in_flight:
+                await asyncio.wait(self._in_flight, timeout=patience)
+        finally:
+            for task in self._in_flight:
+                task.cancel()
+
+    def _note(self, record: dict[str, Any]) -> dict[str, Any]:
+        self._stored.update(record["results"])
+        add_usage(self.usage, record["usage"])
+        return record
+
+
+class _Charged(Sampler):
+    def __init__(self, sampler: PaidSampler, account: Account) -> None:
+        self._sampler = sampler
+        self._account = account
+
+    async def sample(self, request: Request) -> list[str]:
+        return await self._sampler.sample(request, self._account)
+
+
+def add_usage(total: Usage, more: Usage) -> None:
+    for name, amount in more.items():
+        total[name] += amount
+
+
+def _keys(request: Request) -> list[str]:
+    """A stored reply answers one sample, and only the prompt that it was given."""
+    prompt = derive_seed(*(message["content"] for message in request.messages))
+    return [f"{seed:x}-{prompt:x}" for seed in request.seeds]
+
+
+def _over(unit: str, cap: float, spent: float) -> RunStopped:
+    return RunStopped(
+        f"The budget of {cap:,.10g} {unit} is reached, with {spent:,.6g} spent before the "
+        f"requests in flight. Raise --config.budget.{unit} to go on."
+    )

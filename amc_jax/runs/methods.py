@@ -1,0 +1,102 @@
+"""Each method as a setting of the one filter, and the value model that it needs."""
+
+import dataclasses
+from pathlib import Path
+
+from amc_jax.config.schema import Config
+from amc_jax.policies.settings import PolicySettings
+from amc_jax.search.settings import Settings
+from amc_jax.value.settings import TrainSettings, ValueSettings
+
+PAPER_MODEL, PLUS_MODEL = "value", "value_plus"
+PROMPTED = ("zero_shot", "foa")
+PAPER_RESAMPLING = ("uniform", "amc", *PROMPTED)
+PLUS_RESAMPLING = ("uniform_plus", "amc_plus")
+_MODELS = {"amc": PAPER_MODEL, "amc_plus": PLUS_MODEL, "no_fork": PLUS_MODEL}
+_PLUS_STATES_PER_ROW = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """One line of the results table.
+
+    Attributes:
+      model_suffix: Sets a sweep's value model apart from the run's own.
+      subsets: For Best-of-N: (label, N) of the smaller rows that are derived from this one.
+      subsets_stop_early: Whether those rows count calls as if they had stopped early.
+    """
+
+    label: str
+    method: str
+    config: Config
+    model_suffix: str = ""
+    subsets: tuple[tuple[str, int], ...] = ()
+    subsets_stop_early: bool = False
+
+    @property
+    def settings(self) -> Settings:
+        search, plus = self.config.search, self.config.plus
+        particles = {"single": 1, "grpo": 1, "no_fork": search.candidates}
+        settings = Settings(
+            particles=particles.get(self.method, search.particles),
+            max_steps=search.max_steps,
+            stop_early=search.stop_early,
+        )
+        if self.method in PAPER_RESAMPLING:
+            return dataclasses.replace(
+                settings,
+                resample_at=search.resample_at if search.ess_threshold is None else None,
+                ess_threshold=search.ess_threshold,
+                beta=search.beta,
+                scheme=search.scheme,
+                hidden_rewards=search.hidden_rewards,
+            )
+        if self.method in PLUS_RESAMPLING:
+            return dataclasses.replace(
+                settings,
+                resample_at=tuple(range(plus.every, search.max_steps, plus.every)),
+                target_ess=plus.target_ess,
+                beta=search.beta,
+                scheme=plus.scheme,
+                mode=plus.mode,
+                hidden_rewards=search.hidden_rewards,
+            )
+        return settings
+
+    @property
+    def policy(self) -> PolicySettings:
+        return self.config.grpo if self.method == "grpo" else self.config.policy
+
+    @property
+    def judge(self) -> PolicySettings | None:
+        if self.method not in PROMPTED:
+            return None
+        return self.config.judge if self.config.judge.is_set else self.config.policy
+
+    @property
+    def outside_checkpoint(self) -> str:
+        evaluate = self.config.evaluate
+        given = {PAPER_MODEL: evaluate.checkpoint, PLUS_MODEL: evaluate.plus_checkpoint}
+        return "" if self.model_suffix else given.get(_MODELS.get(self.method, ""), "")
+
+    def model_folder(self, run: Path) -> Path | None:
+        if self.method not in _MODELS:
+            return None
+        return Path(self.outside_checkpoint or run / (_MODELS[self.method] + self.model_suffix))
+
+    @property
+    def recipe(self) -> tuple[ValueSettings, TrainSettings]:
+        """How this row's value model is built and trained."""
+        value, train, plus = self.config.value, self.config.train, self.config.plus
+        if self.method == "amc":
+            return value, train
+        return (
+            dataclasses.replace(value, layout="append", pooling=plus.pooling),
+            dataclasses.replace(
+                train, loss=plus.loss, keep="all", states_per_row=_PLUS_STATES_PER_ROW
+            ),
+        )
+
+
+def rows_of(config: Config) -> list[Row]:
+    return [Row(method, method, config) for method in dict.fromkeys(config.methods)]

@@ -1,0 +1,69 @@
+"""Trajectories and episodes as the JSON that a run folder stores."""
+
+import dataclasses
+from typing import Any
+
+from amc_jax.search.result import Result
+from amc_jax.trajectory import Step, Trajectory
+
+TRAJECTORY_VERSION = 1
+EPISODE_VERSION = 1
+
+
+def task_id(task: Any) -> int | str:
+    return task if isinstance(task, int) else str(task)
+
+
+def trajectory_record(trajectory: Trajectory, **extra: Any) -> dict[str, Any]:
+    return {
+        "version": TRAJECTORY_VERSION,
+        "task": task_id(trajectory.task),
+        **extra,
+        "instruction": trajectory.instruction,
+        "steps": [_step_record(step) for step in trajectory.steps],
+        "done": trajectory.done,
+    }
+
+
+def _step_record(step: Step) -> dict[str, Any]:
+    return {field.name: getattr(step, field.name) for field in dataclasses.fields(Step)}
+
+
+def result_record(result: Result) -> dict[str, Any]:
+    """Particles share most of their steps, so each is stored once, with its parent's index."""
+    nodes: dict[tuple[int, Step], int] = {}
+
+    def node_of(trajectory: Trajectory) -> int:
+        node = -1
+        for step in (Step("", "", trajectory.instruction), *trajectory.steps):
+            node = nodes.setdefault((node, step), len(nodes))
+        return node
+
+    checks = [
+        {
+            "step": check.step,
+            "nodes": [node_of(trajectory) for trajectory in check.trajectories],
+            "values": [float(f"{v:.5g}") if abs(v) < float("inf") else None for v in check.values],
+            "weights": [round(weight, 5) for weight in check.weights],
+            "ess": round(check.ess, 3),
+            "ancestors": check.ancestors,
+        }
+        for check in result.checks
+    ]
+    finals = [node_of(trajectory) for trajectory in result.trajectories]
+    return {
+        "best": result.trajectories.index(result.best),
+        "rewards": [trajectory.total_reward for trajectory in result.trajectories],
+        "weights": result.weights.tolist(),
+        "turns": [len(trajectory.steps) for trajectory in result.trajectories],
+        "done": [trajectory.done for trajectory in result.trajectories],
+        "policy_calls": result.policy_calls,
+        "surplus_calls": result.surplus_calls,
+        "parse_failures": result.parse_failures,
+        "divergences": result.divergences,
+        "tree": {
+            "nodes": [[parent, *_step_record(step).values()] for parent, step in nodes],
+            "checks": checks,
+            "finals": finals,
+        },
+    }

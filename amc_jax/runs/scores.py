@@ -1,0 +1,70 @@
+"""The figures of one episode, and of the smaller Best-of-N runs inside it."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from amc_jax.trajectory import reaches
+
+_TOP = 5
+_COUNTS = ("surplus_calls", "parse_failures", "divergences", "judge_calls", "unreadable_scores")
+_FAULTS = ("server_errors", "overflows", "empty_replies", "cut_replies", "estimated")
+COUNTS = (*_COUNTS, *_FAULTS, "step_limits")
+
+Figures = dict[str, float | None]
+
+
+def of_episode(episode: dict[str, Any], max_reward: float | None) -> Figures:
+    rewards, usage = np.array(episode["rewards"]), episode["usage"]
+    score = float(rewards[episode["best"]])
+    metered = usage.get("calls") and not usage.get("unmetered")
+    return {
+        "score": score,
+        "success_rate": None if max_reward is None else float(reaches(score, max_reward)),
+        "best_reward": float(rewards.max()),
+        "top5_mean": float(np.sort(rewards)[-_TOP:].mean()),
+        "pick_by_weight": float(rewards[np.argmax(episode["weights"])]),
+        "policy_calls": episode["policy_calls"],
+        "input_tokens": usage.get("input_tokens") if metered else None,
+        "output_tokens": usage.get("output_tokens") if metered else None,
+        "dollars": usage.get("dollars") if not usage.get("unpriced") else None,
+        "step_limits": sum(not done for done in episode["done"]),
+        **{name: episode.get(name, 0) for name in _COUNTS},
+        **{name: usage.get(name, 0) for name in _FAULTS},
+    }
+
+
+def of_subsets(
+    episode: dict[str, Any], max_reward: float | None, size: int, stop_early: bool
+) -> Figures:
+    """The exact mean over all subsets of `size` independent trajectories.
+
+    Tokens and dollars are the whole episode's, scaled by calls.
+    """
+    rewards, turns = np.array(episode["rewards"]), np.array(episode["turns"])
+    total = len(rewards)
+    solved = np.array([reaches(reward, max_reward) for reward in rewards])
+
+    def joined_by_at_most(rivals: Any, limit: int) -> Any:
+        """The chance that one trajectory is drawn, with at most `limit` of `rivals` others."""
+        if size == 1:
+            return np.full(np.shape(rivals), 1 / total)
+        return size / total * stats.hypergeom.cdf(limit, total - 1, rivals, size - 1)
+
+    ranks, order = np.arange(total), np.argsort(-rewards)
+    is_best = joined_by_at_most(ranks, 0)
+    # A trajectory acts at a step if it lasts that long, and none drawn with it solved it sooner.
+    steps = np.arange(1, turns.max() + 1)[:, None]
+    solved_sooner = (solved & (turns < steps)).sum(1) * stop_early
+    acting = float((turns >= steps).sum(1) @ joined_by_at_most(solved_sooner, 0))
+    share = acting / turns.sum()
+    whole = of_episode(episode, max_reward)
+    best = float(rewards[order] @ is_best)
+    return {name: None if figure is None else figure * share for name, figure in whole.items()} | {
+        "score": best,
+        "success_rate": None if max_reward is None else float(solved[order] @ is_best),
+        "best_reward": best,
+        "top5_mean": float(rewards[order] @ joined_by_at_most(ranks, _TOP - 1)) / min(_TOP, size),
+        "pick_by_weight": best,
+    }

@@ -1,0 +1,148 @@
+"""Trains the value models that a list of rows needs."""
+
+import hashlib
+import logging
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from amc_jax import files
+from amc_jax.backbone import sharding
+from amc_jax.backbone.spec import read_spec
+from amc_jax.backbone.weights import find_backbone
+from amc_jax.config.loading import flatten
+from amc_jax.config.schema import Config
+from amc_jax.envs.suite import Suite
+from amc_jax.errors import require
+from amc_jax.runs import importing, inputs, records
+from amc_jax.runs.folder import RunFolder
+from amc_jax.runs.log import read_log
+from amc_jax.runs.methods import Row
+from amc_jax.value import checkpoint, memory, progress
+from amc_jax.value.examples import Rollout
+from amc_jax.value.settings import SCRATCH
+from amc_jax.value.trainer import Trainer
+
+# These change where and how fast training runs, and not what it computes.
+_OPERATIONAL = (
+    "value.fsdp",
+    "value.cache_mb",
+    "value.attention",
+    "train.remat",
+    "train.checkpoint_every",
+    "train.data",
+)
+_log = logging.getLogger(__name__)
+
+
+def models_to_train(rows: list[Row], folder: RunFolder) -> dict[Path, Row]:
+    paths = {row.model_folder(folder.path): row for row in rows if not row.outside_checkpoint}
+    return {path: row for path, row in paths.items() if path is not None}
+
+
+def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Row]) -> None:
+    if not models:
+        return
+    rollouts = _read_data(config, folder)
+    data = _fingerprint(rollouts)
+    for path, row in models.items():
+        value, settings = row.recipe
+        keys = dict([*flatten(value, "value."), *flatten(settings, "train.")])
+        keys = {key: setting for key, setting in keys.items() if key not in _OPERATIONAL}
+        keys["train.rows_per_update"] = settings.rows_per_update or jax.device_count()
+        keys |= inputs.prompt_settings(config, "briefing")
+        keys |= {"search.hidden_rewards": config.search.hidden_rewards, "the training data": data}
+        if jax.process_index() == 0:
+            has_results = any((path / "state").glob("[0-9]*")) or is_finished(path)
+            folder.claim(f"train:{path.name}", keys, has_results)
+        if not is_finished(path):
+            _log.info("train: %s, on %s.", path, data)
+            template = inputs.template(config, suite, value.layout)
+            history = vars(Trainer(rollouts, template, value, settings, path).run())
+        else:
+            history = read_history(path)
+        _advise(path, history)
+
+
+def check_recipe(row: Row, suite: Suite) -> None:
+    """Fails now, and not after trajectories have been paid for."""
+    value, settings = row.recipe
+    inputs.template(row.config, suite, value.layout)
+    sharding.make_mesh(value.fsdp)
+    if value.backbone != SCRATCH:
+        read_spec(find_backbone(value.backbone))
+    collect = row.config.collect
+    if not settings.data:
+        require(
+            settings.loss != "soft" or collect.continuations,
+            "The soft loss needs continuations. Set --config.collect.continuations=3.",
+        )
+        require(
+            settings.loss != "contrast" or collect.samples > 1,
+            f"{row.label} learns by comparing trajectories. Set collect.samples to 2 or more.",
+        )
+
+
+def dry_run(models: dict[Path, Row]) -> None:
+    for path, row in models.items():
+        _log.info("train: %s\n%s", path.name, memory.describe(*row.recipe))
+
+
+def read_history(model: Path) -> dict[str, Any]:
+    path = model / progress.HISTORY
+    return files.read_versioned(path, progress.VERSION) if path.exists() else {}
+
+
+def is_finished(model: Path) -> bool:
+    return (model / checkpoint.CARD).exists() and bool(read_history(model).get("report"))
+
+
+def _read_data(config: Config, folder: RunFolder) -> list[Rollout]:
+    if config.train.data:
+        return [r for file in config.train.data for r in importing.read_rollouts(Path(file))]
+    stored = read_log(folder.trajectories, records.TRAJECTORY_VERSION)
+    # Tasks finish in any order, and training must not depend on it.
+    keyed = {
+        (str(record["task"]), record.get("sample", index)): next(importing.rollouts_in(record))
+        for index, record in enumerate(stored)
+    }
+    require(
+        keyed,
+        f"There are no trajectories in {folder.trajectories}. Run `amc-jax collect` with the same "
+        "--config and --workdir, or name your own logs with --config.train.data=FILE.",
+    )
+    return [keyed[key] for key in sorted(keyed)]
+
+
+def _fingerprint(rollouts: list[Rollout]) -> str:
+    content = hashlib.sha256()
+    for trajectory, branch_at in rollouts:
+        seen = (
+            trajectory.task,
+            branch_at,
+            trajectory.actions,
+            trajectory.observations,
+            trajectory.rewards,
+        )
+        content.update(ascii(seen).encode())
+    return f"{len(rollouts):,} trajectories ({content.hexdigest()[:12]})"
+
+
+def _advise(path: Path, history: dict[str, Any]) -> None:
+    best, report = history["validations"][history["best"]], history["report"]
+    names = [name for name in ("mse", "pearson", "spearman") if best.get(name) is not None]
+    fit = "".join(f", {name} {best[name]:.3f}" for name in names)
+    _log.info("train: %s is the model of update %d%s.", path, best["update"], fit)
+    if report["ranking"] is not None:
+        by_step = "  ".join(
+            f"{step}: {share:.2f}" for step, share in report["ranking_by_step"].items()
+        )
+        _log.info(
+            "train: it ranks %.0f%% of held-out pairs from one task correctly (chance is 50%%). "
+            "By step:\n  %s",
+            100 * report["ranking"],
+            by_step,
+        )
+    for warning in report["warnings"]:
+        _log.warning("%s: %s", path.name, warning)

@@ -1,0 +1,18 @@
+"""SciWorld with the paper's settings. Needs Java, a key and a GPU."""
+
+import amc_jax
+
+
+def get_config():
+    config = amc_jax.get_config()
+    config.env.name = "sciworld"
+    config.methods = ("single", "best_of_n", "zero_shot", "amc")
+    config.policy.model = "gpt-4.1-mini"
+    config.value.backbone = "meta-llama/Llama-3.1-8B-Instruct"
+    config.search.max_steps = 20
+    config.search.resample_at = (4, 12)
+    config.search.stop_early = False
+    config.collect.samples = 3
+    config.collect.limit = 1121
+    config.evaluate.limit = 200
+    return config

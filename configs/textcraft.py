@@ -1,0 +1,18 @@
+"""TextCraft with the paper's settings. Needs a key and a GPU."""
+
+import amc_jax
+
+
+def get_config():
+    config = amc_jax.get_config()
+    config.env.name = "textcraft"
+    config.methods = ("single", "best_of_n", "zero_shot", "amc")
+    config.policy.model = "gpt-4.1-mini"
+    config.value.backbone = "meta-llama/Llama-3.2-11B-Vision-Instruct"
+    config.search.max_steps = 20
+    config.search.resample_at = (4,)
+    config.search.stop_early = False
+    config.collect.samples = 8
+    config.collect.limit = 44
+    config.evaluate.limit = 27
+    return config
