@@ -5,6 +5,7 @@ The mask is two integers per key: key j is visible to query i when starts[j] <= 
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +44,7 @@ def attend(
     kernel: str,
 ) -> jax.Array:
     """The last t keys must be the queries' own, in order. Any before them come from a cache."""
-    function: Callable[..., jax.Array] = {
+    function: Any = {
         "blockwise": blockwise.attend,
         "cudnn": functools.partial(in_chunks, cudnn),
         "splash": functools.partial(in_chunks, splash),

@@ -80,7 +80,7 @@ def _run_file(path: Path) -> Any:
             raise unknown("preset", str(path), presets())
         path = presets()[str(path)]
     try:
-        function = runpy.run_path(str(path)).get("get_config")
+        function: Any = runpy.run_path(str(path)).get("get_config")
         require(function, f"{path} must define get_config().")
         config = function()
     except InputError:

@@ -29,7 +29,7 @@ class Search:
     Attributes:
       ess_threshold: If set, weights are checked at every step, and `resample_at` is not used.
       stop_early: Every method ends a task at the first step that reaches the top reward.
-      candidates: Replies per step for `no_fork`.
+      candidates, candidate_beta: For `no_fork`: the replies per step, and its own beta.
     """
 
     particles: int = 15
@@ -41,6 +41,7 @@ class Search:
     hidden_rewards: bool = False
     stop_early: bool = True
     candidates: int = 4
+    candidate_beta: float = 0.1
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,8 +4,11 @@ import bisect
 import contextlib
 import functools
 import itertools
+import logging
+import os
 import random
 import shutil
+import subprocess
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -118,7 +121,8 @@ class Jvm:
     def close(self) -> None:
         with self._lock:
             if self.process is not None:
-                self._gateway.close()
+                if self._gateway is not None:
+                    self._gateway.close()
                 self.process.kill()
                 self.process.wait()
                 self.process.stdin.close()
@@ -126,22 +130,33 @@ class Jvm:
             self._idle = []
 
     def _start(self) -> None:
-        import logging
-
         from py4j import java_gateway
 
         self.close()
         logging.getLogger("py4j").setLevel(logging.CRITICAL)  # Its failures reach us as errors.
-        port, self.process = java_gateway.launch_gateway(
-            classpath=self._constants.JAR_PATH,
+        # py4j's own launcher runs Python between fork and exec, which JAX's threads make unsafe.
+        classpath = os.pathsep.join([java_gateway.find_jar_path(), self._constants.JAR_PATH])
+        server = ["py4j.GatewayServer", "--die-on-broken-pipe", "0"]
+        self.process = subprocess.Popen(
+            ["java", "-classpath", classpath, *_JVM_FLAGS, *server],
             cwd=self._constants.BASEPATH,
-            javaopts=_JVM_FLAGS,
-            die_on_exit=True,
-            return_proc=True,
-            create_new_process_group=True,  # Ctrl-C is for us to handle.
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,  # Ctrl-C is for us to handle.
         )
-        parameters = java_gateway.GatewayParameters(port=port)
+        port = self.process.stdout.readline().strip()
+        if not port.isdigit():
+            raise ServiceError("SciWorld's JVM did not start. Check that `java -version` works.")
+        threading.Thread(target=_discard, args=[self.process.stdout], daemon=True).start()
+        parameters = java_gateway.GatewayParameters(port=int(port))
         self._gateway = java_gateway.JavaGateway(gateway_parameters=parameters)
+
+
+def _discard(output: Any) -> None:
+    with output:
+        while output.read1():
+            pass
 
 
 class SciWorld:

@@ -12,7 +12,8 @@ from typing import Any
 # A request works without these. `max_tokens` is renamed, not dropped.
 _OPTIONAL = ("max_tokens", "seed", "top_p", "temperature", "reasoning_effort", "n")
 _NAMES = {
-    "n": r"""['"`]n['"`]|\bn\s*(?:[=>:]|must|is\b|param)|parameter:? n\b|n_cmpl|candidate|one completion choice""",
+    "n": r"""['"`]n['"`]|\bn\s*(?:[=>:]|must|is\b|param)|parameter:? n\b|"""
+    "n_cmpl|candidate|one completion choice",
 }
 _OVERFLOW = re.compile(
     r"context[ _](?:length|size|window)|maximum allowed length|prompt is too long|too many tokens"

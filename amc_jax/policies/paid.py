@@ -1,4 +1,4 @@
-"""What every paid policy shares: draw only the replies that are not stored, and account for them."""
+"""What every paid policy shares: draw only replies that are not stored, and account for them."""
 
 import abc
 import asyncio

@@ -70,7 +70,7 @@ async def execute(
 
 def _cluster(config: Config) -> Any:
     if not config.ray.address:
-        # Ray reads these on import. A cluster that we start stays on loopback, and sends no reports.
+        # Ray reads these on import. A cluster that we start stays on loopback and sends nothing.
         os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
         os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     from amc_jax.runs.cluster import on_cluster

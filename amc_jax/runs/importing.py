@@ -15,7 +15,7 @@ from amc_jax.value.examples import Rollout
 
 
 def read_rollouts(path: Path) -> list[Rollout]:
-    rollouts = []
+    rollouts: list[Rollout] = []
     for line, record in files.read_records(path):
         try:
             rollouts += rollouts_in(record)

@@ -61,6 +61,8 @@ class Row:
                 mode=plus.mode,
                 hidden_rewards=search.hidden_rewards,
             )
+        if self.method == "no_fork":
+            return dataclasses.replace(settings, beta=search.candidate_beta)
         return settings
 
     @property

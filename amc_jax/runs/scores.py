@@ -10,6 +10,8 @@ from amc_jax.trajectory import reaches
 _TOP = 5
 _COUNTS = ("surplus_calls", "parse_failures", "divergences", "judge_calls", "unreadable_scores")
 _FAULTS = ("server_errors", "overflows", "empty_replies", "cut_replies", "estimated")
+_COSTS = ("policy_calls", "input_tokens", "output_tokens", "dollars")
+MEANS = ("success_rate", "best_reward", "top5_mean", "pick_by_weight", *_COSTS)
 COUNTS = (*_COUNTS, *_FAULTS, "step_limits")
 
 Figures = dict[str, float | None]

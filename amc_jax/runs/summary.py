@@ -11,7 +11,6 @@ from amc_jax.runs.folder import RunFolder
 from amc_jax.runs.log import read_log
 
 VERSION = 1
-_MEANS = "success_rate best_reward top5_mean pick_by_weight policy_calls input_tokens output_tokens dollars"
 
 Table = dict[tuple[int, str], scores.Figures]  # By seed and task.
 
@@ -67,7 +66,7 @@ def paired_gain(table: Table, baseline: Table) -> dict[str, Any] | None:
 
 
 def _rows(folder: RunFolder, max_reward: float | None) -> tuple[dict[str, Any], dict[str, Table]]:
-    by_row = collections.defaultdict(dict)
+    by_row: dict[str, dict[Any, Any]] = collections.defaultdict(dict)
     for (label, seed, task), episode in sorted(read_episodes(folder).items()):
         by_row[label][seed, task] = episode
     rows = {name[4:]: keys for name, keys in folder.stages().items() if name.startswith("row:")}
@@ -109,7 +108,7 @@ def _aggregate(table: Table) -> dict[str, Any]:
         "episodes": len(table),
         "score": mean("score"),
         "stderr": _standard_error(seed_means) if len(seed_means) > 1 else None,
-        **{name: mean(name) for name in _MEANS.split()},
+        **{name: mean(name) for name in scores.MEANS},
         **{name: round(sum(column(name))) for name in scores.COUNTS},
     }
 

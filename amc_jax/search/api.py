@@ -94,17 +94,19 @@ async def steer_without_forking_async(
     value: Value,
     task: Any = None,
     candidates: int = 4,
+    beta: float = 0.1,
     max_steps: int = 20,
     seed: int = 0,
     system_prompt: str | None = None,
 ) -> Result:
-    """Samples `candidates` replies each step and executes the best in one real environment.
+    """Samples `candidates` replies each step and executes one of them in the one environment.
 
-    `value` gets trajectories whose `proposal` holds the action under consideration. The other
-    arguments are those of `steer`.
+    `value` gets trajectories whose `proposal` holds the action under consideration. A reply is
+    drawn with weight exp(value / beta) * votes**4, where its votes are the replies with the same
+    action. Lower `beta` to trust the value more. The other arguments are those of `steer`.
     """
     _check_callables(make_env, policy)
-    settings = Settings(particles=candidates, max_steps=max_steps)
+    settings = Settings(particles=candidates, max_steps=max_steps, beta=beta)
     sampler = as_sampler(policy)
     return await choose_actions(make_env, sampler, value, settings, seed, task, system_prompt)
 

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from amc_jax import kernels
 from amc_jax.protocols import Env, Request, Sampler, Value, derive_seed
 from amc_jax.search.particle import Particle
 from amc_jax.search.result import Check, Result
 from amc_jax.search.settings import Settings
-from amc_jax.search.weights import predict
+from amc_jax.search.weights import key_for, predict, shares
 from amc_jax.trajectory import Step
+
+VOTE_POWER = 4.0
 
 
 async def choose_actions(
@@ -23,7 +26,6 @@ async def choose_actions(
     system_prompt: str | None = None,
 ) -> Result:
     """Draws `settings.particles` replies a step. The environment is made and reset once."""
-    candidates = range(settings.particles)
     particle = await Particle.start(make_env, task)
     if system_prompt is None:
         system_prompt = getattr(particle.env, "system_prompt", "")
@@ -31,23 +33,23 @@ async def choose_actions(
     parse_failures = 0
     try:
         while not particle.trajectory.done and len(checks) < settings.max_steps:
-            state = particle.trajectory
-            seeds = tuple(derive_seed(seed, len(checks), slot) for slot in candidates)
+            state, step = particle.trajectory, len(checks) + 1
+            seeds = tuple(derive_seed(seed, step - 1, slot) for slot in range(settings.particles))
             replies = await sampler.sample(Request(state.messages(system_prompt), seeds, task))
             actions = [particle.parse(reply) for reply in replies]
             parse_failures += actions.count("")
             values = await predict(value, [state.proposing(action) for action in actions])
-            chosen = max(candidates, key=lambda slot: (bool(actions[slot]), values[slot]))
+            log_weights = _log_weights(actions, values / settings.beta)
+            chosen = int(kernels.resample(key_for(seed, step), log_weights, "multinomial")[0])
             await particle.execute(replies[chosen], actions[chosen])
             tried = [
                 state.then(Step(reply, action, "(not executed)"))
                 for reply, action in zip(replies, actions, strict=True)
             ]
             tried[chosen] = particle.trajectory
-            weights = tuple(float(slot == chosen) for slot in candidates)
-            ancestors = (chosen,) * settings.particles
-            step = len(checks) + 1
-            checks.append(Check(step, tuple(tried), tuple(values.tolist()), weights, 1, ancestors))
+            figures = tuple(values.tolist()), tuple(shares(log_weights).tolist())
+            ess, ancestors = float(kernels.ess(log_weights)), (chosen,) * settings.particles
+            checks.append(Check(step, tuple(tried), *figures, ess, ancestors))
         await particle.finish()
     finally:
         await particle.close()
@@ -59,3 +61,16 @@ async def choose_actions(
         policy_calls=len(checks) * settings.particles,
         parse_failures=parse_failures,
     )
+
+
+def _log_weights(actions: list[str], potentials: np.ndarray) -> np.ndarray:
+    """Favours a high value, and an action that several replies agree on.
+
+    The choice is then drawn: always taking the top one makes an imperfect value repeat its mistake.
+    """
+    votes = np.array([actions.count(action) for action in actions])
+    usable = np.array([bool(action) or not any(actions) for action in actions])
+    if np.isneginf(potentials[usable]).all():
+        potentials = np.zeros(len(actions))
+    log_weights = np.where(usable, potentials + VOTE_POWER * np.log(votes), -np.inf)
+    return log_weights - log_weights.max()

@@ -67,7 +67,7 @@ class Weights:
         )
         ancestors = None
         if due:
-            key = jax.random.key(derive_seed(self._seed, "resample", step) % 2**32)
+            key = key_for(self._seed, step)
             drawn = np.asarray(kernels.resample(key, applied, settings.scheme))
             if searching and settings.target_ess is not None:
                 self._baseline = np.zeros(settings.particles)
@@ -78,7 +78,7 @@ class Weights:
             step,
             tuple(trajectories),
             tuple(values.tolist()),
-            tuple(_shares(applied).tolist()),
+            tuple(shares(applied).tolist()),
             float(kernels.ess(applied)),
             ancestors,
         )
@@ -88,7 +88,7 @@ class Weights:
         if self._settings.mode == "search":
             self._baseline = np.zeros(len(trajectories))
         potentials = self._potentials(trajectories, values)
-        return _shares(self._log_weights(potentials, "The value function's final results"))
+        return shares(self._log_weights(potentials, "The value function's final results"))
 
     def _potentials(self, trajectories: Sequence[Trajectory], values: np.ndarray) -> np.ndarray:
         hidden = self._settings.hidden_rewards
@@ -102,6 +102,10 @@ class Weights:
         return np.asarray(kernels.update(*shifted))
 
 
-def _shares(log_weights: np.ndarray) -> np.ndarray:
-    shares = np.exp(np.asarray(kernels.normalise(log_weights), np.float64))
-    return shares / shares.sum()
+def shares(log_weights: np.ndarray) -> np.ndarray:
+    weights = np.exp(np.asarray(kernels.normalise(log_weights), np.float64))
+    return weights / weights.sum()
+
+
+def key_for(seed: int, step: int) -> jax.Array:
+    return jax.random.key(derive_seed(seed, "resample", step) % 2**32)

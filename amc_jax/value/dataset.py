@@ -98,7 +98,7 @@ class Feed:
         self._settings = settings
         self._devices = mesh.size
         self._sharding = sharding.for_rows(mesh)
-        parts = self._sharding.addressable_devices_indices_map((mesh.size,)).values()
+        parts: Any = self._sharding.addressable_devices_indices_map((mesh.size,)).values()
         self._local_rows = sorted(part[0].start or 0 for part in parts)
         self.rows_per_update = settings.rows_per_update or mesh.size
 

@@ -1,4 +1,4 @@
-"""Losses on the network's raw outputs. Each returns, by row, a sum and the weight to divide it by."""
+"""Losses on the network's raw outputs. Each returns, by row, a sum and its total weight."""
 
 import dataclasses
 

@@ -69,7 +69,7 @@ def plain_name(name: str) -> str:
 def recipe_book() -> RecipeBook:
     recipes = collections.defaultdict(list)
     made_from: dict[str, set[str]] = collections.defaultdict(set)
-    group_of, items, tags = {}, set(), set()
+    group_of, items, tags = {}, set[str](), set[str]()
     for data in _crafting_files():
         inputs: dict[str, int] = collections.Counter()
         for ingredient, count in _ingredients(data):

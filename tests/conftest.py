@@ -1,0 +1,39 @@
+import importlib.util
+import os
+import shutil
+
+import pytest
+
+from tests.support.chat_server import ChatServer
+
+_NEEDS = {
+    "java": lambda: shutil.which("java") and importlib.util.find_spec("scienceworld"),
+    "torch": lambda: importlib.util.find_spec("torch") and importlib.util.find_spec("peft"),
+    "ray": lambda: importlib.util.find_spec("ray"),
+    "chromium": lambda: shutil.which("chromium") and importlib.util.find_spec("playwright"),
+}
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", f"needs(name): skips without one of {', '.join(_NEEDS)}")
+    for name in ("OPENAI_API_KEY", "OPENAI_BASE_URL"):
+        os.environ.pop(name, None)
+    os.environ |= {
+        "HF_HUB_OFFLINE": "1",
+        "JAX_PLATFORMS": "cpu",
+        "JAX_COMPILATION_CACHE_DIR": str(config.rootpath / ".pytest_cache" / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("needs"):
+        if not _NEEDS[mark.args[0]]():
+            give_up = pytest.fail if os.environ.get("AMC_JAX_TEST_ALL") else pytest.skip
+            give_up(f"needs {mark.args[0]}, which .ci/run installs")
+
+
+@pytest.fixture
+def server():
+    with ChatServer() as running:
+        yield running

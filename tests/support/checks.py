@@ -1,0 +1,20 @@
+"""Assertions that run in a child process with its own number of devices."""
+
+import numpy as np
+
+from amc_jax import ValueModel
+from amc_jax.backbone import sharding
+from amc_jax.value import memory
+from amc_jax.value.settings import TrainSettings, ValueSettings
+
+
+def assert_scores(folder, texts, expected):
+    scores = ValueModel.load(folder, fsdp=0, cache_mb=4).score_texts(texts)
+    np.testing.assert_allclose(scores, expected, atol=1e-3)
+
+
+def fits_on_two_cards(spec):
+    value = ValueSettings("8b", dtype="bfloat16", fsdp=2)
+    needed = memory.footprint(spec, value, TrainSettings(), sharding.make_mesh(2))
+    assert 7e9 < needed.weights < 9e9, needed
+    assert needed.total < 48e9, needed

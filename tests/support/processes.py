@@ -1,0 +1,50 @@
+"""Child processes that start in milliseconds, because a fork server has done their imports."""
+
+import contextlib
+import multiprocessing
+import os
+import socket
+import sys
+import time
+
+_CONTEXT = multiprocessing.get_context("forkserver")
+_CONTEXT.set_forkserver_preload(["amc_jax.runs.api", "amc_jax.report.page"])
+
+
+def _enter(function, args, variables):
+    os.environ |= variables
+    sys.exit(function(*args))
+
+
+@contextlib.contextmanager
+def started(function, *args, devices=1):
+    variables = {"XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}"}
+    process = _CONTEXT.Process(target=_enter, args=(function, args, variables))
+    process.start()
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
+
+
+def exit_code(process):
+    process.join(240)
+    return process.exitcode
+
+
+def run(function, *args, devices=1):
+    with started(function, *args, devices=devices) as process:
+        return exit_code(process)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.002)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
