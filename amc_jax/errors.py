@@ -24,7 +24,8 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a name that is not one of `known`, with the nearest one."""
     known = list(known)
     near = difflib.get_close_matches(str(name), known, n=1)
-    hint = f"Did you mean {near[0]!r}?" if near else f"Choose from: {', '.join(known)}."
+    listed = ", ".join(known[:12]) + (f", and {len(known) - 12} more" if len(known) > 12 else "")
+    hint = f"Did you mean {near[0]!r}?" if near else f"Choose from: {listed}."
     return InputError(f"Unknown {kind} {name!r}. {hint}")
 
 

@@ -15,7 +15,7 @@ from amc_jax.errors import InputError, require
 
 MAX_RECORD_CHARS = 64 * 2**20
 MAX_NESTING = 64
-LIST_HEADERS = frozenset(
+_LIST_HEADERS = frozenset(
     ("task", "tasks", "task_id", "task id", "id", "ids", "idx", "index", "data_idx", "goal", "item")
 )
 _CHUNK = 2**20
@@ -93,12 +93,22 @@ def read_list(path: Path) -> list[tuple[int, str]]:
         for number, line in lines
     ]
     if len(rows) == 1:
-        return [(rows[0][0], plain_entry(cell)) for cell in rows[0][1] if cell]
-    header = [cell.lower() for cell in rows[0][1]] if rows else []
-    column = next((index for index, cell in enumerate(header) if cell in LIST_HEADERS), None)
-    if column is None:
-        column = min((next(i for i, c in enumerate(row) if c) for _, row in rows), default=0)
-    return [(number, plain_entry(row[column] if column < len(row) else "")) for number, row in rows]
+        cells = (cell for cell in rows[0][1] if cell and cell.lower() not in _LIST_HEADERS)
+        return [(rows[0][0], plain_entry(cell)) for cell in cells]
+    first, column = _first_entry([cells for _, cells in rows])
+    return [
+        (number, plain_entry("".join(row[column : column + 1]))) for number, row in rows[first:]
+    ]
+
+
+def _first_entry(rows: list[list[str]]) -> tuple[int, int]:
+    """Its row and column. A header names the column, and ends any title above it."""
+    for index, row in enumerate(rows[:5]):
+        for column, cell in enumerate(row):
+            if cell.lower() in _LIST_HEADERS:
+                return index + 1, column
+    filled = (column for row in rows for column, cell in enumerate(row) if cell)
+    return 0, min(filled, default=0)
 
 
 def number(value: Any, name: str) -> float:
@@ -200,7 +210,7 @@ def _check_nesting(value: Any, where: str) -> None:
 
 def _task_of(value: Any) -> Any:
     if isinstance(value, dict):
-        return next((item for key, item in value.items() if key.lower() in LIST_HEADERS), value)
+        return next((item for key, item in value.items() if key.lower() in _LIST_HEADERS), value)
     return value
 
 

@@ -96,6 +96,8 @@ def splash(
     def one_row(row: tuple[jax.Array, ...]) -> jax.Array:
         *qkv, mask_ts = row
         kernel = splash_attention.make_splash_mha_single_device(mask_ts[None], interpret=interpret)
+        # Building the kernel under jit turns this flag into a tracer, which JAX then branches on.
+        kernel.fwd_mask_info = kernel.fwd_mask_info._replace(is_dynamic_mask=True)
         return kernel(*(x.swapaxes(0, 1) for x in qkv)).swapaxes(0, 1)
 
     length = q.shape[1]

@@ -51,8 +51,9 @@ _JVM_FLAGS = [
     "-XX:hashCode=2",
     # Calls are serial, and this collector keeps the heap close to what is live.
     "-XX:+UseSerialGC",
-    "-Xms256m",
-    "-Xmn128m",
+    "-Xms640m",
+    "-Xmn192m",
+    "-XX:MaxTenuringThreshold=1",
 ]
 
 

@@ -27,7 +27,15 @@ _COUNT_NAMES = {
 }
 _EXPLAIN_A_ZERO = ("parse_failures", "server_errors", "step_limits")
 _STAND_IN = "The policy is a scripted stand-in. These figures say nothing about a language model."
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\~{}", "^": r"\^{}", "±": r"$\pm$", "[": "{[}"}
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\~{}",
+    "^": r"\^{}",
+    "±": r"$\pm$",
+    "[": "{[}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+}
 
 
 def cells(summary: Summary) -> tuple[list[str], list[list[str]]]:
@@ -40,7 +48,7 @@ def cells(summary: Summary) -> tuple[list[str], list[list[str]]]:
     columns = {
         "method": list(summary["methods"]),
         "score": [_score(method) for method in methods],
-        "gain over Best-of-N [95%]": [_gain(method.get("gain")) for method in methods],
+        "gain over Best-of-N [95%]": [gain_text(method.get("gain")) for method in methods],
         "success": column("success_rate", ".3f"),
         "top 5": column("top5_mean", ".3f"),
         "by weight": column("pick_by_weight", ".3f"),
@@ -87,7 +95,7 @@ def as_markdown(summary: Summary) -> str:
 
 def as_latex(summary: Summary) -> str:
     def escaped(text: str) -> str:
-        return re.sub(r"[\\~^±\[&%$#_{}]", lambda m: _LATEX.get(m[0], f"\\{m[0]}"), text)
+        return re.sub(r"[\\~^±\[&%$#_{}<>]", lambda m: _LATEX.get(m[0], f"\\{m[0]}"), text)
 
     comments = "".join(f"% {' '.join(note.split())}\n" for note in notes(summary))
     return f"{comments}{_table(summary, 'latex_raw', escaped)}\n"
@@ -127,7 +135,7 @@ def _score(method: dict[str, Any]) -> str:
     return f"{method['score']:.3f}{spread}"
 
 
-def _gain(gain: dict[str, Any] | None) -> str:
+def gain_text(gain: dict[str, Any] | None) -> str:
     if gain is None:
         return ""
     interval = "" if gain["low"] is None else f" [{gain['low']:+.3f}, {gain['high']:+.3f}]"

@@ -43,11 +43,7 @@ def choose_tasks(config: Config, suite: Suite, split: str, limit: int) -> list[A
 
 def _tasks_in(path: Path, suite: Suite) -> list[Any]:
     entries = files.read_list(path)
-    # A header ends whatever title stands above it.
-    headers = [i for i, (_, name) in enumerate(entries[:5]) if name.lower() in files.LIST_HEADERS]
-    if headers:
-        del entries[: headers[0] + 1]
-    elif len(entries) > 1 and _is_header(entries[0][1], entries[1][1]):
+    if len(entries) > 1 and _is_header(entries[0][1], entries[1][1]):
         del entries[0]
     require(entries, f"{path} lists no tasks.")
     tasks = []

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from amc_jax.backbone.decoder import Tokens
 from amc_jax.value.dataset import Batch
 
 
@@ -43,12 +42,3 @@ def _contrast(outputs_be: jax.Array, batch: Batch, scale: float) -> tuple[jax.Ar
     weights = jnp.where(are_rivals, jax.nn.relu(differences(batch.earned + batch.targets)), 0)
     margins = differences(batch.earned / scale + outputs_be)
     return jnp.sum(weights * jax.nn.softplus(-margins), (1, 2)), weights.sum((1, 2))
-
-
-def next_word_loss(logits_btv: jax.Array, tokens: Tokens) -> jax.Array:
-    """[b] Mean cross-entropy of each token's first child. It teaches a scratch model the rules."""
-    is_child = tokens.positions[:, 1:] == tokens.positions[:, :-1] + 1
-    errors = optax.softmax_cross_entropy_with_integer_labels(
-        logits_btv, jnp.roll(tokens.ids, -1, 1)
-    )
-    return jnp.sum(errors[:, :-1], 1, where=is_child) / jnp.maximum(is_child.sum(1), 1)

@@ -22,10 +22,7 @@ class ValueNetwork(nnx.Module):
 
     def __call__(self, tokens: Tokens, leaves_be: jax.Array, **options: Any) -> jax.Array:
         """[b, e] The output for each prompt, given where its last token is."""
-        return self.pooled(self.decoder(tokens, **options)[0], tokens, leaves_be)
-
-    def pooled(self, hidden_btd: jax.Array, tokens: Tokens, leaves_be: jax.Array) -> jax.Array:
-        scores_bt = self._head(hidden_btd)
+        scores_bt, _ = self.token_scores(tokens, **options)
         leaf = leaves_be[..., None]
         on_path = (jnp.arange(scores_bt.shape[1]) <= leaf) & (leaf < tokens.ends[:, None])
         sums = jnp.einsum("bet,bt->be", on_path.astype(float), scores_bt, precision="highest")
@@ -37,10 +34,8 @@ class ValueNetwork(nnx.Module):
         self, tokens: Tokens, past: Past | None = None, **options: Any
     ) -> tuple[jax.Array, KeysValues]:
         hidden_btd, keys_values = self.decoder(tokens, past, **options)
-        return self._head(hidden_btd), keys_values
-
-    def _head(self, hidden_btd: jax.Array) -> jax.Array:
-        return jnp.dot(hidden_btd.astype(float), self.head_weight[...], precision="highest")
+        scores_bt = jnp.dot(hidden_btd.astype(float), self.head_weight[...], precision="highest")
+        return scores_bt, keys_values
 
 
 def pool(pooling: str, sums: Any, last: Any, lengths: Any) -> Any:

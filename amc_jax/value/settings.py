@@ -77,7 +77,6 @@ class TrainSettings:
     emphasis: float = 0.0
     discount: float = 1.0
     pairs_per_task: int = 32
-    next_word_weight: float = 0.0
     max_tasks: int = 0
     validation_share: float = 0.2
     learning_rate: float = 1e-5

@@ -11,7 +11,7 @@ import optax
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.value.build import Blueprint
 from amc_jax.value.dataset import Batch
-from amc_jax.value.losses import Loss, next_word_loss
+from amc_jax.value.losses import Loss
 from amc_jax.value.settings import TrainSettings
 
 _KEPT_ACTIVATION_BYTES = 4 * 2**30
@@ -28,7 +28,6 @@ class Objective:
     blueprint: Blueprint
     loss: Loss
     remat: bool
-    next_word_weight: float = 0.0
 
 
 def needs_remat(settings: TrainSettings, spec: Spec, itemsize: int) -> bool:
@@ -69,11 +68,8 @@ def accumulate(
     def loss(trained: Any) -> tuple[jax.Array, jax.Array]:
         keys = jax.vmap(functools.partial(jax.random.fold_in, key))(batch.index)
         network = objective.blueprint.network(trained, frozen)
-        hidden, _ = network.decoder(batch.tokens, dropout_keys=keys, remat=objective.remat)
-        totals, weights = objective.loss(network.pooled(hidden, batch.tokens, batch.leaves), batch)
-        if objective.next_word_weight:
-            logits = hidden @ network.decoder.embedding[...].T
-            totals += objective.next_word_weight * weights * next_word_loss(logits, batch.tokens)
+        outputs = network(batch.tokens, batch.leaves, dropout_keys=keys, remat=objective.remat)
+        totals, weights = objective.loss(outputs, batch)
         return totals.sum(), weights.sum()
 
     (total, weight), gradient = jax.value_and_grad(loss, has_aux=True)(trained)

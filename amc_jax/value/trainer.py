@@ -20,7 +20,7 @@ from amc_jax.value.examples import Example, Rollout
 from amc_jax.value.losses import Loss
 from amc_jax.value.model import as_reward
 from amc_jax.value.progress import History, Progress
-from amc_jax.value.settings import SCRATCH, TrainSettings, ValueSettings
+from amc_jax.value.settings import TrainSettings, ValueSettings
 from amc_jax.value.text import Template
 
 _HELD_OUT_PAIRS = 8  # Per task: enough to measure ranking, and quick to score.
@@ -65,8 +65,7 @@ class Trainer:
         self._placed = build.place(self._checkpoint, value, self._mesh)
         itemsize = (self._placed.frozen or self._placed.trained)["norm.weight"].dtype.itemsize
         remat = step.needs_remat(settings, card.spec, itemsize)
-        next_word_weight = settings.next_word_weight if card.backbone == SCRATCH else 0.0
-        self._objective = step.Objective(self._placed.blueprint, loss, remat, next_word_weight)
+        self._objective = step.Objective(self._placed.blueprint, loss, remat)
         self._epoch = math.ceil(len(self._rows) / self._feed.rows_per_update)
         self._updates = min(settings.epochs * self._epoch, settings.max_updates or math.inf)
         self._optimiser = step.optimiser(settings, int(self._updates))

@@ -47,6 +47,4 @@ class TextCraftSuite(Suite):
                 f"A file of row numbers needs {_GOAL_TABLE} beside it."
             )
         goals = [entry for _, entry in files.read_list(source.with_name(_GOAL_TABLE))]
-        if goals and goals[0].lower() in files.LIST_HEADERS:
-            del goals[0]
         return goal_named(goals[numbered_task(name, len(goals))])

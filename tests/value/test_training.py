@@ -1,0 +1,130 @@
+import dataclasses
+import json
+import math
+
+import numpy as np
+import pytest
+import safetensors.numpy
+from scipy import stats
+
+from amc_jax import AmcError, ValueModel
+from amc_jax.trajectory import Step, Trajectory
+from amc_jax.value import examples, metrics
+from amc_jax.value.examples import Rollout
+from amc_jax.value.settings import TrainSettings, ValueSettings
+from amc_jax.value.text import Template
+from amc_jax.value.trainer import Trainer
+from tests.support import backbones, ladder
+
+SMALL = ValueSettings(layout="append", width=32, layers=1, pooling="last")
+QUICK = TrainSettings(keep="all", learning_rate=1e-2, row_tokens=128, epochs=2)
+
+
+def train(folder, value=SMALL, rollouts=None, **changes):
+    settings = dataclasses.replace(QUICK, **changes)
+    return Trainer(
+        rollouts or ladder.rollouts(), Template("", value.layout), value, settings, folder
+    ).run()
+
+
+def earning(*rewards):
+    return Trajectory(0, "go", tuple(Step("", "act", "seen", reward) for reward in rewards))
+
+
+def targets(rollouts, hidden=False, **settings):
+    runs = examples.runs_for([rollouts], TrainSettings(**settings), hidden)
+    return [example.target for run in runs for group in run for example in group]
+
+
+def test_the_papers_recipe_keeps_the_best_trajectory_and_the_reward_that_followed():
+    rollouts = [Rollout(earning(0.1)), Rollout(earning(0.5, -0.25, 1))]
+    assert targets(rollouts) == [1.25, 0.75, 1]
+    assert targets(rollouts, discount=0.5) == [0.625, 0.25, 1]
+    assert targets(rollouts, hidden=True) == [1.25] * 3
+
+
+def test_the_soft_target_is_the_log_mean_exp_of_continuations():
+    rollouts = [Rollout(earning(0.5, reward), branch_at=1) for reward in (0, 0, 1)]
+    assert targets(rollouts, loss="soft") == pytest.approx([math.log((2 + math.e) / 3)])
+
+
+def test_validation_shares_no_task_with_training():
+    splits = examples.split_by_task(ladder.rollouts(10), QUICK)
+    training, held_out = ({r.trajectory.task for task in split for r in task} for split in splits)
+    assert (len(training), len(held_out), len(training | held_out)) == (8, 2, 10)
+
+
+def test_metrics_match_scipy():
+    rng = np.random.default_rng(0)
+    states = examples.examples_of(earning(*rng.normal(size=30)), 1, False)
+    actual, predicted = [e.target for e in states], rng.normal(size=30).round(1)
+    fit = metrics.fit(states, predicted)
+    assert fit["pearson"] == pytest.approx(stats.pearsonr(actual, predicted)[0])
+    assert fit["spearman"] == pytest.approx(stats.spearmanr(actual, predicted)[0])
+
+
+@pytest.mark.parametrize("loss", ["mse", "bce", "contrast"])
+def test_each_loss_learns_that_higher_is_better(loss, tmp_path):
+    history = train(tmp_path, loss=loss, learning_rate=3e-3, rows_per_update=2, epochs=4)
+    high, low = ValueModel.load(tmp_path, cache_mb=8)(
+        [ladder.play(99, [a, a]) for a in ("up", "wait")]
+    )
+    assert high > low + 0.1
+    assert history.report["ranking"] > (0.65 if loss == "contrast" else 0.5)
+    assert list((tmp_path / "tensorboard").iterdir())
+
+
+def test_the_first_loss_is_the_emphasised_squared_error_of_a_zero_head(tmp_path):
+    rollouts = [Rollout(dataclasses.replace(earning(0.25, 0.5), task=task)) for task in range(5)]
+    history = train(tmp_path, rollouts=rollouts, emphasis=2.0, max_updates=1)
+    assert history.losses[0] == pytest.approx(
+        np.mean([t * t * math.exp(2 * t) for t in (0.75, 0.5)])
+    )
+
+
+def test_the_saved_model_is_the_best_one_and_training_stops_early(tmp_path):
+    rng = np.random.default_rng(0)
+    noise = [
+        Rollout(ladder.play(t, rng.choice(["a", "b"], 3)).then(Step("", "", "", rng.normal())))
+        for t in range(60)
+    ]
+    history = train(tmp_path, rollouts=noise, epochs=50, validate_every=2, patience=2)
+    assert len(history.validations) == history.best + 3
+    held_out = examples.split_by_task(noise, QUICK)[1]
+    states = [e for run in examples.runs_for(held_out, QUICK, False) for (e,) in run]
+    fit = metrics.fit(states, ValueModel.load(tmp_path, cache_mb=8)([e.state() for e in states]))
+    assert fit["mse"] == pytest.approx(history.validations[history.best]["mse"], rel=1e-4)
+    assert any("too few" in warning for warning in history.report["warnings"])
+
+
+def test_advice_warns_of_a_prior_that_always_wins_and_of_no_signal():
+    tasks = [[Rollout(ladder.play(task, ["up"] * 3))] * 4 for task in range(4)]
+    assert "always wins" in metrics.advice(tasks, [], np.zeros(0))["warnings"][0]
+    tasks = examples.split_by_task(ladder.rollouts(), QUICK)[0]
+    states = [e for run in examples.runs_for(tasks, QUICK, False) for (e,) in run]
+    assert "chance" in metrics.advice(tasks, states, np.zeros(len(states)))["warnings"][0]
+    assert not metrics.advice(tasks, states, np.array([e.target for e in states]))["warnings"]
+
+
+def test_a_non_finite_loss_stops_training_and_keeps_the_last_good_model(tmp_path):
+    rollouts = ladder.rollouts()
+    task = examples.split_by_task(rollouts, QUICK)[0][0][0].trajectory.task
+    poisoned = Rollout(dataclasses.replace(earning(1e30), task=task))
+    with pytest.raises(AmcError, match=r"non-finite.*last good"):
+        train(tmp_path, rollouts=[*rollouts, poisoned], validate_every=1, patience=0)
+    assert np.isfinite(ValueModel.load(tmp_path, cache_mb=8).score_texts(["up"])).all()
+
+
+@pytest.mark.needs("torch")
+def test_a_checkpoint_holds_adapters_and_not_the_backbone(tmp_path):
+    base = backbones.save("qwen2", tmp_path / "base")
+    train(tmp_path / "model", ValueSettings(str(base)), max_updates=3, row_tokens=256)
+    weights = safetensors.numpy.load_file(tmp_path / "model" / "weights.safetensors")
+    assert all(name.startswith("head.") or ".lora_" in name for name in weights)
+    assert all(array.any() for array in weights.values())
+    assert json.loads((tmp_path / "model" / "value.json").read_text())["backbone"] == str(base)
+    before = ValueModel.load(tmp_path / "model", cache_mb=4).score_texts(["up"])
+    moved = base.rename(tmp_path / "moved")
+    assert ValueModel.load(tmp_path / "model", moved, cache_mb=4).score_texts(["up"]) == before
+    with pytest.raises(AmcError, match="not the one"):
+        ValueModel.load(tmp_path / "model", backbones.save("qwen3", tmp_path / "other"))
