@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import logging
+import warnings
 from collections.abc import AsyncIterator, Iterator, Sequence
 from typing import Any
 from unittest import mock
@@ -30,6 +31,7 @@ except ImportError:
     raise missing_extra("ray.workers", "ray") from None
 
 _RESTARTING = {"max_restarts": -1, "max_task_retries": 5}
+_CANCEL_PATIENCE = 10.0
 _CONCURRENT_CALLS = 100_000
 
 
@@ -44,8 +46,14 @@ class _Handle:
             raise AttributeError(name)
 
         async def call(*args: Any) -> Any:
+            reference = getattr(self.actor, name).remote(*args)
             try:
-                return await getattr(self.actor, name).remote(*args)
+                return await reference
+            except asyncio.CancelledError:
+                ray.cancel(reference, recursive=False)
+                with contextlib.suppress(Exception):  # Lets it store the replies in flight.
+                    await asyncio.wait_for(reference, _CANCEL_PATIENCE)
+                raise
             except ray.exceptions.RayTaskError as error:
                 raise (error.cause if isinstance(error.cause, AmcError) else error) from None
             except ray.exceptions.RayActorError as error:
@@ -54,35 +62,47 @@ class _Handle:
         return call
 
 
-class _ValueActor:
-    def __init__(self, saved: Checkpoint, settings: ValueSettings) -> None:
-        self._value = Batched(ValueModel(saved, settings))
+# Actors set themselves up on their first call. Ray may have lost a constructor's large arguments
+# by the time it restarts one.
 
-    async def score(self, trajectories: Sequence[Trajectory]) -> Any:
+
+class _ValueActor:
+    _value: Batched | None = None
+
+    async def score(
+        self, saved: list[Any], settings: ValueSettings, trajectories: Sequence[Trajectory]
+    ) -> Any:
+        """`saved` holds a reference to the checkpoint. In a list, Ray does not fetch it for us."""
+        if self._value is None:
+            checkpoint = await saved[0]
+            self._value = self._value or Batched(ValueModel(checkpoint, settings))
         return await self._value(trajectories)
 
 
 class _RemoteValue:
     """A task always goes to the same copy, which holds its keys and values."""
 
-    def __init__(self, copies: list[_Handle]) -> None:
+    def __init__(self, copies: list[_Handle], saved: Checkpoint, settings: ValueSettings) -> None:
         self._copies = copies
+        self._model = [ray.put(saved)], settings
 
     async def __call__(self, trajectories: Sequence[Trajectory]) -> Any:
         copy = self._copies[derive_seed(trajectories[0].task) % len(self._copies)]
-        return await copy.score(trajectories)
+        return await copy.score(*self._model, trajectories)
 
 
 class _WorkerActor:
-    def __init__(self, config: Config, ledger: _Handle, values: dict[str, Any]) -> None:
-        self._suite = open_suite(config.env)
-        self._worker = Worker(config, self._suite, ledger, values)
+    _worker: Worker | None = None
 
-    async def run(self, job: Job) -> dict[str, Any]:
+    async def run(self, config: Config, ledger: _Handle, values: Any, job: Job) -> dict[str, Any]:
+        if self._worker is None:
+            self._suite = open_suite(config.env)
+            self._worker = Worker(config, self._suite, ledger, values)
         return await self._worker.run(job)
 
     async def close(self) -> None:
-        self._suite.close()
+        if self._worker is not None:
+            self._suite.close()
 
 
 @contextlib.asynccontextmanager
@@ -99,9 +119,8 @@ async def on_cluster(
     def value_for(saved: Checkpoint) -> _RemoteValue:
         options = {"num_gpus": config.ray.value_gpus, **_RESTARTING}
         count = config.ray.value_actors
-        return _RemoteValue(
-            [start(_ValueActor, saved, config.value, **options) for _ in range(count)]
-        )
+        copies = [start(_ValueActor, **options) for _ in range(count)]
+        return _RemoteValue(copies, saved, config.value)
 
     with _connected(config):
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
@@ -111,7 +130,7 @@ async def on_cluster(
         loaded = {path: value_for(saved) for path, saved in dict(models.values()).items()}
         values = {label: loaded[path] for label, (path, _) in models.items()}
         workers = [
-            start(_WorkerActor, config, ledger, values, scheduling_strategy="SPREAD", **_RESTARTING)
+            start(_WorkerActor, scheduling_strategy="SPREAD", **_RESTARTING)
             for _ in range(config.ray.workers)
         ]
         free: asyncio.Queue[_Handle] = asyncio.Queue()
@@ -121,7 +140,7 @@ async def on_cluster(
         async def run(job: Job) -> dict[str, Any]:
             worker = await free.get()
             try:
-                return await worker.run(job)
+                return await worker.run(config, ledger, values, job)
             finally:
                 free.put_nowait(worker)
 
@@ -145,7 +164,8 @@ def _connected(config: Config) -> Iterator[None]:
     else:
         # Even with the dashboard and usage reports off, Ray's API server probes the cloud
         # providers' metadata addresses. Nothing here needs that server.
-        with mock.patch("ray._private.node.Node.start_api_server"):
+        with mock.patch("ray._private.node.Node.start_api_server"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "os.fork")  # Each child execs at once.
             ray.init("local", include_dashboard=False, logging_level=logging.ERROR)
     try:
         yield

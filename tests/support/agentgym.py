@@ -29,7 +29,11 @@ class LadderServer(JsonServer):
             if route == "/close":
                 return 200, bool(self.slots.pop(body["id"]))
             env = self.slots[body["id"]]
-            outcome = env.step(body["action"]) if route == "/step" else (env.reset(body["data_idx"]), 0, False)
+            outcome = (
+                env.step(body["action"])
+                if route == "/step"
+                else (env.reset(body["data_idx"]), 0, False)
+            )
             return 200, dict(zip(("observation", "reward", "done"), outcome, strict=True))
 
 
@@ -64,7 +68,12 @@ class ShopServer(JsonServer):
             elif move == ("mug", "click", "buy now]"):
                 slot["page"] = "bought"
             done = slot["page"] == "bought"
-            return 200, {"state": self._page(slot), "reward": 0.75 * done, "done": done, "info": None}
+            return 200, {
+                "state": self._page(slot),
+                "reward": 0.75 * done,
+                "done": done,
+                "info": None,
+            }
 
     def _page(self, slot):
         return f"Buy mug {slot['task']} under {slot['price']} dollars [SEP] {slot['page']}"
@@ -82,7 +91,9 @@ class ToolServer(JsonServer):
             return (200, 0) if "id" in body else (422, {})
         if route == "/reset":
             return 200, f"Question {body['id']}"
-        tool, _, argument = body["action"].removeprefix("Action: ").partition(" with Action Input: ")
+        tool, _, argument = (
+            body["action"].removeprefix("Action: ").partition(" with Action Input: ")
+        )
         self.calls.append((tool, ast.literal_eval(argument)))
         reward = self.calls[-1] == ("finish", {"answer": 18.5})
         text = "ERROR | ConnectionError(...)" if tool == "get_elevation" else "fine"

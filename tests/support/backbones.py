@@ -45,7 +45,9 @@ def save(family, folder, dtype="float32"):
             vision_output_dim=16,
             intermediate_layers_indices=[0],
         )
-        model = hf.MllamaForConditionalGeneration(hf.MllamaConfig(vision_config=vision, text_config=text))
+        model = hf.MllamaForConditionalGeneration(
+            hf.MllamaConfig(vision_config=vision, text_config=text)
+        )
     else:
         config = {
             "llama": lambda: hf.LlamaConfig(**_SIZES, rope_parameters=dict(_LLAMA3)),

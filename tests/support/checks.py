@@ -1,4 +1,6 @@
-"""Assertions that run in a child process with its own number of devices."""
+"""What tests run in a child process, with its own devices or limits."""
+
+import resource
 
 import numpy as np
 
@@ -6,6 +8,11 @@ from amc_jax import ValueModel
 from amc_jax.backbone import sharding
 from amc_jax.value import memory
 from amc_jax.value.settings import TrainSettings, ValueSettings
+
+
+def limited(limit, function, *args):
+    resource.setrlimit(*limit)
+    return function(*args)
 
 
 def assert_scores(folder, texts, expected):

@@ -31,7 +31,9 @@ def play(task, actions):
     for action in actions:
         if not trajectory.done:
             observation, reward, done = env.step(action)
-            trajectory = trajectory.then(Step(f"Action: {action}", action, observation, reward), done)
+            trajectory = trajectory.then(
+                Step(f"Action: {action}", action, observation, reward), done
+            )
     return trajectory
 
 
@@ -79,4 +81,6 @@ def records(path):
 def outcomes(folder):
     """All that a run's episodes did, without what they cost."""
     stored = records(folder / "episodes.jsonl")
-    return {(e["row"], e["seed"], e["task"]): (e["rewards"], e["weights"], e["tree"]) for e in stored}
+    return {
+        (e["row"], e["seed"], e["task"]): (e["rewards"], e["weights"], e["tree"]) for e in stored
+    }

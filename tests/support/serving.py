@@ -23,7 +23,9 @@ class JsonServer:
         class Handler(http.server.BaseHTTPRequestHandler):
             def do_POST(self):
                 url = urllib.parse.urlsplit(self.path)
-                raw = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+                length = int(self.headers.get("Content-Length", 0))
+                if len(raw := self.rfile.read(length)) < length:
+                    return
                 query = {key: int(value) for key, value in urllib.parse.parse_qsl(url.query)}
                 if answer := outer.answer(url.path, json.loads(raw) if raw else query, self):
                     self.reply(*answer)

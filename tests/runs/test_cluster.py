@@ -1,0 +1,59 @@
+import contextlib
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+import amc_jax
+from tests.support import ladder, processes
+
+pytestmark = pytest.mark.needs("ray")
+
+
+@contextlib.contextmanager
+def on_ray(name, config, folder):
+    arguments = [name, f"--workdir={folder}", *ladder.flags(config), "--config.ray.workers=2"]
+    with subprocess.Popen([sys.executable, "-m", "amc_jax", *arguments]) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def workers_of(process):
+    found = []
+    for child in psutil.Process(process.pid).children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            found += [child] * ("_WorkerActor" in "".join(child.cmdline()))
+    return found
+
+
+def test_two_workers_match_one_process_even_when_one_is_killed(server, tmp_path):
+    config = ladder.config(server, methods="best_of_n,amc_plus", collect__samples=8, seeds=4)
+    alone, spread = tmp_path / "alone", tmp_path / "spread"
+    amc_jax.collect(config, alone)
+    (model,) = amc_jax.train(config, alone)
+    config["evaluate.plus_checkpoint"] = model
+    expected = amc_jax.evaluate(config, alone)["methods"]
+
+    server.requests.clear()
+    with on_ray("collect", config | {"budget.calls": 100}, spread) as process:
+        assert process.wait(300) == 3
+    assert 90 < server.calls <= 100  # One budget for both workers.
+    with on_ray("collect", config, spread) as process:
+        assert process.wait(300) == 0
+    lines = [sorted((f / "trajectories.jsonl").read_text().splitlines()) for f in (alone, spread)]
+    assert lines[0] == lines[1]
+
+    server.requests.clear()
+    with on_ray("evaluate", config, spread) as process:
+        processes.wait_until(lambda: len(server.requests) > 60)
+        victim, _ = workers_of(process)
+        victim.kill()
+        assert process.wait(300) == 0
+    found = amc_jax.evaluate(config, spread)["methods"]
+    assert [row["score"] for row in found.values()] == [row["score"] for row in expected.values()]
+    for key, (rewards, _, tree) in ladder.outcomes(alone).items():
+        spread_rewards, _, spread_tree = ladder.outcomes(spread)[key]
+        assert (spread_rewards, spread_tree["nodes"]) == (rewards, tree["nodes"])

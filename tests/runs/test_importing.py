@@ -1,0 +1,139 @@
+import contextlib
+import json
+
+import pytest
+
+from amc_jax import AmcError, files
+from amc_jax.config import loading
+from amc_jax.envs.registry import open_suite
+from amc_jax.runs import importing, inputs, records
+from tests.support import ladder
+
+PLAYED = [ladder.play(1, ["up", "é", "up", "up"]), ladder.play(2, ["wait"])]
+RECORDS = [records.trajectory_record(trajectory) for trajectory in PLAYED]
+LINES = [json.dumps(record, ensure_ascii=False) for record in RECORDS]
+CLEAN = "\n".join(LINES) + "\n"
+
+
+def read(tmp_path, content):
+    path = tmp_path / "log.jsonl"
+    path.write_bytes(content if isinstance(content, bytes) else json.dumps(content).encode())
+    return [rollout.trajectory for rollout in importing.read_rollouts(path)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode(),
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.replace("\n", "\r\n\r\n").encode(),
+        CLEAN.strip().encode(),
+        json.dumps(RECORDS, indent=2).encode(),
+        CLEAN.replace(": 1.0", ': "1.0"').replace('"task": 1', '"task": "1"').encode(),
+    ],
+    ids=["clean", "bom", "utf16", "utf16-bare", "crlf-blank", "no-newline", "array", "strings"],
+)
+def test_files_as_people_save_them_read_the_same(tmp_path, monkeypatch, content):
+    monkeypatch.setattr(files, "_CHUNK", 7)
+    assert read(tmp_path, content) == PLAYED
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (b'{"steps": [', "not valid JSON"),
+        (b'{"task": 1}', "needs `steps`"),
+        (LINES[1].replace("0.0", '"high"').encode(), "finite number"),
+        (LINES[1].replace("0.0", "NaN").encode(), "finite number"),
+        (LINES[1].replace('"version": 1', '"version": 9').encode(), "Upgrade"),
+        (LINES[0].encode("cp1252"), "UTF-8"),
+        (b'{"a":' * 70 + b"1" + b"}" * 70, "nested deeper"),
+        (b"[" * 100_000, "nested deeper"),
+        (b'{"messages": [{"role": "user"}, {"role": "assistant"}]}', "no `reward`"),
+    ],
+    ids=range(9),
+)
+def test_a_bad_record_is_named_by_file_line_and_cause(tmp_path, line, cause):
+    with pytest.raises(AmcError, match=rf"log\.jsonl, line 3: .*{cause}"):
+        read(tmp_path, CLEAN.encode() + line)
+
+
+def test_an_endless_line_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "MAX_RECORD_CHARS", 1000)
+    with pytest.raises(AmcError, match=r"line 1: .*limit"):
+        read(tmp_path, b'{"a": "' + b"x" * 3_000_000)
+
+
+def test_a_chat_log_becomes_the_same_trajectory(tmp_path):
+    chat = {"task": 1, "messages": PLAYED[0].messages("System.")}
+    assert (
+        read(tmp_path, [chat | {"reward": 1}, chat | {"rewards": [0, 0, 0, "1"]}]) == PLAYED[:1] * 2
+    )
+
+
+def test_tool_calls_are_actions(tmp_path):
+    messages = [
+        {"role": "user", "content": [{"type": "text", "text": "Go."}]},
+        {
+            "role": "assistant",
+            "content": None,
+            "tool_calls": [{"function": {"name": "f", "arguments": "{}"}}],
+        },
+        {"role": "tool", "content": "ok", "reward": 0.5},
+    ]
+    (found,) = read(tmp_path, {"messages": messages})
+    assert (found.actions, found.observations, found.rewards) == (["f({})"], ["Go.", "ok"], [0.5])
+
+
+def test_the_papers_results_format(tmp_path):
+    history = [
+        {"from": "human", "value": "Rules.", "loss": None},
+        {"from": "gpt", "value": "Understood.", "loss": False},
+        {"from": "human", "value": "Go.", "loss": None},
+        {"from": "gpt", "value": "Thought: so\nAction: look", "loss": True},
+        {"from": "human", "value": "A mug.", "loss": None, "reward": 0.25},
+        {"from": "human", "value": "Bought.", "loss": None},
+    ]
+    entry = {"rank": 1, "reward": 1.0, "history": history}
+    (found,) = read(
+        tmp_path, [{"task_id": "7", "trajectories": [entry, entry | {"is_peak_tracker": True}]}]
+    )
+    assert (found.task, found.actions, found.rewards) == (
+        7,
+        ["look", "click[Buy Now]"],
+        [0.25, 0.75],
+    )
+
+
+def tasks_in(path, keys):
+    config = loading.load(keys | {"tasks": str(path)})
+    with contextlib.closing(open_suite(config.env)) as suite:
+        return inputs.choose_tasks(config, suite, "test", 0)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "3\n12\n",
+        '[3, "12"]',
+        "3,12",
+        "task_id\r\n3\r\n\r\n12.0",
+        "My tasks\nnote;id\na;3\nb;12",
+        "# two\n3\n12\n3",
+    ],
+)
+def test_task_lists_as_people_save_them(tmp_path, text):
+    (tmp_path / "tasks.csv").write_text(text, "utf-8-sig")
+    assert tasks_in(tmp_path / "tasks.csv", ladder.config()) == [3, 12]
+
+
+def test_textcraft_row_numbers_use_the_goal_table_beside_them(tmp_path):
+    (tmp_path / "ids.csv").write_text("1\n0\n")
+    with pytest.raises(AmcError, match=r"ids\.csv, line 1: .*goal names"):
+        tasks_in(tmp_path / "ids.csv", {})
+    (tmp_path / "textcraft_crafting_depths.csv").write_text(
+        "minecraft:stick\t1\nminecraft:oak_sign\t2\n"
+    )
+    assert tasks_in(tmp_path / "ids.csv", {}) == ["oak sign", "stick"]
