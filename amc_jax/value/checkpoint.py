@@ -25,6 +25,7 @@ class Card:
       lora_scale: Alpha over rank.
       loss: With "bce", the output passes through a sigmoid.
       output_scale: Turns the network's output into units of reward.
+      step_offsets: For "contrast": a state's value is its change since the start, plus this.
       tasks: The names of the tasks that it was trained or validated on.
     """
 
@@ -36,6 +37,7 @@ class Card:
     lora_scale: float = 2.0
     loss: str = "mse"
     output_scale: float = 1.0
+    step_offsets: tuple[float, ...] = ()
     tasks: tuple[str, ...] = ()
 
 
@@ -74,6 +76,7 @@ def read_card(path: Path) -> Card:
     del data["version"]
     try:
         spec, template = Spec.from_json(data["spec"]), Template(**data["template"])
-        return Card(**{**data, "spec": spec, "template": template, "tasks": tuple(data["tasks"])})
+        lists = {name: tuple(data.get(name, ())) for name in ("step_offsets", "tasks")}
+        return Card(**{**data, **lists, "spec": spec, "template": template})
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None

@@ -12,7 +12,7 @@ from scipy.special import expit
 from amc_jax.backbone import sharding
 from amc_jax.errors import InputError, require
 from amc_jax.trajectory import Trajectory
-from amc_jax.value import build, checkpoint, exchange
+from amc_jax.value import build, centring, checkpoint, exchange
 from amc_jax.value.checkpoint import Checkpoint
 from amc_jax.value.encoder import OVERRUN, Encoder
 from amc_jax.value.scorer import Scorer
@@ -60,10 +60,18 @@ class ValueModel:
         return cls(saved, ValueSettings(dtype=dtype, fsdp=fsdp, cache_mb=cache_mb))
 
     def __call__(self, trajectories: Sequence[Trajectory]) -> np.ndarray:
-        return self._score([self._encoder.state(trajectory) for trajectory in trajectories])
+        prompts = [self._encoder.state(trajectory) for trajectory in trajectories]
+        offsets = self._saved.card.step_offsets
+        if not offsets:
+            return self._score(prompts)
+        starts = {t.instruction: Trajectory(t.task, t.instruction) for t in trajectories}
+        values = self._score([*prompts, *map(self._encoder.state, starts.values())])
+        at_start = dict(zip(starts, values[len(prompts) :], strict=True))
+        changes = values[: len(prompts)] - [at_start[t.instruction] for t in trajectories]
+        return centring.centred(changes, [len(t.steps) for t in trajectories], offsets)
 
     def score_texts(self, texts: Sequence[str]) -> np.ndarray:
-        """The value of each text, taken as it is: no template is added and nothing is cut."""
+        """The output for each text as it is: with no template, no cut and no step offset."""
         require(not isinstance(texts, str), "score_texts takes a list of texts, not one text.")
         prompts = [self._encoder.text(text) for text in texts]
         limit = OVERRUN * self._encoder.max_tokens

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from amc_jax.backbone import sharding
 from amc_jax.errors import AmcError, InputError, require
-from amc_jax.value import build, examples, metrics, step
+from amc_jax.value import build, centring, examples, metrics, step
 from amc_jax.value.dataset import Feed, Row, plan_rows
 from amc_jax.value.encoder import Encoder
 from amc_jax.value.examples import Example, Rollout
@@ -78,8 +78,8 @@ class Trainer:
             state = progress.restore({"trained": trained, "moments": moments, "best": trained})
             if not self._has_stalled(progress.history):
                 self._train(state, progress)
-            self._save_model(state["best"], progress)
             progress.history.report = self._report(state["best"])
+            self._save_model(state["best"], progress)
             progress.write_history()
             return progress.history
 
@@ -116,7 +116,7 @@ class Trainer:
         history = progress.history
         fit: dict[str, Any] = {}
         if self._validation_rows:
-            predictions = self._predict(state["trained"], self._validation_rows)
+            predictions = self._validation_values(state["trained"])
             self._require_finite(predictions, "prediction in validation", progress)
             fit = metrics.fit(_examples(self._validation_rows), predictions)
         progress.log("validation", fit)
@@ -155,9 +155,24 @@ class Trainer:
         report = metrics.advice(self._held_out, _examples(rows), self._predict(trained, rows))
         rows = self._validation_rows
         report["calibration"] = (
-            metrics.calibration(_examples(rows), self._predict(trained, rows)) if rows else []
+            metrics.calibration(_examples(rows), self._validation_values(trained)) if rows else []
         )
         return report
+
+    def _validation_values(self, trained: Any) -> np.ndarray:
+        """A contrast model's offsets are fitted here, and saved with it if it is the best."""
+        values = self._predict(trained, self._validation_rows)
+        if self._settings.loss != "contrast":
+            return values
+        states = _examples(self._validation_rows)
+        starts = {e.trajectory.instruction: Example(e.trajectory, 0, 0, 0) for e in states}
+        rows = plan_rows([[(start,)] for start in starts.values()], self._encoder, self._settings)
+        at_start = dict(zip(starts, self._predict(trained, rows), strict=True))
+        changes = values - [at_start[state.trajectory.instruction] for state in states]
+        offsets = centring.fit_offsets(states, changes)
+        card = dataclasses.replace(self._checkpoint.card, step_offsets=offsets)
+        self._checkpoint = dataclasses.replace(self._checkpoint, card=card)
+        return centring.centred(changes, [state.step for state in states], offsets)
 
     def _plan(self, tasks: examples.Tasks, settings: TrainSettings) -> list[Row]:
         runs = examples.runs_for(tasks, settings, self._template.hidden_rewards)

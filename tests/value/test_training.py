@@ -74,6 +74,24 @@ def test_each_loss_learns_that_higher_is_better(loss, tmp_path):
     assert list((tmp_path / "tensorboard").iterdir())
 
 
+def test_a_contrast_model_is_centred_on_the_held_out_returns(tmp_path):
+    history = train(tmp_path, dataclasses.replace(SMALL, pooling="sum"), loss="contrast")
+    settings = dataclasses.replace(QUICK, loss="contrast", pairs_per_task=8)
+    runs = examples.runs_for(examples.split_by_task(ladder.rollouts(), QUICK)[1], settings, False)
+    states = [example for run in runs for pair in run for example in pair]
+    values = ValueModel.load(tmp_path, cache_mb=8)([e.state() for e in states])
+    assert metrics.fit(states, values)["mse"] == pytest.approx(
+        history.validations[history.best]["mse"], rel=1e-3
+    )
+    for step in (1, 2):
+        errors = [
+            v - e.target
+            for v, e in zip(values, states, strict=True)
+            if e.rivals[1:] == (step, False)
+        ]
+        assert np.mean(errors) == pytest.approx(0, abs=1e-4)
+
+
 def test_the_first_loss_is_the_emphasised_squared_error_of_a_zero_head(tmp_path):
     rollouts = [Rollout(dataclasses.replace(earning(0.25, 0.5), task=task)) for task in range(5)]
     history = train(tmp_path, rollouts=rollouts, emphasis=2.0, max_updates=1)

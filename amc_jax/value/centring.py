@@ -1,0 +1,25 @@
+"""Puts a model that learned only contrasts on the scale of rewards.
+
+The contrast loss leaves one constant free for each task and one for each step. They change no
+ranking, but a live particle could not be weighed against a finished one until they are fixed.
+"""
+
+import collections
+from collections.abc import Sequence
+
+import numpy as np
+
+from amc_jax.value.examples import Example
+
+
+def fit_offsets(examples: Sequence[Example], changes: np.ndarray) -> tuple[float, ...]:
+    """For each step, what to add to a value's change since the start of its task."""
+    errors = collections.defaultdict(list)
+    for example, change in zip(examples, changes, strict=True):
+        if not example.proposing or not example.step:
+            errors[example.step].append(example.target - (0 if example.proposing else change))
+    return tuple(float(np.mean(errors[step])) for step in sorted(errors))
+
+
+def centred(changes: np.ndarray, steps: Sequence[int], offsets: Sequence[float]) -> np.ndarray:
+    return changes + np.take(offsets, np.array(steps, int), mode="clip")
