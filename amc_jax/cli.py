@@ -1,6 +1,7 @@
 """The `amc-jax` command. Heavy imports wait until a command runs, so that help is instant."""
 
 import argparse
+import io
 import logging
 import os
 import signal
@@ -41,6 +42,8 @@ _RESUME = "Run the same command again to resume."
 
 def main(argv: Sequence[str] | None = None) -> int:
     signals = _interrupt_on_sigterm()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # An ASCII terminal has no ±.
     try:
         arguments, overrides = _split_overrides(sys.argv[1:] if argv is None else argv)
         parser = _parser()

@@ -82,19 +82,21 @@ def read_list(path: Path) -> list[tuple[int, str]]:
     text = read_text(path)
     if text.lstrip().startswith(("[", "{")):
         return [(line, plain_entry(_task_of(value))) for line, value in read_records(path)]
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;\x1a"') and not re.match(r'\s*"?#|sep=.$', line)
-    ]
-    delimiter = next((mark for mark in "\t;,|" if any(mark in line for _, line in lines)), ",")
-    rows = [
-        (number, [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter))])
-        for number, line in lines
-    ]
+    lines = ["" if re.match(r'\s*"?#|sep=.$', line) else line for line in text.splitlines(True)]
+    opening = [line for line in lines if line.strip()][:5]
+    delimiter = max(
+        "\t;,|", key=lambda mark: sum(mark in line for line in opening) + (mark == ",") / 2
+    )
+    reader = csv.reader(lines, delimiter=delimiter)
+    try:
+        rows = [(reader.line_num, [cell.strip(" \t\n\xa0\x1a") for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
+    rows = [(number, cells) for number, cells in rows if any(cells)]
     if len(rows) == 1:
-        cells = (cell for cell in rows[0][1] if cell and cell.lower() not in _LIST_HEADERS)
-        return [(rows[0][0], plain_entry(cell)) for cell in cells]
+        ((number, cells),) = rows
+        is_header = any(cell.lower() in _LIST_HEADERS for cell in cells)
+        return [(number, plain_entry(cell)) for cell in cells if cell and not is_header]
     first, column = _first_entry([cells for _, cells in rows])
     return [
         (number, plain_entry("".join(row[column : column + 1]))) for number, row in rows[first:]
@@ -108,7 +110,15 @@ def _first_entry(rows: list[list[str]]) -> tuple[int, int]:
             if cell.lower() in _LIST_HEADERS:
                 return index + 1, column
     filled = (column for row in rows for column, cell in enumerate(row) if cell)
-    return 0, min(filled, default=0)
+    column = min(filled, default=0)
+    top = ["".join(row[column : column + 1]) for row in rows[:2]]
+    # A word above a number is a header too, unless it stands for a missing number.
+    is_header = (
+        len(top) == 2
+        and top[1].isdigit()
+        and re.fullmatch(r"(?i)(?!(nan?|null|none)$)[a-z_ ]+", top[0])
+    )
+    return int(bool(is_header)), column
 
 
 def number(value: Any, name: str) -> float:

@@ -6,7 +6,6 @@ import amc_jax
 def get_config():
     config = amc_jax.get_config()
     config.env.name = "textcraft"
-    config.env.min_train_depth = 2
     config.methods = (
         "single",
         "best_of_n",
@@ -20,6 +19,5 @@ def get_config():
     config.train.learning_rate = 3e-3
     config.train.epochs = 1
     config.train.row_tokens = 2048
-    config.train.pairs_per_task = 16
     config.train.validation_share = 0.1
     return config

@@ -23,9 +23,7 @@ class EnvSettings:
       task_count: How many numbered tasks there are, if the environment does not list its own.
       task_key: The name under which an AgentGym server of unknown kind takes its task.
       max_reward: The total reward of a solved task, if the environment does not say.
-      min_depth: TextCraft: the least recipe depth of validation and test goals.
-      max_depth: TextCraft: the greatest recipe depth of any goal.
-      min_train_depth: TextCraft: the least recipe depth of training goals.
+      min_depth, max_depth: TextCraft: the recipe depths of its goals.
       dense_reward: TextCraft: reward progress, not only the goal.
       topics: SciWorld: keep only these task names, such as `find-plant`.
     """
@@ -38,7 +36,6 @@ class EnvSettings:
     max_reward: float | None = None
     min_depth: int = 3
     max_depth: int = 4
-    min_train_depth: int = 3
     dense_reward: bool = False
     topics: tuple[str, ...] = ()
 
@@ -71,7 +68,7 @@ class Suite(abc.ABC):
         """The tasks of a split, in an order of which any first few are a fair sample."""
 
     def task(self, name: str, source: Path | None = None) -> Any:
-        """The task that a user means by `name`, which stood in the file `source`."""
+        """The task that a user means by `name`, in the file `source`. None leaves it out."""
         return numbered_task(name, self.settings.task_count)
 
     def system_prompt(self, style: str) -> str:

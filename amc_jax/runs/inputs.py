@@ -1,6 +1,7 @@
 """What a config points at outside itself: task lists and prompt files."""
 
 import hashlib
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ _RESULT_KEYS = (
     "extra_body",
 )
 _OPERATIONAL_ENV_KEYS = ("env.url", "env.slots")
+_log = logging.getLogger(__name__)
 
 
 def choose_tasks(config: Config, suite: Suite, split: str, limit: int) -> list[Any]:
@@ -38,13 +40,18 @@ def choose_tasks(config: Config, suite: Suite, split: str, limit: int) -> list[A
             tasks += _tasks_in(path, suite)
         else:
             tasks.append(suite.task(entry))
-    return list({str(task): task for task in tasks}.values())[: limit or None]
+    listed = len(tasks)
+    tasks = list({str(task): task for task in tasks if task is not None}.values())[: limit or None]
+    require(tasks, "The environment's filter leaves none of the listed tasks. Lower env.min_depth.")
+    if len(tasks) < listed:
+        _log.info(
+            "Using %d of %d listed tasks, after repeats, filters and the limit.", len(tasks), listed
+        )
+    return tasks
 
 
 def _tasks_in(path: Path, suite: Suite) -> list[Any]:
     entries = files.read_list(path)
-    if len(entries) > 1 and _is_header(entries[0][1], entries[1][1]):
-        del entries[0]
     require(entries, f"{path} lists no tasks.")
     tasks = []
     for line, name in entries:
@@ -53,10 +60,6 @@ def _tasks_in(path: Path, suite: Suite) -> list[Any]:
         except InputError as error:
             raise InputError(f"{path}, line {line}: {error}") from None
     return tasks
-
-
-def _is_header(first: str, second: str) -> bool:
-    return second.isdigit() and not any(map(str.isdigit, first))
 
 
 def system_prompt(config: Config, suite: Suite) -> str:

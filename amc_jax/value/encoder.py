@@ -73,16 +73,21 @@ def pretrained_tokenizer(folder: Path) -> Tokenizer:
     return Tokenizer.from_str(tokenizer.to_str())
 
 
-def word_tokenizer(texts: Iterable[str]) -> Tokenizer:
-    """For scratch models: the most common words, numbers and marks of `texts`."""
+def word_tokenizer(texts_by_task: Iterable[str], min_share: float) -> Tokenizer:
+    """For scratch models: the words, numbers and marks that `min_share` of the tasks have.
+
+    From a rarer word, a small model learns which training task it is in, and not how that is going.
+    """
     normalizer = normalizers.Sequence([normalizers.Lowercase(), normalizers.Replace("_", " ")])
     splitter = pre_tokenizers.Split(Regex(r"\w+|[^\w \t]"), "removed", invert=True)
-    counts = collections.Counter(
-        word
-        for text in texts
-        for word, _ in splitter.pre_tokenize_str(normalizer.normalize_str(text))
-    )
-    words = ["[unknown]", *sorted(counts, key=lambda word: (-counts[word], word))[:_MAX_WORDS]]
+    counts: collections.Counter[str] = collections.Counter()
+    tasks = 0
+    for text in texts_by_task:
+        distinct_lines = normalizer.normalize_str("\n".join(set(text.split("\n"))))
+        counts.update({word for word, _ in splitter.pre_tokenize_str(distinct_lines)})
+        tasks += 1
+    common = [word for word, count in counts.items() if count >= min_share * tasks]
+    words = ["[unknown]", *sorted(common, key=lambda word: (-counts[word], word))[:_MAX_WORDS]]
     tokenizer = Tokenizer(models.WordLevel({w: i for i, w in enumerate(words)}, words[0]))
     tokenizer.normalizer, tokenizer.pre_tokenizer = normalizer, splitter
     return tokenizer

@@ -17,6 +17,7 @@ class ValueSettings:
       pooling: "mean", "last" or "sum", over the tokens of a state.
       max_tokens: A longer state loses its oldest steps.
       width, layers: The size of a scratch model.
+      min_word_share: A scratch model knows only the words that this share of tasks have.
       dtype: Of a pretrained backbone. "auto" is bfloat16 on accelerators and float32 on CPU.
       attention: "auto", "blockwise", "cudnn" or "splash".
       fsdp: How many devices share one copy of the backbone. 0 is all of them.
@@ -32,6 +33,7 @@ class ValueSettings:
     lora_dropout: float = 0.1
     width: int = 64
     layers: int = 2
+    min_word_share: float = 0.5
     dtype: str = "auto"
     attention: str = "auto"
     fsdp: int = 1
@@ -46,6 +48,7 @@ class ValueSettings:
             require(getattr(self, name) > 0, f"value.{name} must be above 0.")
         require(self.width > 0 and self.width % 32 == 0, "value.width must be a multiple of 32.")
         require(0 <= self.lora_dropout < 1, "value.lora_dropout must be at least 0 and below 1.")
+        require(0 <= self.min_word_share <= 1, "value.min_word_share must be from 0 to 1.")
         require(self.fsdp >= 0, "value.fsdp must be a number of devices, or 0 for all.")
 
 

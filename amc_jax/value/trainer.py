@@ -48,7 +48,7 @@ class Trainer:
         self._folder = folder
         self._mesh = sharding.make_mesh(value.fsdp)
         training, self._held_out = examples.split_by_task(rollouts, settings)
-        texts = (template.render(rollout.trajectory) for task in training for rollout in task[:8])
+        texts = ("".join(template.render(r.trajectory) for r in task[:32]) for task in training)
         start = build.untrained(value, template, texts, settings.seed)
         self._encoder = Encoder(start.tokenizer, template, value.max_tokens)
         self._feed = Feed(self._encoder, settings, self._mesh)

@@ -56,7 +56,12 @@ def test_webshop_particles_see_one_price_and_slots_are_bounded_and_never_closed(
     with served(ShopServer(), "webshop", slots=2) as (server, suite):
         for task in range(8):
             result = amc_jax.steer(
-                suite.make, shopper, task=task, particles=4, max_steps=3, value=lambda ts: [0] * len(ts)
+                suite.make,
+                shopper,
+                task=task,
+                particles=4,
+                max_steps=3,
+                value=lambda ts: [0] * len(ts),
             )
             pages = [page for t in result.trajectories for page in t.observations]
             assert len({page.partition("[SEP]")[0] for page in pages}) == 1
@@ -68,7 +73,9 @@ def test_webshop_particles_see_one_price_and_slots_are_bounded_and_never_closed(
 def test_webshop_lists_its_actions_and_forces_a_last_purchase():
     replies = iter(["Action: search[mug]", "I will click[mug] now"])
     with served(ShopServer(), "webshop") as (_, suite):
-        result = amc_jax.steer(suite.make, lambda _: next(replies), task=3, particles=1, max_steps=2)
+        result = amc_jax.steer(
+            suite.make, lambda _: next(replies), task=3, particles=1, max_steps=2
+        )
     assert result.best.instruction.endswith("Available: search[words]")
     assert result.best.observations[1].endswith("Available: click[mug]")
     assert result.best.actions == ["search[mug]", "click[mug]", "click[Buy Now]"]

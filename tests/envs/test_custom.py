@@ -18,7 +18,9 @@ class GymLadder(gymnasium.Env):
 
 def test_a_gymnasium_environment_gives_the_same_run_even_inside_an_event_loop(tmp_path):
     async def notebook_cell():
-        config = ladder.config(env__name=f"{__file__}:GymLadder", env__task_count=16, env__max_reward=1)
+        config = ladder.config(
+            env__name=f"{__file__}:GymLadder", env__task_count=16, env__max_reward=1
+        )
         amc_jax.evaluate(config, tmp_path / "gym")
 
     asyncio.run(notebook_cell())

@@ -17,7 +17,10 @@ def suite_on_server(name):
 
 
 def test_sciworld_gives_the_same_scores_as_in_process():
-    with suite_on_server("sciworld") as remote, contextlib.closing(open_suite(EnvSettings("sciworld"))) as local:
+    with (
+        suite_on_server("sciworld") as remote,
+        contextlib.closing(open_suite(EnvSettings("sciworld"))) as local,
+    ):
         totals = set()
         for task in local.tasks("validation")[:10]:
             played = amc_jax.steer(local.make, local.stand_in(0.8), task=task, particles=1).best
@@ -44,7 +47,10 @@ def test_weathers_offline_tools():
         env = suite.make()
         assert "goal" in env.reset(0)
         assert "20" in env.step("get_user_current_date with Action Input: {}")[0]
-        assert "good" in env.step('get_air_quality_level with Action Input: {"air_quality_index": 5}')[0]
+        assert (
+            "good"
+            in env.step('get_air_quality_level with Action Input: {"air_quality_index": 5}')[0]
+        )
         assert env.step('finish with Action Input: {"answer": 18.5}')[1:] == (1, True)
         env.reset(0)
         assert env.step('finish with Action Input: {"answer": "18.5"}')[1:] == (0, True)

@@ -57,7 +57,7 @@ def test_splits_are_disjoint_and_a_depth_filter_moves_no_goal():
     assert len(GOALS) == len(set(GOALS)) == 123
     assert len(SUITE.tasks("test")) >= 40
     assert {recipe_book().depth(goal) for goal in GOALS} == {3, 4}
-    wider = TextCraftSuite(EnvSettings(min_depth=1, min_train_depth=1))
+    wider = TextCraftSuite(EnvSettings(min_depth=1))
     assert all(set(SUITE.tasks(split)) < set(wider.tasks(split)) for split in SPLITS)
 
 
@@ -70,7 +70,9 @@ def test_a_task_is_the_same_under_any_string_hashing():
 
 
 def test_dense_rewards_come_early_and_sum_to_one():
-    result = amc_jax.steer(lambda: TextCraft(True), ScriptedCrafter(1), task="lectern", particles=1, max_steps=60)
+    result = amc_jax.steer(
+        lambda: TextCraft(True), ScriptedCrafter(1), task="lectern", particles=1, max_steps=60
+    )
     assert result.best.done
     assert result.best.rewards[0] > 0
     assert result.best.total_reward == pytest.approx(1)
@@ -83,7 +85,10 @@ def test_forks_are_independent():
 def test_the_prior_mixes_its_actions_as_documented():
     chat = Trajectory("lectern", TextCraft().reset("lectern")).messages()
     verbs = collections.Counter(
-        TextCraft.parse_action(ScriptedCrafter().reply(chat, seed)).split()[0] for seed in range(8000)
+        TextCraft.parse_action(ScriptedCrafter().reply(chat, seed)).split()[0]
+        for seed in range(8000)
     )
     expected = {"get": 0.2 + 0.8 * 0.4, "craft": 0.8 * 0.5, "inventory": 0.8 * 0.1}
-    assert {verb: count / 8000 for verb, count in verbs.items()} == pytest.approx(expected, abs=0.02)
+    assert {verb: count / 8000 for verb, count in verbs.items()} == pytest.approx(
+        expected, abs=0.02
+    )

@@ -6,6 +6,7 @@ import pytest
 
 from amc_jax.backbone import sharding
 from amc_jax.backbone.decoder import Tokens
+from amc_jax.backbone.weights import random_weights
 from amc_jax.value import build, packing
 from amc_jax.value.scorer import Scorer
 from amc_jax.value.settings import ValueSettings
@@ -23,9 +24,10 @@ poolings = pytest.mark.parametrize("pooling", ["mean", "last", "sum"])
 def placed(pooling):
     settings = ValueSettings(pooling=pooling)
     saved = build.untrained(settings, Template(), ["a b c d e f g h i"], 0)
-    head = {"head.weight": np.random.default_rng(1).normal(size=64).astype(np.float32)}
+    weights = random_weights(saved.card.spec, 0)  # Unlike a new model's, these layers all matter.
+    weights["head.weight"] = np.random.default_rng(1).normal(size=64).astype(np.float32)
     return build.place(
-        dataclasses.replace(saved, weights=saved.weights | head), settings, sharding.make_mesh()
+        dataclasses.replace(saved, weights=saved.weights | weights), settings, sharding.make_mesh()
     )
 
 

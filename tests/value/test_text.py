@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 
-from amc_jax.value.encoder import Encoder
+from amc_jax.value.encoder import Encoder, word_tokenizer
 from amc_jax.value.prompted import read_score
 from amc_jax.value.text import Template
 from tests.support import backbones, ladder
@@ -30,6 +30,11 @@ def test_an_overlong_history_loses_only_its_oldest_steps(layout):
 def test_in_the_append_layout_each_state_extends_the_last():
     texts = [Template("", "append").render(PLAYED.until(step)) for step in range(33)]
     assert all(later.startswith(earlier) for earlier, later in itertools.pairwise(texts))
+
+
+def test_a_scratch_vocabulary_holds_the_words_that_tasks_share():
+    tasks = ["Got oak\noak oak\n", "got Birch\n", "got birch_log\n"]
+    assert set(word_tokenizer(tasks, 0.5).get_vocab()) == {"[unknown]", "\n", "got", "birch"}
 
 
 def test_hidden_rewards_are_not_in_the_text():

@@ -30,15 +30,17 @@ class TextCraftSuite(Suite):
     def tasks(self, split: str) -> list[str]:
         """Each depth is split by itself, so a goal's split does not depend on the filter."""
         book, settings = recipe_book(), self.settings
-        least = settings.min_train_depth if split == "train" else settings.min_depth
         chosen = []
-        for depth in range(least, settings.max_depth + 1):
+        for depth in range(settings.min_depth, settings.max_depth + 1):
             goals = [goal for goal in book.recipes if book.depth(goal) == depth]
             chosen += split_of(goals, split, len(goals) * 35 // 100, len(goals) * 20 // 100)
         return shuffled(chosen)
 
-    def task(self, name: str, source: Path | None = None) -> str:
-        """A goal's name, or a row of the goal table that the paper's task lists come with."""
+    def task(self, name: str, source: Path | None = None) -> str | None:
+        """A goal's name, or a row of the goal table that the paper's task lists come with.
+
+        Those lists hold goals of every depth, so the depth filter applies to them.
+        """
         if not name.isdigit():
             return goal_named(name)
         if source is None or not source.with_name(_GOAL_TABLE).exists():
@@ -47,4 +49,6 @@ class TextCraftSuite(Suite):
                 f"A file of row numbers needs {_GOAL_TABLE} beside it."
             )
         goals = [entry for _, entry in files.read_list(source.with_name(_GOAL_TABLE))]
-        return goal_named(goals[numbered_task(name, len(goals))])
+        goal = goal_named(goals[numbered_task(name, len(goals))])
+        kept = self.settings.min_depth <= recipe_book().depth(goal) <= self.settings.max_depth
+        return goal if kept else None
