@@ -42,14 +42,24 @@ def attend(
     starts_bs: jax.Array,
     stops_bs: jax.Array,
     kernel: str,
+    cached: blockwise.Cached | None = None,
 ) -> jax.Array:
-    """The last t keys must be the queries' own, in order. Any before them come from a cache."""
+    """The keys are the queries' own, in order. A single row may see `cached` ones too."""
+    rows = sharding.row_spec(len(q_bthd))
+    if cached is not None:
+        if kernel == "blockwise" and rows is None:
+            return blockwise.attend(q_bthd, k_bskd, v_bskd, starts_bs, stops_bs, cached)
+        earlier = *cached.read(cached.slots), cached.starts, cached.stops
+        k_bskd, v_bskd, starts_bs, stops_bs = (
+            jnp.concatenate([old[None], new], 1)
+            for old, new in zip(earlier, (k_bskd, v_bskd, starts_bs, stops_bs), strict=True)
+        )
     function: Any = {
         "blockwise": blockwise.attend,
         "cudnn": functools.partial(in_chunks, cudnn),
         "splash": functools.partial(in_chunks, splash),
     }[kernel]
-    if (rows := sharding.row_spec(len(q_bthd))) is not None:
+    if rows is not None:
         function = jax.shard_map(function, in_specs=rows, out_specs=rows, check_vma=False)
     return function(q_bthd, k_bskd, v_bskd, starts_bs, stops_bs)
 

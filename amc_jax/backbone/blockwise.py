@@ -5,31 +5,54 @@ key head, t queries, s keys, d head size. Rows of a batch are laid end to end as
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
 BLOCK = 128
+# A short extension is a few tokens of each particle. Their pasts differ, so small blocks skip more.
+_SHORT_EXTENSION, _SHORT_QUERY_BLOCK = 1024, 32
 _MASKED = -1e30  # Finite, so that a block with nothing visible gives no NaN.
 
 
+class Cached(NamedTuple):
+    """Earlier keys of a single row.
+
+    Attributes:
+      read: From slots [s] to their keys and values, [s, k, d] each.
+      slots, starts, stops: [s]
+    """
+
+    read: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+    slots: Any
+    starts: Any
+    stops: Any
+
+
 def attend(
-    q_bthd: jax.Array, k_bskd: jax.Array, v_bskd: jax.Array, starts: jax.Array, stops: jax.Array
+    q_bthd: jax.Array,
+    k_bskd: jax.Array,
+    v_bskd: jax.Array,
+    starts: jax.Array,
+    stops: jax.Array,
+    cached: Cached | None = None,
 ) -> jax.Array:
+    """Cached keys are read a block at a time, as they are needed. That path has no gradient."""
     rows, length, heads, dim = q_bthd.shape
     kv_heads = k_bskd.shape[2]
     offsets = jnp.arange(rows)[:, None] * length
-    q_block = min(BLOCK, rows * length)
+    is_short = cached is not None and length < _SHORT_EXTENSION
+    q_block = min(_SHORT_QUERY_BLOCK if is_short else BLOCK, rows * length)
 
     # The heads of a group are folded into the rows of one matrix product: [blocks, k, t*g, d].
     q = _blocks(q_bthd * dim**-0.5, q_block).reshape(-1, q_block, kv_heads, heads // kv_heads, dim)
     q = q.swapaxes(1, 2).reshape(len(q), kv_heads, -1, dim)
     k, v = (_blocks(x, BLOCK).swapaxes(1, 2) for x in (k_bskd, v_bskd))
-    out = _flash(
-        q_block, q, k, v, _blocks(starts + offsets, BLOCK), _blocks(stops + offsets, BLOCK)
-    )
+    inputs = q_block, q, k, v, _blocks(starts + offsets, BLOCK), _blocks(stops + offsets, BLOCK)
+    out = _flash(*inputs) if cached is None else _forward(*inputs, cached)[0]
     out = out.reshape(len(q), kv_heads, q_block, -1).swapaxes(1, 2).reshape(-1, heads, dim)
     return out[: rows * length].reshape(q_bthd.shape)
 
@@ -64,28 +87,44 @@ def _flash(size: int, q: jax.Array, k: jax.Array, v: jax.Array, starts: Any, sto
     return _forward(size, q, k, v, starts, stops)[0]
 
 
-def _forward(size: int, q: jax.Array, k: jax.Array, v: jax.Array, starts: Any, stops: Any) -> Any:
+def _forward(
+    size: int, q: Any, k: Any, v: Any, starts: Any, stops: Any, cached: Cached | None = None
+) -> Any:
+    sources: list[Any] = [(lambda j: (k[j], v[j]), starts, stops)]
+    if cached is not None:
+        slots, *spans = (_blocks(x[None], BLOCK) for x in cached[1:])
+        sources.append((lambda j: [x.swapaxes(0, 1) for x in cached.read(slots[j])], *spans))
+
     def one_query_block(block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         first, q_ktd = block
-        count, order = _key_blocks(first, size, starts, stops)
-
-        def add_key_block(n: jax.Array, sums: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-            peak, total, out = sums
-            j = order[n]
-            logits = _logits(first, size, q_ktd, k[j], starts[j], stops[j])
-            new_peak = jnp.maximum(peak, logits.max(-1, keepdims=True))
-            p, decay = jnp.exp(logits - new_peak), jnp.exp(peak - new_peak)
-            total = decay * total + p.sum(-1, keepdims=True)
-            return new_peak, total, decay * out + _dot("kts,ksd->ktd", p, v[j])
-
         column = jnp.zeros((*q_ktd.shape[:2], 1))
-        empty = column + _MASKED, column, jnp.zeros(q_ktd.shape)
-        peak, total, out = jax.lax.fori_loop(0, count, add_key_block, empty)
+        sums = column + _MASKED, column, jnp.zeros(q_ktd.shape)
+        for source in sources:
+            sums = _add_keys(first, size, q_ktd, sums, *source)
+        peak, total, out = sums
         return (out / total).astype(q.dtype), peak + jnp.log(total)
 
     out, log_total = jax.lax.map(one_query_block, (jnp.arange(len(q)) * size, q))
     out, log_total = checkpoint_name((out, log_total), "attention")
     return out, (q, k, v, starts, stops, out, log_total)
+
+
+def _add_keys(
+    first: jax.Array, size: int, q_ktd: jax.Array, sums: Any, read: Any, starts: Any, stops: Any
+) -> Any:
+    count, order = _key_blocks(first, size, starts, stops)
+
+    def add_key_block(n: jax.Array, sums: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        peak, total, out = sums
+        j = order[n]
+        k_ksd, v_ksd = read(j)
+        logits = _logits(first, size, q_ktd, k_ksd, starts[j], stops[j])
+        new_peak = jnp.maximum(peak, logits.max(-1, keepdims=True))
+        p, decay = jnp.exp(logits - new_peak), jnp.exp(peak - new_peak)
+        total = decay * total + p.sum(-1, keepdims=True)
+        return new_peak, total, decay * out + _dot("kts,ksd->ktd", p, v_ksd)
+
+    return jax.lax.fori_loop(0, count, add_key_block, sums)
 
 
 def _backward(size: int, saved: Any, d_out: jax.Array) -> tuple[Any, ...]:

@@ -9,6 +9,7 @@ from flax import nnx
 from jax.ad_checkpoint import checkpoint_name
 
 from amc_jax.backbone import attention, sharding
+from amc_jax.backbone.blockwise import Cached
 from amc_jax.backbone.lora import Adapters, LoRA, Projection
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.backbone.weights import Weights
@@ -43,6 +44,10 @@ class Past(NamedTuple):
     slots: Any
     starts: Any
     stops: Any
+
+    def in_layer(self, layer: jax.Array) -> Cached:
+        keys, values = self.pool
+        return Cached(lambda slots: (keys[layer, slots], values[layer, slots]), *self[1:])
 
 
 class RMSNorm(nnx.Module):
@@ -145,20 +150,15 @@ class Decoder(nnx.Module):
         angles = tokens.positions[..., None, None].astype(jnp.float32) * _frequencies(self.spec)
         rotation = jnp.cos(angles).astype(x_btd.dtype), jnp.sin(angles).astype(x_btd.dtype)
         starts = jnp.broadcast_to(jnp.arange(tokens.ids.shape[1]), tokens.ids.shape)
-        stops = tokens.ends
-        if past is not None:
-            starts = jnp.concatenate([past.starts[None], starts], 1)
-            stops = jnp.concatenate([past.stops[None], stops], 1)
         structure, stacked = nnx.split(self.layers)
 
         def apply_layer(x_btd: jax.Array, inputs: Any) -> tuple[jax.Array, KeysValues]:
             index, weights, keys = inputs
 
+            cached = None if past is None else past.in_layer(index)
+
             def attend(q: jax.Array, k: jax.Array, v: jax.Array) -> jax.Array:
-                if past is not None:
-                    k = jnp.concatenate([past.pool[0][index, past.slots][None], k], 1)
-                    v = jnp.concatenate([past.pool[1][index, past.slots][None], v], 1)
-                return attention.attend(q, k, v, starts, stops, self.kernel)
+                return attention.attend(q, k, v, starts, tokens.ends, self.kernel, cached)
 
             return nnx.merge(structure, weights)(x_btd, rotation, attend, keys)
 

@@ -15,8 +15,8 @@ from amc_jax.backbone.decoder import KeysValues, Past, Tokens
 from amc_jax.value import packing
 from amc_jax.value.network import ValueNetwork, pool
 
-# The only shapes that are compiled: these numbers of new tokens, and powers of two of cached ones.
-_CHUNKS = (64, 128, 192, 256, 384, 512, 768, 1024)
+# The only shapes that are compiled: these numbers of new tokens, and a few of cached ones.
+_CHUNKS = (64, 128, 192, 256, 320, 384, 448, 512, 640, 768, 1024)
 _LEAST_PAST = 1024
 _MAX_SLOTS = 2**17
 # Below this many weights, padding costs less than compiling another shape.
@@ -64,6 +64,9 @@ class Scorer:
         token_bytes = 2 * spec.layers * spec.kv_heads * spec.head_dim * self._dtype.itemsize
         self._capacity = min(cache_mb * 2**20 // token_bytes, _MAX_SLOTS)
         self._small = spec.layers * spec.hidden * spec.mlp < _SMALL_MODEL
+        # The blockwise kernel reads only the cached keys that it needs, so padding them is free.
+        lazy = network.decoder.kernel == "blockwise" and mesh.size == 1
+        self._least_past = _LEAST_PAST * (16 if lazy else 1)
         self._slots: Slots | None = None
         self.computed_tokens = 0
 
@@ -122,17 +125,18 @@ class Scorer:
 
         sizes = (256, 1024) if self._small else _CHUNKS
         length = next(size for size in sizes if size >= len(chunk))
-        past_length = _LEAST_PAST * 4 if self._small else _LEAST_PAST * visible.any()
+        past_length = self._least_past
         while past_length < len(past[0]):
-            past_length *= 4 if self._small else 2
+            past_length *= 2
         tokens = Tokens(ids[chunk], positions[chunk], np.searchsorted(chunk, ends[chunk]))
+        continues = visible.any() or self._small
         scores, self._pool = extend(
             self._structure,
             self._weights,
             self._pool,
             packing.pad(tokens, length),
             _filled(slots[chunk], length, self._capacity),
-            tuple(_filled(array, past_length, 0) for array in past),
+            tuple(_filled(array, past_length, 0) for array in past) if continues else None,
         )
         return scores
 
@@ -143,7 +147,7 @@ def extend(
 ) -> tuple[jax.Array, Any]:
     """Scores new tokens, and writes their keys and values to `slots` of the pool."""
     row = Tokens(*(array[None] for array in tokens))
-    scores, fresh = nnx.merge(structure, weights).token_scores(row, Past(pool, *past))
+    scores, fresh = nnx.merge(structure, weights).token_scores(row, past and Past(pool, *past))
     pairs = zip(pool, fresh, strict=True)
     return scores[0], tuple(_written(old, new[:, 0], slots) for old, new in pairs)
 
