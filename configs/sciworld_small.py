@@ -6,7 +6,15 @@ import amc_jax
 def get_config():
     config = amc_jax.get_config()
     config.env.name = "sciworld"
-    config.methods = ("single", "best_of_n", "uniform", "amc", "uniform_plus", "amc_plus")
+    config.methods = (
+        "single",
+        "best_of_n",
+        "uniform",
+        "amc",
+        "uniform_plus",
+        "amc_plus",
+        "no_fork",
+    )
     config.search.resample_at = (4, 12)
     config.collect.samples = 8
     config.collect.limit = 160

@@ -7,7 +7,7 @@ from amc_jax.errors import require, require_choice
 
 _IN_PROCESS = {
     "textcraft": "textcraft.suite:TextCraftSuite",
-    "sciworld": "sciworld:SciWorldSuite",
+    "sciworld": "sciworld.suite:SciWorldSuite",
 }
 _SERVED = {
     "textcraft": "agentgym.simulators:TextCraftServerSuite",

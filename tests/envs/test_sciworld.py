@@ -4,7 +4,8 @@ import itertools
 import pytest
 
 import amc_jax
-from amc_jax.envs.sciworld import SciWorldSuite
+from amc_jax.envs.sciworld.env import SciWorld
+from amc_jax.envs.sciworld.suite import SciWorldSuite
 from amc_jax.envs.suite import SPLITS, EnvSettings
 from tests.support import ladder
 
@@ -45,8 +46,6 @@ def test_simulators_in_one_jvm_replay_exactly(suite, task):
 
 
 def test_a_killed_jvm_is_recovered_by_replay(tmp_path, monkeypatch):
-    from amc_jax.envs.sciworld import SciWorld
-
     config = {
         "env.name": "sciworld",
         "tasks": "610,611",

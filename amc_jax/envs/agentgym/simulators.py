@@ -4,8 +4,8 @@ import threading
 from typing import Any
 
 from amc_jax import react
-from amc_jax.envs import sciworld
 from amc_jax.envs.agentgym.env import ServerEnv, ServerSuite
+from amc_jax.envs.sciworld.suite import SciWorldSuite
 from amc_jax.envs.suite import split_by_share
 from amc_jax.envs.textcraft import env as textcraft
 from amc_jax.envs.textcraft.suite import TextCraftSuite
@@ -33,11 +33,11 @@ class TextCraftClient(ServerEnv):
             return super().reset(task)
 
 
-class SciWorldServerSuite(ServerSuite, sciworld.SciWorldSuite):
+class SciWorldServerSuite(ServerSuite, SciWorldSuite):
     """The splits and the stand-in's gold paths still come from a local simulator."""
 
-    guide = sciworld.GUIDE
-    tasks = sciworld.SciWorldSuite.tasks
+    guide = SciWorldSuite.guide
+    tasks = SciWorldSuite.tasks
 
     def make(self) -> Any:
         return SciWorldClient(self.server)

@@ -1,0 +1,1 @@
+"""ScienceWorld in process: science experiments in a house described in text."""

@@ -1,0 +1,138 @@
+"""Every particle's simulator, in one JVM."""
+
+import bisect
+import contextlib
+import functools
+import itertools
+import logging
+import os
+import shutil
+import subprocess
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from amc_jax.envs.suite import numbered_task
+from amc_jax.errors import ServiceError, missing_extra, require
+
+_LEFT_OUT = ("5-1", "5-2", "9-1", "9-2", "9-3", "10-1", "10-2")  # As in AgentGym's numbering.
+_JVM_FLAGS = [
+    # Constant identity hashes fix the order of the simulator's sets, so replays repeat.
+    "-XX:+UnlockExperimentalVMOptions",
+    "-XX:hashCode=2",
+    # Calls are serial, and this collector keeps the heap close to what is live.
+    "-XX:+UseSerialGC",
+    "-Xms640m",
+    "-Xmn192m",
+    "-XX:MaxTenuringThreshold=1",
+]
+
+
+class Jvm:
+    """One Java process and its pool of simulators. It starts when needed, and again if it dies."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()  # Simulators share a random generator and an id counter.
+        self._gateway: Any = None
+        self._idle: list[Any] = []
+        self.process: Any = None
+
+    @functools.cached_property
+    def topics(self) -> list[str]:
+        return [name for id_, name in _constants().ID2TASK.items() if id_ not in _LEFT_OUT]
+
+    @contextlib.contextmanager
+    def calling(self) -> Iterator[None]:
+        _constants()  # Without the package there is no py4j either, and this says what to do.
+        from py4j.protocol import Py4JError
+
+        with self._lock:
+            try:
+                yield
+            except Py4JError as error:
+                raise ServiceError(f"The SciWorld simulator failed: {error!s:.300}") from error
+
+    def acquire(self) -> Any:
+        with self.calling():
+            if self.process is None or self.process.poll() is not None:
+                self._start()
+            if self._idle:
+                return self._idle.pop()
+            return self._gateway.jvm.scienceworld.runtime.pythonapi.PythonInterface()
+
+    def release(self, simulator: Any) -> None:
+        with self._lock:
+            if self._gateway and simulator._gateway_client is self._gateway._gateway_client:
+                self._idle.append(simulator)
+
+    @contextlib.contextmanager
+    def borrowed(self) -> Iterator[Any]:
+        with self.calling():
+            simulator = self.acquire()
+            yield simulator
+            self.release(simulator)
+
+    @functools.cached_property
+    def first_tasks(self) -> list[int]:
+        """The number of each topic's first task, then the number of tasks."""
+        with self.borrowed() as simulator:
+            counts = [simulator.getTaskMaxVariations(topic) for topic in self.topics]
+        return [0, *itertools.accumulate(counts)]
+
+    def load(self, simulator: Any, task: int, gold_path: bool = False) -> None:
+        task = numbered_task(str(task), self.first_tasks[-1])
+        topic = bisect.bisect_right(self.first_tasks, task) - 1
+        simulator.load(self.topics[topic], task - self.first_tasks[topic], "", gold_path)
+
+    def close(self) -> None:
+        with self._lock:
+            if self.process is not None:
+                if self._gateway is not None:
+                    self._gateway.close()
+                self.process.kill()
+                self.process.wait()
+                self.process.stdin.close()
+            self.process = self._gateway = None
+            self._idle = []
+
+    def _start(self) -> None:
+        from py4j import java_gateway
+
+        require(
+            shutil.which("java"),
+            "SciWorld needs Java. Install it: `sudo apt-get install default-jre-headless`, "
+            "or `brew install openjdk` on macOS.",
+        )
+        self.close()
+        logging.getLogger("py4j").setLevel(logging.CRITICAL)  # Its failures reach us as errors.
+        # py4j's own launcher runs Python between fork and exec, which JAX's threads make unsafe.
+        classpath = os.pathsep.join([java_gateway.find_jar_path(), _constants().JAR_PATH])
+        server = ["py4j.GatewayServer", "--die-on-broken-pipe", "0"]
+        self.process = subprocess.Popen(
+            ["java", "-classpath", classpath, *_JVM_FLAGS, *server],
+            cwd=_constants().BASEPATH,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,  # Ctrl-C is for us to handle.
+        )
+        port = self.process.stdout.readline().strip()
+        if not port.isdigit():
+            raise ServiceError("SciWorld's JVM did not start. Check that `java -version` works.")
+        threading.Thread(target=_discard, args=[self.process.stdout], daemon=True).start()
+        parameters = java_gateway.GatewayParameters(port=int(port))
+        self._gateway = java_gateway.JavaGateway(gateway_parameters=parameters)
+
+
+def _constants() -> Any:
+    try:
+        from scienceworld import constants
+    except ImportError:
+        raise missing_extra("SciWorld", "sciworld") from None
+    return constants
+
+
+def _discard(output: Any) -> None:
+    with output:
+        while output.read1():
+            pass
