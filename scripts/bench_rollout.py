@@ -1,0 +1,170 @@
+"""Wall time against the latency floor: what a run would take if only the policy took time."""
+
+import argparse
+import asyncio
+import contextlib
+import json
+import multiprocessing
+import socket
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from measuring import machine, resident_bytes, seconds
+
+import amc_jax
+from amc_jax.envs.sciworld.suite import SciWorldSuite
+from amc_jax.envs.suite import SPLITS, EnvSettings
+from amc_jax.envs.textcraft.stand_in import ScriptedCrafter
+from amc_jax.envs.textcraft.suite import TextCraftSuite
+from amc_jax.protocols import Request, Sampler
+from amc_jax.runs import importing, records
+
+
+class Delayed(Sampler):
+    def __init__(self, sampler: Sampler, delay: float) -> None:
+        self._sampler, self._delay = sampler, delay
+
+    async def sample(self, request: Request) -> list[str]:
+        return await asyncio.sleep(self._delay, await self._sampler.sample(request))
+
+
+def steer_science(suite: SciWorldSuite, policy: Any, task: int, **options: Any) -> Any:
+    """A constant value with multinomial draws makes about a third of the particles replay."""
+    options |= {"scheme": "multinomial", "value": lambda states: np.zeros(len(states))}
+    return amc_jax.steer(suite.make, policy, task=task, **options)
+
+
+def sciworld(options: argparse.Namespace) -> str:
+    with contextlib.closing(SciWorldSuite(EnvSettings("sciworld"))) as suite:
+        policy = Delayed(suite.stand_in(None), 0.2)
+
+        def run() -> None:
+            result = steer_science(suite, policy, 610, resample_at=[4, 12])
+            assert max(len(t.steps) for t in result.trajectories) == 20
+
+        cold = seconds(run)
+        with resident_bytes(suite.jvm.process.pid) as samples:
+            warm = float(np.median([seconds(run) for _ in range(3)]))
+    return (
+        f"{warm:.1f} s warm ({cold:.1f} s cold) against a floor of 4 s: {warm / 4:.2f}x, "
+        f"in one JVM of {max(samples) / 1e9:.2f} GB"
+    )
+
+
+def flat_memory(options: argparse.Namespace) -> str:
+    with contextlib.closing(SciWorldSuite(EnvSettings("sciworld"))) as suite:
+        readings = []
+        for count, task in enumerate(suite.tasks("train")[:200], 1):
+            steer_science(
+                suite, lambda _: "look around", task, particles=5, max_steps=4, resample_at=[2]
+            )
+            if count % 50 == 0:
+                sizes = (
+                    psutil.Process(pid).memory_info().rss for pid in (suite.jvm.process.pid, None)
+                )
+                readings.append("{:.2f} + {:.2f} GB".format(*(size / 1e9 for size in sizes)))
+    return f"JVM + Python after 50, 100, 150 and 200 tasks: {', '.join(readings)}"
+
+
+def textcraft(options: argparse.Namespace) -> str:
+    """Whole `evaluate` runs over HTTP, with every reply stored."""
+    suite = TextCraftSuite(EnvSettings())
+    tasks = [task for split in SPLITS for task in suite.tasks(split)][-64:]
+    lines = []
+    with slow_server() as url, tempfile.TemporaryDirectory() as folder:
+        config = {"tasks": tasks, "seeds": 1, "concurrency": 64, "policy.max_requests": 1024}
+        config |= {"policy.model": "slow", "policy.base_url": url, "search.stop_early": False}
+        if options.run:
+            config["evaluate.checkpoint"] = options.run / "value"
+            config["evaluate.plus_checkpoint"] = options.run / "value_plus"
+        for method in ("best_of_n", "amc", "amc_plus") if options.run else ("best_of_n",):
+            started = time.perf_counter()
+            results = amc_jax.evaluate(config | {"methods": method}, Path(folder) / method)
+            taken, row = time.perf_counter() - started, results["methods"][method]
+            assert row["episodes"] == 64 and not row["server_errors"], row
+            calls = 64 * row["policy_calls"]
+            lines.append(
+                f"\n  {method}: {calls:,.0f} calls in {taken:.1f} s, floor 20 s: {taken / 20:.2f}x"
+            )
+    return "".join(lines)
+
+
+def reading(options: argparse.Namespace) -> str:
+    """Training data from disk, at the paper's size and ten times that. No two texts are equal."""
+    lines = []
+    for count in (1100, 11_000):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "data.jsonl"
+            with path.open("w") as stream:
+                for task in range(count):
+                    texts = (f"{task} {step} " + "word " * 50 for step in range(20))
+                    steps = tuple(amc_jax.Step(f"Thought: {t}", t[:30], t) for t in texts)
+                    record = records.trajectory_record(amc_jax.Trajectory(task, "Go.", steps))
+                    print(json.dumps(record), file=stream)
+            with resident_bytes() as samples:
+                started = time.perf_counter()
+                assert len(importing.read_rollouts(path)) == count
+                taken = time.perf_counter() - started
+            size, grown = path.stat().st_size / 1e6, (max(samples) - samples[0]) / 1e6
+            lines.append(
+                f"\n  {20 * count:,} states, {size:.0f} MB: {taken:.2f} s, {grown:.0f} MB of memory"
+            )
+    return "".join(lines)
+
+
+@contextlib.contextmanager
+def slow_server() -> Iterator[str]:
+    with socket.create_server(("127.0.0.1", 0), backlog=2048) as listener:
+        context = multiprocessing.get_context("spawn")
+        ready = context.Event()
+        process = context.Process(target=serve, args=(listener, ready))
+        process.start()
+        try:
+            ready.wait(60)
+            yield f"http://127.0.0.1:{listener.getsockname()[1]}/v1"
+        finally:
+            process.kill()
+
+
+def serve(listener: socket.socket, ready: Any) -> None:
+    """Answers each chat request one second after it arrives."""
+    policy = ScriptedCrafter()
+
+    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with contextlib.suppress(asyncio.IncompleteReadError), contextlib.closing(writer):
+            while head := (await reader.readuntil(b"\r\n\r\n")).lower():
+                due = time.monotonic() + 1
+                length = int(head.partition(b"content-length:")[2].split()[0])
+                body = json.loads(await reader.readexactly(length))
+                seeds = range(body["seed"], body["seed"] + body.get("n", 1))
+                choices = [
+                    {"message": {"content": policy.reply(body["messages"], s)}} for s in seeds
+                ]
+                content = json.dumps({"choices": choices}).encode()
+                await asyncio.sleep(due - time.monotonic())
+                writer.write(
+                    b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(content), content)
+                )
+
+    async def forever() -> None:
+        server = await asyncio.start_server(converse, sock=listener, backlog=2048)
+        ready.set()
+        await server.serve_forever()
+
+    asyncio.run(forever())
+
+
+if __name__ == "__main__":
+    measures = {f.__name__: f for f in (sciworld, flat_memory, textcraft, reading)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--measures", nargs="+", default=measures, choices=measures)
+    parser.add_argument("--run", type=Path, help="a demo's folder, to steer with its value models")
+    options = parser.parse_args()
+    print(machine())
+    for name in options.measures:
+        print(f"{name}: {measures[name](options)}", flush=True)
