@@ -21,7 +21,9 @@ def sample(server, count=1, **options):
 
 def test_twins_share_a_request_and_no_two_samples_share_a_seed(server):
     policy = amc_jax.ChatPolicy("toy", server.url)
-    result = amc_jax.steer(ladder.Ladder, policy, task=0, particles=8, max_steps=4, value=lambda ts: [0] * len(ts))
+    result = amc_jax.steer(
+        ladder.Ladder, policy, task=0, particles=8, max_steps=4, value=lambda ts: [0] * len(ts)
+    )
     seeds = [body["seed"] + i for body in server.requests for i in range(body.get("n", 1))]
     assert server.requests[0]["n"] == 8
     assert all(body.get("n") != 1 for body in server.requests)
@@ -77,7 +79,9 @@ def test_retry_after_is_respected(server):
     assert times[1] - times[0] >= 1
 
 
-@pytest.mark.parametrize("failure", [error(500), (200, {"error": {"code": 502}}), (200, {"choices": []})])
+@pytest.mark.parametrize(
+    "failure", [error(500), (200, {"error": {"code": 502}}), (200, {"choices": []})]
+)
 def test_retries_are_bounded(server, failure):
     server.intercept = lambda *_: failure
     with pytest.raises(ServiceError):

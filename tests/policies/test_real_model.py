@@ -14,7 +14,9 @@ from tests.support import ladder, processes
 def test_a_real_model_behind_a_real_server_is_steered(tmp_path):
     model = os.environ.get("AMC_JAX_TEST_GGUF") or pytest.skip("opt-in: set AMC_JAX_TEST_GGUF")
     port = processes.free_port()
-    options = f"--host 127.0.0.1 --port {port} --n_ctx 2048 --interrupt_requests false --verbose false"
+    options = (
+        f"--host 127.0.0.1 --port {port} --n_ctx 2048 --interrupt_requests false --verbose false"
+    )
     command = [sys.executable, "-m", "llama_cpp.server", "--model", model, *options.split()]
 
     def is_up():
@@ -30,7 +32,14 @@ def test_a_real_model_behind_a_real_server_is_steered(tmp_path):
             url = f"http://127.0.0.1:{port}/v1"
             policy = amc_jax.ChatPolicy("smol", url, max_tokens=24)
             result = amc_jax.steer(
-                ladder.Ladder, policy, task=0, value=brevity, particles=4, max_steps=2, resample_at=[1], beta=0.01
+                ladder.Ladder,
+                policy,
+                task=0,
+                value=brevity,
+                particles=4,
+                max_steps=2,
+                resample_at=[1],
+                beta=0.01,
             )
             config = {"policy.model": "smol", "policy.base_url": url, "policy.max_tokens": 16}
             config |= {"tasks": "stick", "seeds": 1, "methods": "zero_shot", "search.particles": 2}

@@ -72,7 +72,9 @@ def distance(result, target):
 
 
 def run(**options):
-    return amc_jax.steer(Walk, Prior(), particles=PARTICLES, max_steps=HORIZON, beta=BETA, **options)
+    return amc_jax.steer(
+        Walk, Prior(), particles=PARTICLES, max_steps=HORIZON, beta=BETA, **options
+    )
 
 
 @pytest.mark.parametrize("scheme", kernels.SCHEMES)

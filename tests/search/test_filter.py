@@ -55,7 +55,10 @@ def test_the_result_depends_on_the_seed_and_not_on_timing_or_the_way_of_forking(
     options = {"value": height, "mode": "search"}
     expected = steer(**options)
     again = steer(counting(collections.Counter(), True), jittery, **options)
-    assert (again.trajectories, again.policy_calls) == (expected.trajectories, expected.policy_calls)
+    assert (again.trajectories, again.policy_calls) == (
+        expected.trajectories,
+        expected.policy_calls,
+    )
     assert steer(seed=1, **options).trajectories != expected.trajectories
 
 
@@ -91,7 +94,9 @@ def test_search_never_loses_a_finished_trajectory():
             return ("Quit 0.", 0.4, True) if action == "down" else ("On rung 1.", 0.0, False)
 
     replies = iter(["down"])
-    result = steer(Quitting, lambda _: next(replies, "wait"), value=lambda ts: [99] * len(ts), mode="search")
+    result = steer(
+        Quitting, lambda _: next(replies, "wait"), value=lambda ts: [99] * len(ts), mode="search"
+    )
     assert result.best.total_reward == 0.4
     assert sum(len(t.steps) == 6 for t in result.trajectories) == 8  # Its slot went to a live one.
 

@@ -1,0 +1,97 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from amc_jax import cli
+from amc_jax.config import loading
+from tests.support import ladder
+
+ROOT = Path(__file__).parent.parent
+
+
+def python(*arguments, **options):
+    return subprocess.run(
+        [sys.executable, *arguments], capture_output=True, text=True, check=True, **options
+    )
+
+
+def test_help_lists_the_presets_and_imports_nothing_heavy():
+    shown = python("-X", "importtime", "-m", "amc_jax", "--help")
+    assert all(name in shown.stdout for name in loading.presets())
+    assert not re.search(r"\| +(jax|numpy|openai)$", shown.stderr, re.MULTILINE)
+
+
+def test_demo_prints_only_the_table_and_writes_the_report(tmp_path):
+    shown = python(
+        "-m",
+        "amc_jax",
+        "demo",
+        f"--workdir={tmp_path}",
+        *ladder.flags(ladder.config(methods="amc_plus")),
+    )
+    score = json.loads((tmp_path / "summary.json").read_text())["methods"]["amc_plus"]["score"]
+    assert shown.stdout.startswith("method") and f"{score:.3f}" in shown.stdout
+    assert "\r" not in shown.stderr and "\x1b" not in shown.stderr
+    assert (tmp_path / "report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("evalute", "Did you mean 'evaluate'"),
+        ("collect --config textcraf", "Did you mean 'textcraft'"),
+        ("collect --config textcraft", "export OPENAI_API_KEY"),
+        ("collect --config sciworld_small", "Java|pip install"),
+        ("train", "amc-jax collect"),
+        ("train --config.train.data=none.jsonl", "Cannot read none.jsonl"),
+        ("demo --config.value.backbone=./none", "value.backbone="),
+        ("sweep", "Nothing to sweep"),
+        ("report", "not a run folder"),
+        ("demo --config.seeds", "needs a value"),
+    ],
+)
+def test_a_users_error_is_one_message_with_its_fix(
+    arguments, message, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", "")
+    assert cli.main(arguments.split()) == 2
+    printed = capsys.readouterr()
+    assert re.search(message, printed.err) and not printed.out
+
+
+def test_a_dry_run_prices_the_run_without_a_key_and_writes_nothing(tmp_path, capsys):
+    assert cli.main(["collect", "--config=textcraft", f"--workdir={tmp_path}", "--dry-run"]) == 0
+    assert re.search(r"at most 7,040 calls.*\$\d", capsys.readouterr().err)
+    assert not list(tmp_path.iterdir())
+
+
+def test_check_gives_its_verdict(capsys):
+    assert cli.main(["check"]) == 0
+    assert "independent" in capsys.readouterr().out
+
+
+def test_the_docs_name_every_config_key():
+    manual = (ROOT / "docs" / "configuration.md").read_text()
+    keys = {
+        re.sub(r"^(surrogate|judge|grpo)\.", "policy.", key)
+        for key, _ in loading.flatten(loading.load())
+    }
+    assert not [key for key in keys if f"`{key}`" not in manual]
+
+
+def test_the_short_example_opens_its_lock():
+    example = ROOT / "examples" / "steer.py"
+    assert len(example.read_text().splitlines()) <= 15
+    assert example.read_text() in (ROOT / "README.md").read_text()
+    assert python(example).stdout.startswith("1.0")
+
+
+def test_the_tool_example_beats_best_of_n(tmp_path):
+    printed = python(ROOT / "examples" / "help_desk.py", cwd=tmp_path).stdout
+    scores = {name: float(score) for name, score in re.findall(r"(\w+): score ([\d.]+)", printed)}
+    assert scores["amc_plus"] > scores["best_of_n"] + 0.2
