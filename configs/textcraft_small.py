@@ -6,15 +6,7 @@ import amc_jax
 def get_config():
     config = amc_jax.get_config()
     config.env.name = "textcraft"
-    config.methods = (
-        "single",
-        "best_of_n",
-        "uniform",
-        "amc",
-        "uniform_plus",
-        "amc_plus",
-        "no_fork",
-    )
+    config.methods = "single,best_of_n,uniform,amc,uniform_plus,amc_plus,no_fork"
     config.collect.samples = 128
     config.train.learning_rate = 3e-3
     config.train.epochs = 1

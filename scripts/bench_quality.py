@@ -69,11 +69,16 @@ def ablations(folder: Path, keys: dict[str, Any]) -> None:
 
 
 def strong_prior(folder: Path, keys: dict[str, Any]) -> None:
-    changes = {"policy.skill": 0.7, "methods": "single,best_of_n,uniform,amc_plus"}
-    api.demo(
-        loading.load("demo", keys | changes | {"collect.samples": 32}), folder / "strong_prior"
-    )
-    show(folder / "strong_prior")
+    """Few tasks have both wins and losses here, so the model learns little. It must do no harm."""
+    keys = keys | {"policy.skill": 0.7}
+    main = folder / "strong_prior"
+    api.demo(loading.load("demo", keys | {"methods": "single,best_of_n,uniform,amc_plus"}), main)
+    show(main)
+    scarce = {"methods": "amc_plus", "collect.samples": 32}
+    unhedged = {"plus.hedge": 0, "evaluate.plus_checkpoint": folder / "scarce" / "value_plus"}
+    for name, changes in {"scarce": scarce, "scarce_unhedged": scarce | unhedged}.items():
+        api.demo(loading.load("demo", keys | changes), folder / name)
+        print(f"{name} over best_of_n: {gain(folder / name, 'amc_plus', main, 'best_of_n')}")
 
 
 def sciworld(folder: Path, keys: dict[str, Any]) -> None:

@@ -50,17 +50,20 @@ class Plus:
 
     Attributes:
       every: Resample once in this many steps.
+      hedge: The share of particles left unsteered, if `train` warned about the model.
     """
 
     every: int = 1
     target_ess: float | None = 0.5
     scheme: str = "systematic"
     mode: str = "search"
+    hedge: float = 0.5
     loss: str = "contrast"
     pooling: str = "sum"
 
     def __post_init__(self) -> None:
         require(self.every >= 1, "plus.every must be at least 1.")
+        require(0 <= self.hedge < 1, "plus.hedge must be at least 0 and below 1.")
 
 
 @dataclasses.dataclass(frozen=True)

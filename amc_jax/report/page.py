@@ -45,8 +45,8 @@ def write_report(workdir: str | os.PathLike[str]) -> Path:
         training_charts=[c for item in histories.items() for c in figures.training_charts(*item)],
         warnings=[
             f"{name}: {warning}"
-            for name, history in histories.items()
-            for warning in (history.get("report") or {}).get("warnings", ())
+            for name in names
+            for warning in training.warnings_about(folder.path / name)
         ],
         index=index,
         trees=trees,

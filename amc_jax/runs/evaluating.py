@@ -1,6 +1,7 @@
 """Runs rows of methods over tasks and seeds."""
 
 import contextlib
+import dataclasses
 import logging
 from pathlib import Path
 from typing import Any
@@ -51,6 +52,7 @@ def evaluate(
 ) -> dict[str, Any]:
     """A later call may add rows. It tries failed episodes again."""
     tasks = inputs.choose_tasks(config, suite, config.evaluate.split, config.evaluate.limit)
+    rows = [_with_advice(row, folder) for row in rows]
     finished = {
         key for key, episode in summary.read_episodes(folder).items() if "failure" not in episode
     }
@@ -95,6 +97,19 @@ def evaluate(
     results = summary.summarise(folder)
     files.write_json(folder.summary, results)
     return results
+
+
+def _with_advice(row: Row, folder: RunFolder) -> Row:
+    path = row.model_folder(folder.path)
+    if path is not None and training.warnings_about(path):
+        row = dataclasses.replace(row, doubted=True)
+    if share := row.settings.hedge:
+        _log.info(
+            "%s leaves %.0f%% of its particles unsteered, as its model is in doubt.",
+            row.label,
+            100 * share,
+        )
+    return row
 
 
 def _read_models(rows: list[Row], folder: RunFolder, tasks: list[Any]) -> Models:

@@ -24,6 +24,7 @@ class Row:
       model_suffix: Sets a sweep's value model apart from the run's own.
       subsets: For Best-of-N: (label, N) of the smaller rows that are derived from this one.
       subsets_stop_early: Whether those rows count calls as if they had stopped early.
+      doubted: Whether `train` warned that this row's model may not help.
     """
 
     label: str
@@ -32,6 +33,7 @@ class Row:
     model_suffix: str = ""
     subsets: tuple[tuple[str, int], ...] = ()
     subsets_stop_early: bool = False
+    doubted: bool = False
 
     @property
     def settings(self) -> Settings:
@@ -59,6 +61,7 @@ class Row:
                 beta=search.beta,
                 scheme=plus.scheme,
                 mode=plus.mode,
+                hedge=plus.hedge if self.doubted and plus.mode == "search" else 0.0,
                 hidden_rewards=search.hidden_rewards,
             )
         if self.method == "no_fork":

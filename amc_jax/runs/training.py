@@ -94,6 +94,10 @@ def read_history(model: Path) -> dict[str, Any]:
     return files.read_versioned(path, progress.VERSION) if path.exists() else {}
 
 
+def warnings_about(model: Path) -> list[str]:
+    return (read_history(model).get("report") or {}).get("warnings", [])
+
+
 def is_finished(model: Path) -> bool:
     return (model / checkpoint.CARD).exists() and bool(read_history(model).get("report"))
 

@@ -28,6 +28,7 @@ async def steer_async(
     scheme: str = "systematic",
     seed: int = 0,
     mode: str = "posterior",
+    hedge: float = 0.0,
     hidden_rewards: bool = False,
     system_prompt: str | None = None,
 ) -> Result:
@@ -50,6 +51,8 @@ async def steer_async(
       seed: Fixes the resampling.
       mode: "posterior" returns a weighted sample of the target. "search" only hunts for the best
         trajectory: it keeps every finished one, and stops at the environment's `max_reward`.
+      hedge: In search mode, the share of particles that are never dropped, in case the value
+        misleads.
       hidden_rewards: Ignore rewards. `value` then predicts the whole return, and the answer is
         the trajectory with the highest weight.
       system_prompt: Replaces the environment's own `system_prompt`.
@@ -70,6 +73,7 @@ async def steer_async(
         beta=beta,
         scheme=scheme,
         mode=mode,
+        hedge=hedge,
         hidden_rewards=hidden_rewards,
         stop_early=mode == "search",
     )

@@ -27,6 +27,7 @@ class Settings:
     beta: float = 1.0
     scheme: str = "systematic"
     mode: str = "posterior"
+    hedge: float = 0.0
     hidden_rewards: bool = False
     stop_early: bool = False
 
@@ -55,6 +56,8 @@ class Settings:
         require(0 < self.beta < math.inf, f"beta must be above 0 and finite, not {self.beta!r}.")
         require_choice("resampling scheme", self.scheme, kernels.SCHEMES)
         require_choice("mode", self.mode, ("posterior", "search"))
+        require(0 <= self.hedge < 1, f"hedge must be at least 0 and below 1, not {self.hedge!r}.")
+        require(not self.hedge or self.mode == "search", 'hedge needs mode="search".')
 
     @property
     def check_steps(self) -> list[int]:

@@ -69,6 +69,8 @@ class Weights:
         if due:
             key = key_for(self._seed, step)
             drawn = np.asarray(kernels.resample(key, applied, settings.scheme))
+            if settings.hedge:
+                drawn = self._hedged(drawn, step, np.isfinite(log_weights))
             if searching and settings.target_ess is not None:
                 self._baseline = np.zeros(settings.particles)
             else:
@@ -89,6 +91,13 @@ class Weights:
             self._baseline = np.zeros(len(trajectories))
         potentials = self._potentials(trajectories, values)
         return shares(self._log_weights(potentials, "The value function's final results"))
+
+    def _hedged(self, drawn: np.ndarray, step: int, live: np.ndarray) -> np.ndarray:
+        """The first slots go on as they were, so no value can do worse than Best-of-that-many."""
+        unsteered = np.flatnonzero(live[: int(self._settings.hedge * len(drawn))])
+        drawn = np.random.default_rng(derive_seed(self._seed, "hedge", step)).permutation(drawn)
+        drawn[unsteered] = unsteered
+        return drawn
 
     def _potentials(self, trajectories: Sequence[Trajectory], values: np.ndarray) -> np.ndarray:
         hidden = self._settings.hidden_rewards

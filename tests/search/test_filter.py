@@ -101,6 +101,13 @@ def test_search_never_loses_a_finished_trajectory():
     assert sum(len(t.steps) == 6 for t in result.trajectories) == 8  # Its slot went to a live one.
 
 
+def test_a_hedge_keeps_best_of_ns_own_trajectories_under_a_misleading_value():
+    options = {"value": lambda ts: [-h for h in height(ts)], "mode": "search", "max_steps": 3}
+    independent = steer(max_steps=3).trajectories[:4]
+    assert steer(hedge=0.5, **options).trajectories[:4] == independent
+    assert steer(**options).trajectories[:4] != independent
+
+
 def test_search_stops_at_the_top_reward_and_posterior_does_not():
     options = {"value": height, "particles": 30, "max_steps": 12}
     search, posterior = steer(mode="search", **options), steer(**options)

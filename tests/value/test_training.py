@@ -16,7 +16,7 @@ from amc_jax.value.text import Template
 from amc_jax.value.trainer import Trainer
 from tests.support import backbones, ladder
 
-SMALL = ValueSettings(layout="append", width=32, layers=1, pooling="last")
+SMALL = ValueSettings(layout="append", width=32, layers=1)
 QUICK = TrainSettings(keep="all", learning_rate=1e-2, row_tokens=128, epochs=2)
 
 
