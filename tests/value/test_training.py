@@ -65,7 +65,15 @@ def test_metrics_match_scipy():
 
 @pytest.mark.parametrize("loss", ["mse", "bce", "contrast"])
 def test_each_loss_learns_that_higher_is_better(loss, tmp_path):
-    history = train(tmp_path, loss=loss, learning_rate=3e-3, rows_per_update=2, epochs=4)
+    history = train(
+        tmp_path,
+        loss=loss,
+        learning_rate=3e-3,
+        rows_per_update=4,
+        epochs=30,
+        patience=0,
+        validate_every=500,
+    )
     high, low = ValueModel.load(tmp_path, cache_mb=8)(
         [ladder.play(99, [a, a]) for a in ("up", "wait")]
     )
