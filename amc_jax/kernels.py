@@ -16,6 +16,7 @@ from amc_jax.errors import InputError, require, require_choice
 __all__ = ["ess", "normalise", "resample", "update"]
 
 _ALL_PAIRS_LIMIT = 32  # Up to this N, comparing all pairs beats a scatter or a search.
+_RUN = 16
 _TOTAL_MASS = 2.0**30  # Leaves int32 room for rounding.
 
 
@@ -92,9 +93,25 @@ def _relative(log_weights: jax.Array) -> jax.Array:
     return jnp.exp(log_weights - log_weights.max(-1, keepdims=True))
 
 
+def _running_sum(counts: jax.Array) -> jax.Array:
+    return jax.lax.platform_dependent(counts, cpu=_running_sum_in_lanes, default=jnp.cumsum)
+
+
+def _running_sum_in_lanes(counts: jax.Array) -> jax.Array:
+    """Sums many short runs side by side, which a CPU vectorises. XLA's own way is slower."""
+    n = counts.size
+    if n <= _RUN:
+        return jnp.where(jnp.arange(n) <= jnp.arange(n)[:, None], counts, 0).sum(-1, counts.dtype)
+    runs = jnp.pad(counts, (0, -n % _RUN)).reshape(-1, _RUN)
+    totals = runs.sum(-1, counts.dtype)
+    starts = _running_sum_in_lanes(totals) - totals
+    _, sums = jax.lax.scan(lambda so_far, column: (so_far + column,) * 2, starts, runs.T)
+    return sums.T.reshape(-1)[:n]
+
+
 def _cumulative(weights: jax.Array) -> jax.Array:
     """A running sum in integers: unlike float32 it never falls, and it is flat at a zero."""
-    return jnp.cumsum(jnp.round(weights * (_TOTAL_MASS / weights.sum())).astype(jnp.int32))
+    return _running_sum(jnp.round(weights * (_TOTAL_MASS / weights.sum())).astype(jnp.int32))
 
 
 def _ancestors(offspring_so_far: jax.Array) -> jax.Array:
@@ -102,7 +119,7 @@ def _ancestors(offspring_so_far: jax.Array) -> jax.Array:
     n = offspring_so_far.size
     if n <= _ALL_PAIRS_LIMIT:
         return (offspring_so_far <= jnp.arange(n)[:, None]).sum(-1, dtype=jnp.int32)
-    return jnp.cumsum(jnp.zeros(n, jnp.int32).at[offspring_so_far].add(1, mode="drop"))
+    return _running_sum(jnp.zeros(n, jnp.int32).at[offspring_so_far].add(1, mode="drop"))
 
 
 def _one_draw_per_stratum(weights: jax.Array, offsets: jax.Array) -> jax.Array:
@@ -125,8 +142,17 @@ def _stratified(key: jax.Array, weights: jax.Array) -> jax.Array:
 def _multinomial(key: jax.Array, weights: jax.Array) -> jax.Array:
     mass = _cumulative(weights)
     draws = (jax.random.uniform(key, weights.shape) * mass[-1]).astype(jnp.int32)
-    method = "compare_all" if weights.size <= _ALL_PAIRS_LIMIT else "scan_unrolled"
-    return jnp.searchsorted(mass, jnp.minimum(draws, mass[-1] - 1), side="right", method=method)
+    draws, n = jnp.minimum(draws, mass[-1] - 1), weights.size
+    if n <= _ALL_PAIRS_LIMIT:
+        return (mass <= draws[:, None]).sum(-1, dtype=jnp.int32)
+
+    # A binary search that carries one array. jnp.searchsorted carries two, and is slower.
+    def advance(found: jax.Array, stride: jax.Array) -> tuple[jax.Array, None]:
+        passed = mass.at[found + stride - 1].get(mode="clip") <= draws
+        return jnp.where(passed, found + stride, found), None
+
+    strides = 2 ** np.arange((n - 1).bit_length(), dtype=np.int32)[::-1]
+    return jax.lax.scan(advance, jnp.zeros(n, jnp.int32), strides)[0]
 
 
 def _residual(key: jax.Array, weights: jax.Array) -> jax.Array:
@@ -135,7 +161,7 @@ def _residual(key: jax.Array, weights: jax.Array) -> jax.Array:
     certain = jnp.floor(expected + 1e-5)
     remainder = jnp.maximum(expected - certain, 0)
     drawn = _multinomial(key, jnp.where(remainder.sum() > 0, remainder, weights))
-    so_far = jnp.cumsum(certain.astype(jnp.int32))
+    so_far = _running_sum(certain.astype(jnp.int32))
     return jnp.where(jnp.arange(weights.size) < so_far[-1], _ancestors(so_far), drawn)
 
 
