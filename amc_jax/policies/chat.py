@@ -9,8 +9,7 @@ import os
 import random
 from typing import Any
 
-import httpx2
-import openai
+import aiohttp
 
 from amc_jax.errors import RunStopped, ServiceError, require, require_choice
 from amc_jax.policies import prices
@@ -49,7 +48,7 @@ class ChatPolicy(PaidSampler):
             self._key.isascii() and self._key.isprintable(),
             f"{settings.api_key_env} holds characters that no key has. Export it again.",
         )
-        self._connections = Connections(self._url, self._key or "none", settings.timeout)
+        self._connections = Connections(self._url, self._key or "none")
         self._refused: set[str] = set()
         self._has_answered = False
 
@@ -107,18 +106,18 @@ class ChatPolicy(PaidSampler):
         try:
             async with asyncio.timeout(self._settings.timeout):
                 response = await self._connections.post(body)
-        except (openai.APIConnectionError, TimeoutError) as error:
-            refused = isinstance(error.__cause__, httpx2.ConnectError)
+        except (aiohttp.ClientError, TimeoutError) as error:
+            refused = isinstance(error, aiohttp.ClientConnectorError)
             if refused and not self._has_answered and first_contact_failures >= 2:
                 raise RunStopped(
                     f"Cannot reach {self._url}. Start the server, or mend base_url."
                 ) from None
-            return Fault(0, f"no answer ({type(error.__cause__ or error).__name__})")
+            return Fault(0, f"no answer ({type(error).__name__})")
         self._has_answered = True
         text = response.text.replace(self._key, "[key]") if len(self._key) >= 8 else response.text
-        if response.status_code == 200 and (completion := self._completion(text, body)):
+        if response.status == 200 and (completion := self._completion(text, body)):
             return completion
-        fault = Fault.read(response.status_code, text, response.headers)
+        fault = Fault.read(response.status, text, response.headers)
         return dataclasses.replace(fault, message=fault.message[:500])
 
     def _completion(self, text: str, body: dict[str, Any]) -> Completion | None:

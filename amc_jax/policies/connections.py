@@ -1,56 +1,58 @@
 """Connections to a chat server, for whichever event loop is running."""
 
 import asyncio
-import contextlib
-from collections.abc import AsyncIterator, Iterator
-from typing import Any
+import urllib.parse
+import urllib.request
+from collections.abc import AsyncIterator, Mapping
+from typing import Any, NamedTuple
 
+import aiohttp
 import httpx2
 import openai
 
-# A connection pool scans all its connections for each request, so many small pools are far
-# cheaper than one with hundreds of connections.
-_REQUESTS_PER_CLIENT = 8
+
+class Response(NamedTuple):
+    status: int
+    text: str
+    headers: Mapping[str, str]
 
 
 class Connections:
-    def __init__(self, base_url: str, api_key: str, timeout: float) -> None:
-        self._options: dict[str, Any] = {
-            "base_url": base_url,
-            "api_key": api_key,
-            "timeout": timeout,
-        }
+    """The OpenAI SDK supplies the address and headers, and aiohttp sends.
+
+    The SDK's own request path takes over 2 ms of CPU a call, which limits a process to a few
+    hundred particles.
+    """
+
+    def __init__(self, base_url: str, api_key: str) -> None:
+        with openai.OpenAI(base_url=base_url, api_key=api_key) as sdk:
+            self._url = str(sdk.base_url.join("chat/completions"))
+            headers = {**sdk.default_headers, "Authorization": f"Bearer {api_key}"}
+        self._headers = {name: text for name, text in headers.items() if isinstance(text, str)}
+        address = urllib.parse.urlsplit(self._url)
+        direct = urllib.request.proxy_bypass(address.netloc)
+        self._proxy = None if direct else urllib.request.getproxies().get(address.scheme)
         self._tls = httpx2.create_ssl_context()
-        self._loops: dict[asyncio.AbstractEventLoop, tuple[list[Any], list[Any], Any]] = {}
+        self._sessions: dict[asyncio.AbstractEventLoop, tuple[aiohttp.ClientSession, Any]] = {}
 
-    async def post(self, body: dict[str, Any]) -> httpx2.Response:
-        """Skips the SDK's typed layer: it costs more than the request, and trusts the reply."""
+    async def post(self, body: dict[str, Any]) -> Response:
         loop = asyncio.get_running_loop()
-        if loop not in self._loops:
-            self._loops[loop] = [], [], self._until_the_loop_ends(loop)
-            await anext(self._loops[loop][2])
-        with self._client(*self._loops[loop][:2]) as client:
-            try:
-                return await client.post("/chat/completions", body=body, cast_to=httpx2.Response)
-            except openai.APIStatusError as error:
-                return error.response
-
-    @contextlib.contextmanager
-    def _client(self, clients: list[Any], free: list[Any]) -> Iterator[openai.AsyncOpenAI]:
-        if not free:
-            http = openai.DefaultAsyncHttpxClient(verify=self._tls)
-            clients.append(openai.AsyncOpenAI(max_retries=0, http_client=http, **self._options))
-            free += clients[-1:] * _REQUESTS_PER_CLIENT
-        client = free.pop()
-        try:
-            yield client
-        finally:
-            free.append(client)
+        if loop not in self._sessions:
+            session = aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(limit=0, ssl=self._tls),
+                headers=self._headers,
+                timeout=aiohttp.ClientTimeout(),  # The caller keeps the time.
+            )
+            self._sessions[loop] = session, self._until_the_loop_ends(loop)
+            await anext(self._sessions[loop][1])
+        async with self._sessions[loop][0].post(self._url, json=body, proxy=self._proxy) as reply:
+            return Response(
+                reply.status, (await reply.read()).decode(errors="replace"), reply.headers
+            )
 
     async def _until_the_loop_ends(self, loop: asyncio.AbstractEventLoop) -> AsyncIterator[None]:
         """`asyncio.run` closes suspended generators on its way out."""
         try:
             yield
         finally:
-            for client in self._loops.pop(loop)[0]:
-                await client.close()
+            await self._sessions.pop(loop)[0].close()

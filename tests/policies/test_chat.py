@@ -8,7 +8,7 @@ from amc_jax.errors import RunStopped, ServiceError
 from amc_jax.policies import prices
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Request
-from tests.support import ladder
+from tests.support import ladder, processes
 from tests.support.chat_server import error
 
 CHAT = ladder.play(0, ["wait"] * 8).messages("System.")
@@ -111,6 +111,12 @@ def test_a_refusal_is_an_empty_reply_and_a_huge_one_is_refused(server):
     server.policy = lambda *_: "x" * 1_000_001
     with pytest.raises(ServiceError, match="limit"):
         sample(server)
+
+
+def test_a_server_that_is_not_there_stops_the_run():
+    policy = amc_jax.ChatPolicy("toy", f"http://127.0.0.1:{processes.free_port()}/v1")
+    with pytest.raises(RunStopped, match="Cannot reach"):
+        asyncio.run(policy(CHAT))
 
 
 def test_a_missing_key_is_found_before_any_request():
