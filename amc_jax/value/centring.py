@@ -9,7 +9,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from amc_jax.value import metrics
 from amc_jax.value.examples import Example
+
+_TRUSTS = (1.0, 0.3, 0.1, 0.03, 0.01)
+
+
+def fit_trust(examples: Sequence[Example], values: np.ndarray) -> float:
+    """The factor on the values that ranks best once they are added to the reward so far.
+
+    Where rewards are dense, a noisy value at full size drowns the better signal.
+    """
+    rankings = [metrics.fit(examples, trust * values)["ranking"] or 0 for trust in _TRUSTS]
+    good_enough = max(rankings) - 0.002
+    return next(t for t, ranking in zip(_TRUSTS, rankings, strict=True) if ranking >= good_enough)
 
 
 def fit_offsets(examples: Sequence[Example], changes: np.ndarray) -> tuple[float, ...]:

@@ -148,19 +148,18 @@ class Trainer:
         )
 
     def _report(self, trained: Any) -> dict[str, Any]:
+        calibration = []
+        if rows := self._validation_rows:
+            calibration = metrics.calibration(_examples(rows), self._validation_values(trained))
         pairing = dataclasses.replace(
             self._settings, loss="contrast", pairs_per_task=_HELD_OUT_PAIRS
         )
         rows = self._plan(self._held_out, pairing)
-        report = metrics.advice(self._held_out, _examples(rows), self._predict(trained, rows))
-        rows = self._validation_rows
-        report["calibration"] = (
-            metrics.calibration(_examples(rows), self._validation_values(trained)) if rows else []
-        )
-        return report
+        advice = metrics.advice(self._held_out, _examples(rows), self._predict(trained, rows))
+        return advice | {"calibration": calibration}
 
     def _validation_values(self, trained: Any) -> np.ndarray:
-        """A contrast model's offsets are fitted here, and saved with it if it is the best."""
+        """A contrast model's scale and offsets are fitted here, to be saved with it."""
         values = self._predict(trained, self._validation_rows)
         if self._settings.loss != "contrast":
             return values
@@ -169,8 +168,11 @@ class Trainer:
         rows = plan_rows([[(start,)] for start in starts.values()], self._encoder, self._settings)
         at_start = dict(zip(starts, self._predict(trained, rows), strict=True))
         changes = values - [at_start[state.trajectory.instruction] for state in states]
-        offsets = centring.fit_offsets(states, changes)
-        card = dataclasses.replace(self._checkpoint.card, step_offsets=offsets)
+        changes *= self._objective.loss.scale / self._checkpoint.card.output_scale
+        trust = centring.fit_trust(states, changes)
+        changes *= trust
+        offsets, scale = centring.fit_offsets(states, changes), trust * self._objective.loss.scale
+        card = dataclasses.replace(self._checkpoint.card, output_scale=scale, step_offsets=offsets)
         self._checkpoint = dataclasses.replace(self._checkpoint, card=card)
         return centring.centred(changes, [state.step for state in states], offsets)
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 from amc_jax import AmcError, ValueModel
 from amc_jax.trajectory import Step, Trajectory
-from amc_jax.value import examples, metrics
+from amc_jax.value import centring, examples, metrics
 from amc_jax.value.examples import Rollout
 from amc_jax.value.settings import TrainSettings, ValueSettings
 from amc_jax.value.text import Template
@@ -98,6 +98,17 @@ def test_a_contrast_model_is_centred_on_the_held_out_returns(tmp_path):
             if e.rivals[1:] == (step, False)
         ]
         assert np.mean(errors) == pytest.approx(0, abs=1e-4)
+
+
+def test_a_noisy_value_is_scaled_down_only_where_rewards_say_more():
+    rng = np.random.default_rng(0)
+    for early_share, trusted in ((0, True), (0.9, False)):
+        returns = rng.random(40)
+        states = [
+            examples.examples_of(earning(early_share * r, (1 - early_share) * r), 1, False)[1]
+            for r in returns
+        ]
+        assert (centring.fit_trust(states, rng.normal(size=40)) == 1) == trusted
 
 
 def test_the_first_loss_is_the_emphasised_squared_error_of_a_zero_head(tmp_path):
