@@ -152,7 +152,7 @@ def _multinomial(key: jax.Array, weights: jax.Array) -> jax.Array:
         return jnp.where(passed, found + stride, found), None
 
     strides = 2 ** np.arange((n - 1).bit_length(), dtype=np.int32)[::-1]
-    return jax.lax.scan(advance, jnp.zeros(n, jnp.int32), strides)[0]
+    return jax.lax.scan(advance, jnp.zeros(n, jnp.int32), jnp.asarray(strides))[0]
 
 
 def _residual(key: jax.Array, weights: jax.Array) -> jax.Array:
