@@ -11,5 +11,5 @@ class Lock:  # Opens once every digit of the code has been guessed, in order.
 
 result = amc_jax.steer(Lock, lambda messages: random.choice("0123456789"), task="31415926",
                        value=lambda states: [-len(s.observations[-1]) for s in states],
-                       mode="search")
+                       mode="search", max_steps=40)
 print(result.best.total_reward, result.best.actions)
