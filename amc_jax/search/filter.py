@@ -168,10 +168,10 @@ class Filter:
         hidden = self._settings.hidden_rewards
         values = await self._values(trajectories, [hidden] * len(trajectories))
         weights = self._weights.final(trajectories, values)
-        ranking = weights if hidden else [t.total_reward for t in trajectories]
+        by_reward = max(trajectories, key=lambda t: (t.total_reward, -len(t.steps)))
         used = [parsed for step, parsed in self._turns if step <= self._last_step]
         return Result(
-            best=trajectories[int(np.argmax(ranking))],
+            best=trajectories[int(np.argmax(weights))] if hidden else by_reward,
             trajectories=trajectories,
             weights=weights,
             checks=tuple(self._checks),
