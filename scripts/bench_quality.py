@@ -28,13 +28,9 @@ TRAINING_ABLATIONS = {
     "BCE on outcomes, as many updates": {"plus.loss": "bce", "train.max_updates": 450},
     "last-token pooling": {"plus.pooling": "last"},
     "every word in the vocabulary": {"value.min_word_share": 0},
-    "a plain random start": {},
 }
-# Two parts have no config key.
-PATCHES = {
-    "no_fork without votes": mock.patch("amc_jax.search.no_fork.VOTE_POWER", 0),
-    "a plain random start": mock.patch("amc_jax.value.build.quietened", dict),
-}
+# This part has no config key.
+PATCHES = {"no_fork without votes": mock.patch("amc_jax.search.no_fork.VOTE_POWER", 0)}
 
 
 def textcraft(folder: Path, keys: dict[str, Any]) -> None:

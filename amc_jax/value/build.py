@@ -62,21 +62,10 @@ def initial_weights(settings: ValueSettings, spec: Spec, seed: int) -> dict[str,
         "head.bias": np.zeros((), np.float32),
     }
     if settings.backbone == SCRATCH:
-        return trained | quietened(weights.random_weights(spec, seed))
+        return trained | weights.random_weights(spec, seed)
     for name, (a, b) in new_adapters(spec, settings.lora_rank, seed).items():
         trained |= {f"{name}.lora_a": a, f"{name}.lora_b": b}
     return trained
-
-
-def quietened(drawn: weights.Weights) -> weights.Weights:
-    """Layers start by adding nothing, and words nearly alike, so there is no noise to unlearn."""
-    embedding = drawn["embed_tokens.weight"]
-    silent = {
-        name: np.zeros_like(w)
-        for name, w in drawn.items()
-        if "o_proj" in name or "down_proj" in name
-    }
-    return drawn | silent | {"embed_tokens.weight": embedding[:1] + embedding / 10}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,10 +9,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from amc_jax.trajectory import Trajectory
 from amc_jax.value import metrics
 from amc_jax.value.examples import Example
 
 _TRUSTS = (1.0, 0.3, 0.1, 0.03, 0.01)
+
+
+def starts_of(trajectories: Sequence[Trajectory]) -> list[Trajectory]:
+    """The distinct states in which they began."""
+    return list({t.instruction: Trajectory(t.task, t.instruction) for t in trajectories}.values())
+
+
+def since_start(trajectories: Sequence[Trajectory], values: np.ndarray) -> np.ndarray:
+    """Each state's change in value. `values` are the states', then those of `starts_of` them."""
+    instructions = [trajectory.instruction for trajectory in trajectories]
+    own, of_starts = np.split(values, [len(trajectories)])
+    at_start = dict(zip(dict.fromkeys(instructions), of_starts, strict=True))
+    return own - [at_start[instruction] for instruction in instructions]
 
 
 def fit_trust(examples: Sequence[Example], values: np.ndarray) -> float:
@@ -20,7 +34,7 @@ def fit_trust(examples: Sequence[Example], values: np.ndarray) -> float:
 
     Where rewards are dense, a noisy value at full size drowns the better signal.
     """
-    rankings = [metrics.fit(examples, trust * values)["ranking"] or 0 for trust in _TRUSTS]
+    rankings = [metrics.mean_ranking(examples, trust * values) or 0 for trust in _TRUSTS]
     good_enough = max(rankings) - 0.002
     return next(t for t, ranking in zip(_TRUSTS, rankings, strict=True) if ranking >= good_enough)
 

@@ -19,13 +19,18 @@ def fit(examples: Sequence[Example], predictions: np.ndarray) -> dict[str, float
     def correlation(a: np.ndarray, b: np.ndarray) -> float | None:
         return float(np.corrcoef(a, b)[0, 1]) if np.ptp(a) > 1e-9 and np.ptp(b) > 1e-9 else None
 
-    by_task = _mean_by(0, _ranking(examples, predictions))
     return {
         "mse": float(np.mean((predictions - targets) ** 2)),
         "pearson": correlation(predictions, targets),
         "spearman": correlation(stats.rankdata(predictions), stats.rankdata(targets)),
-        "ranking": float(np.mean(list(by_task.values()))) if by_task else None,
+        "ranking": mean_ranking(examples, predictions),
     }
+
+
+def mean_ranking(examples: Sequence[Example], predictions: np.ndarray) -> float | None:
+    """The share of rivals in the right order, with every task counting alike."""
+    by_task = _mean_by(0, _ranking(examples, predictions))
+    return float(np.mean(list(by_task.values()))) if by_task else None
 
 
 def calibration(examples: Sequence[Example], predictions: np.ndarray) -> list[list[float]]:

@@ -60,14 +60,12 @@ class ValueModel:
         return cls(saved, ValueSettings(dtype=dtype, fsdp=fsdp, cache_mb=cache_mb))
 
     def __call__(self, trajectories: Sequence[Trajectory]) -> np.ndarray:
-        prompts = [self._encoder.state(trajectory) for trajectory in trajectories]
         offsets = self._saved.card.step_offsets
+        starts = centring.starts_of(trajectories) if offsets else []
+        values = self._score([self._encoder.state(state) for state in (*trajectories, *starts)])
         if not offsets:
-            return self._score(prompts)
-        starts = {t.instruction: Trajectory(t.task, t.instruction) for t in trajectories}
-        values = self._score([*prompts, *map(self._encoder.state, starts.values())])
-        at_start = dict(zip(starts, values[len(prompts) :], strict=True))
-        changes = values[: len(prompts)] - [at_start[t.instruction] for t in trajectories]
+            return values
+        changes = centring.since_start(trajectories, values)
         return centring.centred(changes, [len(t.steps) for t in trajectories], offsets)
 
     def score_texts(self, texts: Sequence[str]) -> np.ndarray:

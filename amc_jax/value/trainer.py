@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from amc_jax.backbone import sharding
 from amc_jax.errors import AmcError, InputError, require
 from amc_jax.value import build, centring, examples, metrics, step
+from amc_jax.value.checkpoint import Checkpoint
 from amc_jax.value.dataset import Feed, Row, plan_rows
 from amc_jax.value.encoder import Encoder
 from amc_jax.value.examples import Example, Rollout
@@ -55,8 +56,7 @@ class Trainer:
 
         self._rows = self._plan(training, settings)
         require(self._rows, _NO_EXAMPLES.get(settings.loss, "The data holds only continuations."))
-        few_pairs = dataclasses.replace(settings, pairs_per_task=_HELD_OUT_PAIRS)
-        self._validation_rows = self._plan(self._held_out, few_pairs)
+        self._validation_rows = self._plan_held_out(settings.loss)
         loss = _loss_for(settings, _examples(self._rows))
         tasks = tuple(sorted(str(task[0].trajectory.task) for task in training + self._held_out))
         card = dataclasses.replace(start.card, loss=loss.name, output_scale=loss.scale, tasks=tasks)
@@ -78,8 +78,9 @@ class Trainer:
             state = progress.restore({"trained": trained, "moments": moments, "best": trained})
             if not self._has_stalled(progress.history):
                 self._train(state, progress)
-            progress.history.report = self._report(state["best"])
-            self._save_model(state["best"], progress)
+            model, values = self._finished(state["best"])
+            progress.history.report = self._report(state["best"], values)
+            self._save(model, progress)
             progress.write_history()
             return progress.history
 
@@ -114,18 +115,16 @@ class Trainer:
 
     def _validate(self, state: dict[str, Any], progress: Progress) -> None:
         history = progress.history
-        fit: dict[str, Any] = {}
-        if self._validation_rows:
-            predictions = self._validation_values(state["trained"])
-            self._require_finite(predictions, "prediction in validation", progress)
-            fit = metrics.fit(_examples(self._validation_rows), predictions)
+        model, values = self._finished(state["trained"])
+        self._require_finite(values, "prediction in validation", progress)
+        fit = metrics.fit(_examples(self._validation_rows), values) if len(values) else {}
         progress.log("validation", fit)
         history.validations.append({"update": len(history.losses), **fit})
         if history.best is None or self._merit(fit) >= self._merit(
             history.validations[history.best]
         ):
             history.best, state["best"] = len(history.validations) - 1, state["trained"]
-            self._save_model(state["best"], progress)
+            self._save(model, progress)
 
     def _merit(self, fit: dict[str, Any]) -> tuple[float, float]:
         main = fit.get("ranking" if self._settings.loss == "contrast" else "pearson")
@@ -147,34 +146,36 @@ class Trainer:
             "the size of the rewards, and train in a new --workdir with --config.train.data=FILE."
         )
 
-    def _report(self, trained: Any) -> dict[str, Any]:
-        calibration = []
-        if rows := self._validation_rows:
-            calibration = metrics.calibration(_examples(rows), self._validation_values(trained))
-        pairing = dataclasses.replace(
-            self._settings, loss="contrast", pairs_per_task=_HELD_OUT_PAIRS
-        )
-        rows = self._plan(self._held_out, pairing)
-        advice = metrics.advice(self._held_out, _examples(rows), self._predict(trained, rows))
-        return advice | {"calibration": calibration}
-
-    def _validation_values(self, trained: Any) -> np.ndarray:
-        """A contrast model's scale and offsets are fitted here, to be saved with it."""
-        values = self._predict(trained, self._validation_rows)
-        if self._settings.loss != "contrast":
-            return values
+    def _report(self, trained: Any, values: np.ndarray) -> dict[str, Any]:
+        """`values` are the model's for the validation states."""
         states = _examples(self._validation_rows)
-        starts = {e.trajectory.instruction: Example(e.trajectory, 0, 0, 0) for e in states}
-        rows = plan_rows([[(start,)] for start in starts.values()], self._encoder, self._settings)
-        at_start = dict(zip(starts, self._predict(trained, rows), strict=True))
-        changes = values - [at_start[state.trajectory.instruction] for state in states]
-        changes *= self._objective.loss.scale / self._checkpoint.card.output_scale
+        calibration = metrics.calibration(states, values) if states else []
+        if self._settings.loss != "contrast":  # Advice needs rivals, whatever the loss.
+            rows = self._plan_held_out("contrast")
+            states, values = _examples(rows), self._predict(trained, rows)
+        return metrics.advice(self._held_out, states, values) | {"calibration": calibration}
+
+    def _finished(self, trained: Any) -> tuple[Checkpoint, np.ndarray]:
+        """The model as it would be saved, and its values for the validation states."""
+        saved = dataclasses.replace(self._checkpoint, weights=trained)
+        values = self._predict(trained, self._validation_rows)
+        states = _examples(self._validation_rows)
+        if self._settings.loss != "contrast" or not states:
+            return saved, values
+        trajectories = [state.trajectory for state in states]
+        runs = ([(Example(start, 0, 0, 0),)] for start in centring.starts_of(trajectories))
+        at_starts = self._predict(trained, plan_rows(runs, self._encoder, self._settings))
+        changes = centring.since_start(trajectories, np.concatenate([values, at_starts]))
         trust = centring.fit_trust(states, changes)
-        changes *= trust
-        offsets, scale = centring.fit_offsets(states, changes), trust * self._objective.loss.scale
-        card = dataclasses.replace(self._checkpoint.card, output_scale=scale, step_offsets=offsets)
-        self._checkpoint = dataclasses.replace(self._checkpoint, card=card)
-        return centring.centred(changes, [state.step for state in states], offsets)
+        offsets = centring.fit_offsets(states, trust * changes)
+        scale = trust * saved.card.output_scale
+        card = dataclasses.replace(saved.card, output_scale=scale, step_offsets=offsets)
+        values = centring.centred(trust * changes, [state.step for state in states], offsets)
+        return dataclasses.replace(saved, card=card), values
+
+    def _plan_held_out(self, loss: str) -> list[Row]:
+        settings = dataclasses.replace(self._settings, loss=loss, pairs_per_task=_HELD_OUT_PAIRS)
+        return self._plan(self._held_out, settings)
 
     def _plan(self, tasks: examples.Tasks, settings: TrainSettings) -> list[Row]:
         runs = examples.runs_for(tasks, settings, self._template.hidden_rewards)
@@ -190,9 +191,9 @@ class Trainer:
         real = [output[: len(row.examples)] for output, row in zip(outputs, rows, strict=False)]
         return as_reward(np.concatenate([np.zeros(0), *real]), self._checkpoint.card)
 
-    def _save_model(self, trained: Any, progress: Progress) -> None:
+    def _save(self, model: Checkpoint, progress: Progress) -> None:
         if progress.is_writer:
-            dataclasses.replace(self._checkpoint, weights=trained).save(self._folder)
+            model.save(self._folder)
 
 
 def _examples(rows: list[Row]) -> list[Example]:
