@@ -17,7 +17,6 @@ from amc_jax.value.encoder import Encoder
 from amc_jax.value.examples import Example, Run
 from amc_jax.value.settings import TrainSettings
 
-_LENGTHS = 8  # How many row lengths are compiled, at most.
 _ALIGNMENT = 128
 
 
@@ -141,5 +140,7 @@ class Feed:
 
 
 def padded_length(size: int, settings: TrainSettings) -> int:
-    step = math.ceil(settings.row_tokens / _LENGTHS / _ALIGNMENT) * _ALIGNMENT
+    # Each length is compiled once. In long rows, padding costs more than that.
+    lengths = 16 if settings.row_tokens > 2048 else 8
+    step = math.ceil(settings.row_tokens / lengths / _ALIGNMENT) * _ALIGNMENT
     return max(1, math.ceil(size / step)) * step
