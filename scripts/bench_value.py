@@ -147,9 +147,12 @@ class Bench:
             values["peer"] = np.concatenate([peer.score(texts, size) for texts in checks])
 
         first = seconds(run_ours)
+        computed = model._scorer.computed_tokens
+        tokens = sum(len(model._encoder.text(text)) for texts in checks for text in texts)
         ours, theirs = best_times([run_ours, run_peer], repeats)
         return (
             f"{ours:.2f} s against {theirs:.2f} s (batch {size}): {theirs / ours:.2f}x. "
+            f"{computed:,} tokens against {tokens:,}. "
             f"Compiling {max(first - ours, 0):.0f} s. Values: {self.agree(*values.values())}."
         )
 

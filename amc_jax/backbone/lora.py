@@ -34,6 +34,16 @@ def new_adapters(spec: Spec, rank: int, seed: int) -> Adapters:
     return adapters
 
 
+def merged(kernel: jax.Array, a: jax.Array, b: jax.Array, lora: LoRA) -> jax.Array:
+    """The kernel with its adapter added in. It takes over the kernel's memory."""
+    add = jax.jit(_add_adapter, donate_argnums=0, out_shardings=kernel.sharding)
+    return add(kernel, a, b, lora.scale)
+
+
+def _add_adapter(kernel: jax.Array, a: jax.Array, b: jax.Array, scale: float) -> jax.Array:
+    return kernel + jnp.matmul(scale * a, b, precision="highest")
+
+
 class Projection(nnx.Module):
     def __init__(self, kernel: Any, bias: Any, adapter: tuple[Any, Any] | None, lora: LoRA) -> None:
         self.kernel = nnx.Param(kernel)

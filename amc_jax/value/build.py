@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from amc_jax.backbone import attention, sharding, weights
 from amc_jax.backbone.decoder import Decoder
-from amc_jax.backbone.lora import LoRA, new_adapters
+from amc_jax.backbone.lora import LoRA, merged, new_adapters
 from amc_jax.backbone.spec import PROJECTIONS, Spec, read_spec
 from amc_jax.errors import refuse, require
 from amc_jax.value.checkpoint import Card, Checkpoint
@@ -104,8 +104,15 @@ class Placed:
     frozen: dict[str, jax.Array]
     mesh: Mesh
 
-    def network(self) -> ValueNetwork:
-        return self.blueprint.network(self.trained, self.frozen)
+    def for_scoring(self) -> ValueNetwork:
+        """Uses up a float32 backbone, to add its adapters in. bfloat16 would round them away."""
+        trained, frozen = dict(self.trained), dict(self.frozen)
+        for name, block in PROJECTIONS.items():
+            path = f"{block}.{name}.weight"
+            if f"{name}.lora_a" in trained and frozen[path].dtype == jnp.float32:
+                a, b = trained.pop(f"{name}.lora_a"), trained.pop(f"{name}.lora_b")
+                frozen[path] = merged(frozen[path], a, b, self.blueprint.lora)
+        return self.blueprint.network(trained, frozen)
 
 
 def place(saved: Checkpoint, settings: ValueSettings, mesh: Mesh) -> Placed:

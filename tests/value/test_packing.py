@@ -6,7 +6,6 @@ import pytest
 
 from amc_jax.backbone import sharding
 from amc_jax.backbone.decoder import Tokens
-from amc_jax.backbone.weights import random_weights
 from amc_jax.value import build, packing
 from amc_jax.value.scorer import Scorer
 from amc_jax.value.settings import ValueSettings
@@ -24,8 +23,7 @@ poolings = pytest.mark.parametrize("pooling", ["mean", "last", "sum"])
 def placed(pooling):
     settings = ValueSettings(pooling=pooling)
     saved = build.untrained(settings, Template(), ["a b c d e f g h i"], 0)
-    weights = random_weights(saved.card.spec, 0)  # Unlike a new model's, these layers all matter.
-    weights["head.weight"] = np.random.default_rng(1).normal(size=64).astype(np.float32)
+    weights = {"head.weight": np.random.default_rng(1).normal(size=64).astype(np.float32)}
     return build.place(
         dataclasses.replace(saved, weights=saved.weights | weights), settings, sharding.make_mesh()
     )
@@ -66,7 +64,7 @@ def test_packed_values_and_gradients_match_separate_prompts(pooling):
 @poolings
 def test_cached_scores_match_and_only_new_tokens_are_computed(pooling):
     model = placed(pooling)
-    scorer = Scorer(model.network(), model.mesh, cache_mb=8)
+    scorer = Scorer(model.for_scoring(), model.mesh, cache_mb=8)
     scorer([prompt[: len(prompt) // 2] for prompt in PROMPTS])
     np.testing.assert_allclose(
         scorer(PROMPTS), one_by_one(model, model.trained, PROMPTS), atol=1e-4
@@ -76,7 +74,7 @@ def test_cached_scores_match_and_only_new_tokens_are_computed(pooling):
 
 def test_scores_survive_eviction_from_a_small_cache():
     model, rng = placed("mean"), np.random.default_rng(2)
-    scorer = Scorer(model.network(), model.mesh, cache_mb=1)  # 2,048 tokens
+    scorer = Scorer(model.for_scoring(), model.mesh, cache_mb=1)  # 2,048 tokens
     prompts = [
         np.append(STEM[:n], rng.integers(9, size=400 - n, dtype=np.int32))
         for n in range(0, 200, 10)
