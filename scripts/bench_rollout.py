@@ -22,7 +22,7 @@ from amc_jax.envs.suite import SPLITS, EnvSettings
 from amc_jax.envs.textcraft.stand_in import ScriptedCrafter
 from amc_jax.envs.textcraft.suite import TextCraftSuite
 from amc_jax.protocols import Request, Sampler
-from amc_jax.runs import importing, records
+from amc_jax.runs import api, importing, records
 
 
 class Delayed(Sampler):
@@ -84,7 +84,7 @@ def textcraft(options: argparse.Namespace) -> str:
             config["evaluate.plus_checkpoint"] = options.run / "value_plus"
         for method in ("best_of_n", "amc", "amc_plus") if options.run else ("best_of_n",):
             started = time.perf_counter()
-            results = amc_jax.evaluate(config | {"methods": method}, Path(folder) / method)
+            results = api.evaluate(config | {"methods": method}, Path(folder) / method)
             taken, row = time.perf_counter() - started, results["methods"][method]
             assert row["episodes"] == 64 and not row["server_errors"], row
             calls = 64 * row["policy_calls"]

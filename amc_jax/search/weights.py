@@ -53,7 +53,8 @@ class Weights:
             potentials[done] = -np.inf
             if np.isneginf(potentials).all():
                 potentials[~done] = 0.0
-        log_weights = self._log_weights(potentials, f"The value function's results at step {step}")
+        source = f"The value function's results at step {step}"
+        log_weights = _log_weights(potentials, self._baseline, source)
 
         applied = log_weights
         if settings.target_ess is not None:
@@ -89,8 +90,15 @@ class Weights:
         """The last update, which takes the value's guesses back out of the weights."""
         if self._settings.mode == "search":
             self._baseline = np.zeros(len(trajectories))
-        potentials = self._potentials(trajectories, values)
-        return shares(self._log_weights(potentials, "The value function's final results"))
+        # A search ends with any number of trajectories, and each new number would be compiled.
+        count = len(trajectories)
+        padding = 0, 2 ** count.bit_length() - count
+        potentials = np.pad(
+            self._potentials(trajectories, values), padding, constant_values=-np.inf
+        )
+        baseline = np.pad(self._baseline, padding, "edge")
+        source = "The value function's final results"
+        return shares(_log_weights(potentials, baseline, source))[:count]
 
     def _hedged(self, drawn: np.ndarray, step: int, live: np.ndarray) -> np.ndarray:
         """The first slots go on as they were, so no value can do worse than Best-of-that-many."""
@@ -104,11 +112,11 @@ class Weights:
         earned = np.array([0.0 if hidden else t.total_reward for t in trajectories])
         return (earned + values) / self._settings.beta
 
-    def _log_weights(self, potentials: np.ndarray, source: str) -> np.ndarray:
-        kernels.check(potentials, source)
-        # Shifted first, so that float32 sees the differences and not the size of the rewards.
-        shifted = potentials - potentials.max(), self._baseline - self._baseline.max()
-        return np.asarray(kernels.update(*shifted))
+
+def _log_weights(potentials: np.ndarray, baseline: np.ndarray, source: str) -> np.ndarray:
+    kernels.check(potentials, source)
+    # Shifted first, so that float32 sees the differences and not the size of the rewards.
+    return np.asarray(kernels.update(potentials - potentials.max(), baseline - baseline.max()))
 
 
 def shares(log_weights: np.ndarray) -> np.ndarray:

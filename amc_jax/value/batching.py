@@ -8,6 +8,9 @@ from amc_jax import concurrency
 from amc_jax.protocols import Value
 from amc_jax.trajectory import Trajectory
 
+# Early tasks return to the policy while later ones are scored. One large batch would hold all.
+_REQUESTS_PER_BATCH = 8
+
 
 class Batched:
     """Requests that arrive while the model is busy go through it together, off the event loop."""
@@ -26,7 +29,8 @@ class Batched:
 
     async def _work(self) -> None:
         while self._waiting:
-            requests, self._waiting = self._waiting, []
+            requests = self._waiting[:_REQUESTS_PER_BATCH]
+            del self._waiting[:_REQUESTS_PER_BATCH]
             try:
                 states = [state for trajectories, _ in requests for state in trajectories]
                 values = await concurrency.call(self._value, states)

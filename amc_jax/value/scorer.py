@@ -40,7 +40,7 @@ class Slots:
         new = np.flatnonzero(slots < 0)
         self._last_used[slots[slots >= 0]] = self._clock
         if len(new):
-            free = np.argsort(self._last_used, kind="stable")[: len(new)]
+            free = np.sort(np.argpartition(self._last_used, len(new) - 1)[: len(new)])
             for prefix in self._prefix_in[free].tolist():
                 self._slot_of.pop(prefix, None)
             self._slot_of.update(zip(prefixes[new].tolist(), free.tolist(), strict=True))
