@@ -2,9 +2,10 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from amc_jax.value.model import ValueModel
 
 _FAILURES_IN_A_ROW = 5
 _LAST_REPLIES_PATIENCE = 120.0
+_OBJECTS_PER_COLLECTION = 50_000
 _log = logging.getLogger(__name__)
 
 Models = Mapping[str, tuple[Path, Checkpoint]]  # By row label. Rows may share a folder.
@@ -60,12 +62,26 @@ async def execute(
 
     name = "evaluate" if jobs[0].row else "collect"
     async with workers(config, suite, folder, {job.name for job in jobs}, models) as (run, ledger):
-        with tqdm(desc=name, total=len(jobs), unit="episode", disable=None) as bar:
+        with (
+            _rare_collections(),
+            tqdm(desc=name, total=len(jobs), unit="episode", disable=None) as bar,
+        ):
             lanes = range(min(config.concurrency, len(jobs)))
             await _until_stopped(
                 [asyncio.create_task(work(run, ledger, bar)) for _ in lanes], ledger
             )
     return failures
+
+
+@contextlib.contextmanager
+def _rare_collections() -> Iterator[None]:
+    """At Python's default rate, collecting garbage stalls a busy run for a fifth of its time."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(thresholds[0] and max(thresholds[0], _OBJECTS_PER_COLLECTION))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _cluster(config: Config) -> Any:

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import orbax.checkpoint as ocp
-from tensorboardX import SummaryWriter
 
 from amc_jax import files
 
@@ -54,6 +53,8 @@ class Progress:
             state, self.history = saved["state"], History(**saved["history"]["history"])
         if self.is_writer:
             resumed_at = len(self.history.losses) + 1
+            from tensorboardX import SummaryWriter  # It imports PyTorch, if that is installed.
+
             self._board = SummaryWriter(str(self._folder / "tensorboard"), purge_step=resumed_at)
         return state
 
