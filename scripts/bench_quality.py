@@ -26,6 +26,10 @@ SEARCH_ABLATIONS = {
 }
 TRAINING_ABLATIONS = {
     "BCE on outcomes, as many updates": {"plus.loss": "bce", "train.max_updates": 450},
+}
+# These differences are smaller than those between training seeds.
+CLOSE_CALLS = {
+    "amc_plus": {},
     "last-token pooling": {"plus.pooling": "last"},
     "every word in the vocabulary": {"value.min_word_share": 0},
 }
@@ -64,13 +68,28 @@ def ablations(folder: Path, keys: dict[str, Any]) -> None:
     print(tabulate(rows, ["change", "score", "difference [95%]", "calls"], floatfmt=".3f"))
 
 
+def close_calls(folder: Path, keys: dict[str, Any]) -> None:
+    """Always on validation goals, with three training seeds. It uses the data of `textcraft`."""
+    keys = keys | {"methods": "amc_plus", "evaluate.split": "validation"}
+    keys["train.data"] = folder / "textcraft" / "trajectories.jsonl"
+    baseline = loading.load("textcraft_small", keys | {"methods": "best_of_n"})
+    print(tables.as_text(api.evaluate(baseline, folder / "close_call_baseline")))
+    for index, (name, change) in enumerate(CLOSE_CALLS.items()):
+        scores = []
+        for seed in range(3):
+            config = loading.load("textcraft_small", keys | change | {"train.seed": seed})
+            results = api.demo(config, folder / f"close_call{index}_{seed}")
+            scores.append(f"{results['methods']['amc_plus']['score']:.3f}")
+        print(f"{name}: {', '.join(scores)}", flush=True)
+
+
 def strong_prior(folder: Path, keys: dict[str, Any]) -> None:
     """Few tasks have both wins and losses here, so the model learns little. It must do no harm."""
     keys = keys | {"policy.skill": 0.7}
     main = folder / "strong_prior"
     api.demo(loading.load("demo", keys | {"methods": "single,best_of_n,uniform,amc_plus"}), main)
     show(main)
-    scarce = {"methods": "amc_plus", "collect.samples": 32}
+    scarce = {"methods": "amc_plus", "collect.samples": 16}
     unhedged = {"plus.hedge": 0, "evaluate.plus_checkpoint": folder / "scarce" / "value_plus"}
     for name, changes in {"scarce": scarce, "scarce_unhedged": scarce | unhedged}.items():
         api.demo(loading.load("demo", keys | changes), folder / name)
@@ -101,7 +120,7 @@ def gain(workdir: Path, label: str, other_workdir: Path, baseline: str) -> str:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (textcraft, ablations, strong_prior, sciworld)}
+    studies = {f.__name__: f for f in (textcraft, ablations, close_calls, strong_prior, sciworld)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", nargs="+", default=studies, choices=studies)
     parser.add_argument("--split", default="test", help="choose settings on validation")

@@ -24,7 +24,8 @@ def estimate(config: Config, jobs: Sequence[Job]) -> str:
         if row.judge is not None:
             checks = len(settings.check_steps) + settings.hidden_rewards
             calls[row.judge] += count * settings.particles * checks
-    summary = f"{len(jobs):,} episodes to run, with at most {sum(calls.values()):,} calls"
+    episodes = f"{len(jobs):,} episode{'s' * (len(jobs) != 1)}"
+    summary = f"{episodes} to run, with at most {sum(calls.values()):,} calls"
     paid = {policy: count for policy, count in calls.items() if not policy.is_scripted}
     if not paid:
         return f"{summary}."
@@ -32,7 +33,8 @@ def estimate(config: Config, jobs: Sequence[Job]) -> str:
     each = {policy: prices.dollars(policy, prompt, 0, _REPLY_TOKENS) for policy in paid}
     total = sum((each[policy] or 0) * count for policy, count in paid.items())
     cost = "an unknown price" if None in each.values() else f"${total:,.2f}"
+    tokens = sum(paid.values()) * (prompt + _REPLY_TOKENS)
     return (
-        f"{summary}: about {sum(paid.values()) * (prompt + _REPLY_TOKENS) / 1e6:,.1f} million "
-        f"tokens and {cost}, if a turn adds {_REPLY_TOKENS + _OBSERVATION_TOKENS} tokens."
+        f"{summary}: about {float(f'{tokens:.2g}'):,.0f} tokens and {cost}, "
+        f"if a turn adds {_REPLY_TOKENS + _OBSERVATION_TOKENS} tokens."
     )
