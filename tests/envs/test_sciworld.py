@@ -45,6 +45,16 @@ def test_simulators_in_one_jvm_replay_exactly(suite, task):
     assert amc_jax.check_env(suite.make, suite.stand_in(0.8), task=task, max_steps=20, episodes=1)
 
 
+def test_loading_another_task_does_not_disturb_an_episode(suite):
+    """In this task the sink makes water, whose id must not be one that its world already has."""
+    alone = amc_jax.steer(suite.make, suite.stand_in(1), task=2245, particles=1, max_steps=12).best
+    with contextlib.closing(suite.make()) as env, contextlib.closing(suite.make()) as other:
+        env.reset(2245)
+        for step in alone.steps:
+            other.reset(610)
+            assert env.step(step.action)[:2] == (step.observation, step.reward)
+
+
 def test_a_killed_jvm_is_recovered_by_replay(tmp_path, monkeypatch):
     config = {
         "env.name": "sciworld",

@@ -31,7 +31,7 @@ class SciWorld:
     def __init__(self, jvm: Jvm) -> None:
         self._jvm = jvm
         self._simulator: Any = None
-        self._score = 0
+        self._score = self._next_id = 0
 
     def reset(self, task: int) -> str:
         with self._jvm.calling():
@@ -39,15 +39,22 @@ class SciWorld:
                 self._simulator = self._jvm.acquire()
             self._jvm.load(self._simulator, task)
             self._score = 0  # Any score for the opening look counts with the first action.
-            return f"{self._simulator.getTaskDescription()}\n{self._simulator.step('look around')}"
+            self._next_id = self._jvm.next_id
+            return f"{self._simulator.getTaskDescription()}\n{self._act('look around')}"
 
     def step(self, action: str) -> tuple[str, float, bool]:
         # The package's Python `step` also lists every valid action, which takes ten times longer.
         with self._jvm.calling():
-            observation = self._simulator.step(action)
+            observation = self._act(action)
             before, self._score = self._score, round(100 * self._simulator.getScore())
             done = self._simulator.getCompleted() or self._simulator.getNumMoves() > _MAX_MOVES
         return observation, (self._score - before) / 100, done or self._score < 0
+
+    def _act(self, action: str) -> str:
+        self._jvm.next_id = self._next_id
+        observation = self._simulator.step(action)
+        self._next_id = self._jvm.next_id
+        return observation
 
     def close(self) -> None:
         simulator, self._simulator = self._simulator, None

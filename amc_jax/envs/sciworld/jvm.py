@@ -84,6 +84,15 @@ class Jvm:
         topic = bisect.bisect_right(self.first_tasks, task) - 1
         simulator.load(self.topics[topic], task - self.first_tasks[topic], "", gold_path)
 
+    @property
+    def next_id(self) -> int:
+        """For the next object made. Every load resets it, so each episode keeps its own."""
+        return self._get_next_id()
+
+    @next_id.setter
+    def next_id(self, number: int) -> None:
+        self._set_next_id(number)
+
     def close(self) -> None:
         with self._lock:
             if self.process is not None:
@@ -122,6 +131,8 @@ class Jvm:
         threading.Thread(target=_discard, args=[self.process.stdout], daemon=True).start()
         parameters = java_gateway.GatewayParameters(port=int(port))
         self._gateway = java_gateway.JavaGateway(gateway_parameters=parameters)
+        ids = self._gateway.jvm.util.UniqueIdentifier
+        self._get_next_id, self._set_next_id = ids.count, getattr(ids, "count_$eq")
 
 
 def _constants() -> Any:
