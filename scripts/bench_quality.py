@@ -12,6 +12,7 @@ from tabulate import tabulate
 import amc_jax
 from amc_jax import files
 from amc_jax.config import loading
+from amc_jax.envs.sciworld.suite import SciWorldSuite
 from amc_jax.report import page, tables
 from amc_jax.runs import api, summary
 from amc_jax.runs.folder import RunFolder
@@ -97,9 +98,14 @@ def strong_prior(folder: Path, keys: dict[str, Any]) -> None:
 
 
 def sciworld(folder: Path, keys: dict[str, Any]) -> None:
-    api.demo(loading.load("sciworld_small", keys), folder / "sciworld")
+    """The preset's own 24 variations were looked at while tuning, so this takes the next 40."""
+    config = loading.load("sciworld_small", keys)
+    with contextlib.closing(SciWorldSuite(config.env)) as suite:
+        tasks = suite.tasks(config.evaluate.split)[24:64]
+    api.demo(loading.override(config, {"tasks": tasks, "evaluate.limit": 0}), folder / "sciworld")
     show(folder / "sciworld")
-    compare(folder / "sciworld", "amc_plus", "amc")
+    for baseline in ("amc", "uniform_plus"):
+        compare(folder / "sciworld", "amc_plus", baseline)
 
 
 def show(workdir: Path) -> None:
