@@ -12,7 +12,6 @@ import jax.numpy as jnp
 
 from amc_jax.backbone import blockwise, sharding
 
-KERNELS = ("auto", "blockwise", "cudnn", "splash")
 _QUERY_CHUNK = 1024
 _SPLASH_BLOCK = 128
 
