@@ -163,7 +163,8 @@ class Trainer:
         if self._settings.loss != "contrast" or not states:
             return saved, values
         trajectories = [state.trajectory for state in states]
-        runs = ([(Example(start, 0, 0, 0),)] for start in centring.starts_of(trajectories))
+        starts = centring.starts_of(trajectories)
+        runs: list[examples.Run] = [[(Example(start, 0, 0, 0),)] for start in starts]
         at_starts = self._predict(trained, plan_rows(runs, self._encoder, self._settings))
         changes = centring.since_start(trajectories, np.concatenate([values, at_starts]))
         trust = centring.fit_trust(states, changes)
