@@ -85,7 +85,7 @@ def close_calls(folder: Path, keys: dict[str, Any]) -> None:
 
 
 def strong_prior(folder: Path, keys: dict[str, Any]) -> None:
-    """Few tasks have both wins and losses here, so the model learns little. It must do no harm."""
+    """Few tasks have both wins and losses here, and Best-of-N is hard to beat. Do no harm."""
     keys = keys | {"policy.skill": 0.7}
     main = folder / "strong_prior"
     api.demo(loading.load("demo", keys | {"methods": "single,best_of_n,uniform,amc_plus"}), main)
