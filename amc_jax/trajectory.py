@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 Message = dict[str, str]
 
@@ -79,6 +79,13 @@ class Trajectory:
             chat.append({"role": "assistant", "content": step.reply})
             chat.append({"role": "user", "content": step.observation})
         return chat
+
+
+class Rollout(NamedTuple):
+    """A stored trajectory. A continuation shares its first `branch_at` steps with its siblings."""
+
+    trajectory: Trajectory
+    branch_at: int | None = None
 
 
 def reaches(reward: float, top: float | None) -> bool:

@@ -13,9 +13,9 @@ import amc_jax
 from amc_jax import files
 from amc_jax.config import loading
 from amc_jax.envs.sciworld.suite import SciWorldSuite
-from amc_jax.report import page, tables
-from amc_jax.runs import api, summary
-from amc_jax.runs.folder import RunFolder
+from amc_jax.report import page, summary, tables
+from amc_jax.runs import api
+from amc_jax.store.folder import RunFolder
 
 SEARCH_ABLATIONS = {
     "no tempering (beta = 1)": {"plus.target_ess": None},

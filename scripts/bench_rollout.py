@@ -21,8 +21,10 @@ from amc_jax.envs.sciworld.suite import SciWorldSuite
 from amc_jax.envs.suite import SPLITS, EnvSettings
 from amc_jax.envs.textcraft.stand_in import ScriptedCrafter
 from amc_jax.envs.textcraft.suite import TextCraftSuite
+from amc_jax.logs.reading import read_rollouts
 from amc_jax.protocols import Request, Sampler
-from amc_jax.runs import api, importing, records
+from amc_jax.runs import api
+from amc_jax.store import records
 
 
 class Delayed(Sampler):
@@ -108,7 +110,7 @@ def reading(options: argparse.Namespace) -> str:
                     print(json.dumps(record), file=stream)
             with resident_bytes() as samples:
                 started = time.perf_counter()
-                assert len(importing.read_rollouts(path)) == count
+                assert len(read_rollouts(path)) == count
                 taken = time.perf_counter() - started
             size, grown = path.stat().st_size / 1e6, (max(samples) - samples[0]) / 1e6
             lines.append(

@@ -21,13 +21,15 @@ import amc_jax
 from amc_jax.backbone import sharding
 from amc_jax.envs.sciworld.suite import BRIEFING, SciWorldSuite
 from amc_jax.envs.suite import EnvSettings
+from amc_jax.training import batches, examples, step
+from amc_jax.training.losses import Loss
+from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Step, Trajectory
-from amc_jax.value import build, dataset, examples, exchange, step
+from amc_jax.value import build, exchange
 from amc_jax.value.checkpoint import Checkpoint
 from amc_jax.value.encoder import Encoder
-from amc_jax.value.losses import Loss
 from amc_jax.value.model import ValueModel
-from amc_jax.value.settings import TrainSettings, ValueSettings
+from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 
 MEASURES = ("train", "score", "prompt", "incremental", "memory")
@@ -76,10 +78,10 @@ class Bench:
                 dataclasses.replace(placed.blueprint, lora=lora), Loss(), remat
             )
             encoder = Encoder(saved.tokenizer, saved.card.template, 8192)
-            rows = dataset.plan_rows([[(state,) for state in states]], encoder, settings)
+            rows = batches.plan_rows([[(state,) for state in states]], encoder, settings)
             with jax.set_mesh(mesh):
                 sums, key = step.no_sums(placed.trained), jax.random.key(0)
-                for batch in dataset.Feed(encoder, settings, mesh).batches(rows):
+                for batch in batches.Feed(encoder, settings, mesh).batches(rows):
                     sums = step.accumulate(
                         objective, sums, placed.trained, placed.frozen, batch, key
                     )

@@ -6,7 +6,8 @@ from amc_jax import react
 from amc_jax.envs.suite import SPLITS, EnvSettings
 from amc_jax.errors import require, require_choice
 from amc_jax.policies.settings import SCRIPTED, PolicySettings, check_url
-from amc_jax.value.settings import TrainSettings, ValueSettings
+from amc_jax.training.settings import TrainSettings
+from amc_jax.value.settings import ValueSettings
 
 METHODS = (
     "single",

@@ -11,10 +11,11 @@ import jinja2
 
 from amc_jax import files
 from amc_jax.errors import require
-from amc_jax.report import figures, tables
-from amc_jax.runs import records, summary, training
-from amc_jax.runs.folder import RunFolder
-from amc_jax.runs.log import read_log
+from amc_jax.report import figures, summary, tables
+from amc_jax.store import records
+from amc_jax.store.folder import RunFolder
+from amc_jax.store.log import read_log
+from amc_jax.training import progress
 
 _EXPORTS = {"csv": tables.as_csv, "md": tables.as_markdown, "tex": tables.as_latex}
 
@@ -28,7 +29,7 @@ def write_report(workdir: str | os.PathLike[str]) -> Path:
     )
     results = summary.summarise(folder)
     names = [stage[6:] for stage in folder.stages() if stage.startswith("train:")]
-    histories = {name: training.read_history(folder.path / name) for name in names}
+    histories = {name: progress.read_history(folder.path / name) for name in names}
     header, rows = tables.cells(results)
     index, trees = _episodes(folder)
     templates = jinja2.Environment(
@@ -46,7 +47,7 @@ def write_report(workdir: str | os.PathLike[str]) -> Path:
         warnings=[
             f"{name}: {warning}"
             for name in names
-            for warning in training.warnings_about(folder.path / name)
+            for warning in progress.warnings_about(folder.path / name)
         ],
         index=index,
         trees=trees,

@@ -19,11 +19,12 @@ from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.runs import collecting, evaluating, inputs, training
-from amc_jax.runs.folder import RunFolder
 from amc_jax.runs.methods import Row, rows_of
 from amc_jax.runs.sweep import sweep_rows
 from amc_jax.runs.worker import make_sampler
 from amc_jax.search import check_env
+from amc_jax.store.folder import RunFolder
+from amc_jax.training import progress
 
 Workdir = str | os.PathLike[str]
 
@@ -61,7 +62,7 @@ def sweep(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, 
         if not dry_run:
             evaluating.check_policies(rows, suite)
             models = training.models_to_train(rows, folder)
-            lacking = {path: row for path, row in models.items() if not training.is_finished(path)}
+            lacking = {path: row for path, row in models.items() if not progress.is_finished(path)}
             training.train(config, suite, folder, lacking)
         return evaluating.evaluate(config, suite, folder, rows, dry_run)
 

@@ -14,10 +14,9 @@ from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import AmcError, RunStopped, missing_extra
 from amc_jax.protocols import derive_seed
-from amc_jax.runs.execution import Models, Run
-from amc_jax.runs.folder import RunFolder
-from amc_jax.runs.ledger import Ledger
-from amc_jax.runs.worker import Job, Worker
+from amc_jax.runs.worker import Job, Models, Run, Worker
+from amc_jax.store.folder import RunFolder
+from amc_jax.store.ledger import Ledger
 from amc_jax.trajectory import Trajectory
 from amc_jax.value.batching import Batched
 from amc_jax.value.checkpoint import Checkpoint

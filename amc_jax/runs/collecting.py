@@ -10,13 +10,14 @@ from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import RunStopped
-from amc_jax.runs import inputs, records
+from amc_jax.runs import inputs
 from amc_jax.runs.estimate import estimate
 from amc_jax.runs.execution import execute
-from amc_jax.runs.folder import RunFolder
-from amc_jax.runs.log import Log, read_log
 from amc_jax.runs.worker import Job, collecting_policy, make_sampler
 from amc_jax.search.settings import Settings
+from amc_jax.store import records
+from amc_jax.store.folder import RunFolder
+from amc_jax.store.log import Log, read_log
 
 _log = logging.getLogger(__name__)
 

@@ -13,13 +13,16 @@ from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
-from amc_jax.runs import inputs, records, summary, training
+from amc_jax.report import summary
+from amc_jax.runs import inputs
 from amc_jax.runs.estimate import estimate
-from amc_jax.runs.execution import Models, execute
-from amc_jax.runs.folder import RunFolder
-from amc_jax.runs.log import Log
+from amc_jax.runs.execution import execute
 from amc_jax.runs.methods import Row
-from amc_jax.runs.worker import Job, make_sampler
+from amc_jax.runs.worker import Job, Models, make_sampler
+from amc_jax.store import records
+from amc_jax.store.folder import RunFolder
+from amc_jax.store.log import Log
+from amc_jax.training import progress
 from amc_jax.value import model
 from amc_jax.value.checkpoint import Checkpoint
 from amc_jax.value.settings import SCRATCH
@@ -101,7 +104,7 @@ def evaluate(
 
 def _with_advice(row: Row, folder: RunFolder) -> Row:
     path = row.model_folder(folder.path)
-    if path is not None and training.warnings_about(path):
+    if path is not None and progress.warnings_about(path):
         row = dataclasses.replace(row, doubted=True)
     if share := row.settings.hedge:
         _log.info(
@@ -126,7 +129,7 @@ def _read_models(rows: list[Row], folder: RunFolder, tasks: list[Any]) -> Models
 def _read_model(path: Path, row: Row, tasks: list[Any]) -> Checkpoint:
     if not row.outside_checkpoint:
         require(
-            training.is_finished(path),
+            progress.is_finished(path),
             f"{row.label} needs a trained model in {path}. Run `amc-jax train` with the same "
             "--config and --workdir, or name one with --config.evaluate."
             f"{'' if row.method == 'amc' else 'plus_'}checkpoint=FOLDER.",

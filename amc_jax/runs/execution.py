@@ -5,8 +5,7 @@ import contextlib
 import gc
 import logging
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -14,11 +13,10 @@ from tqdm.auto import tqdm
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import RunStopped
-from amc_jax.runs.folder import RunFolder
-from amc_jax.runs.ledger import Ledger
-from amc_jax.runs.worker import Job, Worker
+from amc_jax.runs.worker import Job, Models, Run, Worker
+from amc_jax.store.folder import RunFolder
+from amc_jax.store.ledger import Ledger
 from amc_jax.value.batching import Batched
-from amc_jax.value.checkpoint import Checkpoint
 from amc_jax.value.model import ValueModel
 
 _FAILURES_IN_A_ROW = 5
@@ -26,8 +24,6 @@ _LAST_REPLIES_PATIENCE = 120.0
 _OBJECTS_PER_COLLECTION = 50_000
 _log = logging.getLogger(__name__)
 
-Models = Mapping[str, tuple[Path, Checkpoint]]  # By row label. Rows may share a folder.
-Run = Callable[[Job], Awaitable[dict[str, Any]]]
 Store = Callable[[Job, dict[str, Any]], Awaitable[None]]
 
 

@@ -6,7 +6,8 @@ from pathlib import Path
 from amc_jax.config.schema import Config
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.search.settings import Settings
-from amc_jax.value.settings import TrainSettings, ValueSettings
+from amc_jax.training.settings import TrainSettings
+from amc_jax.value.settings import ValueSettings
 
 PAPER_MODEL, PLUS_MODEL = "value", "value_plus"
 PROMPTED = ("zero_shot", "foa")

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 
-from amc_jax import files
 from amc_jax.backbone import sharding
 from amc_jax.backbone.spec import read_spec
 from amc_jax.backbone.weights import find_backbone
@@ -15,14 +14,16 @@ from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
-from amc_jax.runs import importing, inputs, records
-from amc_jax.runs.folder import RunFolder
-from amc_jax.runs.log import read_log
+from amc_jax.logs import reading
+from amc_jax.runs import inputs
 from amc_jax.runs.methods import Row
-from amc_jax.value import checkpoint, memory, progress
-from amc_jax.value.examples import Rollout
+from amc_jax.store import records
+from amc_jax.store.folder import RunFolder
+from amc_jax.store.log import read_log
+from amc_jax.training import memory, progress
+from amc_jax.training.trainer import Trainer
+from amc_jax.trajectory import Rollout
 from amc_jax.value.settings import SCRATCH
-from amc_jax.value.trainer import Trainer
 
 # These change where and how fast training runs, and not what it computes.
 _OPERATIONAL = (
@@ -54,14 +55,14 @@ def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Ro
         keys |= inputs.prompt_settings(config, "briefing")
         keys |= {"search.hidden_rewards": config.search.hidden_rewards, "the training data": data}
         if jax.process_index() == 0:
-            has_results = any((path / "state").glob("[0-9]*")) or is_finished(path)
+            has_results = any((path / "state").glob("[0-9]*")) or progress.is_finished(path)
             folder.claim(f"train:{path.name}", keys, has_results)
-        if not is_finished(path):
+        if not progress.is_finished(path):
             _log.info("train: %s, on %s.", path, data)
             template = inputs.template(config, suite, value.layout)
             history = vars(Trainer(rollouts, template, value, settings, path).run())
         else:
-            history = read_history(path)
+            history = progress.read_history(path)
         _advise(path, history)
 
 
@@ -89,26 +90,13 @@ def dry_run(models: dict[Path, Row]) -> None:
         _log.info("train: %s\n%s", path.name, memory.describe(*row.recipe))
 
 
-def read_history(model: Path) -> dict[str, Any]:
-    path = model / progress.HISTORY
-    return files.read_versioned(path, progress.VERSION) if path.exists() else {}
-
-
-def warnings_about(model: Path) -> list[str]:
-    return (read_history(model).get("report") or {}).get("warnings", [])
-
-
-def is_finished(model: Path) -> bool:
-    return (model / checkpoint.CARD).exists() and bool(read_history(model).get("report"))
-
-
 def _read_data(config: Config, folder: RunFolder) -> list[Rollout]:
     if config.train.data:
-        return [r for file in config.train.data for r in importing.read_rollouts(Path(file))]
+        return [r for file in config.train.data for r in reading.read_rollouts(Path(file))]
     stored = read_log(folder.trajectories, records.TRAJECTORY_VERSION)
     # Tasks finish in any order, and training must not depend on it.
     keyed = {
-        (str(record["task"]), record.get("sample", index)): next(importing.rollouts_in(record))
+        (str(record["task"]), record.get("sample", index)): next(reading.rollouts_in(record))
         for index, record in enumerate(stored)
     }
     require(

@@ -3,7 +3,8 @@
 import asyncio
 import dataclasses
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,16 @@ from amc_jax.policies.chat import ChatPolicy
 from amc_jax.policies.paid import FunctionPolicy, PaidSampler
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Sampler, Value, derive_seed
-from amc_jax.runs import inputs, records
-from amc_jax.runs.ledger import EpisodeAccount
+from amc_jax.runs import inputs
 from amc_jax.runs.methods import Row
 from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
 from amc_jax.search.settings import Settings
 from amc_jax.search.weights import predict
+from amc_jax.store import records
+from amc_jax.store.ledger import EpisodeAccount
 from amc_jax.trajectory import Trajectory
+from amc_jax.value.checkpoint import Checkpoint
 from amc_jax.value.prompted import PromptedValue
 
 _PAUSES = (0.5, 2.0)  # Seconds before each further attempt at an episode.
@@ -47,6 +50,10 @@ class Job:
     def stream(self) -> int:
         """Methods share their random numbers, which narrows the intervals between them."""
         return derive_seed("evaluate" if self.row else "collect", self.seed, self.task)
+
+
+Models = Mapping[str, tuple[Path, Checkpoint]]  # By row label. Rows may share a folder.
+Run = Callable[[Job], Awaitable[dict[str, Any]]]
 
 
 def collecting_policy(config: Config) -> PolicySettings:

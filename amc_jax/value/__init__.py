@@ -1,1 +1,1 @@
-"""Value models: how a state becomes text, tokens and a number, and how they are trained."""
+"""Using a value model: how a state becomes text, tokens and a number."""

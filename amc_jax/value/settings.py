@@ -1,4 +1,4 @@
-"""The settings of a value model and of its training. Importing them needs no JAX."""
+"""The settings of a value model. Importing them needs no JAX."""
 
 import dataclasses
 
@@ -50,64 +50,3 @@ class ValueSettings:
         require(0 <= self.lora_dropout < 1, "value.lora_dropout must be at least 0 and below 1.")
         require(0 <= self.min_word_share <= 1, "value.min_word_share must be from 0 to 1.")
         require(self.fsdp >= 0, "value.fsdp must be a number of devices, or 0 for all.")
-
-
-@dataclasses.dataclass(frozen=True)
-class TrainSettings:
-    """How the model is trained. The defaults are the paper's.
-
-    Attributes:
-      data: Trajectory files. Default: what `collect` wrote in the run folder.
-      loss: "mse", "bce", "soft" (MSE on the log-mean-exp of continuations) or "contrast"
-        (a better against a worse trajectory of the same task, at the same step).
-      keep: For "mse" and "bce": the "best" trajectory of each task, or "all".
-      emphasis: k in the weight exp(k * target) of each state.
-      discount: Of later rewards, per step.
-      pairs_per_task: For "contrast": the most pairs of trajectories from one task.
-      max_tasks: Use only this many tasks. 0 is all.
-      max_updates: Stop after this many. 0 is no limit.
-      row_tokens, states_per_row: The most that one device packs into one pass.
-      rows_per_update: Rows beyond one per device are accumulated. 0 is one per device.
-      validate_every: In updates. 0 is once an epoch.
-      patience: Stop after this many validations without a new best. 0 never stops early.
-      checkpoint_every: In updates; how much a crash can lose.
-      remat: Recompute layers in the backward pass: "on", "off", or "auto" by size.
-    """
-
-    data: tuple[str, ...] = ()
-    loss: str = "mse"
-    keep: str = "best"
-    emphasis: float = 0.0
-    discount: float = 1.0
-    pairs_per_task: int = 32
-    max_tasks: int = 0
-    validation_share: float = 0.2
-    learning_rate: float = 1e-5
-    warmup_share: float = 0.1
-    weight_decay: float = 0.01
-    clip_norm: float = 1.0
-    epochs: int = 3
-    max_updates: int = 0
-    row_tokens: int = 8192
-    states_per_row: int = 32
-    rows_per_update: int = 0
-    validate_every: int = 0
-    patience: int = 3
-    checkpoint_every: int = 200
-    remat: str = "auto"
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        require_choice("train.loss", self.loss, ("mse", "bce", "soft", "contrast"))
-        require_choice("train.keep", self.keep, ("best", "all"))
-        require_choice("train.remat", self.remat, ("auto", "on", "off"))
-        require(0 < self.discount <= 1, "train.discount must be above 0 and at most 1.")
-        require(0 < self.validation_share < 1, "train.validation_share must be between 0 and 1.")
-        require(0 <= self.warmup_share < 1, "train.warmup_share must be at least 0 and below 1.")
-        require(self.states_per_row >= 2, "train.states_per_row must be at least 2.")
-        positive = "learning_rate clip_norm epochs row_tokens checkpoint_every pairs_per_task"
-        for name in positive.split():
-            require(getattr(self, name) > 0, f"train.{name} must be above 0.")
-        counts = "max_tasks max_updates rows_per_update validate_every patience weight_decay seed"
-        for name in counts.split():
-            require(getattr(self, name) >= 0, f"train.{name} must not be negative.")

@@ -8,8 +8,7 @@ from scipy import stats
 import amc_jax
 from amc_jax import AmcError
 from amc_jax.envs.textcraft.stand_in import ScriptedCrafter
-from amc_jax.report import tables
-from amc_jax.runs import scores, summary
+from amc_jax.report import scores, summary, tables
 from tests.support import ladder
 from tests.support.chat_server import ChatServer, error
 

@@ -10,7 +10,7 @@ import pytest
 import amc_jax
 from amc_jax import AmcError, cli
 from amc_jax.errors import RunStopped
-from amc_jax.runs.folder import RunFolder
+from amc_jax.store.folder import RunFolder
 from tests.support import checks, ladder, processes
 from tests.support.agentgym import LadderServer
 from tests.support.chat_server import error

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import amc_jax
+from amc_jax.logs import reading
 from amc_jax.report import page
-from amc_jax.runs import importing
 from tests.support import ladder
 
 SAMPLE = Path(__file__).parent.parent / "samples" / "v1"
@@ -22,7 +22,7 @@ def run(tmp_path):
 
 
 def test_trajectories_open_whole(run):
-    found = [rollout.trajectory for rollout in importing.read_rollouts(run / "trajectories.jsonl")]
+    found = [rollout.trajectory for rollout in reading.read_rollouts(run / "trajectories.jsonl")]
     assert len(found) == 24
     for stored in found:
         played = ladder.play(stored.task, stored.actions)

@@ -6,8 +6,9 @@ import numpy as np
 
 from amc_jax import ValueModel
 from amc_jax.backbone import sharding
-from amc_jax.value import memory
-from amc_jax.value.settings import TrainSettings, ValueSettings
+from amc_jax.training import memory
+from amc_jax.training.settings import TrainSettings
+from amc_jax.value.settings import ValueSettings
 
 
 def limited(limit, function, *args):

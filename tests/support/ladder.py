@@ -3,8 +3,7 @@
 import json
 import random
 
-from amc_jax.trajectory import Step, Trajectory
-from amc_jax.value.examples import Rollout
+from amc_jax.trajectory import Rollout, Step, Trajectory
 
 
 class Ladder:

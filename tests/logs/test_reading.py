@@ -6,7 +6,9 @@ import pytest
 from amc_jax import AmcError, files
 from amc_jax.config import loading
 from amc_jax.envs.registry import open_suite
-from amc_jax.runs import importing, inputs, records
+from amc_jax.logs import reading
+from amc_jax.runs import inputs
+from amc_jax.store import records
 from tests.support import ladder
 
 PLAYED = [ladder.play(1, ["up", "é", "up", "up"]), ladder.play(2, ["wait"])]
@@ -18,7 +20,7 @@ CLEAN = "\n".join(LINES) + "\n"
 def read(tmp_path, content):
     path = tmp_path / "log.jsonl"
     path.write_bytes(content if isinstance(content, bytes) else json.dumps(content).encode())
-    return [rollout.trajectory for rollout in importing.read_rollouts(path)]
+    return [rollout.trajectory for rollout in reading.read_rollouts(path)]
 
 
 @pytest.mark.parametrize(

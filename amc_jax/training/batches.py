@@ -12,10 +12,10 @@ from jax.sharding import Mesh
 
 from amc_jax.backbone import sharding
 from amc_jax.backbone.decoder import Tokens
+from amc_jax.training.examples import Example, Run
+from amc_jax.training.settings import TrainSettings
 from amc_jax.value import packing
 from amc_jax.value.encoder import Encoder
-from amc_jax.value.examples import Example, Run
-from amc_jax.value.settings import TrainSettings
 
 _ALIGNMENT = 128
 

@@ -13,9 +13,11 @@ from amc_jax import ValueModel, cli
 from amc_jax.backbone import sharding
 from amc_jax.backbone.decoder import Tokens
 from amc_jax.backbone.spec import Spec
-from amc_jax.runs.records import trajectory_record
-from amc_jax.value import memory, scorer, step
-from amc_jax.value.settings import TrainSettings, ValueSettings
+from amc_jax.store.records import trajectory_record
+from amc_jax.training import memory, step
+from amc_jax.training.settings import TrainSettings
+from amc_jax.value import scorer
+from amc_jax.value.settings import ValueSettings
 from tests.support import backbones, ladder, processes
 from tests.support.checks import assert_scores, fits_on_two_cards
 

@@ -9,9 +9,8 @@ from typing import Any
 from amc_jax import files, react
 from amc_jax.errors import InputError, require
 from amc_jax.protocols import derive_seed
-from amc_jax.runs.records import TRAJECTORY_VERSION
-from amc_jax.trajectory import Step, Trajectory
-from amc_jax.value.examples import Rollout
+from amc_jax.store.records import TRAJECTORY_VERSION
+from amc_jax.trajectory import Rollout, Step, Trajectory
 
 
 def read_rollouts(path: Path) -> list[Rollout]:

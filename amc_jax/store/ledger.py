@@ -11,7 +11,7 @@ from amc_jax.config.schema import Budget
 from amc_jax.errors import RunStopped
 from amc_jax.policies.paid import Account, Completion, PaidSampler, Usage
 from amc_jax.protocols import Request, Sampler, derive_seed
-from amc_jax.runs.log import Log, read_log
+from amc_jax.store.log import Log, read_log
 
 VERSION = 1
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from amc_jax.runs import records, scores
-from amc_jax.runs.folder import RunFolder
-from amc_jax.runs.log import read_log
+from amc_jax.report import scores
+from amc_jax.store import records
+from amc_jax.store.folder import RunFolder
+from amc_jax.store.log import read_log
 
 VERSION = 1
 

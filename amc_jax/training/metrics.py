@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from amc_jax.value.examples import Example, Tasks
+from amc_jax.training.examples import Example, Tasks
 
 _CALIBRATION_BINS = 10
 

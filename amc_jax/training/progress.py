@@ -9,6 +9,7 @@ import jax
 import orbax.checkpoint as ocp
 
 from amc_jax import files
+from amc_jax.value import checkpoint
 
 VERSION = 1
 HISTORY = "training.json"
@@ -78,3 +79,16 @@ class Progress:
         self._states.close()
         if self._board is not None:
             self._board.close()
+
+
+def read_history(model: Path) -> dict[str, Any]:
+    path = model / HISTORY
+    return files.read_versioned(path, VERSION) if path.exists() else {}
+
+
+def warnings_about(model: Path) -> list[str]:
+    return (read_history(model).get("report") or {}).get("warnings", [])
+
+
+def is_finished(model: Path) -> bool:
+    return (model / checkpoint.CARD).exists() and bool(read_history(model).get("report"))

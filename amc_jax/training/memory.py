@@ -10,10 +10,12 @@ from jax.sharding import Mesh
 from amc_jax.backbone import attention, sharding, weights
 from amc_jax.backbone.decoder import Tokens
 from amc_jax.backbone.spec import Spec, read_spec
-from amc_jax.value import build, step
-from amc_jax.value.dataset import Batch, padded_length
-from amc_jax.value.losses import Loss
-from amc_jax.value.settings import SCRATCH, TrainSettings, ValueSettings
+from amc_jax.training import step
+from amc_jax.training.batches import Batch, padded_length
+from amc_jax.training.losses import Loss
+from amc_jax.training.settings import TrainSettings
+from amc_jax.value import build
+from amc_jax.value.settings import SCRATCH, ValueSettings
 from amc_jax.value.text import Template
 
 _SCRATCH_VOCAB = 8192

@@ -13,15 +13,18 @@ from tqdm.auto import tqdm
 
 from amc_jax.backbone import sharding
 from amc_jax.errors import AmcError, InputError, require
-from amc_jax.value import build, centring, examples, metrics, step
+from amc_jax.training import calibration, examples, metrics, step
+from amc_jax.training.batches import Feed, Row, plan_rows
+from amc_jax.training.examples import Example
+from amc_jax.training.losses import Loss
+from amc_jax.training.progress import History, Progress
+from amc_jax.training.settings import TrainSettings
+from amc_jax.trajectory import Rollout
+from amc_jax.value import build, centring
 from amc_jax.value.checkpoint import Checkpoint
-from amc_jax.value.dataset import Feed, Row, plan_rows
 from amc_jax.value.encoder import Encoder
-from amc_jax.value.examples import Example, Rollout
-from amc_jax.value.losses import Loss
 from amc_jax.value.model import as_reward
-from amc_jax.value.progress import History, Progress
-from amc_jax.value.settings import TrainSettings, ValueSettings
+from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 
 _HELD_OUT_PAIRS = 8  # Per task: enough to measure ranking, and quick to score.
@@ -149,11 +152,11 @@ class Trainer:
     def _report(self, trained: Any, values: np.ndarray) -> dict[str, Any]:
         """`values` are the model's for the validation states."""
         states = _examples(self._validation_rows)
-        calibration = metrics.calibration(states, values) if states else []
+        bins = metrics.calibration(states, values) if states else []
         if self._settings.loss != "contrast":  # Advice needs rivals, whatever the loss.
             rows = self._plan_held_out("contrast")
             states, values = _examples(rows), self._predict(trained, rows)
-        return metrics.advice(self._held_out, states, values) | {"calibration": calibration}
+        return metrics.advice(self._held_out, states, values) | {"calibration": bins}
 
     def _finished(self, trained: Any) -> tuple[Checkpoint, np.ndarray]:
         """The model as it would be saved, and its values for the validation states."""
@@ -167,8 +170,8 @@ class Trainer:
         runs: list[examples.Run] = [[(Example(start, 0, 0, 0),)] for start in starts]
         at_starts = self._predict(trained, plan_rows(runs, self._encoder, self._settings))
         changes = centring.since_start(trajectories, np.concatenate([values, at_starts]))
-        trust = centring.fit_trust(states, changes)
-        offsets = centring.fit_offsets(states, trust * changes)
+        trust = calibration.fit_trust(states, changes)
+        offsets = calibration.fit_offsets(states, trust * changes)
         scale = trust * saved.card.output_scale
         card = dataclasses.replace(saved.card, output_scale=scale, step_offsets=offsets)
         values = centring.centred(trust * changes, [state.step for state in states], offsets)

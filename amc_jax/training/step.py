@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax
 
 from amc_jax.backbone.spec import PROJECTIONS, Spec
+from amc_jax.training.batches import Batch
+from amc_jax.training.losses import Loss
+from amc_jax.training.settings import TrainSettings
 from amc_jax.value.build import Blueprint
-from amc_jax.value.dataset import Batch
-from amc_jax.value.losses import Loss
-from amc_jax.value.settings import TrainSettings
 
 _KEPT_ACTIVATION_BYTES = 4 * 2**30
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from amc_jax.value.dataset import Batch
+from amc_jax.training.batches import Batch
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,21 +6,13 @@ import itertools
 import math
 import random
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 from scipy.special import logsumexp
 
 from amc_jax.errors import require
 from amc_jax.protocols import derive_seed
-from amc_jax.trajectory import Trajectory
-from amc_jax.value.settings import TrainSettings
-
-
-class Rollout(NamedTuple):
-    """A stored trajectory. A continuation shares its first `branch_at` steps with its siblings."""
-
-    trajectory: Trajectory
-    branch_at: int | None = None
+from amc_jax.training.settings import TrainSettings
+from amc_jax.trajectory import Rollout, Trajectory
 
 
 @dataclasses.dataclass(frozen=True, slots=True)

@@ -8,12 +8,12 @@ import safetensors.numpy
 from scipy import stats
 
 from amc_jax import AmcError, ValueModel
-from amc_jax.trajectory import Step, Trajectory
-from amc_jax.value import centring, examples, metrics
-from amc_jax.value.examples import Rollout
-from amc_jax.value.settings import TrainSettings, ValueSettings
+from amc_jax.training import calibration, examples, metrics
+from amc_jax.training.settings import TrainSettings
+from amc_jax.training.trainer import Trainer
+from amc_jax.trajectory import Rollout, Step, Trajectory
+from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
-from amc_jax.value.trainer import Trainer
 from tests.support import backbones, ladder
 
 SMALL = ValueSettings(layout="append", width=32, layers=1)
@@ -108,7 +108,7 @@ def test_a_noisy_value_is_scaled_down_only_where_rewards_say_more():
             examples.examples_of(earning(early_share * r, (1 - early_share) * r), 1, False)[1]
             for r in returns
         ]
-        assert (centring.fit_trust(states, rng.normal(size=40)) == 1) == trusted
+        assert (calibration.fit_trust(states, rng.normal(size=40)) == 1) == trusted
 
 
 def test_the_first_loss_is_the_emphasised_squared_error_of_a_zero_head(tmp_path):

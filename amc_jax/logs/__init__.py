@@ -1,0 +1,1 @@
+"""Trajectories from files that other programs wrote."""

@@ -1,0 +1,1 @@
+"""Training value models: examples, batches, losses, the step, the trainer and its advice."""
