@@ -3,24 +3,12 @@
 import dataclasses
 
 from amc_jax import react
+from amc_jax.config.methods import METHODS
 from amc_jax.envs.suite import SPLITS, EnvSettings
 from amc_jax.errors import require, require_choice
 from amc_jax.policies.settings import SCRIPTED, PolicySettings, check_url
 from amc_jax.training.settings import TrainSettings
 from amc_jax.value.settings import ValueSettings
-
-METHODS = (
-    "single",
-    "best_of_n",
-    "uniform",
-    "zero_shot",
-    "foa",
-    "amc",
-    "uniform_plus",
-    "amc_plus",
-    "no_fork",
-    "grpo",
-)
 
 
 @dataclasses.dataclass(frozen=True)

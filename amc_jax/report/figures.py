@@ -9,11 +9,10 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from amc_jax.config.schema import METHODS
+from amc_jax.config.methods import METHODS
 
 Methods = dict[str, dict[str, Any]]
 
-_COLOURS = dict(zip(METHODS, "C7 C0 C5 C4 C6 C1 C8 C2 C9 C3".split(), strict=True))  # noqa: SIM905
 _STYLE = {
     "axes.spines.right": False,
     "axes.spines.top": False,
@@ -57,7 +56,7 @@ def _scores_against(methods: Methods, key: str, axis_label: str, caption: str) -
         x, y, error = zip(
             *sorted((p[key], p["score"], p["stderr"] or 0) for p in points), strict=True
         )
-        colour, marker = _COLOURS[points[0]["method"]], "x" if "[" in label else "o"
+        colour, marker = METHODS[points[0]["method"]].colour, "x" if "[" in label else "o"
         axes.errorbar(x, y, error, color=colour, marker=marker, capsize=2, label=label[:40])
     axes.set_xlim(left=0)
     axes.figure.legend(loc="outside right upper", fontsize=8)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.report import scores
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
@@ -120,7 +121,7 @@ def _standard_error(values: list[Any]) -> float:
 
 def _baseline(label: str, methods: dict[str, Any]) -> str | None:
     """Best-of-N with the same N if there is one, and otherwise the run's own."""
-    if methods[label]["method"] == "best_of_n":
+    if METHODS[methods[label]["method"]].strategy is Strategy.INDEPENDENT:
         return None
     matched = f"best_of_n[particles={methods[label]['particles']}]"
     return next((name for name in (matched, "best_of_n") if name in methods), None)

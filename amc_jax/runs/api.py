@@ -19,7 +19,7 @@ from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.runs import collecting, evaluating, inputs, training
-from amc_jax.runs.methods import Row, rows_of
+from amc_jax.runs.rows import Row, rows_of
 from amc_jax.runs.sweep import sweep_rows
 from amc_jax.runs.worker import make_sampler
 from amc_jax.search import check_env

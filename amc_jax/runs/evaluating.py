@@ -10,6 +10,7 @@ import numpy as np
 
 from amc_jax import concurrency, files
 from amc_jax.config.loading import flatten
+from amc_jax.config.methods import PAPER_MODEL
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
@@ -17,7 +18,7 @@ from amc_jax.report import summary
 from amc_jax.runs import inputs
 from amc_jax.runs.estimate import estimate
 from amc_jax.runs.execution import execute
-from amc_jax.runs.methods import Row
+from amc_jax.runs.rows import Row
 from amc_jax.runs.worker import Job, Models, make_sampler
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
@@ -35,7 +36,11 @@ def runnable(rows: list[Row]) -> list[Row]:
     kept = []
     for row in rows:
         _ = row.settings, row.recipe
-        require(row.policy.is_set, "The method grpo needs --config.grpo.model and grpo.base_url.")
+        role = row.entry.policy
+        require(
+            row.policy.is_set,
+            f"The method {row.method} needs --config.{role}.model and {role}.base_url.",
+        )
         if row.judge is not None and row.judge.is_scripted:
             _log.warning("%s is left out: it needs a language model. Set judge.model.", row.label)
         else:
@@ -132,7 +137,7 @@ def _read_model(path: Path, row: Row, tasks: list[Any]) -> Checkpoint:
             progress.is_finished(path),
             f"{row.label} needs a trained model in {path}. Run `amc-jax train` with the same "
             "--config and --workdir, or name one with --config.evaluate."
-            f"{'' if row.method == 'amc' else 'plus_'}checkpoint=FOLDER.",
+            f"{'' if row.entry.model == PAPER_MODEL else 'plus_'}checkpoint=FOLDER.",
         )
     backbone = row.config.value.backbone
     # The run's own model knows its backbone. The config can say where that has moved to.
@@ -160,7 +165,7 @@ def _row_settings(row: Row, saved: Checkpoint | None) -> dict[str, Any]:
     }
     if row.judge is not None:
         settings |= inputs.policy_settings(row.judge, "judge")
-        settings |= inputs.prompt_settings(row.config, "briefing", row.method)
+        settings |= inputs.prompt_settings(row.config, "briefing", row.entry.judge)
     if saved is not None:
         weights = b"".join(
             np.asarray(saved.weights[name]).tobytes() for name in sorted(saved.weights)

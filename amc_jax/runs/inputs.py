@@ -71,8 +71,8 @@ def template(config: Config, suite: Suite, layout: str) -> Template:
     return Template(briefing, layout, config.search.hidden_rewards)
 
 
-def judge_prompt(config: Config, suite: Suite, method: str) -> str:
-    if method == "foa":
+def judge_prompt(config: Config, suite: Suite, key: str) -> str:
+    if key == "foa":
         return _prompt(config.prompts.foa, f"{prompted.FOA}\n{suite.worked_examples}".strip())
     return _prompt(config.prompts.zero_shot, prompted.ZERO_SHOT)
 

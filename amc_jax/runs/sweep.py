@@ -2,21 +2,23 @@
 
 import dataclasses
 import re
+from collections.abc import Callable
 
 from amc_jax.config.loading import override
+from amc_jax.config.methods import METHODS, PAPER_MODEL, Method, Strategy
 from amc_jax.config.schema import Config
 from amc_jax.errors import require
 from amc_jax.protocols import derive_seed
-from amc_jax.runs.methods import PAPER_RESAMPLING, PLUS_RESAMPLING, Row, rows_of
+from amc_jax.runs.rows import Row, rows_of
 
 # The config section that each axis changes, and the methods that it bears on.
-_AXES = {
-    "particles": ("search", PAPER_RESAMPLING + PLUS_RESAMPLING),
-    "resample_at": ("search", PAPER_RESAMPLING),
-    "ess_threshold": ("search", PAPER_RESAMPLING),
-    "beta": ("search", PAPER_RESAMPLING),
-    "backbone": ("value", ("amc", "amc_plus")),
-    "loss": ("train", ("amc",)),
+_AXES: dict[str, tuple[str, Callable[[Method], bool]]] = {
+    "particles": ("search", lambda method: method.resamples),
+    "resample_at": ("search", lambda method: method.strategy is Strategy.PAPER),
+    "ess_threshold": ("search", lambda method: method.strategy is Strategy.PAPER),
+    "beta": ("search", lambda method: method.strategy is Strategy.PAPER),
+    "backbone": ("value", lambda method: method.resamples and bool(method.model)),
+    "loss": ("train", lambda method: method.model == PAPER_MODEL),
 }
 
 
@@ -27,7 +29,8 @@ def sweep_rows(config: Config) -> list[Row]:
     )
     base = rows_of(config)
     rows = list(base)
-    for axis, (section, methods) in _AXES.items():
+    for axis, (section, bears_on) in _AXES.items():
+        methods = [name for name, method in METHODS.items() if bears_on(method)]
         bearing = [row for row in base if row.method in methods]
         require(
             bearing or axis == "particles" or not getattr(config.sweep, axis),
@@ -42,7 +45,10 @@ def sweep_rows(config: Config) -> list[Row]:
                     Row(f"{r.label}[{axis}={value}]", r.method, changed, suffix) for r in bearing
                 ]
     if config.sweep.particles:
-        rows = [_largest_best_of_n(config) if row.method == "best_of_n" else row for row in rows]
+        rows = [
+            _largest_best_of_n(config) if row.entry.strategy is Strategy.INDEPENDENT else row
+            for row in rows
+        ]
     return rows
 
 

@@ -16,7 +16,7 @@ from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.logs import reading
 from amc_jax.runs import inputs
-from amc_jax.runs.methods import Row
+from amc_jax.runs.rows import Row
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.log import read_log

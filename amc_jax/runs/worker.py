@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from amc_jax import concurrency, imports
+from amc_jax.config.methods import Strategy
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import ServiceError, require
@@ -19,7 +20,7 @@ from amc_jax.policies.paid import FunctionPolicy, PaidSampler
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Sampler, Value, derive_seed
 from amc_jax.runs import inputs
-from amc_jax.runs.methods import Row
+from amc_jax.runs.rows import Row
 from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
 from amc_jax.search.settings import Settings
@@ -143,7 +144,7 @@ class Worker:
     async def _evaluate(self, job: Job, row: Row, account: EpisodeAccount) -> dict[str, Any]:
         sampler = account.charged(self._sampler(row.policy))
         value = self._value(job, row, account)
-        if row.method == "no_fork":
+        if row.entry.strategy is Strategy.PROPOSALS:
             assert value is not None
             result = await choose_actions(
                 self._suite.make,
@@ -169,12 +170,12 @@ class Worker:
         if row.judge is not None:
             return PromptedValue(
                 account.charged(self._sampler(row.judge)),
-                inputs.judge_prompt(row.config, self._suite, row.method),
+                inputs.judge_prompt(row.config, self._suite, row.entry.judge),
                 inputs.template(row.config, self._suite, "paper"),
-                out_of_ten=row.method == "foa",
+                out_of_ten=row.entry.judge == "foa",
                 seed=job.stream,
             )
-        if row.method.startswith("uniform"):
+        if row.entry.resamples and not row.entry.model:
             return _constant
         model = self._values.get(row.label)
         if model is None or not isinstance(self._sampler(row.policy), PaidSampler):

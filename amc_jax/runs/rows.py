@@ -1,19 +1,15 @@
-"""Each method as a setting of the one filter, and the value model that it needs."""
+"""A method under one config: its search settings, its policy and its value model."""
 
 import dataclasses
 from pathlib import Path
 
+from amc_jax.config.methods import METHODS, PAPER_MODEL, PLUS_MODEL, Method, Strategy
 from amc_jax.config.schema import Config
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.search.settings import Settings
 from amc_jax.training.settings import TrainSettings
 from amc_jax.value.settings import ValueSettings
 
-PAPER_MODEL, PLUS_MODEL = "value", "value_plus"
-PROMPTED = ("zero_shot", "foa")
-PAPER_RESAMPLING = ("uniform", "amc", *PROMPTED)
-PLUS_RESAMPLING = ("uniform_plus", "amc_plus")
-_MODELS = {"amc": PAPER_MODEL, "amc_plus": PLUS_MODEL, "no_fork": PLUS_MODEL}
 _PLUS_STATES_PER_ROW = 256
 
 
@@ -37,15 +33,19 @@ class Row:
     doubted: bool = False
 
     @property
+    def entry(self) -> Method:
+        return METHODS[self.method]
+
+    @property
     def settings(self) -> Settings:
         search, plus = self.config.search, self.config.plus
-        particles = {"single": 1, "grpo": 1, "no_fork": search.candidates}
+        particles = {Strategy.ONE: 1, Strategy.PROPOSALS: search.candidates}
         settings = Settings(
-            particles=particles.get(self.method, search.particles),
+            particles=particles.get(self.entry.strategy, search.particles),
             max_steps=search.max_steps,
             stop_early=search.stop_early,
         )
-        if self.method in PAPER_RESAMPLING:
+        if self.entry.strategy is Strategy.PAPER:
             return dataclasses.replace(
                 settings,
                 resample_at=search.resample_at if search.ess_threshold is None else None,
@@ -54,7 +54,7 @@ class Row:
                 scheme=search.scheme,
                 hidden_rewards=search.hidden_rewards,
             )
-        if self.method in PLUS_RESAMPLING:
+        if self.entry.strategy is Strategy.PLUS:
             return dataclasses.replace(
                 settings,
                 resample_at=tuple(range(plus.every, search.max_steps, plus.every)),
@@ -65,17 +65,17 @@ class Row:
                 hedge=plus.hedge if self.doubted and plus.mode == "search" else 0.0,
                 hidden_rewards=search.hidden_rewards,
             )
-        if self.method == "no_fork":
+        if self.entry.strategy is Strategy.PROPOSALS:
             return dataclasses.replace(settings, beta=search.candidate_beta)
         return settings
 
     @property
     def policy(self) -> PolicySettings:
-        return self.config.grpo if self.method == "grpo" else self.config.policy
+        return getattr(self.config, self.entry.policy)
 
     @property
     def judge(self) -> PolicySettings | None:
-        if self.method not in PROMPTED:
+        if not self.entry.judge:
             return None
         return self.config.judge if self.config.judge.is_set else self.config.policy
 
@@ -83,18 +83,18 @@ class Row:
     def outside_checkpoint(self) -> str:
         evaluate = self.config.evaluate
         given = {PAPER_MODEL: evaluate.checkpoint, PLUS_MODEL: evaluate.plus_checkpoint}
-        return "" if self.model_suffix else given.get(_MODELS.get(self.method, ""), "")
+        return "" if self.model_suffix else given.get(self.entry.model, "")
 
     def model_folder(self, run: Path) -> Path | None:
-        if self.method not in _MODELS:
+        if not self.entry.model:
             return None
-        return Path(self.outside_checkpoint or run / (_MODELS[self.method] + self.model_suffix))
+        return Path(self.outside_checkpoint or run / (self.entry.model + self.model_suffix))
 
     @property
     def recipe(self) -> tuple[ValueSettings, TrainSettings]:
         """How this row's value model is built and trained."""
         value, train, plus = self.config.value, self.config.train, self.config.plus
-        if self.method == "amc":
+        if self.entry.model == PAPER_MODEL:
             return value, train
         return (
             dataclasses.replace(value, layout="append", pooling=plus.pooling),

@@ -1,0 +1,50 @@
+"""The one table of methods. All other code asks a method's entry, and never tests its name."""
+
+import dataclasses
+import enum
+
+PAPER_MODEL, PLUS_MODEL = "value", "value_plus"
+
+
+class Strategy(enum.Enum):
+    ONE = "one trajectory"
+    INDEPENDENT = "N trajectories side by side"
+    PAPER = "the filter, set by `search.*`"
+    PLUS = "the filter, set by `plus.*`"
+    PROPOSALS = "one environment, with several proposed actions a step"
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A filter with neither a model nor a judge has a constant value.
+
+    Attributes:
+      colour: In the report's charts.
+      model: The folder of the value model that it needs.
+      judge: The `prompts.*` key of the prompted value that it uses.
+      policy: The config section of its policy.
+    """
+
+    strategy: Strategy
+    colour: str
+    model: str = ""
+    judge: str = ""
+    policy: str = "policy"
+
+    @property
+    def resamples(self) -> bool:
+        return self.strategy in (Strategy.PAPER, Strategy.PLUS)
+
+
+METHODS = {
+    "single": Method(Strategy.ONE, "C7"),
+    "best_of_n": Method(Strategy.INDEPENDENT, "C0"),
+    "uniform": Method(Strategy.PAPER, "C5"),
+    "zero_shot": Method(Strategy.PAPER, "C4", judge="zero_shot"),
+    "foa": Method(Strategy.PAPER, "C6", judge="foa"),
+    "amc": Method(Strategy.PAPER, "C1", model=PAPER_MODEL),
+    "uniform_plus": Method(Strategy.PLUS, "C8"),
+    "amc_plus": Method(Strategy.PLUS, "C2", model=PLUS_MODEL),
+    "no_fork": Method(Strategy.PROPOSALS, "C9", model=PLUS_MODEL),
+    "grpo": Method(Strategy.ONE, "C3", policy="grpo"),
+}
