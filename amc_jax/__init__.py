@@ -4,39 +4,69 @@ The names in `__all__` are the public surface. They load on first use, so `--hel
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+__all__ = [
+    "AmcError",
+    "ChatPolicy",
+    "GymnasiumEnv",
+    "Result",
+    "Step",
+    "Trajectory",
+    "ValueModel",
+    "check_env",
+    "collect",
+    "evaluate",
+    "get_config",
+    "kernels",
+    "steer",
+    "steer_async",
+    "steer_without_forking",
+    "steer_without_forking_async",
+    "sweep",
+    "train",
+]
 
 _HOMES = {
-    "AmcError": "errors",
-    "Step": "trajectory",
-    "Trajectory": "trajectory",
-    "Result": "search.result",
-    "steer": "search.api",
-    "steer_async": "search.api",
-    "steer_without_forking": "search.api",
-    "steer_without_forking_async": "search.api",
-    "check_env": "search.check_env",
-    "ChatPolicy": "policies.chat",
-    "GymnasiumEnv": "envs.gymnasium",
-    "ValueModel": "value.model",
-    "get_config": "config.loading",
-    "collect": "runs.api",
-    "train": "runs.api",
-    "evaluate": "runs.api",
-    "sweep": "runs.api",
+    "config.loading": ("get_config",),
+    "envs.gymnasium": ("GymnasiumEnv",),
+    "errors": ("AmcError",),
+    "policies.chat": ("ChatPolicy",),
+    "runs.api": ("collect", "evaluate", "sweep", "train"),
+    "search.api": ("steer", "steer_async", "steer_without_forking", "steer_without_forking_async"),
+    "search.check_env": ("check_env",),
+    "search.result": ("Result",),
+    "trajectory": ("Step", "Trajectory"),
+    "value.model": ("ValueModel",),
 }
-__all__ = ["kernels"]
-__all__ += _HOMES
 
+if TYPE_CHECKING:
+    from amc_jax import kernels
+    from amc_jax.config.loading import get_config
+    from amc_jax.envs.gymnasium import GymnasiumEnv
+    from amc_jax.errors import AmcError
+    from amc_jax.policies.chat import ChatPolicy
+    from amc_jax.runs.api import collect, evaluate, sweep, train
+    from amc_jax.search.api import (
+        steer,
+        steer_async,
+        steer_without_forking,
+        steer_without_forking_async,
+    )
+    from amc_jax.search.check_env import check_env
+    from amc_jax.search.result import Result
+    from amc_jax.trajectory import Step, Trajectory
+    from amc_jax.value.model import ValueModel
+else:  # Hidden from type checkers, so that they report a name that does not exist.
 
-def __getattr__(name: str) -> Any:
-    if name == "kernels":
-        return importlib.import_module("amc_jax.kernels")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"amc_jax.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'amc_jax' has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        if name == "kernels":
+            return importlib.import_module("amc_jax.kernels")
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"amc_jax.{home}"), name)
+        raise AttributeError(f"module 'amc_jax' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
