@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from amc_jax.config.schema import Config
+from amc_jax.defaults import GENERATION, is_default
 from amc_jax.errors import InputError, require, unknown
 
 _PACKAGE = Path(__file__).parent.parent
@@ -24,7 +25,19 @@ def get_config(base: str | os.PathLike[str] | None = None) -> Any:
     """A locked `ConfigDict` to change and run: the defaults, a preset, or a config file."""
     from ml_collections import ConfigDict
 
-    return ConfigDict(dataclasses.asdict(load(base)), type_safe=False).lock()
+    return ConfigDict(_as_dict(load(base)), type_safe=False).lock()
+
+
+def _as_dict(section: Any) -> dict[str, Any]:
+    """`dataclasses.asdict` would rebuild the values, and lose the marks on defaults."""
+    return {k: _as_dict(v) if dataclasses.is_dataclass(v) else v for k, v in vars(section).items()}
+
+
+def as_of(config: Config, generation: int) -> Config:
+    """With the defaults that a run folder was started under."""
+    if generation == GENERATION:
+        return config
+    return override(config, {key: v.was for key, v in flatten(config) if is_default(v)})
 
 
 def load(source: Any = None, overrides: Mapping[str, Any] | None = None) -> Config:
@@ -111,6 +124,8 @@ def _replaced(section: Any, changes: Mapping[str, Any], prefix: str) -> Any:
 
 
 def _coerced(value: Any, kind: Any, key: str) -> Any:
+    if is_default(value):
+        return value
     if isinstance(kind, types.UnionType):
         is_none = value is None or str(value).strip().lower() in ("", "none")
         return None if is_none else _coerced(value, typing.get_args(kind)[0], key)

@@ -1,0 +1,41 @@
+"""Defaults that can be told from the same value set by hand.
+
+A marked value behaves as the plain one, so a program may read it and compute with it. The mark
+lets us choose better where the user has not chosen, and lets an older run keep its defaults.
+"""
+
+from typing import Any, TypeVar, cast
+
+T = TypeVar("T", int, float, str, tuple[str, ...])
+
+GENERATION = 2  # A run folder records the one that it was started under.
+
+
+class _Marked:
+    was: Any
+
+
+class _Int(int, _Marked): ...
+
+
+class _Float(float, _Marked): ...
+
+
+class _Str(str, _Marked): ...
+
+
+class _Tuple(tuple[str, ...], _Marked): ...
+
+
+_KINDS: tuple[Any, ...] = (_Int, _Float, _Str, _Tuple)
+
+
+def default(value: T, was: T | None = None) -> T:
+    """`was` is what a run of the first generation gets instead, as if set by hand."""
+    marked = next(kind for kind in _KINDS if isinstance(value, kind.__bases__[0]))(value)
+    marked.was = value if was is None else was
+    return cast(T, marked)
+
+
+def is_default(value: object) -> bool:
+    return isinstance(value, _Marked)
