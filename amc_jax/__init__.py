@@ -12,6 +12,7 @@ __all__ = [
     "ChatPolicy",
     "GymnasiumEnv",
     "Result",
+    "Solver",
     "Step",
     "Trajectory",
     "ValueModel",
@@ -34,6 +35,7 @@ _HOMES = {
     "errors": ("AmcError",),
     "policies.chat": ("ChatPolicy",),
     "runs.api": ("collect", "evaluate", "sweep", "train"),
+    "runs.solver": ("Solver",),
     "search.api": ("steer", "steer_async", "steer_without_forking", "steer_without_forking_async"),
     "search.check_env": ("check_env",),
     "search.result": ("Result",),
@@ -48,6 +50,7 @@ if TYPE_CHECKING:
     from amc_jax.errors import AmcError
     from amc_jax.policies.chat import ChatPolicy
     from amc_jax.runs.api import collect, evaluate, sweep, train
+    from amc_jax.runs.solver import Solver
     from amc_jax.search.api import (
         steer,
         steer_async,

@@ -87,3 +87,19 @@ def _run_in_thread(coroutine: Coroutine[Any, Any, T]) -> T:
             started.wait()
             tasks[0].get_loop().call_soon_threadsafe(tasks[0].cancel)
             raise
+
+
+class Gate:
+    """Calling it gives a semaphore for the running loop. Those of closed loops are dropped."""
+
+    def __init__(self, places: int) -> None:
+        self._places = places
+        self._by_loop: dict[asyncio.AbstractEventLoop, asyncio.Semaphore] = {}
+
+    def __call__(self) -> asyncio.Semaphore:
+        loop = asyncio.get_running_loop()
+        if loop not in self._by_loop:
+            for closed in [other for other in list(self._by_loop) if other.is_closed()]:
+                self._by_loop.pop(closed, None)
+            self._by_loop[loop] = asyncio.Semaphore(self._places)
+        return self._by_loop[loop]

@@ -163,8 +163,8 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def write_json(path: Path, data: Any) -> None:
-    write_atomically(path, json.dumps(data, indent=2, allow_nan=False) + "\n")
+def write_json(path: Path, data: Any, indent: int | None = 2) -> None:
+    write_atomically(path, json.dumps(data, indent=indent, allow_nan=False) + "\n")
 
 
 def _open(path: Path) -> TextIO:

@@ -73,6 +73,13 @@ def resample(key: jax.Array, log_weights: ArrayLike, scheme: str = "systematic")
     return _resample(key, log_weights, scheme)
 
 
+@functools.partial(jax.jit, static_argnames="scheme")
+def weigh_and_draw(seed: ArrayLike, log_weights: jax.Array, scheme: str) -> tuple[jax.Array, ...]:
+    """`normalise`, `ess` and `resample` in one dispatch, which costs more than their arithmetic."""
+    drawn = _resample(jax.random.key(seed), log_weights, scheme)
+    return normalise(log_weights), ess(log_weights), drawn
+
+
 def check(log_weights: ArrayLike, source: str) -> None:
     """Raises, naming `source`, unless the weights can be normalised."""
     values = np.asarray(log_weights)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 Message = dict[str, str]
@@ -86,6 +87,11 @@ class Rollout(NamedTuple):
 
     trajectory: Trajectory
     branch_at: int | None = None
+
+
+def best_of(trajectories: Iterable[Trajectory]) -> Trajectory:
+    """The highest reward, and the shortest of equals."""
+    return max(trajectories, key=lambda t: (t.total_reward, -len(t.steps)))
 
 
 def reaches(reward: float, top: float | None) -> bool:

@@ -46,9 +46,6 @@ def get_config():
     config.search.particles = 6
     config.search.max_steps = 8
     config.collect.samples = 32
-    config.train.learning_rate = 3e-3
-    config.train.row_tokens = 512
-    config.train.epochs = 1
     return config
 
 

@@ -9,6 +9,8 @@ PAPER_MODEL, PLUS_MODEL = "value", "value_plus"
 class Strategy(enum.Enum):
     ONE = "one trajectory"
     INDEPENDENT = "N trajectories side by side"
+    RETRY = "up to N trajectories, one after another"
+    AUTO = "retrying that learns to steer"
     PAPER = "the filter, set by `search.*`"
     PLUS = "the filter, set by `plus.*`"
     PROPOSALS = "one environment, with several proposed actions a step"
@@ -35,9 +37,14 @@ class Method:
     def resamples(self) -> bool:
         return self.strategy in (Strategy.PAPER, Strategy.PLUS)
 
+    @property
+    def in_rounds(self) -> bool:
+        return self.strategy in (Strategy.RETRY, Strategy.AUTO)
+
 
 METHODS = {
     "single": Method(Strategy.ONE, "C7"),
+    "retry": Method(Strategy.RETRY, "black"),
     "best_of_n": Method(Strategy.INDEPENDENT, "C0"),
     "uniform": Method(Strategy.PAPER, "C5"),
     "zero_shot": Method(Strategy.PAPER, "C4", judge="zero_shot"),
@@ -45,6 +52,7 @@ METHODS = {
     "amc": Method(Strategy.PAPER, "C1", model=PAPER_MODEL),
     "uniform_plus": Method(Strategy.PLUS, "C8"),
     "amc_plus": Method(Strategy.PLUS, "C2", model=PLUS_MODEL),
+    "auto": Method(Strategy.AUTO, "crimson"),
     "no_fork": Method(Strategy.PROPOSALS, "C9", model=PLUS_MODEL),
-    "grpo": Method(Strategy.ONE, "C3", policy="grpo"),
+    "grpo": Method(Strategy.ONE, "teal", policy="grpo"),
 }

@@ -4,6 +4,7 @@ import dataclasses
 
 from amc_jax import react
 from amc_jax.config.methods import METHODS
+from amc_jax.defaults import default
 from amc_jax.envs.suite import SPLITS, EnvSettings
 from amc_jax.errors import require, require_choice
 from amc_jax.policies.settings import SCRIPTED, PolicySettings, check_url
@@ -30,7 +31,7 @@ class Search:
     hidden_rewards: bool = False
     stop_early: bool = True
     candidates: int = 4
-    candidate_beta: float = 0.1
+    candidate_beta: float = default(0.1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,14 +40,17 @@ class Plus:
 
     Attributes:
       every: Resample once in this many steps.
+      target_ess: Unless it is set, a search with a model follows that model's confidence.
       hedge: The share of particles left unsteered, if `train` warned about the model.
+      always_hedge: Hedge whatever `train` said.
     """
 
     every: int = 1
-    target_ess: float | None = 0.5
+    target_ess: float | None = default(0.5)
     scheme: str = "systematic"
     mode: str = "search"
     hedge: float = 0.5
+    always_hedge: bool = False
     loss: str = "contrast"
     pooling: str = "sum"
 
@@ -184,6 +188,7 @@ class Config:
     tasks: Ids, or one file of them. Default: the training split for `collect`, and
       `evaluate.split` otherwise.
     seeds: How many times each method runs each task.
+    seed: The first of them, and that of `collect`.
     concurrency: How many tasks run at once.
     surrogate: Collects in place of `policy`.
     judge: Gives the scores of `zero_shot` and `foa`. Default: `policy`.
@@ -191,8 +196,11 @@ class Config:
     """
 
     tasks: tuple[str, ...] = ()
-    methods: tuple[str, ...] = ("single", "best_of_n", "amc_plus")
+    methods: tuple[str, ...] = default(
+        ("single", "retry", "best_of_n", "amc_plus"), was=("single", "best_of_n", "amc_plus")
+    )
     seeds: int = 3
+    seed: int = 0
     concurrency: int = 8
     env: EnvSettings = EnvSettings()
     policy: PolicySettings = PolicySettings(model=SCRIPTED)

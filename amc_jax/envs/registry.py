@@ -21,7 +21,9 @@ _SERVED = {
 
 def open_suite(settings: EnvSettings) -> Suite:
     if ":" in settings.name:
-        return CustomSuite(settings)
+        found = imports.resolve(settings.name)
+        is_suite = isinstance(found, type) and issubclass(found, Suite)
+        return found(settings) if is_suite else CustomSuite(settings)
     require_choice("environment", settings.name, _SERVED)
     suites = _SERVED if settings.url else _IN_PROCESS
     require(

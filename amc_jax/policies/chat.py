@@ -37,6 +37,7 @@ class ChatPolicy(PaidSampler):
             require_choice("option", name, [f.name for f in dataclasses.fields(PolicySettings)])
         self._settings = settings = PolicySettings(model, base_url, **options)
         super().__init__(settings.max_requests, _MAX_CHOICES if settings.share_requests else 1)
+        self.model = model
         self._url = prices.base_url(settings)
         self._key = os.environ.get(settings.api_key_env, "").strip()
         require(

@@ -1,12 +1,9 @@
 """What every paid policy shares: draw only replies that are not stored, and account for them."""
 
 import abc
-import asyncio
 import dataclasses
 import functools
-import weakref
 from collections.abc import Awaitable, Callable
-from typing import Any
 
 from amc_jax import concurrency
 from amc_jax.errors import ServiceError
@@ -45,8 +42,7 @@ class Account:
 class PaidSampler(Sampler):
     def __init__(self, max_requests: int, replies_per_request: int = 1) -> None:
         self.replies_per_request = replies_per_request
-        self._max_requests = max_requests
-        self._gates: Any = weakref.WeakKeyDictionary()
+        self._gate = concurrency.Gate(max_requests)
 
     @abc.abstractmethod
     async def complete(self, request: Request, account: Account) -> Completion:
@@ -54,13 +50,10 @@ class PaidSampler(Sampler):
 
     async def sample(self, request: Request, account: Account = Account()) -> list[str]:
         replies = account.stored(request)
-        gate = self._gates.setdefault(
-            asyncio.get_running_loop(), asyncio.Semaphore(self._max_requests)
-        )
 
         async def draw(seeds: list[int]) -> None:
             part = dataclasses.replace(request, seeds=tuple(seeds))
-            async with gate:
+            async with self._gate():
                 paid = await account.spend(part, functools.partial(self.complete, part, account))
             replies.update(zip(seeds, paid.replies, strict=False))
 

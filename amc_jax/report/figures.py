@@ -41,6 +41,22 @@ def result_charts(methods: Methods) -> list[Chart]:
         ]
 
 
+def progress_chart(methods: Methods, curves: dict[str, np.ndarray]) -> list[Chart]:
+    if not curves:
+        return []
+    counted = all(methods[label]["success_rate"] is not None for label in curves)
+    gained = "tasks solved" if counted else "total score"
+    with matplotlib.rc_context(_STYLE):
+        axes = _axes("policy calls so far, training included", gained)
+        for label, curve in curves.items():
+            colour, style = METHODS[methods[label]["method"]].colour, ":" if "[" in label else "-"
+            shown = curve[np.unique(np.linspace(0, len(curve) - 1, 400).astype(int))]
+            axes.plot([0, *shown[:, 0]], [0, *shown[:, 1]], style, color=colour, label=label[:40])
+        axes.locator_params("x", nbins=5)
+        axes.figure.legend(loc="outside right upper", fontsize=8)
+        return [_chart(f"{gained.capitalize()} against all calls so far", axes)]
+
+
 def training_charts(name: str, history: dict[str, Any]) -> list[Chart]:
     with matplotlib.rc_context(_STYLE):
         return list(_training_charts(name, history))
@@ -74,7 +90,7 @@ def _training_charts(name: str, history: dict[str, Any]) -> Iterator[Chart]:
     axes = _axes("update", "on held-out tasks")
     for metric in ("pearson", "spearman", "ranking"):
         known = [v for v in history.get("validations", ()) if v.get(metric) is not None]
-        if known:
+        if known and history["losses"]:
             axes.plot(*np.array([(v["update"], v[metric]) for v in known]).T, "o-", label=metric)
     if axes.lines:
         axes.legend()

@@ -42,7 +42,12 @@ def write_report(workdir: str | os.PathLike[str]) -> Path:
         header=header,
         rows=rows,
         notes=tables.notes(results),
-        result_charts=figures.result_charts(results["methods"]),
+        result_charts=figures.progress_chart(results["methods"], summary.progress_curves(folder))
+        + figures.result_charts(results["methods"]),
+        phrases={
+            name: (history.get("report") or {}).get("phrases")
+            for name, history in histories.items()
+        },
         training_charts=[c for item in histories.items() for c in figures.training_charts(*item)],
         warnings=[
             f"{name}: {warning}"

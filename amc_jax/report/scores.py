@@ -1,5 +1,6 @@
 """The figures of one episode, and of the smaller Best-of-N runs inside it."""
 
+import collections
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ Figures = dict[str, float | None]
 
 
 def of_episode(episode: dict[str, Any], max_reward: float | None) -> Figures:
-    rewards, usage = np.array(episode["rewards"]), episode["usage"]
+    rewards, usage = np.array(episode["rewards"]), collections.Counter(episode["usage"])
+    usage.update(episode.get("borrowed", {}))
     score = float(rewards[episode["best"]])
     metered = usage.get("calls") and not usage.get("unmetered")
     return {

@@ -1,6 +1,7 @@
 """A run's results, computed from whatever episodes it has stored."""
 
 import collections
+import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from amc_jax.store.folder import RunFolder
 from amc_jax.store.log import read_log
 
 VERSION = 1
+_NO_PLAN: dict[str, Any] = {"tasks": [], "seeds": 0, "max_reward": None}
 
 Table = dict[tuple[int, str], scores.Figures]  # By seed and task.
 
@@ -28,23 +30,41 @@ def read_episodes(folder: RunFolder) -> dict[tuple[str, int, str], dict[str, Any
 
 def summarise(folder: RunFolder) -> dict[str, Any]:
     stages = folder.stages()
-    plan = stages.get("evaluate", {"tasks": [], "seeds": 0, "max_reward": None})
+    plan = stages.get("evaluate", _NO_PLAN)
     methods, tables = _rows(folder, plan["max_reward"])
+    tasks = plan["tasks"] or {task for table in tables.values() for _, task in table}
     for label, method in methods.items():
         method |= _aggregate(tables[label])
-        method["pending"] = (
-            len(plan["tasks"]) * plan["seeds"] - method["episodes"] - method["failed"]
-        )
-        baseline = _baseline(label, methods)
-        if baseline and (gain := paired_gain(tables[label], tables[baseline])):
-            method["gain"] = {"over": baseline, **gain}
+        method["pending"] = len(tasks) * plan["seeds"] - method["episodes"] - method["failed"]
+    for label, method in methods.items():
+        for key, baseline in _baselines(label, methods).items():
+            if gain := paired_gain(tables[label], tables[baseline]):
+                method[key] = {"over": baseline, **gain}
+        method["payback_tasks"] = _payback(method, methods)
     return {
         "version": VERSION,
         "environment": plan.get("env.name"),
-        "tasks": len(plan["tasks"]),
+        "max_reward": plan["max_reward"],
+        "tasks": len(tasks),
         "seeds": plan["seeds"],
         "methods": methods,
     }
+
+
+def progress_curves(folder: RunFolder) -> dict[str, np.ndarray]:
+    """For each row, [tasks, 2]: calls and score so far, task by task. Seeds are averaged."""
+    plan = folder.stages().get("evaluate", _NO_PLAN)
+    methods, tables = _rows(folder, plan["max_reward"])
+    curves = {}
+    for label, table in tables.items():
+        by_task: dict[str, list[Any]] = {str(task): [] for task in plan["tasks"]}
+        for (_, task), figures in table.items():
+            gained = figures["score" if plan["max_reward"] is None else "success_rate"]
+            by_task.setdefault(task, []).append([figures["policy_calls"], gained])
+        steps = [np.mean(seeds, 0) for seeds in by_task.values() if seeds]
+        if steps:
+            curves[label] = np.cumsum([[methods[label]["training_calls"] or 0, 0], *steps], 0)
+    return curves
 
 
 def tables_of(folder: RunFolder) -> dict[str, Table]:
@@ -69,9 +89,9 @@ def paired_gain(table: Table, baseline: Table) -> dict[str, Any] | None:
 
 def _rows(folder: RunFolder, max_reward: float | None) -> tuple[dict[str, Any], dict[str, Table]]:
     by_row: dict[str, dict[Any, Any]] = collections.defaultdict(dict)
-    for (label, seed, task), episode in sorted(read_episodes(folder).items()):
+    for (label, seed, task), episode in sorted(read_episodes(folder).items(), key=_in_order):
         by_row[label][seed, task] = episode
-    rows = {name[4:]: keys for name, keys in folder.stages().items() if name.startswith("row:")}
+    rows = folder.rows()
     methods, tables = {}, {}
     for label, keys in rows.items():
         scored = {
@@ -80,6 +100,7 @@ def _rows(folder: RunFolder, max_reward: float | None) -> tuple[dict[str, Any], 
         about = {
             "method": keys["method"],
             "policy": keys["policy.function"] or keys["policy.model"],
+            "training_calls": _training_calls(keys, folder),
             "failed": len(by_row[label]) - len(scored),
         }
         if not keys["subsets"]:
@@ -119,9 +140,45 @@ def _standard_error(values: list[Any]) -> float:
     return float(np.std(values, ddof=1) / np.sqrt(len(values)))
 
 
-def _baseline(label: str, methods: dict[str, Any]) -> str | None:
-    """Best-of-N with the same N if there is one, and otherwise the run's own."""
-    if METHODS[methods[label]["method"]].strategy is Strategy.INDEPENDENT:
-        return None
-    matched = f"best_of_n[particles={methods[label]['particles']}]"
-    return next((name for name in (matched, "best_of_n") if name in methods), None)
+def _in_order(item: tuple[Any, dict[str, Any]]) -> Any:
+    """A solver's tasks have the order in which they were asked."""
+    return item[1].get("auto", {}).get("index", 0), item[0]
+
+
+def _training_calls(keys: dict[str, Any], folder: RunFolder) -> int | None:
+    """A model of format version 1 did not record them, but the run that collected them knows."""
+    if not METHODS[keys["method"]].model:
+        return 0
+    if keys.get("training_calls") is None:
+        stored = read_log(folder.trajectories, records.TRAJECTORY_VERSION)
+        return sum(len(record["steps"]) - record.get("branch_at", 0) for record in stored) or None
+    return keys["training_calls"]
+
+
+def _baselines(label: str, methods: dict[str, Any]) -> dict[str, str]:
+    """By the key of its gain: the row with the same N if there is one, or else the run's own."""
+    own = methods[label]
+    strategy = METHODS[own["method"]].strategy
+    if strategy in (Strategy.INDEPENDENT, Strategy.RETRY):
+        return {}
+    wanted = {"gain": "best_of_n", "gain_over_retry": "retry"}
+    if strategy is Strategy.PROPOSALS:
+        wanted["gain_over_single"] = "single"
+    return {
+        key: other
+        for key, name in wanted.items()
+        for other in (name, f"{name}[particles={own['particles']}]")
+        if other in methods
+    }
+
+
+def _payback(method: dict[str, Any], methods: dict[str, Any]) -> int | None:
+    """The tasks after which its score for each call, training included, passes its baseline's."""
+    gain = method.get("gain_over_retry") or method.get("gain")
+    if not method["training_calls"] or not gain:
+        return 0 if method["training_calls"] == 0 else None
+    baseline = methods[gain["over"]]
+    if method["score"] <= 0 or baseline["score"] <= 0:
+        return 1 if method["score"] > 0 else None
+    saved = method["score"] * baseline["policy_calls"] / baseline["score"] - method["policy_calls"]
+    return math.ceil(method["training_calls"] / saved) if saved > 0 else None

@@ -8,6 +8,7 @@ from typing import Any
 
 from tabulate import tabulate
 
+from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.policies.settings import SCRIPTED
 
 Summary = dict[str, Any]
@@ -27,6 +28,12 @@ _COUNT_NAMES = {
 }
 _EXPLAIN_A_ZERO = ("parse_failures", "server_errors", "step_limits")
 _STAND_IN = "The policy is a scripted stand-in. These figures say nothing about a language model."
+_REMEDIES = {
+    Strategy.PAPER: "Try amc_plus or auto, or resample less often.",
+    Strategy.PLUS: "Try more training tasks, plus.always_hedge=true, or auto, which backs off.",
+    Strategy.PROPOSALS: "Try more training tasks, or retry.",
+    Strategy.AUTO: "It backs off as losses add up. With few tasks, use retry.",
+}
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\~{}",
@@ -48,6 +55,7 @@ def cells(summary: Summary) -> tuple[list[str], list[list[str]]]:
     columns = {
         "method": list(summary["methods"]),
         "score": [_score(method) for method in methods],
+        "gain over retry [95%]": [gain_text(method.get("gain_over_retry")) for method in methods],
         "gain over Best-of-N [95%]": [gain_text(method.get("gain")) for method in methods],
         "success": column("success_rate", ".3f"),
         "top 5": column("top5_mean", ".3f"),
@@ -55,6 +63,11 @@ def cells(summary: Summary) -> tuple[list[str], list[list[str]]]:
         "calls": column("policy_calls", ".0f"),
         "tokens": [_tokens(method) for method in methods],
     }
+    if any(method["training_calls"] != 0 for method in methods):
+        columns["training calls"] = column("training_calls", ",", "unknown")
+        columns["repaid after"] = [_repaid(method) for method in methods]
+    if columns["success"] == column("score", ".3f"):
+        del columns["success"]
     if any(method["policy"] != SCRIPTED for method in methods):
         columns["dollars"] = column("dollars", ".4f", "unknown")
     shown = {name: column for name, column in columns.items() if any(column)}
@@ -66,8 +79,16 @@ def notes(summary: Summary) -> list[str]:
     methods = summary["methods"]
     lines = [
         f"Tasks: {summary['tasks']}. Seeds: {summary['seeds']}. Scores are mean ± standard error "
-        "over seeds; gains are paired over tasks; costs are per task."
+        "over seeds; gains are paired over tasks; costs are per task.",
+        "The full score is unknown, so no task stops early. Set env.max_reward."
+        if (top := summary.get("max_reward")) is None
+        else f"The full score is {top:g}, and a task counts as a success if its answer reaches it.",
     ]
+    if any(method["training_calls"] for method in methods.values()):
+        lines.append(
+            "Training calls are spent once. They are repaid when a method's score for each call, "
+            "with them counted, passes that of retrying (or else of Best-of-N)."
+        )
     if any(method["policy"] == SCRIPTED for method in methods.values()):
         lines.append(_STAND_IN)
     for label, method in methods.items():
@@ -79,6 +100,23 @@ def notes(summary: Summary) -> list[str]:
         ]
         if counts:
             lines.append(f"{label}{' earned nothing' * scored_zero}: {'; '.join(counts)}.")
+    return losses(summary) + lines
+
+
+def losses(summary: Summary) -> list[str]:
+    """A sentence for each steering method that scored below its baseline."""
+    lines = []
+    for label, method in summary["methods"].items():
+        strategy = METHODS[method["method"]].strategy
+        keys = (
+            ["gain_over_single"] if strategy is Strategy.PROPOSALS else ["gain_over_retry", "gain"]
+        )
+        gain = next(filter(None, map(method.get, keys)), None)
+        if strategy in _REMEDIES and gain and gain["mean"] < -1e-9:
+            doubt = "" if gain["high"] is not None and gain["high"] < 0 else ", which may be chance"
+            lines.append(
+                f"{label} lost to {gain['over']}: {gain_text(gain)}{doubt}. {_REMEDIES[strategy]}"
+            )
     return lines
 
 
@@ -105,8 +143,13 @@ def as_csv(summary: Summary) -> str:
     """Every figure, unrounded."""
     rows = [
         {"row": label}
-        | {name: figure for name, figure in method.items() if name != "gain"}
-        | {f"gain_{name}": figure for name, figure in method.get("gain", {}).items()}
+        | {name: figure for name, figure in method.items() if not name.startswith("gain")}
+        | {
+            f"{name}_{part}": figure
+            for name, gain in method.items()
+            if name.startswith("gain")
+            for part, figure in gain.items()
+        }
         for label, method in summary["methods"].items()
     ]
     text = io.StringIO()
@@ -140,6 +183,12 @@ def gain_text(gain: dict[str, Any] | None) -> str:
         return ""
     interval = "" if gain["low"] is None else f" [{gain['low']:+.3f}, {gain['high']:+.3f}]"
     return f"{gain['mean']:+.3f}{interval}"
+
+
+def _repaid(method: dict[str, Any]) -> str:
+    if not method["training_calls"] or not ("gain" in method or "gain_over_retry" in method):
+        return ""
+    return "never" if method["payback_tasks"] is None else f"{method['payback_tasks']:,} tasks"
 
 
 def _tokens(method: dict[str, Any]) -> str:

@@ -104,7 +104,8 @@ def _check_before_collecting(
 def _opened(
     source: Any, workdir: Workdir, dry_run: bool
 ) -> Iterator[tuple[Config, Suite, RunFolder]]:
-    config, folder = loading.load(source), RunFolder(workdir)
+    folder = RunFolder(workdir)
+    config = loading.as_of(loading.load(source), folder.generation())
     _start_jax(config)
     writes = not dry_run and jax.process_index() == 0
     with (

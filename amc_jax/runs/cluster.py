@@ -19,8 +19,7 @@ from amc_jax.store.folder import RunFolder
 from amc_jax.store.ledger import Ledger
 from amc_jax.trajectory import Trajectory
 from amc_jax.value.batching import Batched
-from amc_jax.value.checkpoint import Checkpoint
-from amc_jax.value.model import ValueModel
+from amc_jax.value.model import Saved, ValueModel
 from amc_jax.value.settings import ValueSettings
 
 try:
@@ -81,7 +80,7 @@ class _ValueActor:
 class _RemoteValue:
     """A task always goes to the same copy, which holds its keys and values."""
 
-    def __init__(self, copies: list[_Handle], saved: Checkpoint, settings: ValueSettings) -> None:
+    def __init__(self, copies: list[_Handle], saved: Saved, settings: ValueSettings) -> None:
         self._copies = copies
         self._model = [ray.put(saved)], settings
 
@@ -115,7 +114,7 @@ async def on_cluster(
         actors.append(ray.remote(cls).options(**options).remote(*args))
         return _Handle(actors[-1])
 
-    def value_for(saved: Checkpoint) -> _RemoteValue:
+    def value_for(saved: Saved) -> _RemoteValue:
         options = {"num_gpus": config.ray.value_gpus, **_RESTARTING}
         count = config.ray.value_actors
         copies = [start(_ValueActor, **options) for _ in range(count)]

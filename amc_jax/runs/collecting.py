@@ -33,13 +33,13 @@ def collect(config: Config, suite: Suite, folder: RunFolder, dry_run: bool = Fal
         if len(stored[task]) >= record.get("samples", 1):
             finished.add(task)
     tasks = inputs.choose_tasks(config, suite, "train", config.collect.limit)
-    jobs = [Job(task) for task in tasks if str(task) not in finished]
+    jobs = [Job(task, first_seed=config.seed) for task in tasks if str(task) not in finished]
     policy = collecting_policy(config)
     if not dry_run:
         make_sampler(policy, suite, config)
         settings = inputs.acting_settings(config, policy, "policy")
         settings |= {k: v for k, v in flatten(config.collect, "collect.") if k != "collect.limit"}
-        folder.claim("collect", settings, has_results=bool(stored))
+        folder.claim("collect", settings | {"seed": config.seed}, has_results=bool(stored))
     _log.info("collect: %s", estimate(config, jobs))
     if dry_run:
         return

@@ -10,23 +10,23 @@ import numpy as np
 
 from amc_jax import concurrency, files
 from amc_jax.config.loading import flatten
-from amc_jax.config.methods import PAPER_MODEL
+from amc_jax.config.methods import PAPER_MODEL, Strategy
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.report import summary
 from amc_jax.runs import inputs
+from amc_jax.runs.episodes import Episodes
 from amc_jax.runs.estimate import estimate
 from amc_jax.runs.execution import execute
 from amc_jax.runs.rows import Row
-from amc_jax.runs.worker import Job, Models, make_sampler
+from amc_jax.runs.worker import Models, make_sampler
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
-from amc_jax.store.log import Log
 from amc_jax.training import progress
 from amc_jax.value import model
-from amc_jax.value.checkpoint import Checkpoint
-from amc_jax.value.settings import SCRATCH
+from amc_jax.value.model import Saved
+from amc_jax.value.settings import AUTO, LINEAR, SCRATCH
 
 _log = logging.getLogger(__name__)
 
@@ -40,6 +40,10 @@ def runnable(rows: list[Row]) -> list[Row]:
         require(
             row.policy.is_set,
             f"The method {row.method} needs --config.{role}.model and {role}.base_url.",
+        )
+        require(
+            not (row.entry.strategy is Strategy.AUTO and row.config.search.hidden_rewards),
+            f"{row.label} learns from rewards as it goes. Drop it, or search.hidden_rewards.",
         )
         if row.judge is not None and row.judge.is_scripted:
             _log.warning("%s is left out: it needs a language model. Set judge.model.", row.label)
@@ -60,44 +64,35 @@ def evaluate(
 ) -> dict[str, Any]:
     """A later call may add rows. It tries failed episodes again."""
     tasks = inputs.choose_tasks(config, suite, config.evaluate.split, config.evaluate.limit)
-    rows = [_with_advice(row, folder) for row in rows]
-    finished = {
-        key for key, episode in summary.read_episodes(folder).items() if "failure" not in episode
-    }
-    jobs = [
-        Job(task, row, seed)
-        for seed in range(config.seeds)
-        for task in tasks
-        for row in rows
-        if (row.label, seed, str(task)) not in finished
-    ]
     if dry_run:
-        _log.info("evaluate: %s", estimate(config, jobs))
+        _log.info(
+            "evaluate: %s", estimate(config, Episodes(folder, rows, tasks, config.seeds).jobs)
+        )
         return {}
 
     check_policies(rows, suite)
     models = _read_models(rows, folder, tasks)
+    rows = [
+        _knowing_its_model(row, *models[row.label]) if row.label in models else row for row in rows
+    ]
+    episodes = Episodes(folder, rows, tasks, config.seeds)
+    started = episodes.started_rows
     plan = {"tasks": [records.task_id(task) for task in tasks], "seeds": config.seeds}
-    plan |= {"max_reward": suite.max_reward, "env.name": config.env.name}
-    if not finished:
+    plan |= {"seed": config.seed, "max_reward": suite.max_reward, "env.name": config.env.name}
+    if not started:
         folder.forget("row:")
-    folder.claim("evaluate", plan, has_results=bool(finished))
-    started = {label for label, _, _ in finished}
+    folder.claim("evaluate", plan, has_results=bool(started))
     for row in rows:
         saved = models[row.label][1] if row.label in models else None
-        folder.claim(
-            f"row:{row.label}", _row_settings(row, saved), has_results=row.label in started
-        )
-    _log.info("evaluate: %s", estimate(config, jobs))
-
-    async def store(job: Job, outcome: dict[str, Any]) -> None:
-        assert job.row is not None
-        names = {"row": job.row.label, "seed": job.seed, "task": records.task_id(job.task)}
-        await log.append({"version": records.EPISODE_VERSION, **names, **outcome})
-
+        folder.claim(f"row:{row.label}", _row_settings(row, saved), row.label in started)
+    _log.info("evaluate: %s", estimate(config, episodes.jobs))
     try:
-        with contextlib.closing(Log(folder.episodes)) as log:
-            concurrency.run(execute(config, suite, folder, jobs, models, store))
+        with contextlib.closing(episodes):
+            concurrency.run(
+                execute(
+                    config, suite, folder, episodes.jobs, models, episodes.store, episodes.prepare
+                )
+            )
     except BaseException:
         with contextlib.suppress(OSError):  # The cause may be a full disk.
             files.write_json(folder.summary, summary.summarise(folder))
@@ -107,11 +102,10 @@ def evaluate(
     return results
 
 
-def _with_advice(row: Row, folder: RunFolder) -> Row:
-    path = row.model_folder(folder.path)
-    if path is not None and progress.warnings_about(path):
-        row = dataclasses.replace(row, doubted=True)
-    if share := row.settings.hedge:
+def _knowing_its_model(row: Row, path: Path, saved: Saved) -> Row:
+    doubted = progress.is_doubted(path)
+    row = dataclasses.replace(row, doubted=doubted, confidence=model.confidence_of(saved))
+    if doubted and (share := row.settings.hedge):
         _log.info(
             "%s leaves %.0f%% of its particles unsteered, as its model is in doubt.",
             row.label,
@@ -121,7 +115,7 @@ def _with_advice(row: Row, folder: RunFolder) -> Row:
 
 
 def _read_models(rows: list[Row], folder: RunFolder, tasks: list[Any]) -> Models:
-    read: dict[Path, Checkpoint] = {}
+    read: dict[Path, Saved] = {}
     models = {}
     for row in rows:
         if (path := row.model_folder(folder.path)) is not None:
@@ -131,7 +125,7 @@ def _read_models(rows: list[Row], folder: RunFolder, tasks: list[Any]) -> Models
     return models
 
 
-def _read_model(path: Path, row: Row, tasks: list[Any]) -> Checkpoint:
+def _read_model(path: Path, row: Row, tasks: list[Any]) -> Saved:
     if not row.outside_checkpoint:
         require(
             progress.is_finished(path),
@@ -141,7 +135,7 @@ def _read_model(path: Path, row: Row, tasks: list[Any]) -> Checkpoint:
         )
     backbone = row.config.value.backbone
     # The run's own model knows its backbone. The config can say where that has moved to.
-    moved = backbone != SCRATCH and Path(backbone).is_dir()
+    moved = backbone not in (AUTO, LINEAR, SCRATCH) and Path(backbone).is_dir()
     saved = model.read(path, backbone if moved else None)
     require(
         saved.card.template.hidden_rewards == row.config.search.hidden_rewards,
@@ -155,7 +149,7 @@ def _read_model(path: Path, row: Row, tasks: list[Any]) -> Checkpoint:
     return saved
 
 
-def _row_settings(row: Row, saved: Checkpoint | None) -> dict[str, Any]:
+def _row_settings(row: Row, saved: Saved | None) -> dict[str, Any]:
     settings = inputs.acting_settings(row.config, row.policy, "policy")
     settings |= dict(flatten(row.settings, "search."))
     settings |= {
@@ -171,4 +165,5 @@ def _row_settings(row: Row, saved: Checkpoint | None) -> dict[str, Any]:
             np.asarray(saved.weights[name]).tobytes() for name in sorted(saved.weights)
         )
         settings["the value model"] = inputs.digest(weights)
+        settings["training_calls"] = saved.card.training_calls
     return settings

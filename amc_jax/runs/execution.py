@@ -24,6 +24,7 @@ _LAST_REPLIES_PATIENCE = 120.0
 _OBJECTS_PER_COLLECTION = 50_000
 _log = logging.getLogger(__name__)
 
+Prepare = Callable[[Job], Awaitable[Job]]
 Store = Callable[[Job, dict[str, Any]], Awaitable[None]]
 
 
@@ -34,8 +35,9 @@ async def execute(
     jobs: Sequence[Job],
     models: Models,
     store: Store,
+    prepare: Prepare | None = None,
 ) -> int:
-    """Returns how many episodes failed."""
+    """Returns how many episodes failed. `prepare` may wait for the jobs before its own."""
     if not jobs:
         return 0
     workers = _cluster(config) if config.ray.workers else in_process
@@ -45,7 +47,7 @@ async def execute(
     async def work(run: Run, ledger: Any, bar: Any) -> None:
         nonlocal failures, in_a_row
         for job in waiting:
-            outcome = await run(job)
+            outcome = await run(await prepare(job) if prepare else job)
             await store(job, outcome)
             await ledger.close_episode(job.name)
             bar.update()

@@ -66,8 +66,8 @@ def system_prompt(config: Config, suite: Suite) -> str:
     return _prompt(config.prompts.agent, suite.system_prompt(config.prompts.style))
 
 
-def template(config: Config, suite: Suite, layout: str) -> Template:
-    briefing = _prompt(config.prompts.briefing, suite.briefing)
+def template(config: Config, suite: Suite | None, layout: str) -> Template:
+    briefing = _prompt(config.prompts.briefing, (suite or Suite).briefing)
     return Template(briefing, layout, config.search.hidden_rewards)
 
 

@@ -5,10 +5,12 @@ from pathlib import Path
 
 from amc_jax.config.methods import METHODS, PAPER_MODEL, PLUS_MODEL, Method, Strategy
 from amc_jax.config.schema import Config
+from amc_jax.defaults import is_default
+from amc_jax.errors import require
 from amc_jax.policies.settings import PolicySettings
-from amc_jax.search.settings import Settings
+from amc_jax.search.settings import Settings, beta_for
 from amc_jax.training.settings import TrainSettings
-from amc_jax.value.settings import ValueSettings
+from amc_jax.value.settings import AUTO, LINEAR, SCRATCH, ValueSettings
 
 _PLUS_STATES_PER_ROW = 256
 
@@ -22,6 +24,7 @@ class Row:
       subsets: For Best-of-N: (label, N) of the smaller rows that are derived from this one.
       subsets_stop_early: Whether those rows count calls as if they had stopped early.
       doubted: Whether `train` warned that this row's model may not help.
+      confidence: That model's own, if it knows it.
     """
 
     label: str
@@ -31,6 +34,7 @@ class Row:
     subsets: tuple[tuple[str, int], ...] = ()
     subsets_stop_early: bool = False
     doubted: bool = False
+    confidence: float | None = None
 
     @property
     def entry(self) -> Method:
@@ -55,19 +59,27 @@ class Row:
                 hidden_rewards=search.hidden_rewards,
             )
         if self.entry.strategy is Strategy.PLUS:
+            searching = plus.mode == "search"
+            beta = self._own_beta(plus.target_ess) if searching else None
             return dataclasses.replace(
                 settings,
                 resample_at=tuple(range(plus.every, search.max_steps, plus.every)),
-                target_ess=plus.target_ess,
-                beta=search.beta,
+                target_ess=None if beta else plus.target_ess,
+                beta=beta or search.beta,
                 scheme=plus.scheme,
                 mode=plus.mode,
-                hedge=plus.hedge if self.doubted and plus.mode == "search" else 0.0,
+                hedge=plus.hedge if searching and (self.doubted or plus.always_hedge) else 0.0,
                 hidden_rewards=search.hidden_rewards,
             )
         if self.entry.strategy is Strategy.PROPOSALS:
-            return dataclasses.replace(settings, beta=search.candidate_beta)
+            beta = self._own_beta(search.candidate_beta)
+            return dataclasses.replace(settings, beta=beta or search.candidate_beta)
         return settings
+
+    def _own_beta(self, setting: float | None) -> float | None:
+        """From the model's confidence, unless the user has chosen `setting`."""
+        known = self.confidence is not None and is_default(setting)
+        return beta_for(self.confidence or 0) if known else None
 
     @property
     def policy(self) -> PolicySettings:
@@ -94,14 +106,19 @@ class Row:
     def recipe(self) -> tuple[ValueSettings, TrainSettings]:
         """How this row's value model is built and trained."""
         value, train, plus = self.config.value, self.config.train, self.config.plus
-        if self.entry.model == PAPER_MODEL:
-            return value, train
-        return (
-            dataclasses.replace(value, layout="append", pooling=plus.pooling),
-            dataclasses.replace(
-                train, loss=plus.loss, keep="all", states_per_row=_PLUS_STATES_PER_ROW
-            ),
+        if self.entry.model != PAPER_MODEL:
+            value = dataclasses.replace(value, layout="append", pooling=plus.pooling)
+            train = dataclasses.replace(
+                train, loss=plus.loss, keep="all", samples=0, states_per_row=_PLUS_STATES_PER_ROW
+            )
+        if value.backbone == AUTO:
+            is_linear = self.entry.model == PLUS_MODEL and train.loss == "contrast"
+            value = dataclasses.replace(value, backbone=LINEAR if is_linear else SCRATCH)
+        require(
+            value.backbone != LINEAR or train.loss in ("mse", "contrast"),
+            f"A linear model learns contrasts. For {train.loss}, set value.backbone=scratch.",
         )
+        return value, train
 
 
 def rows_of(config: Config) -> list[Row]:

@@ -13,7 +13,7 @@ from amc_jax.runs.rows import Row, rows_of
 
 # The config section that each axis changes, and the methods that it bears on.
 _AXES: dict[str, tuple[str, Callable[[Method], bool]]] = {
-    "particles": ("search", lambda method: method.resamples),
+    "particles": ("search", lambda method: method.resamples or method.in_rounds),
     "resample_at": ("search", lambda method: method.strategy is Strategy.PAPER),
     "ess_threshold": ("search", lambda method: method.strategy is Strategy.PAPER),
     "beta": ("search", lambda method: method.strategy is Strategy.PAPER),

@@ -7,23 +7,26 @@ from typing import Any
 
 import jax
 
+from amc_jax.auto.sequence import lesson_in
 from amc_jax.backbone import sharding
 from amc_jax.backbone.spec import read_spec
 from amc_jax.backbone.weights import find_backbone
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
+from amc_jax.defaults import is_default
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.logs import reading
 from amc_jax.runs import inputs
 from amc_jax.runs.rows import Row
 from amc_jax.store import records
-from amc_jax.store.folder import RunFolder
+from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.log import read_log
-from amc_jax.training import memory, progress
+from amc_jax.training import advice, linear_trainer, memory, progress
 from amc_jax.training.trainer import Trainer
 from amc_jax.trajectory import Rollout
-from amc_jax.value.settings import SCRATCH
+from amc_jax.value.settings import LINEAR, SCRATCH
+from amc_jax.value.text import Template
 
 # These change where and how fast training runs, and not what it computes.
 _OPERATIONAL = (
@@ -34,6 +37,7 @@ _OPERATIONAL = (
     "train.checkpoint_every",
     "train.data",
 )
+_CHOSEN_FOR_SCRATCH = ("train.learning_rate", "train.row_tokens")
 _log = logging.getLogger(__name__)
 
 
@@ -51,6 +55,8 @@ def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Ro
         value, settings = row.recipe
         keys = dict([*flatten(value, "value."), *flatten(settings, "train.")])
         keys = {key: setting for key, setting in keys.items() if key not in _OPERATIONAL}
+        if value.backbone == SCRATCH:
+            keys |= {key: "auto" for key in _CHOSEN_FOR_SCRATCH if is_default(keys[key])}
         keys["train.rows_per_update"] = settings.rows_per_update or jax.device_count()
         keys |= inputs.prompt_settings(config, "briefing")
         keys |= {"search.hidden_rewards": config.search.hidden_rewards, "the training data": data}
@@ -59,8 +65,15 @@ def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Ro
             folder.claim(f"train:{path.name}", keys, has_results)
         if not progress.is_finished(path):
             _log.info("train: %s, on %s.", path, data)
-            template = inputs.template(config, suite, value.layout)
-            history = vars(Trainer(rollouts, template, value, settings, path).run())
+            template = _template(config, suite, folder, value.layout)
+            remedy = advice.MORE_SAMPLES if _was_collected(config, folder) else advice.MORE_LOGS
+            arguments = rollouts, template, value, settings, path, remedy
+            if value.backbone != LINEAR:
+                history = vars(Trainer(*arguments).run())
+            elif jax.process_index() == 0:
+                history = vars(linear_trainer.train(*arguments))
+            else:
+                continue
         else:
             history = progress.read_history(path)
         _advise(path, history)
@@ -71,7 +84,7 @@ def check_recipe(row: Row, suite: Suite) -> None:
     value, settings = row.recipe
     inputs.template(row.config, suite, value.layout)
     sharding.make_mesh(value.fsdp)
-    if value.backbone != SCRATCH:
+    if value.backbone not in (LINEAR, SCRATCH):
         read_spec(find_backbone(value.backbone))
     collect = row.config.collect
     if not settings.data:
@@ -87,12 +100,38 @@ def check_recipe(row: Row, suite: Suite) -> None:
 
 def dry_run(models: dict[Path, Row]) -> None:
     for path, row in models.items():
-        _log.info("train: %s\n%s", path.name, memory.describe(*row.recipe))
+        value, settings = row.recipe
+        needs = (
+            "A linear model fits in seconds."
+            if value.backbone == LINEAR
+            else memory.describe(value, settings)
+        )
+        _log.info("train: %s\n%s", path.name, needs)
+
+
+def _was_collected(config: Config, folder: RunFolder) -> bool:
+    return not config.train.data and folder.trajectories.exists()
+
+
+def _template(config: Config, suite: Suite, folder: RunFolder, layout: str) -> Template:
+    """A solver's environment is not the config's, so that one's briefing would mislead."""
+    if SOLVER in folder.stages() and ":" not in config.env.name:
+        return inputs.template(config, None, layout)
+    return inputs.template(config, suite, layout)
+
+
+def _lessons(folder: RunFolder) -> list[Rollout]:
+    """What `auto` or a solver stored to learn from. Tasks may have finished in any order."""
+    stored = read_log(folder.episodes, records.EPISODE_VERSION)
+    keyed = {(str(r["task"]), r["row"], r["seed"]): lesson_in(r) for r in stored if "auto" in r}
+    return [Rollout(trajectory) for key in sorted(keyed) for trajectory in keyed[key]]
 
 
 def _read_data(config: Config, folder: RunFolder) -> list[Rollout]:
     if config.train.data:
         return [r for file in config.train.data for r in reading.read_rollouts(Path(file))]
+    if not folder.trajectories.exists() and (learned := _lessons(folder)):
+        return learned
     stored = read_log(folder.trajectories, records.TRAJECTORY_VERSION)
     # Tasks finish in any order, and training must not depend on it.
     keyed = {
@@ -125,16 +164,12 @@ def _advise(path: Path, history: dict[str, Any]) -> None:
     best, report = history["validations"][history["best"]], history["report"]
     names = [name for name in ("mse", "pearson", "spearman") if best.get(name) is not None]
     fit = "".join(f", {name} {best[name]:.3f}" for name in names)
-    _log.info("train: %s is the model of update %d%s.", path, best["update"], fit)
+    if best["update"]:
+        _log.info("train: %s is the model of update %d%s.", path, best["update"], fit)
     if report["ranking"] is not None:
         by_step = "  ".join(
             f"{step}: {share:.2f}" for step, share in report["ranking_by_step"].items()
         )
-        _log.info(
-            "train: it ranks %.0f%% of held-out pairs from one task correctly (chance is 50%%). "
-            "By step:\n  %s",
-            100 * report["ranking"],
-            by_step,
-        )
+        _log.info("train: %s ranks %s. By step:\n  %s", path.name, advice.in_words(report), by_step)
     for warning in report["warnings"]:
         _log.warning("%s: %s", path.name, warning)

@@ -1,19 +1,18 @@
 """Runs single episodes, in this process or inside a Ray actor."""
 
-import asyncio
 import dataclasses
+import functools
 import random
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from amc_jax import concurrency, imports
+from amc_jax.auto import episode
 from amc_jax.config.methods import Strategy
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
-from amc_jax.errors import ServiceError, require
+from amc_jax.errors import require
 from amc_jax.policies import prices
 from amc_jax.policies.chat import ChatPolicy
 from amc_jax.policies.paid import FunctionPolicy, PaidSampler
@@ -23,25 +22,31 @@ from amc_jax.runs import inputs
 from amc_jax.runs.rows import Row
 from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
+from amc_jax.search.rounds import Rounds
 from amc_jax.search.settings import Settings
-from amc_jax.search.weights import predict
+from amc_jax.search.weights import constant, predict
 from amc_jax.store import records
-from amc_jax.store.ledger import EpisodeAccount
+from amc_jax.store.ledger import EpisodeAccount, run_charged
 from amc_jax.trajectory import Trajectory
-from amc_jax.value.checkpoint import Checkpoint
+from amc_jax.value.model import Saved
 from amc_jax.value.prompted import PromptedValue
-
-_PAUSES = (0.5, 2.0)  # Seconds before each further attempt at an episode.
-_INTERRUPT_PATIENCE = 3.0
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """One episode. Without a row, it collects training trajectories."""
+    """One episode. Without a row, it collects training trajectories.
+
+    Attributes:
+      plan: For `auto`: what the earlier tasks say to do.
+      known: For `retry`: the record of a Best-of-N episode whose trajectories it takes over.
+    """
 
     task: Any
     row: Row | None = None
     seed: int = 0
+    first_seed: int = 0
+    plan: episode.Plan | None = None
+    known: dict[str, Any] | None = None
 
     @property
     def name(self) -> str:
@@ -50,10 +55,12 @@ class Job:
     @property
     def stream(self) -> int:
         """Methods share their random numbers, which narrows the intervals between them."""
-        return derive_seed("evaluate" if self.row else "collect", self.seed, self.task)
+        return derive_seed(
+            "evaluate" if self.row else "collect", self.first_seed + self.seed, self.task
+        )
 
 
-Models = Mapping[str, tuple[Path, Checkpoint]]  # By row label. Rows may share a folder.
+Models = Mapping[str, tuple[Path, Saved]]  # By row label. Rows may share a folder.
 Run = Callable[[Job], Awaitable[dict[str, Any]]]
 
 
@@ -91,30 +98,13 @@ class Worker:
         self._samplers: dict[PolicySettings, Sampler] = {}
 
     async def run(self, job: Job) -> dict[str, Any]:
-        """The episode's outcome, or its `failure`. Stored replies make another attempt free."""
-        for pause in (*_PAUSES, None):
-            account = EpisodeAccount(
-                self._ledger, job.name, await self._ledger.open_episode(job.name)
-            )
-            patience = None
-            try:
-                attempt = (
-                    self._evaluate(job, job.row, account)
-                    if job.row
-                    else self._collect(job, account)
-                )
-                outcome = await attempt
-            except ServiceError as error:
-                outcome = {"failure": str(error)}
-            except asyncio.CancelledError:
-                patience = _INTERRUPT_PATIENCE
-                raise
-            finally:
-                await account.drain(patience)
-            if "failure" not in outcome or pause is None:
-                break
-            await asyncio.sleep(pause)
-        return outcome | {"usage": dict(account.usage)}
+        """The episode's outcome, or its `failure`."""
+        attempt = (
+            functools.partial(self._evaluate, job, job.row)
+            if job.row
+            else functools.partial(self._collect, job)
+        )
+        return await run_charged(self._ledger, job.name, attempt)
 
     async def _collect(self, job: Job, account: EpisodeAccount) -> dict[str, Any]:
         collect = self._config.collect
@@ -143,6 +133,8 @@ class Worker:
 
     async def _evaluate(self, job: Job, row: Row, account: EpisodeAccount) -> dict[str, Any]:
         sampler = account.charged(self._sampler(row.policy))
+        if row.entry.in_rounds:
+            return await self._in_rounds(job, row.settings, sampler)
         value = self._value(job, row, account)
         if row.entry.strategy is Strategy.PROPOSALS:
             assert value is not None
@@ -166,6 +158,27 @@ class Worker:
         )
         return records.result_record(result) | counts
 
+    async def _in_rounds(self, job: Job, settings: Settings, sampler: Sampler) -> dict[str, Any]:
+        suite = self._suite
+        rounds = Rounds(
+            suite.make,
+            sampler,
+            job.task,
+            job.stream,
+            settings.max_steps,
+            self._system_prompt,
+            suite.max_reward,
+        )
+        if job.plan:
+            return await episode.solve(rounds, settings.particles, job.plan)
+        known = records.result_from(job.known, job.task).trajectories if job.known else []
+        await rounds.retry(settings.particles, known)
+        outcome = records.result_record(rounds.result())
+        if job.known and rounds.taken_over:
+            share = rounds.taken_over / (job.known["policy_calls"] + job.known["surplus_calls"])
+            outcome["borrowed"] = {name: share * n for name, n in job.known["usage"].items()}
+        return outcome
+
     def _value(self, job: Job, row: Row, account: EpisodeAccount) -> Any:
         if row.judge is not None:
             return PromptedValue(
@@ -176,7 +189,7 @@ class Worker:
                 seed=job.stream,
             )
         if row.entry.resamples and not row.entry.model:
-            return _constant
+            return constant
         model = self._values.get(row.label)
         if model is None or not isinstance(self._sampler(row.policy), PaidSampler):
             return model
@@ -194,7 +207,3 @@ class Worker:
         if settings not in self._samplers:
             self._samplers[settings] = make_sampler(settings, self._suite, self._config)
         return self._samplers[settings]
-
-
-async def _constant(trajectories: Sequence[Trajectory]) -> np.ndarray:
-    return np.zeros(len(trajectories))

@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from amc_jax import concurrency
+from amc_jax.defaults import default, is_default
 from amc_jax.errors import require
 from amc_jax.protocols import Env, Policy, Sampler, Value, as_sampler
 from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
 from amc_jax.search.result import Result
-from amc_jax.search.settings import DEFAULT_TARGET_ESS, Settings
+from amc_jax.search.settings import DEFAULT_TARGET_ESS, Settings, beta_for
 
 
 async def steer_async(
@@ -24,7 +25,7 @@ async def steer_async(
     resample_at: Iterable[int] | None = None,
     ess_threshold: float | None = None,
     target_ess: float | None = None,
-    beta: float = 1.0,
+    beta: float = default(1.0),
     scheme: str = "systematic",
     seed: int = 0,
     mode: str = "posterior",
@@ -45,7 +46,8 @@ async def steer_async(
       resample_at: The steps at which to weigh and resample. Default: every step.
       ess_threshold: Resample only if the ESS is below this share of the particles.
       target_ess: Temper the weights so that each resampling keeps this share as its ESS.
-        It is 0.5 if none of these three is given.
+        It is 0.5 if none of these three is given, except in a search with a `ValueModel` and no
+        `beta`. There the weights follow the model's own log-odds, so a weak model steers weakly.
       beta: The target is the policy's own distribution times exp(total reward / beta).
       scheme: "systematic", "stratified", "multinomial" or "residual".
       seed: Fixes the resampling.
@@ -57,13 +59,17 @@ async def steer_async(
         the trajectory with the highest weight.
       system_prompt: Replaces the environment's own `system_prompt`.
     """
-    _check_callables(make_env, policy)
+    check_callables(make_env, policy)
     require(
         value is not None or not hidden_rewards,
         "With hidden_rewards, only a value can rank trajectories. Pass value=...",
     )
     if resample_at is None and ess_threshold is None and target_ess is None:
-        target_ess = DEFAULT_TARGET_ESS
+        confidence = getattr(value, "confidence", None)
+        if mode == "search" and confidence is not None and is_default(beta):
+            beta = beta_for(confidence)
+        else:
+            target_ess = DEFAULT_TARGET_ESS
     settings = Settings(
         particles=particles,
         max_steps=max_steps,
@@ -98,7 +104,7 @@ async def steer_without_forking_async(
     value: Value,
     task: Any = None,
     candidates: int = 4,
-    beta: float = 0.1,
+    beta: float = default(0.1),
     max_steps: int = 20,
     seed: int = 0,
     system_prompt: str | None = None,
@@ -107,9 +113,12 @@ async def steer_without_forking_async(
 
     `value` gets trajectories whose `proposal` holds the action under consideration. A reply is
     drawn with weight exp(value / beta) * votes**4, where its votes are the replies with the same
-    action. Lower `beta` to trust the value more. The other arguments are those of `steer`.
+    action. Lower `beta` to trust the value more; unless it is given, a `ValueModel` sets it from
+    its own confidence. The other arguments are those of `steer`.
     """
-    _check_callables(make_env, policy)
+    check_callables(make_env, policy)
+    if (confidence := getattr(value, "confidence", None)) is not None and is_default(beta):
+        beta = beta_for(confidence)
     settings = Settings(particles=candidates, max_steps=max_steps, beta=beta)
     sampler = as_sampler(policy)
     return await choose_actions(make_env, sampler, value, settings, seed, task, system_prompt)
@@ -118,7 +127,7 @@ async def steer_without_forking_async(
 steer_without_forking = concurrency.sync_form(steer_without_forking_async, "steer_without_forking")
 
 
-def _check_callables(make_env: object, policy: object) -> None:
+def check_callables(make_env: object, policy: object) -> None:
     require(callable(make_env), "make_env must be a class or function that makes an environment.")
     require(
         callable(policy) or isinstance(policy, Sampler),

@@ -13,7 +13,7 @@ from amc_jax.search.particle import Particle
 from amc_jax.search.result import Check, Result
 from amc_jax.search.settings import Settings
 from amc_jax.search.weights import Weights, predict
-from amc_jax.trajectory import Trajectory, reaches
+from amc_jax.trajectory import Trajectory, best_of, reaches
 
 
 class Filter:
@@ -27,18 +27,21 @@ class Filter:
         settings: Settings,
         seed: int,
         system_prompt: str | None = None,
+        first_slot: int = 0,
     ) -> None:
+        """Searches that share a seed are independent if their slots do not overlap."""
         self._make_env = make_env
         self._sampler = sampler
         self._value = value
         self._settings = settings
         self._seed = seed
         self._system_prompt = system_prompt
-        self._weights = Weights(settings, seed)
+        self._weights = Weights(settings, derive_seed(seed, first_slot) if first_slot else seed)
+        self._first_slot = first_slot
         self._particles: list[Particle] = []
         self._retired: list[Trajectory] = []
         self._checks: list[Check] = []
-        self._top_reward: float | None = None
+        self.top_reward: float | None = None
         self._last_step = settings.max_steps  # Falls when a particle reaches the top reward.
         self._turns: list[tuple[int, bool]] = []  # (step, whether the reply held an action)
         self._divergences = 0
@@ -72,7 +75,7 @@ class Filter:
         if self._system_prompt is None:
             self._system_prompt = getattr(first.env, "system_prompt", "")
         if self._settings.stop_early and not self._settings.hidden_rewards:
-            self._top_reward = getattr(first.env, "max_reward", max_reward)
+            self.top_reward = getattr(first.env, "max_reward", max_reward)
         await self._replace([0] * self._settings.particles)
 
     async def _advance(self, until: int) -> None:
@@ -107,7 +110,8 @@ class Filter:
         return not trajectory.done and len(trajectory.steps) < min(until, self._last_step)
 
     async def _sample(self, trajectory: Trajectory, slots: Sequence[int]) -> list[str]:
-        seeds = tuple(derive_seed(self._seed, len(trajectory.steps), slot) for slot in slots)
+        step = len(trajectory.steps)
+        seeds = tuple(derive_seed(self._seed, step, self._first_slot + slot) for slot in slots)
         messages = trajectory.messages(self._system_prompt or "")
         return await self._sampler.sample(Request(messages, seeds, trajectory.task))
 
@@ -116,8 +120,8 @@ class Filter:
         await particle.execute(reply, action)
         step = len(particle.trajectory.steps)
         self._turns.append((step, bool(action)))
-        if self._top_reward is not None and reaches(
-            particle.trajectory.total_reward, self._top_reward
+        if self.top_reward is not None and reaches(
+            particle.trajectory.total_reward, self.top_reward
         ):
             self._last_step = min(self._last_step, step)
         if particle.trajectory.done or step == self._settings.max_steps:
@@ -168,7 +172,7 @@ class Filter:
         hidden = self._settings.hidden_rewards
         values = await self._values(trajectories, [hidden] * len(trajectories))
         weights = self._weights.final(trajectories, values)
-        by_reward = max(trajectories, key=lambda t: (t.total_reward, -len(t.steps)))
+        by_reward = best_of(trajectories)
         used = [parsed for step, parsed in self._turns if step <= self._last_step]
         return Result(
             best=trajectories[int(np.argmax(weights))] if hidden else by_reward,

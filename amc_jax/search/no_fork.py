@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax import kernels
 from amc_jax.protocols import Env, Request, Sampler, Value, derive_seed
 from amc_jax.search.particle import Particle
 from amc_jax.search.result import Check, Result
 from amc_jax.search.settings import Settings
-from amc_jax.search.weights import key_for, predict, shares
+from amc_jax.search.weights import predict, weigh_and_draw
 from amc_jax.trajectory import Step
 
 VOTE_POWER = 4.0
@@ -40,15 +39,16 @@ async def choose_actions(
             parse_failures += actions.count("")
             values = await predict(value, [state.proposing(action) for action in actions])
             log_weights = _log_weights(actions, values / settings.beta)
-            chosen = int(kernels.resample(key_for(seed, step), log_weights, "multinomial")[0])
+            weights, ess, drawn = weigh_and_draw(log_weights, seed, step, "multinomial")
+            chosen = int(drawn[0])
             await particle.execute(replies[chosen], actions[chosen])
             tried = [
                 state.then(Step(reply, action, "(not executed)"))
                 for reply, action in zip(replies, actions, strict=True)
             ]
             tried[chosen] = particle.trajectory
-            figures = tuple(values.tolist()), tuple(shares(log_weights).tolist())
-            ess, ancestors = float(kernels.ess(log_weights)), (chosen,) * settings.particles
+            figures = tuple(values.tolist()), tuple(weights.tolist())
+            ancestors = (chosen,) * settings.particles
             checks.append(Check(step, tuple(tried), *figures, ess, ancestors))
         await particle.finish()
     finally:

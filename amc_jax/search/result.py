@@ -6,6 +6,8 @@ import numpy as np
 
 from amc_jax.trajectory import Trajectory
 
+COUNTS = ("policy_calls", "surplus_calls", "parse_failures", "divergences")
+
 
 @dataclasses.dataclass(frozen=True)
 class Check:
@@ -41,6 +43,7 @@ class Result:
       surplus_calls: Replies drawn by particles that had run ahead of an early stop.
       parse_failures: Used replies that held no action.
       divergences: Replays that did not repeat their parent's history.
+      approach: From a `Solver`: what it did on this task, and why.
     """
 
     best: Trajectory
@@ -51,3 +54,4 @@ class Result:
     surplus_calls: int = 0
     parse_failures: int = 0
     divergences: int = 0
+    approach: str = ""

@@ -9,6 +9,8 @@ from amc_jax.errors import require, require_choice
 
 MAX_PARTICLES = 100_000
 DEFAULT_TARGET_ESS = 0.5
+# Log-odds at their own scale would sample successes fairly. Sharper ones find the first sooner.
+SHARPNESS = 3.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +67,11 @@ class Settings:
         if self.resample_at is None:
             return list(range(1, self.max_steps))
         return sorted(set(self.resample_at))
+
+
+def beta_for(confidence: float) -> float:
+    """The beta at which weights follow a model's log-odds. With no confidence, they stay even."""
+    return 1 / max(SHARPNESS * confidence, 1e-12)
 
 
 def _whole(number: object) -> bool:

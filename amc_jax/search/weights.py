@@ -16,6 +16,11 @@ from amc_jax.trajectory import Trajectory
 _MAX_SEARCH_POWER = 1e3
 
 
+async def constant(trajectories: Sequence[Trajectory]) -> np.ndarray:
+    """The value that leaves only the reward so far to steer by."""
+    return np.zeros(len(trajectories))
+
+
 async def predict(value: Value, trajectories: Sequence[Trajectory]) -> np.ndarray:
     """Calls the value function and checks what it returns. -inf marks a dead end."""
     returned = await concurrency.call(value, list(trajectories))
@@ -66,23 +71,25 @@ class Weights:
             or float(kernels.ess(log_weights)) < settings.ess_threshold * settings.particles
             or (searching and done.any())
         )
+        weights, ess, drawn = weigh_and_draw(applied, self._seed, step, settings.scheme)
         ancestors = None
         if due:
-            key = key_for(self._seed, step)
-            drawn = np.asarray(kernels.resample(key, applied, settings.scheme))
+            unsteered = np.flatnonzero(np.isfinite(log_weights[: int(settings.hedge * len(drawn))]))
             if settings.hedge:
-                drawn = self._hedged(drawn, step, np.isfinite(log_weights))
+                drawn = self._hedged(drawn, step, unsteered)
             if searching and settings.target_ess is not None:
                 self._baseline = np.zeros(settings.particles)
             else:
                 self._baseline = potentials[drawn] - (log_weights[drawn] - applied[drawn])
+                # These were not drawn, so their weights have yet to be used.
+                self._baseline[unsteered] -= np.log(len(drawn) * weights[unsteered] + 1e-300)
             ancestors = tuple(drawn.tolist())
         return Check(
             step,
             tuple(trajectories),
             tuple(values.tolist()),
-            tuple(shares(applied).tolist()),
-            float(kernels.ess(applied)),
+            tuple(weights.tolist()),
+            ess,
             ancestors,
         )
 
@@ -98,11 +105,10 @@ class Weights:
         )
         baseline = np.pad(self._baseline, padding, "edge")
         source = "The value function's final results"
-        return shares(_log_weights(potentials, baseline, source))[:count]
+        return _shares(kernels.normalise(_log_weights(potentials, baseline, source)))[:count]
 
-    def _hedged(self, drawn: np.ndarray, step: int, live: np.ndarray) -> np.ndarray:
+    def _hedged(self, drawn: np.ndarray, step: int, unsteered: np.ndarray) -> np.ndarray:
         """The first slots go on as they were, so no value can do worse than Best-of-that-many."""
-        unsteered = np.flatnonzero(live[: int(self._settings.hedge * len(drawn))])
         drawn = np.random.default_rng(derive_seed(self._seed, "hedge", step)).permutation(drawn)
         drawn[unsteered] = unsteered
         return drawn
@@ -119,10 +125,15 @@ def _log_weights(potentials: np.ndarray, baseline: np.ndarray, source: str) -> n
     return np.asarray(kernels.update(potentials - potentials.max(), baseline - baseline.max()))
 
 
-def shares(log_weights: np.ndarray) -> np.ndarray:
-    weights = np.exp(np.asarray(kernels.normalise(log_weights), np.float64))
+def weigh_and_draw(
+    log_weights: np.ndarray, seed: int, step: int, scheme: str
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """The weights as shares of 1, their ESS, and the ancestors that this step's seed draws."""
+    key = np.uint32(derive_seed(seed, "resample", step) % 2**32)
+    normalised, ess, drawn = kernels.weigh_and_draw(key, log_weights, scheme)
+    return _shares(normalised), float(ess), np.asarray(drawn)
+
+
+def _shares(normalised: jax.Array) -> np.ndarray:
+    weights = np.exp(np.asarray(normalised, np.float64))
     return weights / weights.sum()
-
-
-def key_for(seed: int, step: int) -> jax.Array:
-    return jax.random.key(derive_seed(seed, "resample", step) % 2**32)

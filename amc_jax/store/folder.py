@@ -10,9 +10,12 @@ from typing import Any
 import filelock
 
 from amc_jax import files
+from amc_jax.defaults import GENERATION
 from amc_jax.errors import InputError, refuse
+from amc_jax.value.settings import LEARNED
 
 VERSION = 1
+SOLVER = "solver"  # The stage that marks a folder as a `Solver`'s.
 
 
 class RunFolder:
@@ -23,6 +26,10 @@ class RunFolder:
         self.replies = self.path / "replies.jsonl"
         self.episodes = self.path / "episodes.jsonl"
         self.summary = self.path / "summary.json"
+
+    def learned(self, row: str, seed: int) -> Path:
+        """Where `auto` keeps the models that it fits on the way."""
+        return self.path / LEARNED / f"{row}-{seed}"
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -42,9 +49,14 @@ class RunFolder:
 
     def stages(self) -> dict[str, dict[str, Any]]:
         """By stage, such as "collect" or "row:amc", the settings that decide its results."""
-        if not self.manifest.exists():
-            return {}
-        return files.read_versioned(self.manifest, VERSION)["stages"]
+        return self._read()["stages"]
+
+    def rows(self) -> dict[str, dict[str, Any]]:
+        return {name[4:]: keys for name, keys in self.stages().items() if name.startswith("row:")}
+
+    def generation(self) -> int:
+        """Of the defaults that the run was started under."""
+        return self._read().get("defaults", 1)
 
     def claim(self, stage: str, settings: dict[str, Any], has_results: bool) -> None:
         """Records a stage's settings. They may change only while it has stored nothing."""
@@ -72,4 +84,9 @@ class RunFolder:
         )
 
     def _write(self, stages: dict[str, dict[str, Any]]) -> None:
-        files.write_json(self.manifest, {"version": VERSION, "stages": stages})
+        files.write_json(self.manifest, self._read() | {"stages": stages})
+
+    def _read(self) -> dict[str, Any]:
+        if not self.manifest.exists():
+            return {"version": VERSION, "defaults": GENERATION, "stages": {}}
+        return files.read_versioned(self.manifest, VERSION)

@@ -3,17 +3,19 @@
 import asyncio
 import collections
 import time
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Container
 from pathlib import Path
 from typing import Any
 
 from amc_jax.config.schema import Budget
-from amc_jax.errors import RunStopped
+from amc_jax.errors import RunStopped, ServiceError
 from amc_jax.policies.paid import Account, Completion, PaidSampler, Usage
 from amc_jax.protocols import Request, Sampler, derive_seed
 from amc_jax.store.log import Log, read_log
 
 VERSION = 1
+_PAUSES = (0.5, 2.0)  # Seconds before each further attempt at an episode.
+_INTERRUPT_PATIENCE = 3.0
 
 
 class Ledger:
@@ -22,18 +24,19 @@ class Ledger:
     Only the replies of unfinished episodes are held in memory.
     """
 
-    def __init__(self, path: Path, budget: Budget, unfinished: Collection[str]) -> None:
+    def __init__(self, path: Path | None, budget: Budget, unfinished: Container[str]) -> None:
+        """Without a path, nothing outlives the process."""
         self._budget = budget
         self._spent: Usage = collections.defaultdict(int)
         self._records: dict[str, list[dict[str, Any]]] = collections.defaultdict(list)
         self._calls_in_flight: Usage = collections.defaultdict(int)
         self._next_request = 0.0
         self._stopped = False
-        for record in read_log(path, VERSION):
+        for record in read_log(path, VERSION) if path else ():
             add_usage(self._spent, record["usage"])
             if record["episode"] in unfinished:
                 self._records[record["episode"]].append(record)
-        self._log = Log(path)
+        self._log = Log(path) if path else None
 
     async def open_episode(self, episode: str) -> list[dict[str, Any]]:
         self._calls_in_flight.pop(episode, None)  # A worker that died may have left some.
@@ -79,10 +82,12 @@ class Ledger:
         if record is not None:
             add_usage(self._spent, record["usage"])
             self._records[episode].append(record)
-            await self._log.append({"version": VERSION, "episode": episode, **record})
+            if self._log:
+                await self._log.append({"version": VERSION, "episode": episode, **record})
 
     async def close(self) -> None:
-        self._log.close()
+        if self._log:
+            self._log.close()
 
 
 class EpisodeAccount(Account):
@@ -152,6 +157,28 @@ class EpisodeAccount(Account):
         self._stored.update(record["results"])
         add_usage(self.usage, record["usage"])
         return record
+
+
+async def run_charged(
+    ledger: Any, episode: str, attempt: Callable[[EpisodeAccount], Awaitable[dict[str, Any]]]
+) -> dict[str, Any]:
+    """The episode's outcome, or its `failure`. Stored replies make another attempt free."""
+    for pause in (*_PAUSES, None):
+        account = EpisodeAccount(ledger, episode, await ledger.open_episode(episode))
+        patience = None
+        try:
+            outcome = await attempt(account)
+        except ServiceError as error:
+            outcome = {"failure": str(error)}
+        except asyncio.CancelledError:
+            patience = _INTERRUPT_PATIENCE
+            raise
+        finally:
+            await account.drain(patience)
+        if "failure" not in outcome or pause is None:
+            break
+        await asyncio.sleep(pause)
+    return outcome | {"usage": dict(account.usage)}
 
 
 class _Charged(Sampler):

@@ -1,8 +1,9 @@
 """An append-only JSON Lines file that a crash or a full disk cannot spoil."""
 
-import asyncio
 import json
 import os
+import threading
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,23 @@ from amc_jax.errors import InputError, RunStopped
 
 def read_log(path: Path, newest_version: int) -> Iterator[dict[str, Any]]:
     """Every whole record. One that was being written when its process died is passed over."""
+    return (record for _, record in index_log(path, newest_version))
+
+
+def record_at(path: Path, offset: int) -> dict[str, Any]:
+    with path.open("rb") as stream:
+        stream.seek(offset)
+        return json.loads(stream.readline())
+
+
+def index_log(path: Path, newest_version: int) -> Iterator[tuple[int, dict[str, Any]]]:
+    """As `read_log`, with each record's offset."""
     if not path.exists():
         return
+    end = 0
     with path.open("rb") as stream:
         for number, line in enumerate(stream, 1):
+            end += len(line)
             if not line.strip():
                 continue
             try:
@@ -28,40 +42,47 @@ def read_log(path: Path, newest_version: int) -> Iterator[dict[str, Any]]:
                     f"{path}, line {number} is damaged. Delete that line, and it will be redone."
                 ) from None
             files.check_version(record, newest_version, f"{path}, line {number}")
-            yield record
+            yield end - len(line), record
 
 
 class Log:
-    """Only the holder of the run folder's lock may open one."""
+    """Only the holder of the run folder's lock may write to one. Threads may share it."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._file = path.open("a+b", buffering=0)
+        weakref.finalize(self, self._file.close)
         self._mend_tail()
-        self._sync_lock = asyncio.Lock()
+        self._write_lock = threading.Lock()
+        self._turn = concurrency.Gate(1)
         self._written = self._synced = 0
 
-    async def append(self, *records: dict[str, Any]) -> None:
-        """Returns once the records are on disk. Concurrent appends share one fsync."""
-        size = self._file.seek(0, os.SEEK_END)
+    async def append(self, *records: dict[str, Any]) -> int:
+        """Returns their offset once they are on disk. Concurrent appends share one fsync."""
         lines = (json.dumps(record, separators=(",", ":")) + "\n" for record in records)
         data = memoryview("".join(lines).encode())
-        try:
-            while data:
-                data = data[self._file.write(data) :]
-        except OSError as error:
-            self._file.truncate(size)
-            raise self._stopped(error) from None
-        self._written += 1
-        mine = self._written
-        async with self._sync_lock:
+        with self._write_lock:
+            offset = self._file.seek(0, os.SEEK_END)
+            try:
+                while data:
+                    data = data[self._file.write(data) :]
+            except OSError as error:
+                self._file.truncate(offset)
+                raise self._stopped(error) from None
+            self._written += 1
+            mine = self._written
+        async with self._turn():
             if self._synced < mine:
-                written = self._written
-                try:
-                    await concurrency.call(os.fsync, self._file.fileno())
-                except OSError as error:
-                    raise self._stopped(error) from None
-                self._synced = written
+                await concurrency.call(self._sync)
+        return offset
+
+    def _sync(self) -> None:
+        written = self._written
+        try:
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            raise self._stopped(error) from None
+        self._synced = max(self._synced, written)
 
     def close(self) -> None:
         self._file.close()

@@ -1,9 +1,12 @@
 """Trajectories and episodes as the JSON that a run folder stores."""
 
 import dataclasses
+import math
 from typing import Any
 
-from amc_jax.search.result import Result
+import numpy as np
+
+from amc_jax.search.result import COUNTS, Check, Result
 from amc_jax.trajectory import Step, Trajectory
 
 TRAJECTORY_VERSION = 1
@@ -27,6 +30,10 @@ def trajectory_record(trajectory: Trajectory, **extra: Any) -> dict[str, Any]:
 
 def _step_record(step: Step) -> dict[str, Any]:
     return {field.name: getattr(step, field.name) for field in dataclasses.fields(Step)}
+
+
+def episode_record(row: str, seed: int, task: Any, outcome: dict[str, Any]) -> dict[str, Any]:
+    return {"version": EPISODE_VERSION, "row": row, "seed": seed, "task": task_id(task), **outcome}
 
 
 def result_record(result: Result) -> dict[str, Any]:
@@ -57,13 +64,36 @@ def result_record(result: Result) -> dict[str, Any]:
         "weights": result.weights.tolist(),
         "turns": [len(trajectory.steps) for trajectory in result.trajectories],
         "done": [trajectory.done for trajectory in result.trajectories],
-        "policy_calls": result.policy_calls,
-        "surplus_calls": result.surplus_calls,
-        "parse_failures": result.parse_failures,
-        "divergences": result.divergences,
+        **{name: getattr(result, name) for name in COUNTS},
         "tree": {
             "nodes": [[parent, *_step_record(step).values()] for parent, step in nodes],
             "checks": checks,
             "finals": finals,
         },
     }
+
+
+def result_from(record: dict[str, Any], task: Any) -> Result:
+    """Undoes `result_record`, but for its rounding."""
+    states: list[Trajectory] = []
+    for parent, *fields in record["tree"]["nodes"]:
+        step = Step(*fields)
+        states.append(
+            Trajectory(task, step.observation) if parent < 0 else states[parent].then(step)
+        )
+    for node, done in zip(record["tree"]["finals"], record["done"], strict=True):
+        states[node] = dataclasses.replace(states[node], done=done)
+    checks = tuple(
+        Check(
+            check["step"],
+            tuple(states[node] for node in check["nodes"]),
+            tuple(-math.inf if value is None else value for value in check["values"]),
+            tuple(check["weights"]),
+            check["ess"],
+            check["ancestors"] and tuple(check["ancestors"]),
+        )
+        for check in record["tree"]["checks"]
+    )
+    finals = [states[node] for node in record["tree"]["finals"]]
+    counts = {name: record[name] for name in COUNTS}
+    return Result(finals[record["best"]], finals, np.array(record["weights"]), checks, **counts)

@@ -48,19 +48,40 @@ Tasks = list[list[Rollout]]
 _REUSE = 4
 
 
-def split_by_task(rollouts: Sequence[Rollout], settings: TrainSettings) -> tuple[Tasks, Tasks]:
-    """Training and validation tasks."""
-    by_task = collections.defaultdict(list)
+def nothing_to_learn(loss: str, remedy: str) -> str:
+    return {
+        "contrast": "No task has both better and worse trajectories of two steps or more. "
+        f"{remedy} Or use tasks that the policy sometimes solves.",
+        "soft": "The soft loss needs continuations. Collect with --config.collect.continuations=3.",
+    }.get(loss, "The data holds only continuations.")
+
+
+def by_task(rollouts: Sequence[Rollout], settings: TrainSettings) -> Tasks:
+    """In an order that looks random, cut to `max_tasks` and `samples`."""
+    grouped = collections.defaultdict(list)
+    counts: collections.Counter[str] = collections.Counter()
     for rollout in rollouts:
-        if rollout.trajectory.steps:
-            by_task[str(rollout.trajectory.task)].append(rollout)
-    names = sorted(by_task, key=lambda name: derive_seed("validation", settings.seed, name))
-    tasks = [by_task[name] for name in names[: settings.max_tasks or None]]
+        name, is_whole = str(rollout.trajectory.task), rollout.branch_at is None
+        counts[name] += is_whole
+        if rollout.trajectory.steps and not (is_whole and counts[name] > settings.samples > 0):
+            grouped[name].append(rollout)
+    names = sorted(grouped, key=lambda name: derive_seed("validation", settings.seed, name))
+    tasks = [grouped[name] for name in names[: settings.max_tasks or None]]
     require(
         len(tasks) >= 2,
         f"Training needs at least 2 tasks, to hold one out; the data has {len(tasks)}. "
-        "Collect more tasks.",
+        "Add more tasks.",
     )
+    return tasks
+
+
+def calls_in(tasks: Tasks) -> int:
+    return sum(len(t.steps[branch_at:]) for task in tasks for t, branch_at in task)
+
+
+def split_by_task(rollouts: Sequence[Rollout], settings: TrainSettings) -> tuple[Tasks, Tasks]:
+    """Training and validation tasks."""
+    tasks = by_task(rollouts, settings)
     held_out = min(max(1, round(len(tasks) * settings.validation_share)), len(tasks) - 1)
     return tasks[held_out:], tasks[:held_out]
 

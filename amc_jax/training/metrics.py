@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from amc_jax.training.examples import Example, Tasks
+from amc_jax.training.examples import Example
 
 _CALIBRATION_BINS = 10
 
@@ -29,7 +29,7 @@ def fit(examples: Sequence[Example], predictions: np.ndarray) -> dict[str, float
 
 def mean_ranking(examples: Sequence[Example], predictions: np.ndarray) -> float | None:
     """The share of rivals in the right order, with every task counting alike."""
-    by_task = _mean_by(0, _ranking(examples, predictions))
+    by_task = mean_by(0, shares_right(examples, predictions))
     return float(np.mean(list(by_task.values()))) if by_task else None
 
 
@@ -40,43 +40,7 @@ def calibration(examples: Sequence[Example], predictions: np.ndarray) -> list[li
     return [[float(predictions[bin_].mean()), float(targets[bin_].mean())] for bin_ in bins]
 
 
-def advice(tasks: Tasks, examples: Sequence[Example], predictions: np.ndarray) -> dict[str, Any]:
-    """How well rivals are ranked at each step, and reasons to doubt that steering will help."""
-    ranking = _ranking(examples, predictions)
-    by_task = list(_mean_by(0, ranking).values())
-    returns = [[rollout.trajectory.total_reward for rollout in task] for task in tasks]
-    everything = np.concatenate(returns)
-    warnings = []
-    if np.ptp(everything) == 0:
-        warnings.append(
-            f"Every held-out trajectory scored {everything[0]:g}: the policy always wins or always "
-            "loses there, so there is nothing to learn. Use tasks where outcomes differ."
-        )
-    elif np.mean(everything == everything.max()) > 0.9:
-        warnings.append("The policy nearly always wins. Steering has little to add.")
-    elif np.mean(everything <= max(everything.min(), 0)) > 0.98 and everything.max() > 0:
-        warnings.append("The policy nearly always loses. Collect more samples, or easier tasks.")
-    if len(by_task) < 3:
-        warnings.append(
-            f"Only {len(by_task)} held-out tasks have both better and worse trajectories, too few "
-            "to judge the model. Raise collect.samples or collect.limit."
-        )
-    elif np.mean(by_task) - stats.t.ppf(0.95, len(by_task) - 1) * stats.sem(by_task) <= 0.5:
-        warnings.append(
-            "The model ranks trajectories of one task no better than chance, so steering is "
-            "unlikely to help. Collect more, or train a larger model."
-        )
-    return {
-        "ranking": float(np.mean(by_task)) if by_task else None,
-        "ranking_by_step": {
-            str(step): share for step, share in sorted(_mean_by(1, ranking).items())
-        },
-        "tasks": len(by_task),
-        "warnings": warnings,
-    }
-
-
-def _ranking(examples: Sequence[Example], predictions: np.ndarray) -> dict[Any, float]:
+def shares_right(examples: Sequence[Example], predictions: np.ndarray) -> dict[Any, float]:
     """For each (task, step), the share of unequal pairs in the right order. A tie counts half."""
     groups = collections.defaultdict(list)
     for example, prediction in zip(examples, predictions, strict=True):
@@ -91,7 +55,7 @@ def _ranking(examples: Sequence[Example], predictions: np.ndarray) -> dict[Any, 
     return shares
 
 
-def _mean_by(position: int, shares: dict[Any, float]) -> dict[Any, float]:
+def mean_by(position: int, shares: dict[Any, float]) -> dict[Any, float]:
     grouped = collections.defaultdict(list)
     for key, share in shares.items():
         grouped[key[position]].append(share)

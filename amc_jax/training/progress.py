@@ -30,6 +30,9 @@ class History:
     best: int | None = None
     report: dict[str, Any] | None = None
 
+    def write(self, folder: Path) -> None:
+        files.write_json(folder / HISTORY, {"version": VERSION, **dataclasses.asdict(self)})
+
 
 class Progress:
     """Every host takes part in saving the state; the first one writes the rest."""
@@ -72,8 +75,7 @@ class Progress:
 
     def write_history(self) -> None:
         if self.is_writer:
-            data = {"version": VERSION, **dataclasses.asdict(self.history)}
-            files.write_json(self._folder / HISTORY, data)
+            self.history.write(self._folder)
 
     def close(self) -> None:
         self._states.close()
@@ -88,6 +90,12 @@ def read_history(model: Path) -> dict[str, Any]:
 
 def warnings_about(model: Path) -> list[str]:
     return (read_history(model).get("report") or {}).get("warnings", [])
+
+
+def is_doubted(model: Path) -> bool:
+    """Before `doubted` was recorded, any warning counted."""
+    report = read_history(model).get("report") or {}
+    return report.get("doubted", bool(report.get("warnings")))
 
 
 def is_finished(model: Path) -> bool:

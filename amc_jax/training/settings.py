@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from amc_jax.defaults import default
 from amc_jax.errors import require, require_choice
 
 
@@ -9,11 +10,15 @@ from amc_jax.errors import require, require_choice
 class TrainSettings:
     """How the model is trained. The defaults are the paper's.
 
+    A scratch decoder chooses its own `learning_rate` and `row_tokens`, unless they are set. A
+    linear model uses only `data`, `pairs_per_task` and `max_tasks`.
+
     Attributes:
       data: Trajectory files. Default: what `collect` wrote in the run folder.
       loss: "mse", "bce", "soft" (MSE on the log-mean-exp of continuations) or "contrast"
         (a better against a worse trajectory of the same task, at the same step).
       keep: For "mse" and "bce": the "best" trajectory of each task, or "all".
+      samples: The paper's model uses only this many trajectories of each task. 0 is all.
       emphasis: k in the weight exp(k * target) of each state.
       discount: Of later rewards, per step.
       pairs_per_task: For "contrast": the most pairs of trajectories from one task.
@@ -30,18 +35,19 @@ class TrainSettings:
     data: tuple[str, ...] = ()
     loss: str = "mse"
     keep: str = "best"
+    samples: int = 0
     emphasis: float = 0.0
     discount: float = 1.0
     pairs_per_task: int = 32
     max_tasks: int = 0
     validation_share: float = 0.2
-    learning_rate: float = 1e-5
+    learning_rate: float = default(1e-5)
     warmup_share: float = 0.1
     weight_decay: float = 0.01
     clip_norm: float = 1.0
     epochs: int = 3
     max_updates: int = 0
-    row_tokens: int = 8192
+    row_tokens: int = default(8192)
     states_per_row: int = 32
     rows_per_update: int = 0
     validate_every: int = 0
@@ -62,5 +68,5 @@ class TrainSettings:
         for name in positive.split():
             require(getattr(self, name) > 0, f"train.{name} must be above 0.")
         counts = "max_tasks max_updates rows_per_update validate_every patience weight_decay seed"
-        for name in counts.split():
+        for name in (*counts.split(), "samples"):
             require(getattr(self, name) >= 0, f"train.{name} must not be negative.")

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,8 +13,9 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from amc_jax.backbone import sharding
+from amc_jax.defaults import is_default
 from amc_jax.errors import AmcError, InputError, require
-from amc_jax.training import calibration, examples, metrics, step
+from amc_jax.training import advice, calibration, examples, metrics, step
 from amc_jax.training.batches import Feed, Row, plan_rows
 from amc_jax.training.examples import Example
 from amc_jax.training.losses import Loss
@@ -22,18 +24,15 @@ from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout
 from amc_jax.value import build, centring
 from amc_jax.value.checkpoint import Checkpoint
+from amc_jax.value.decoder import as_reward
 from amc_jax.value.encoder import Encoder
-from amc_jax.value.model import as_reward
-from amc_jax.value.settings import ValueSettings
+from amc_jax.value.settings import SCRATCH, ValueSettings
 from amc_jax.value.text import Template
 
 _HELD_OUT_PAIRS = 8  # Per task: enough to measure ranking, and quick to score.
 _SHARPNESS = 4  # With "contrast", a typical gap in return is this many logits.
-_NO_EXAMPLES = {
-    "contrast": "No task has both better and worse trajectories. Raise collect.samples, or use "
-    "tasks that the policy sometimes solves.",
-    "soft": "The soft loss needs continuations. Collect with --config.collect.continuations=3.",
-}
+_SCRATCH_LEARNING_RATE = 3e-3
+_log = logging.getLogger(__name__)
 
 
 class Trainer:
@@ -46,8 +45,9 @@ class Trainer:
         value: ValueSettings,
         settings: TrainSettings,
         folder: Path,
+        remedy: str = advice.MORE_SAMPLES,
     ) -> None:
-        self._settings = settings
+        self._remedy = remedy
         self._template = template
         self._folder = folder
         self._mesh = sharding.make_mesh(value.fsdp)
@@ -55,14 +55,24 @@ class Trainer:
         texts = ("".join(template.render(r.trajectory) for r in task[:32]) for task in training)
         start = build.untrained(value, template, texts, settings.seed)
         self._encoder = Encoder(start.tokenizer, template, value.max_tokens)
+        if value.backbone == SCRATCH:
+            settings = self._for_scratch(settings, training)
+        self._settings = settings
         self._feed = Feed(self._encoder, settings, self._mesh)
 
         self._rows = self._plan(training, settings)
-        require(self._rows, _NO_EXAMPLES.get(settings.loss, "The data holds only continuations."))
+        require(self._rows, examples.nothing_to_learn(settings.loss, remedy))
+        self._warn_of_split_runs(training)
         self._validation_rows = self._plan_held_out(settings.loss)
         loss = _loss_for(settings, _examples(self._rows))
         tasks = tuple(sorted(str(task[0].trajectory.task) for task in training + self._held_out))
-        card = dataclasses.replace(start.card, loss=loss.name, output_scale=loss.scale, tasks=tasks)
+        card = dataclasses.replace(
+            start.card,
+            loss=loss.name,
+            output_scale=loss.scale,
+            tasks=tasks,
+            training_calls=examples.calls_in(training + self._held_out),
+        )
         self._checkpoint = dataclasses.replace(start, card=card)
 
         self._placed = build.place(self._checkpoint, value, self._mesh)
@@ -70,8 +80,8 @@ class Trainer:
         remat = step.needs_remat(settings, card.spec, itemsize)
         self._objective = step.Objective(self._placed.blueprint, loss, remat)
         self._epoch = math.ceil(len(self._rows) / self._feed.rows_per_update)
-        self._updates = min(settings.epochs * self._epoch, settings.max_updates or math.inf)
-        self._optimiser = step.optimiser(settings, int(self._updates))
+        self.updates = int(min(settings.epochs * self._epoch, settings.max_updates or math.inf))
+        self._optimiser = step.optimiser(settings, self.updates)
 
     def run(self) -> History:
         with jax.set_mesh(self._mesh), contextlib.closing(Progress(self._folder)) as progress:
@@ -82,14 +92,47 @@ class Trainer:
             if not self._has_stalled(progress.history):
                 self._train(state, progress)
             model, values = self._finished(state["best"])
-            progress.history.report = self._report(state["best"], values)
-            self._save(model, progress)
+            progress.history.report, confidence = self._report(model, values)
+            card = dataclasses.replace(model.card, confidence=confidence)
+            self._save(dataclasses.replace(model, card=card), progress)
             progress.write_history()
             return progress.history
 
+    def _for_scratch(self, settings: TrainSettings, training: examples.Tasks) -> TrainSettings:
+        """The paper's defaults are for adapters on a large model."""
+        if is_default(settings.learning_rate):
+            settings = dataclasses.replace(settings, learning_rate=_SCRATCH_LEARNING_RATE)
+        if is_default(settings.row_tokens):
+            fitting = 2 ** (self._run_tokens(training, settings) - 1).bit_length()
+            row_tokens = min(max(fitting, 256), int(settings.row_tokens))
+            settings = dataclasses.replace(settings, row_tokens=row_tokens)
+        return settings
+
+    def _run_tokens(self, training: examples.Tasks, settings: TrainSettings) -> int:
+        """How long a row must be to hold most runs whole."""
+        whole = dataclasses.replace(settings, row_tokens=2**30, pairs_per_task=1)
+        runs = examples.runs_for(training[:32], whole, self._template.hidden_rewards)
+        sizes = [row.size for run in runs for row in plan_rows([run], self._encoder, whole)]
+        return int(np.percentile(sizes or [0], 90))
+
+    def _warn_of_split_runs(self, training: examples.Tasks) -> None:
+        limit = self._settings.row_tokens
+        if (
+            not is_default(limit)
+            and (needed := self._run_tokens(training, self._settings)) > 2 * limit
+        ):
+            _log.warning(
+                "train.row_tokens is %d, but a trajectory's states take up to %d tokens. Split "
+                "over several rows, they take far more updates: %d rows an epoch. "
+                "Raise it, or leave it unset.",
+                limit,
+                needed,
+                len(self._rows),
+            )
+
     def _train(self, state: dict[str, Any], progress: Progress) -> None:
         settings, history = self._settings, progress.history
-        first, last = len(history.losses), int(self._updates)
+        first, last = len(history.losses), self.updates
         updates = self._feed.updates(self._rows, first, last) if first < last else ()
         with tqdm(desc="train", unit="update", initial=first, total=last, disable=None) as bar:
             for update, batches in enumerate(updates, first + 1):
@@ -149,14 +192,16 @@ class Trainer:
             "the size of the rewards, and train in a new --workdir with --config.train.data=FILE."
         )
 
-    def _report(self, trained: Any, values: np.ndarray) -> dict[str, Any]:
-        """`values` are the model's for the validation states."""
+    def _report(self, model: Checkpoint, values: np.ndarray) -> tuple[dict[str, Any], float]:
+        """The advice, and the model's confidence. `values` are its own for validation states."""
         states = _examples(self._validation_rows)
         bins = metrics.calibration(states, values) if states else []
         if self._settings.loss != "contrast":  # Advice needs rivals, whatever the loss.
             rows = self._plan_held_out("contrast")
-            states, values = _examples(rows), self._predict(trained, rows)
-        return metrics.advice(self._held_out, states, values) | {"calibration": bins}
+            states, values = _examples(rows), self._predict(model.weights, rows)
+        returns = [rollout.trajectory.total_reward for task in self._held_out for rollout in task]
+        report = advice.advice(returns, metrics.shares_right(states, values), self._remedy)
+        return report | {"calibration": bins}, calibration.fit_confidence(states, values)
 
     def _finished(self, trained: Any) -> tuple[Checkpoint, np.ndarray]:
         """The model as it would be saved, and its values for the validation states."""

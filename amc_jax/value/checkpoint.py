@@ -13,7 +13,7 @@ from amc_jax.backbone.spec import Spec
 from amc_jax.errors import InputError
 from amc_jax.value.text import Template
 
-VERSION = 1
+VERSION = 2
 CARD, WEIGHTS, TOKENIZER = "value.json", "weights.safetensors", "tokenizer.json"
 
 
@@ -27,6 +27,9 @@ class Card:
       output_scale: Turns the network's output into units of reward.
       step_offsets: For "contrast": a state's value is its change since the start, plus this.
       tasks: The names of the tasks that it was trained or validated on.
+      confidence: The log-odds of a better outcome that a unit of value was worth on held-out
+        tasks. Version 1 did not record it.
+      training_calls: The policy calls that its data took. Version 1 did not record them.
     """
 
     backbone: str
@@ -39,6 +42,8 @@ class Card:
     output_scale: float = 1.0
     step_offsets: tuple[float, ...] = ()
     tasks: tuple[str, ...] = ()
+    confidence: float | None = None
+    training_calls: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,11 +77,19 @@ class Checkpoint:
 
 
 def read_card(path: Path) -> Card:
+    fields = read_fields(path)
+    try:
+        return Card(spec=Spec.from_json(fields.pop("spec")), **fields)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged: {error!r}") from None
+
+
+def read_fields(path: Path) -> dict[str, Any]:
+    """Those of any kind of card."""
     data = files.read_versioned(path, VERSION)
     del data["version"]
     try:
-        spec, template = Spec.from_json(data["spec"]), Template(**data["template"])
         lists = {name: tuple(data.get(name, ())) for name in ("step_offsets", "tasks")}
-        return Card(**{**data, **lists, "spec": spec, "template": template})
+        return data | lists | {"template": Template(**data["template"])}
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None

@@ -10,6 +10,7 @@ from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers
 
 from amc_jax.errors import InputError, require
 from amc_jax.trajectory import Step, Trajectory
+from amc_jax.value.phrases import UNSPACED
 from amc_jax.value.text import Template
 
 OVERRUN = 4  # An instruction and newest state are kept whole up to this many times max_tokens.
@@ -79,7 +80,7 @@ def word_tokenizer(texts_by_task: Iterable[str], min_share: float) -> Tokenizer:
     From a rarer word, a small model learns which training task it is in, and not how that is going.
     """
     normalizer = normalizers.Sequence([normalizers.Lowercase(), normalizers.Replace("_", " ")])
-    splitter = pre_tokenizers.Split(Regex(r"\w+|[^\w \t]"), "removed", invert=True)
+    splitter = pre_tokenizers.Split(Regex(rf"[^\W{UNSPACED}]+|[^ \t]"), "removed", invert=True)
     counts: collections.Counter[str] = collections.Counter()
     tasks = 0
     for text in texts_by_task:

@@ -2,21 +2,23 @@
 
 import dataclasses
 import os
-import threading
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy.special import expit
 
-from amc_jax.backbone import sharding
 from amc_jax.errors import InputError, require
 from amc_jax.trajectory import Trajectory
-from amc_jax.value import build, centring, checkpoint, exchange
-from amc_jax.value.checkpoint import Checkpoint
-from amc_jax.value.encoder import OVERRUN, Encoder
-from amc_jax.value.scorer import Scorer
-from amc_jax.value.settings import SCRATCH, ValueSettings
+from amc_jax.value import checkpoint, exchange
+from amc_jax.value.checkpoint import Card, Checkpoint
+from amc_jax.value.decoder import DecoderValue
+from amc_jax.value.linear import LinearCheckpoint, LinearValue
+from amc_jax.value.settings import LEARNED, LINEAR, SCRATCH, ValueSettings
+
+# A contrast decoder's outputs are log-odds, but overconfident until held-out tasks scale them.
+_UNCHECKED_TRUST = 0.5
+
+Saved = Checkpoint | LinearCheckpoint
 
 
 class ValueModel:
@@ -25,13 +27,13 @@ class ValueModel:
     Make one with `ValueModel.load`. It may be called from several threads.
     """
 
-    def __init__(self, saved: Checkpoint, settings: ValueSettings) -> None:
-        card = saved.card
+    def __init__(self, saved: Saved, settings: ValueSettings) -> None:
         self._saved = saved
-        self._encoder = Encoder(saved.tokenizer, card.template, card.max_tokens)
-        placed = build.place(saved, settings, sharding.make_mesh(settings.fsdp, local=True))
-        self._scorer = Scorer(placed.for_scoring(), placed.mesh, settings.cache_mb)
-        self._lock = threading.Lock()
+        self._value = (
+            LinearValue(saved)
+            if isinstance(saved, LinearCheckpoint)
+            else DecoderValue(saved, settings)
+        )
 
     @classmethod
     def load(
@@ -55,65 +57,67 @@ class ValueModel:
         """
         require(loss in (None, "mse", "bce"), f'loss must be "mse" or "bce", not {loss!r}.')
         saved = read(Path(folder), None if backbone is None else os.fspath(backbone))
-        if loss is not None:
+        if loss is not None and isinstance(saved, Checkpoint):
             saved = dataclasses.replace(saved, card=dataclasses.replace(saved.card, loss=loss))
         return cls(saved, ValueSettings(dtype=dtype, fsdp=fsdp, cache_mb=cache_mb))
 
     def __call__(self, trajectories: Sequence[Trajectory]) -> np.ndarray:
-        offsets = self._saved.card.step_offsets
-        starts = centring.starts_of(trajectories) if offsets else []
-        values = self._score([self._encoder.state(state) for state in (*trajectories, *starts)])
-        if not offsets:
-            return values
-        changes = centring.since_start(trajectories, values)
-        return centring.centred(changes, [len(t.steps) for t in trajectories], offsets)
+        return self._value(trajectories)
+
+    @property
+    def confidence(self) -> float | None:
+        """The log-odds of a better outcome that a unit of value is worth, if that is known."""
+        return confidence_of(self._saved)
 
     def score_texts(self, texts: Sequence[str]) -> np.ndarray:
         """The output for each text as it is: with no template, no cut and no step offset."""
         require(not isinstance(texts, str), "score_texts takes a list of texts, not one text.")
-        prompts = [self._encoder.text(text) for text in texts]
-        limit = OVERRUN * self._encoder.max_tokens
-        require(
-            all(len(prompt) <= limit for prompt in prompts),
-            f"A text is longer than this model's limit of {limit:,} tokens. Shorten it.",
-        )
-        return self._score(prompts)
+        return self._value.score_texts(texts)
 
     def render(self, trajectory: Trajectory) -> str:
         """The text of a state, before any of its oldest steps are dropped."""
-        return self._encoder.template.render(trajectory)
+        return self._saved.card.template.render(trajectory)
 
     def export_peft(self, folder: str | os.PathLike[str]) -> None:
         """Writes a PEFT adapter, with the head as `reg_head_state_dict.pt`."""
+        if isinstance(self._saved, LinearCheckpoint):
+            raise InputError("A linear model has no adapter to export.")
         exchange.write_peft(self._saved, Path(folder))
 
-    def _score(self, prompts: list[np.ndarray]) -> np.ndarray:
-        if not prompts:
-            return np.zeros(0)
-        with self._lock:
-            return as_reward(self._scorer(prompts), self._saved.card)
+
+def confidence_of(saved: Saved) -> float | None:
+    card = saved.card
+    if isinstance(card, Card) and card.confidence is None and card.loss == "contrast":
+        return _UNCHECKED_TRUST / card.output_scale
+    return card.confidence
 
 
-def as_reward(outputs: np.ndarray, card: checkpoint.Card) -> np.ndarray:
-    return card.output_scale * (expit(outputs) if card.loss == "bce" else outputs)
-
-
-def read(folder: Path, backbone: str | None = None) -> Checkpoint:
-    for candidate in (folder, folder / "value_plus", folder / "value"):
+def read(folder: Path, backbone: str | None = None) -> Saved:
+    learned = sorted(folder.glob(f"{LEARNED}/*/*/{checkpoint.CARD}"))[-1:]
+    for candidate in (
+        folder,
+        folder / "value_plus",
+        folder / "value",
+        *(f.parent for f in learned),
+    ):
         if (candidate / checkpoint.CARD).exists():
-            saved = Checkpoint.read(candidate)
-            if backbone is None:
-                return saved
-            require(
-                saved.card.backbone != SCRATCH,
-                f"The model in {candidate} was trained from scratch, so it takes no backbone.",
-            )
-            return dataclasses.replace(
-                saved, card=dataclasses.replace(saved.card, backbone=backbone)
-            )
+            return _read_ours(candidate, backbone)
     if (folder / exchange.CONFIG).exists():
         return exchange.read_peft(folder, backbone)
     raise InputError(
         f"{folder} holds no value model: it has neither {checkpoint.CARD} nor {exchange.CONFIG}. "
         "Train one with `amc-jax train`."
     )
+
+
+def _read_ours(folder: Path, backbone: str | None) -> Saved:
+    own = checkpoint.read_fields(folder / checkpoint.CARD).get("backbone")
+    require(
+        backbone is None or own not in (LINEAR, SCRATCH),
+        f"The model in {folder} was trained from scratch, so it takes no backbone.",
+    )
+    if own == LINEAR:
+        return LinearCheckpoint.read(folder)
+    saved = Checkpoint.read(folder)
+    card = dataclasses.replace(saved.card, backbone=backbone or saved.card.backbone)
+    return dataclasses.replace(saved, card=card)

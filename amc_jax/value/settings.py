@@ -2,9 +2,11 @@
 
 import dataclasses
 
+from amc_jax.defaults import default
 from amc_jax.errors import require, require_choice
 
-SCRATCH = "scratch"
+AUTO, LINEAR, SCRATCH = "auto", "linear", "scratch"
+LEARNED = "auto"  # Where a run folder keeps the models that it fitted on the way.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -12,7 +14,8 @@ class ValueSettings:
     """What the model is, and how it runs.
 
     Attributes:
-      backbone: A Hugging Face folder or hub id, or "scratch" for a small model trained whole.
+      backbone: A Hugging Face folder or hub id, "scratch" for a small decoder trained whole,
+        or "linear". "auto" is "scratch" for the paper's model and "linear" for ours.
       layout: "paper" (history, then the current state) or "append" (each state extends the last).
       pooling: "mean", "last" or "sum", over the tokens of a state.
       max_tokens: A longer state loses its oldest steps.
@@ -24,7 +27,7 @@ class ValueSettings:
       cache_mb: Memory for keys and values kept between checks.
     """
 
-    backbone: str = SCRATCH
+    backbone: str = default(AUTO, was=SCRATCH)
     layout: str = "paper"
     pooling: str = "mean"
     max_tokens: int = 8192
@@ -40,6 +43,7 @@ class ValueSettings:
     cache_mb: int = 2048
 
     def __post_init__(self) -> None:
+        require(self.backbone, "value.backbone is empty. Name one, or `auto`.")
         require_choice("value.layout", self.layout, ("paper", "append"))
         require_choice("value.pooling", self.pooling, ("mean", "last", "sum"))
         require_choice("value.dtype", self.dtype, ("auto", "float32", "bfloat16"))

@@ -44,7 +44,8 @@ def test_every_method_runs_and_every_call_is_accounted_for(server, tmp_path):
         rows = amc_jax.evaluate(config, tmp_path)["methods"]
     assert list(rows) == methods.split(",")
     stages = json.loads((tmp_path / "run.json").read_text())["stages"]
-    assert stages["row:amc_plus"]["search.hedge"] == 0.5  # Two held-out tasks prove nothing.
+    assert stages["train:value_plus"]["value.backbone"] == "linear"
+    assert stages["train:value"]["value.backbone"] == "scratch"
     assert rows.pop("grpo")["score"] == 1
     assert rows["amc_plus"]["score"] > rows["best_of_n"]["score"] > rows["single"]["score"]
     assert rows["no_fork"]["score"] > rows["single"]["score"]

@@ -1,5 +1,7 @@
 """`samples/v1` is a run folder in format version 1. Never regenerate it: add `v2` beside it."""
 
+import copy
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -8,8 +10,12 @@ import numpy as np
 import pytest
 
 import amc_jax
+from amc_jax.config import loading
+from amc_jax.defaults import is_default
 from amc_jax.logs import reading
 from amc_jax.report import page
+from amc_jax.runs.rows import rows_of
+from amc_jax.store.folder import RunFolder
 from tests.support import ladder
 
 SAMPLE = Path(__file__).parent.parent / "samples" / "v1"
@@ -64,3 +70,22 @@ def test_a_newer_version_is_refused(run, name):
     (run / name).write_text(json.dumps({"version": 2}) + "\n")
     with pytest.raises(amc_jax.AmcError, match="Upgrade amc-jax"):
         page.write_report(run)
+
+
+def test_a_released_folder_keeps_the_defaults_and_presets_that_it_started_with(run):
+    config = loading.as_of(loading.load("demo"), RunFolder(run).generation())
+    assert config.methods == ("single", "best_of_n", "uniform", "amc", "amc_plus")
+    assert (config.collect.samples, config.train.samples, config.train.epochs) == (128, 0, 1)
+    row = dataclasses.replace(rows_of(config)[-1], confidence=3.0)
+    value, train = row.recipe
+    assert (value.backbone, train.learning_rate, train.row_tokens) == ("scratch", 3e-3, 2048)
+    assert (row.settings.target_ess, row.settings.beta) == (0.5, 1)
+    assert rows_of(loading.load("demo"))[-2].recipe[0].backbone == "linear"
+
+
+def test_a_default_is_still_a_number_to_compute_with():
+    config = amc_jax.get_config()
+    assert json.loads(config.to_json())["train"]["learning_rate"] == 1e-5
+    config.train.learning_rate *= 2
+    assert not is_default(loading.load(config).train.learning_rate)
+    assert is_default(copy.deepcopy(loading.load(config)).train.row_tokens)

@@ -108,6 +108,14 @@ def test_a_hedge_keeps_best_of_ns_own_trajectories_under_a_misleading_value():
     assert steer(**options).trajectories[:4] != independent
 
 
+def test_an_unsteered_particle_carries_the_weight_that_it_has_not_used():
+    result = steer(value=height, mode="search", hedge=0.5, resample_at=[1, 2], max_steps=3)
+    first, second = result.checks
+    gains = np.exp(np.array(second.values) - np.array(first.values)[list(first.ancestors)])
+    expected = gains * [*(8 * np.array(first.weights[:4])), 1, 1, 1, 1]
+    assert second.weights == pytest.approx(expected / expected.sum(), rel=1e-4)
+
+
 def test_search_stops_at_the_top_reward_and_posterior_does_not():
     options = {"value": height, "particles": 30, "max_steps": 12}
     search, posterior = steer(mode="search", **options), steer(**options)

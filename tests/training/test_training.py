@@ -8,15 +8,15 @@ import safetensors.numpy
 from scipy import stats
 
 from amc_jax import AmcError, ValueModel
-from amc_jax.training import calibration, examples, metrics
+from amc_jax.training import advice, calibration, examples, metrics
 from amc_jax.training.settings import TrainSettings
 from amc_jax.training.trainer import Trainer
 from amc_jax.trajectory import Rollout, Step, Trajectory
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
-from tests.support import backbones, ladder
+from tests.support import backbones, ladder, vault
 
-SMALL = ValueSettings(layout="append", width=32, layers=1)
+SMALL = ValueSettings("scratch", layout="append", width=32, layers=1)
 QUICK = TrainSettings(keep="all", learning_rate=1e-2, row_tokens=128, epochs=2)
 
 
@@ -135,12 +135,29 @@ def test_the_saved_model_is_the_best_one_and_training_stops_early(tmp_path):
 
 
 def test_advice_warns_of_a_prior_that_always_wins_and_of_no_signal():
-    tasks = [[Rollout(ladder.play(task, ["up"] * 3))] * 4 for task in range(4)]
-    assert "always wins" in metrics.advice(tasks, [], np.zeros(0))["warnings"][0]
+    assert "always wins" in advice.advice([1.0] * 16, {})["warnings"][0]
     tasks = examples.split_by_task(ladder.rollouts(), QUICK)[0]
     states = [e for run in examples.runs_for(tasks, QUICK, False) for (e,) in run]
-    assert "chance" in metrics.advice(tasks, states, np.zeros(len(states)))["warnings"][0]
-    assert not metrics.advice(tasks, states, np.array([e.target for e in states]))["warnings"]
+
+    def warnings(values):
+        return advice.advice([0, 1], metrics.shares_right(states, np.array(values)))["warnings"]
+
+    assert "chance" in warnings([0] * len(states))[0]
+    assert not warnings([e.target for e in states])
+
+
+def test_a_scratch_decoder_trains_with_no_setting_and_knows_its_confidence(tmp_path):
+    rollouts = [Rollout(t) for task in vault.attempts(vault.Unspaced) for t in task]
+    value = dataclasses.replace(SMALL, pooling="sum")
+    settings = TrainSettings(loss="contrast", epochs=1, pairs_per_task=8)
+    history = Trainer(rollouts, Template("", "append"), value, settings, tmp_path).run()
+    assert history.report["ranking"] > 0.7
+    assert 1 < ValueModel.load(tmp_path, cache_mb=8).confidence < 20
+
+
+def test_the_papers_model_can_keep_to_its_first_samples():
+    tasks = examples.by_task(ladder.rollouts(3, 12), TrainSettings(samples=8))
+    assert sorted(tasks, key=lambda task: task[0].trajectory.task)[0] == ladder.rollouts(3, 12)[:8]
 
 
 def test_a_non_finite_loss_stops_training_and_keeps_the_last_good_model(tmp_path):

@@ -108,6 +108,7 @@ function draw(episode) {
     particle.mark.onkeydown = (event) => event.key === "Enter" && particle.mark.onclick();
   }
   choose(finals[episode.best], episode.tree.nodes);
+  if (episode.auto) byId("chosen").textContent += `. This task: ${episode.auto.approach}.`;
 }
 
 function choose(particle, nodes) {

@@ -1,0 +1,1 @@
+"""The method `auto`: retrying that learns to steer from its own attempts."""

@@ -1,0 +1,69 @@
+"""How many calls of plain retrying one steered call is worth, judged by real outcomes.
+
+Steering gets only the tasks whose first attempt failed, so its success rate alone says little.
+Tasks are taken to differ in difficulty as a beta distribution does. Retried tasks show that
+distribution, and steered tasks then show how much faster they improve on their first attempt.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+_FACTORS = np.array([0.05, 0.2, 0.5, 0.75, 1.33, 2.0, 3.0, 5.0])
+_PRIOR = np.array([0.08, 0.06, 0.06, 0.1, 0.25, 0.25, 0.12, 0.08])
+_AFTER_A_CHANGE = np.array([0.4, 0.15, 0.1, 0.15, 0.05, 0.05, 0.05, 0.05])
+_MEANS = special.expit(np.linspace(-6, 2, 17))[:, None, None]
+_A = np.geomspace(0.05, 20, 8)[:, None]
+_B = _A * (1 - _MEANS) / _MEANS
+# The chances, for each task, that steering's worth or the tasks' difficulty has just changed.
+_FACTOR_DRIFT, _DIFFICULTY_DRIFT = 0.02, 0.001
+
+
+class Effort(NamedTuple):
+    """One round after the first attempt, with its cost in failed plain attempts."""
+
+    steered: bool
+    cost: float
+    improved: bool
+
+
+class Efficiency:
+    """A posterior on a grid: [mean chance of improving, its spread over tasks, factor]."""
+
+    def __init__(self) -> None:
+        self._belief = np.ones_like(_B) / _B.size * _PRIOR
+
+    @property
+    def factor(self) -> float:
+        return float(np.exp(self._belief.sum((0, 1)) @ np.log(_FACTORS)))
+
+    @property
+    def chance_of_harm(self) -> float:
+        return float(self._belief[..., _FACTORS < 1].sum())
+
+    def observe(self, efforts: Sequence[Effort]) -> None:
+        spent = np.zeros(len(_FACTORS))
+        likelihood: np.ndarray | None = None
+        for steered, cost, improved in efforts:
+            before, spent = spent, spent + cost * (_FACTORS if steered else 1)
+            if improved:
+                likelihood = _unimproved(before) - _unimproved(spent)
+                break
+        belief = self._belief * ((_unimproved(spent) if likelihood is None else likelihood) + 1e-3)
+        belief /= belief.sum()
+        self._belief = belief + _DIFFICULTY_DRIFT * (belief.mean((0, 1)) - belief)
+        if any(effort.steered for effort in efforts):
+            self._drift(_FACTOR_DRIFT, _AFTER_A_CHANGE)
+
+    def start_afresh(self) -> None:
+        """Forgets what is known about steering, and nothing about the tasks."""
+        self._drift(1.0, _PRIOR)
+
+    def _drift(self, share: float, factors: np.ndarray) -> None:
+        self._belief += share * (self._belief.sum(-1, keepdims=True) * factors - self._belief)
+
+
+def _unimproved(attempts: np.ndarray) -> np.ndarray:
+    return np.exp(special.betaln(_A, _B + attempts) - special.betaln(_A, _B))

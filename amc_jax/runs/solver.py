@@ -1,0 +1,179 @@
+"""The method `auto` for one task at a time, in place of a retry loop."""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import numbers
+import os
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from amc_jax import concurrency
+from amc_jax.auto import episode
+from amc_jax.auto.learner import Learner
+from amc_jax.auto.sequence import Sequence, overlap
+from amc_jax.errors import ServiceError, require
+from amc_jax.policies.paid import FunctionPolicy
+from amc_jax.protocols import Env, Policy, Sampler, derive_seed
+from amc_jax.search.api import check_callables
+from amc_jax.search.result import Result
+from amc_jax.search.rounds import Rounds
+from amc_jax.search.settings import MAX_PARTICLES, Settings
+from amc_jax.store import records
+from amc_jax.store.journal import Journal
+from amc_jax.store.ledger import EpisodeAccount, run_charged
+
+
+class Solver:
+    """Solves tasks as a retry loop does, and learns from those attempts to solve more.
+
+    It starts by retrying. Once a linear model of the attempts beats chance, it steers with that
+    model, for as long as steering beats retrying. Results depend on the seed and on the order in
+    which tasks are asked, never on timing. Threads and coroutines may share one solver.
+
+    Args:
+      make_env, policy, max_steps, system_prompt: As for `steer`. Steering forks the environment,
+        so actions are executed again.
+      folder: Keeps every reply, result and model. A solver on the same folder goes on from there,
+        and returns the stored result for a task that was solved before.
+      attempts: A task gets no more calls than this many failed attempts take.
+      max_reward: The total reward of a solved task, if the environment has no `max_reward`.
+    """
+
+    def __init__(
+        self,
+        make_env: Callable[[], Env],
+        policy: Policy | Sampler,
+        folder: str | os.PathLike[str] | None = None,
+        *,
+        attempts: int = 15,
+        max_steps: int = 20,
+        seed: int = 0,
+        max_reward: float | None = None,
+        system_prompt: str | None = None,
+    ) -> None:
+        check_callables(make_env, policy)
+        require(
+            isinstance(attempts, numbers.Integral) and 1 <= attempts <= MAX_PARTICLES,
+            f"attempts must be a whole number from 1 to {MAX_PARTICLES:,}, not {attempts!r}.",
+        )
+        Settings(max_steps=max_steps)
+        self._sampler = policy if isinstance(policy, Sampler) else FunctionPolicy(policy, 256)
+        self._rounds = functools.partial(
+            Rounds,
+            make_env,
+            max_steps=max_steps,
+            system_prompt=system_prompt,
+            max_reward=max_reward,
+        )
+        self._attempts = attempts
+        self._seed = seed
+        self._journal = Journal(
+            folder,
+            {
+                "attempts": int(attempts),
+                "max_steps": int(max_steps),
+                "seed": int(seed),
+                "policy.model": getattr(policy, "model", "your own"),
+            },
+        )
+        self._asked: collections.Counter[str] = collections.Counter()
+        self._lock = threading.Lock()
+        self._status = "retrying, since no task has been tried"
+        with self._journal.locked():
+            self._restore()
+
+    @property
+    def status(self) -> str:
+        """What it did on the latest task, and why."""
+        return self._status
+
+    def solve(self, task: Any = None) -> Result:
+        """The attempts at `task`. `result.best` is the answer."""
+        return concurrency.run(self.solve_async(task))
+
+    async def solve_async(self, task: Any = None) -> Result:
+        with contextlib.ExitStack() as stack:
+            with self._lock:
+                if stack.enter_context(self._journal.locked()):
+                    self._restore()
+                name = self._name(task)
+                if (record := self._journal.finished(name)) is None:
+                    index = self._place(name)
+                    plan = self._sequence.plan(index)
+            if record is None:
+                try:
+                    record = await self._run(task, name, index, await plan)
+                except BaseException:
+                    with self._lock:
+                        self._failed[name] = index
+                        self._unanswered[str(task)].append(name)
+                    self._sequence.finish(index, None)
+                    raise
+        self._status = record["auto"]["approach"]
+        return dataclasses.replace(records.result_from(record, task), approach=self._status)
+
+    async def _run(self, task: Any, name: str, index: int, plan: episode.Plan) -> dict[str, Any]:
+        stream = derive_seed("evaluate", self._seed, name)
+        top: list[float | None] = []
+
+        async def attempt(account: EpisodeAccount) -> dict[str, Any]:
+            rounds = self._rounds(account.charged(self._sampler), task, stream)
+            outcome = await episode.solve(rounds, self._attempts, plan)
+            top.append(rounds.max_reward)
+            return outcome
+
+        outcome = await run_charged(self._journal.ledger, self._journal.episode(name), attempt)
+        if "failure" in outcome:
+            raise ServiceError(outcome["failure"])
+        if top[-1] is None:
+            warnings.warn(
+                "The environment has no max_reward, so every task takes all its attempts. "
+                "Pass Solver(..., max_reward=1.0) if that is the score of a solved task.",
+                stacklevel=2,
+            )
+        outcome["auto"]["index"] = index
+        load = await self._journal.store(name, outcome, top[-1])
+        self._sequence.finish(index, outcome["auto"], load)
+        self._sequence.announce(index, outcome["auto"]["approach"])
+        return outcome
+
+    def _restore(self) -> None:
+        self._sequence = Sequence(Learner(self._journal.models))
+        self._failed: dict[str, int] = {}
+        self._unanswered: dict[str, list[str]] = collections.defaultdict(list)
+        taken = set()
+        for notes, load in self._journal.reopen():
+            self._sequence.finish(notes["index"], notes, load)
+            taken.add(notes["index"])
+        self._next = max(taken, default=-1) + 1
+        # Tasks that were running when a process died get their places back, if asked in the same
+        # order. Older gaps are tasks that failed.
+        gaps = sorted(set(range(self._next)) - taken)
+        self._gaps = [gap for gap in gaps if gap >= self._next - 1 - overlap(self._next)]
+        for gap in gaps[: len(gaps) - len(self._gaps)]:
+            self._sequence.finish(gap, None)
+
+    def _name(self, task: Any) -> str:
+        """A task that is asked again is a new episode, unless the earlier one failed."""
+        text = str(task)
+        require(
+            self._journal.models is None or " at 0x" not in text,
+            "With a folder, tasks are stored by their str(), which must be the same in every run. "
+            f"Pass an id or plain data, not {text:.80}.",
+        )
+        if self._unanswered.get(text):
+            return self._unanswered[text].pop(0)
+        self._asked[text] += 1
+        return text if self._asked[text] == 1 else f"{text} (time {self._asked[text]})"
+
+    def _place(self, name: str) -> int:
+        if (index := self._failed.pop(name, None)) is not None and self._sequence.reopen(index):
+            return index
+        if self._gaps:
+            return self._gaps.pop(0)
+        self._next += 1
+        return self._next - 1

@@ -1,0 +1,94 @@
+"""Fresh searches on one task, one after another, until one reaches the full score."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from amc_jax.protocols import Env, Sampler, Value
+from amc_jax.search.filter import Filter
+from amc_jax.search.result import COUNTS, Result
+from amc_jax.search.settings import Settings
+from amc_jax.trajectory import Trajectory, best_of, reaches
+
+
+@dataclasses.dataclass
+class Rounds:
+    """Attempt k draws what particle k of Best-of-N draws under the same seed.
+
+    Attributes:
+      max_reward: Stands in for the environment's own, until the first round has read that.
+      used: How many particles the rounds have started.
+      taken_over: How many of the calls were made by Best-of-N, and not again.
+    """
+
+    make_env: Callable[[], Env]
+    sampler: Sampler
+    task: Any
+    seed: int
+    max_steps: int
+    system_prompt: str | None = None
+    max_reward: float | None = None
+    results: list[Result] = dataclasses.field(default_factory=list)
+    used: int = 0
+    taken_over: int = 0
+
+    @property
+    def solved(self) -> bool:
+        return any(reaches(result.best.total_reward, self.max_reward) for result in self.results)
+
+    @property
+    def calls(self) -> int:
+        return sum(result.policy_calls for result in self.results)
+
+    async def search(
+        self, value: Value | None, settings: Settings, prefix: Trajectory | None = None
+    ) -> Result:
+        search = Filter(
+            self.make_env, self.sampler, value, settings, self.seed, self.system_prompt, self.used
+        )
+        self.results.append(await search.run(self.task, prefix, self.max_reward))
+        self.used += settings.particles
+        self.max_reward = search.top_reward
+        return self.results[-1]
+
+    async def attempt(self, prefix: Trajectory | None = None) -> Result:
+        settings = Settings(particles=1, max_steps=self.max_steps, stop_early=True)
+        return await self.search(None, settings, prefix)
+
+    async def retry(self, attempts: int, known: Sequence[Trajectory] = ()) -> None:
+        """Goes on up to `attempts` in all. What is `known` from Best-of-N is not drawn again."""
+        while self.used < attempts and not self.solved:
+            if self.used < len(known):
+                await self._take_over(known[self.used])
+            else:
+                await self.attempt()
+
+    def result(self) -> Result:
+        """All rounds as one. The newest comes first, since its checks are the ones kept."""
+        trajectories = [t for result in self.results[::-1] for t in result.trajectories]
+        best = best_of(trajectories)
+        weights = np.array([t.total_reward == best.total_reward for t in trajectories], float)
+        counts: Any = {name: sum(getattr(r, name) for r in self.results) for name in COUNTS}
+        return Result(
+            best, trajectories, weights / weights.sum(), self.results[-1].checks, **counts
+        )
+
+    async def _take_over(self, known: Trajectory) -> None:
+        """Best-of-N cuts its trajectories short at its first success, so some must be finished."""
+        states = (known.until(step) for step in range(1, len(known.steps) + 1))
+        won = next((s for s in states if reaches(s.total_reward, self.max_reward)), None)
+        known = won or known
+        if won or known.done or len(known.steps) >= self.max_steps:
+            self.results.append(Result(known, [known], np.ones(1)))
+            self.used += 1
+        else:
+            await self.attempt(known)
+        actions, last = known.actions[: self.max_steps], self.results[-1]
+        self.taken_over += len(actions)
+        self.results[-1] = dataclasses.replace(
+            last,
+            policy_calls=last.policy_calls + len(actions),
+            parse_failures=last.parse_failures + actions.count(""),
+        )

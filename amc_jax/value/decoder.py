@@ -1,0 +1,53 @@
+"""A value model that runs a decoder."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit
+
+from amc_jax.backbone import sharding
+from amc_jax.errors import require
+from amc_jax.trajectory import Trajectory
+from amc_jax.value import build, centring
+from amc_jax.value.checkpoint import Card, Checkpoint
+from amc_jax.value.encoder import OVERRUN, Encoder
+from amc_jax.value.scorer import Scorer
+from amc_jax.value.settings import ValueSettings
+
+
+class DecoderValue:
+    def __init__(self, saved: Checkpoint, settings: ValueSettings) -> None:
+        self._card = card = saved.card
+        self._encoder = Encoder(saved.tokenizer, card.template, card.max_tokens)
+        placed = build.place(saved, settings, sharding.make_mesh(settings.fsdp, local=True))
+        self._scorer = Scorer(placed.for_scoring(), placed.mesh, settings.cache_mb)
+        self._lock = threading.Lock()
+
+    def __call__(self, trajectories: Sequence[Trajectory]) -> np.ndarray:
+        offsets = self._card.step_offsets
+        starts = centring.starts_of(trajectories) if offsets else []
+        values = self._score([self._encoder.state(state) for state in (*trajectories, *starts)])
+        if not offsets:
+            return values
+        changes = centring.since_start(trajectories, values)
+        return centring.centred(changes, [len(t.steps) for t in trajectories], offsets)
+
+    def score_texts(self, texts: Sequence[str]) -> np.ndarray:
+        prompts = [self._encoder.text(text) for text in texts]
+        limit = OVERRUN * self._encoder.max_tokens
+        require(
+            all(len(prompt) <= limit for prompt in prompts),
+            f"A text is longer than this model's limit of {limit:,} tokens. Shorten it.",
+        )
+        return self._score(prompts)
+
+    def _score(self, prompts: list[np.ndarray]) -> np.ndarray:
+        if not prompts:
+            return np.zeros(0)
+        with self._lock:
+            return as_reward(self._scorer(prompts), self._card)
+
+
+def as_reward(outputs: np.ndarray, card: Card) -> np.ndarray:
+    return card.output_scale * (expit(outputs) if card.loss == "bce" else outputs)
