@@ -1,138 +1,177 @@
-"""Score against policy calls for every method, with scripted stand-ins. It resumes if stopped."""
+"""Score against policy calls, with scripted stand-ins. It resumes if stopped."""
 
 import argparse
 import contextlib
+import dataclasses
+import functools
 import logging
+import random
+import tempfile
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
+import jax
+import numpy as np
+from measuring import machine, seconds
 from tabulate import tabulate
 
 import amc_jax
-from amc_jax import files
 from amc_jax.config import loading
-from amc_jax.envs.sciworld.suite import SciWorldSuite
-from amc_jax.report import page, summary, tables
+from amc_jax.envs.registry import open_suite
+from amc_jax.report import summary, tables
 from amc_jax.runs import api
 from amc_jax.store.folder import RunFolder
 
-SEARCH_ABLATIONS = {
-    "no tempering (beta = 1)": {"plus.target_ess": None},
-    "resample every 4 steps": {"plus.every": 4},
-    "multinomial draws": {"plus.scheme": "multinomial"},
-    "posterior mode": {"plus.mode": "posterior"},
-    "no_fork without the value": {"methods": "no_fork", "search.candidate_beta": 1e9},
-    "no_fork without votes": {"methods": "no_fork"},
+SEEDS = range(3)
+FIRST_TASKS = 120
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """Only the environment, and how much of it is run, differ. No method's setting does.
+
+    Attributes:
+      collected: Tasks and samples. At 20 steps each, they take at most 15,000 calls.
+      parts: Which of the functions below to run.
+    """
+
+    keys: dict[str, Any]
+    collected: tuple[int, int] = (62, 12)
+    test_tasks: int = 60
+    parts: tuple[str, ...] = ("trained", "online")
+    in_order: bool = False
+
+
+def game(path: str, **options: Any) -> Study:
+    return Study({"env.name": f"environments.{path}"}, **options)
+
+
+ALL_PARTS = ("trained", "online", "later")
+STUDIES = {
+    "textcraft": Study({"env.name": "textcraft"}, (57, 13), parts=(*ALL_PARTS, "others")),
+    "cooking": game("cooking:Cooking", parts=ALL_PARTS),
+    "babyai": game("babyai:BabyAI", parts=ALL_PARTS),
+    "lake": game("lake:Lake"),
+    "commonsense": game("commonsense:Commonsense"),
+    "strong_prior": Study({"env.name": "textcraft", "policy.skill": 0.7}, (57, 13)),
+    "silent": game("synthetic:Silent", parts=("online",)),
+    "silent_early": game("synthetic:SilentAndEarly", parts=("online",)),
+    "reversing": game("synthetic:Reversing", parts=("online",), in_order=True),
+    "sciworld": Study({"env.name": "sciworld", "concurrency": 2}, (60, 8), 40, ("slow",)),
 }
-TRAINING_ABLATIONS = {
-    "BCE on outcomes, as many updates": {"plus.loss": "bce", "train.max_updates": 450},
-}
-# These differences are smaller than those between training seeds.
-CLOSE_CALLS = {
-    "amc_plus": {},
-    "last-token pooling": {"plus.pooling": "last"},
-    "every word in the vocabulary": {"value.min_word_share": 0},
-}
-# This part has no config key.
-PATCHES = {"no_fork without votes": mock.patch("amc_jax.search.no_fork.VOTE_POWER", 0)}
 
 
-def textcraft(folder: Path, keys: dict[str, Any]) -> None:
-    config = loading.load("textcraft_small", keys | {"sweep.particles": "5,60"})
-    amc_jax.collect(config, folder / "textcraft")
-    amc_jax.sweep(loading.override(config, {"methods": "best_of_n"}), folder / "textcraft")
-    others = [method for method in config.methods if method != "best_of_n"]
-    amc_jax.sweep(
-        loading.override(config, {"methods": others, "sweep.particles": 5}), folder / "textcraft"
-    )
-    show(folder / "textcraft")
-    for label in ("amc_plus", "amc_plus[particles=5]"):
-        compare(folder / "textcraft", label, "best_of_n[particles=60]")
-    compare(folder / "textcraft", "no_fork", "single")
+class Bench:
+    def __init__(self, study: Study, folder: Path, split: str) -> None:
+        self.study, self.folder = study, folder
+        with contextlib.closing(open_suite(loading.load(study.keys).env)) as suite:
+            self.unseen = suite.tasks(split)
+            self.seen = suite.tasks("train") + suite.tasks("validation") * (split == "test")
+        self.test = self.unseen[: study.test_tasks]
+
+    def trained(self, methods: str = "retry,best_of_n,amc_plus") -> None:
+        """Each seed has its own collection and model."""
+        limit, samples = self.study.collected
+        keys = {"collect.limit": limit, "collect.samples": samples, "train.samples": 8}
+        rows = self.run("trained", methods, self.test, keys)
+        show(rows, "best_of_n")
+        folders = [RunFolder(self.folder / f"trained-{seed}") for seed in SEEDS]
+        plus = [summary.summarise(folder)["methods"]["amc_plus"] for folder in folders]
+        for name in ("training_calls", "payback_tasks"):
+            print(f"amc_plus, {name} by seed:", *(row[name] for row in plus))
+
+    def others(self) -> None:
+        self.trained("single,uniform,amc,uniform_plus,no_fork")
+
+    def slow(self) -> None:
+        """`auto` starts on the test tasks, where Best-of-N has paid for most of `retry`."""
+        self.trained("retry,best_of_n,amc_plus,auto")
+
+    def online(self) -> None:
+        """From the first task, with no collection. TextCraft needs all its goals for this."""
+        show(self.run("online", "retry,auto", (self.unseen + self.seen)[:FIRST_TASKS]), "retry")
+
+    def later(self) -> None:
+        """`auto` after it has learned on other tasks, against retrying 60 times."""
+        rows = self.run("later", "auto", self.test, before=self.seen[:FIRST_TASKS])
+        rows |= self.run("retry60", "retry", self.test, {"search.particles": 60})
+        show(rows, "retry")
+
+    def run(
+        self, name: str, methods: str, tasks: list[Any], keys: Any = None, before: Any = ()
+    ) -> dict[str, summary.Table]:
+        rows: dict[str, summary.Table] = {}
+        for seed in SEEDS:
+            rng, folder = random.Random(seed), self.folder / f"{name}-{seed}"
+            order = [*rng.sample(before, len(before)), *rng.sample(tasks, len(tasks))]
+            config = {
+                "methods": methods,
+                "seed": seed,
+                "seeds": 1,
+                **self.study.keys,
+                **(keys or {}),
+            }
+            api.demo(config | {"tasks": tasks if self.study.in_order else order}, folder)
+            for label, table in summary.tables_of(RunFolder(folder)).items():
+                kept = {(seed, str(task)): table[0, str(task)] for task in tasks}
+                rows[label] = rows.get(label, {}) | kept
+        return rows
 
 
-def ablations(folder: Path, keys: dict[str, Any]) -> None:
-    """Each row takes one part away. It uses the trajectories and the model of `textcraft`."""
-    main, rows = folder / "textcraft", []
-    trained = {"evaluate.plus_checkpoint": main / "value_plus"}
-    variants = {name: trained | change for name, change in SEARCH_ABLATIONS.items()}
-    for index, (name, change) in enumerate((variants | TRAINING_ABLATIONS).items()):
-        shared = {"methods": "amc_plus", "train.data": main / "trajectories.jsonl"}
-        workdir = folder / f"ablation{index}"
-        with PATCHES.get(name, contextlib.nullcontext()):
-            results = api.demo(loading.load("textcraft_small", keys | shared | change), workdir)
-        ((label, row),) = results["methods"].items()
-        rows.append(
-            [name, row["score"], gain(workdir, label, main, label), round(row["policy_calls"])]
-        )
-    print(tabulate(rows, ["change", "score", "difference [95%]", "calls"], floatfmt=".3f"))
+def show(rows: dict[str, summary.Table], baseline: str) -> None:
+    def mean(table: summary.Table, name: str, seeds: Any = SEEDS) -> float:
+        return float(np.mean([f[name] for (seed, _), f in table.items() if seed in seeds]))
+
+    cells = [
+        [
+            label,
+            f"{mean(table, 'score'):.3f}",
+            " ".join(f"{mean(table, 'score', [seed]):.2f}" for seed in SEEDS),
+            tables.gain_text(summary.paired_gain(table, rows[baseline])) * (label != baseline),
+            f"{mean(table, 'policy_calls'):.0f}",
+        ]
+        for label, table in rows.items()
+    ]
+    print(tabulate(cells, ["method", "score", "by seed", f"over {baseline}", "calls"]), flush=True)
 
 
-def close_calls(folder: Path, keys: dict[str, Any]) -> None:
-    """Always on validation goals, with three training seeds. It uses the data of `textcraft`."""
-    keys = keys | {"methods": "amc_plus", "evaluate.split": "validation"}
-    keys["train.data"] = folder / "textcraft" / "trajectories.jsonl"
-    baseline = loading.load("textcraft_small", keys | {"methods": "best_of_n"})
-    print(tables.as_text(api.evaluate(baseline, folder / "close_call_baseline")))
-    for index, (name, change) in enumerate(CLOSE_CALLS.items()):
-        scores = []
-        for seed in range(3):
-            config = loading.load("textcraft_small", keys | change | {"train.seed": seed})
-            results = api.demo(config, folder / f"close_call{index}_{seed}")
-            scores.append(f"{results['methods']['amc_plus']['score']:.3f}")
-        print(f"{name}: {', '.join(scores)}", flush=True)
-
-
-def strong_prior(folder: Path, keys: dict[str, Any]) -> None:
-    """Few tasks have both wins and losses here, and Best-of-N is hard to beat. Do no harm."""
-    keys = keys | {"policy.skill": 0.7}
-    main = folder / "strong_prior"
-    api.demo(loading.load("demo", keys | {"methods": "single,best_of_n,uniform,amc_plus"}), main)
-    show(main)
-    scarce = {"methods": "amc_plus", "collect.samples": 16}
-    unhedged = {"plus.hedge": 0, "evaluate.plus_checkpoint": folder / "scarce" / "value_plus"}
-    for name, changes in {"scarce": scarce, "scarce_unhedged": scarce | unhedged}.items():
-        api.demo(loading.load("demo", keys | changes), folder / name)
-        print(f"{name} over best_of_n: {gain(folder / name, 'amc_plus', main, 'best_of_n')}")
-
-
-def sciworld(folder: Path, keys: dict[str, Any]) -> None:
-    """The preset's own 24 variations were looked at while tuning, so this takes the next 40."""
-    config = loading.load("sciworld_small", keys)
-    with contextlib.closing(SciWorldSuite(config.env)) as suite:
-        tasks = suite.tasks(config.evaluate.split)[24:64]
-    api.demo(loading.override(config, {"tasks": tasks, "evaluate.limit": 0}), folder / "sciworld")
-    show(folder / "sciworld")
-    for baseline in ("amc", "uniform_plus"):
-        compare(folder / "sciworld", "amc_plus", baseline)
-
-
-def show(workdir: Path) -> None:
-    folder = RunFolder(workdir)
-    page.write_report(workdir)
-    print(tables.as_text(summary.summarise(folder)))
-    calls = sum(len(record["steps"]) for _, record in files.read_records(folder.trajectories))
-    print(f"Collection took {calls:,} calls.")
-
-
-def compare(workdir: Path, label: str, baseline: str) -> None:
-    print(f"{label} over {baseline}: {gain(workdir, label, workdir, baseline)}")
-
-
-def gain(workdir: Path, label: str, other_workdir: Path, baseline: str) -> str:
-    ours, theirs = (summary.tables_of(RunFolder(path)) for path in (workdir, other_workdir))
-    return tables.gain_text(summary.paired_gain(ours[label], theirs[baseline]))
+def fitting(folder: Path) -> None:
+    """Whole `train` commands on one collection. The first of each compiles; the second need not."""
+    config = {"methods": "amc_plus", "collect.samples": 13}
+    data = amc_jax.collect(config, folder / "fitting")
+    with tempfile.TemporaryDirectory() as scratch:
+        jax.config.update("jax_enable_compilation_cache", False)
+        times = {
+            backbone: [
+                seconds(
+                    functools.partial(
+                        amc_jax.train,
+                        config | {"train.data": data, "value.backbone": backbone},
+                        f"{scratch}/{backbone}{n}",
+                    )
+                )
+                for n in range(2)
+            ]
+            for backbone in ("linear", "scratch")
+        }
+    for name, ours, theirs in zip(("compiling", "compiled"), *times.values(), strict=True):
+        print(f"{name}: linear {ours:.2f} s, scratch {theirs:.1f} s: {theirs / ours:.0f}x")
 
 
 if __name__ == "__main__":
-    studies = {f.__name__: f for f in (textcraft, ablations, close_calls, strong_prior, sciworld)}
+    names = [*STUDIES, "fitting"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", nargs="+", default=studies, choices=studies)
+    parser.add_argument("--studies", nargs="+", default=names, choices=names)
     parser.add_argument("--split", default="test", help="choose settings on validation")
     parser.add_argument("--workdir", type=Path, default=Path("runs/quality"))
     options = parser.parse_args()
     logging.basicConfig(format="%(message)s")
+    print(machine())
     for name in options.studies:
-        print(f"\n{name}", flush=True)
-        studies[name](options.workdir, {"evaluate.split": options.split, "seeds": 3})
+        if name == "fitting":
+            fitting(options.workdir)
+            continue
+        bench = Bench(STUDIES[name], options.workdir / name, options.split)
+        for part in bench.study.parts:
+            print(f"\n{name}: {part}", flush=True)
+            getattr(bench, part)()
