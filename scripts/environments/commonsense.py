@@ -4,12 +4,12 @@ from environments.express import ExpressGame, Scene
 
 
 class Commonsense(ExpressGame):
-    """The stand-in acts usefully 25% of the time. Its other commands can undo its progress."""
+    """The stand-in acts usefully 12% of the time. Its other commands can undo its progress."""
 
     name = "twc"
     parameters = "numLocations=1,numItemsToPutAway=3,includeDoors=0,limitInventorySize=0"
     guide = "You are tidying a room. Take each stray thing, and put it where it is usually kept."
-    skill = 0.25
+    skill = 0.12
 
     def useful(self, task: int, state: Scene) -> str | None:
         """For the first thing that is not in its place: take it, open that place, or put it in."""
