@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 # How far each of the first three roles may stray from zero, relative to the others.
-ROLE_SIZES = np.array([0.4, 1.0, 1.0], np.float32)
+ROLE_SIZES = np.array([1.0, 0.3, 0.3], np.float32)
 _ITERATIONS = 12
 _MEMORY = 4
 
