@@ -4,15 +4,16 @@ import argparse
 import io
 import logging
 import os
-import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import amc_jax
+from amc_jax import reporting
 from amc_jax.config import loading
 from amc_jax.errors import AmcError, InputError, RunStopped, require, unknown
+from amc_jax.interrupts import Interrupts
 
 _COMMANDS = {
     "demo": "collect, train, evaluate and report, in one go",
@@ -41,7 +42,17 @@ _RESUME = "Run the same command again to resume."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    signals = _interrupt_on_sigterm()
+    with Interrupts() as interrupts:
+        try:
+            return _main(argv)
+        except BaseException as error:
+            # Some libraries turn a KeyboardInterrupt into an error of their own.
+            if not (interrupts.received or isinstance(error, KeyboardInterrupt)):
+                raise
+            return _fail(f"interrupted. {_RESUME}", interrupts.exit_code)
+
+
+def _main(argv: Sequence[str] | None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # An ASCII terminal has no ±.
     try:
@@ -62,8 +73,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     except OSError as error:
         return _fail(f"error: {error}. Nothing that was stored is lost.", 1)
-    except KeyboardInterrupt:
-        return _fail(f"interrupted. {_RESUME}", 128 + (signals[0] if signals else signal.SIGINT))
 
 
 def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
@@ -75,7 +84,7 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
 
     if options.command == "check":
         verdict = api.check(config)
-        print(verdict)
+        print(reporting.printable(str(verdict)))
         return 0 if verdict else 1
     if options.command == "report":
         print(page.write_report(workdir))
@@ -85,7 +94,7 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
         return 0
     if options.command == "demo":
         logging.getLogger("amc_jax").info("report: %s", page.write_report(workdir))
-    print(tables.as_text(result))
+    print(reporting.printable(tables.as_text(result)))
     if failed := sum(method["failed"] for method in result["methods"].values()):
         raise RunStopped(f"{failed} episodes failed, and are left out of the scores.")
     return 0
@@ -107,16 +116,12 @@ def _parser() -> argparse.ArgumentParser:
     for name, purpose in _COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose, **layout)
         command.add_argument("--config", default="demo", help="a preset or a file (default: demo)")
-        if name != "check":
-            command.add_argument(
-                "--workdir", type=Path, help="the run folder (default: runs/CONFIG)"
-            )
+        command.add_argument("--workdir", type=Path, help="the run folder (default: runs/CONFIG)")
         if name not in ("check", "report"):
-            needs = "memory per device" if name == "train" else "cost"
+            needs = "updates and memory" if name == "train" else "cost"
             command.add_argument(
                 "--dry-run", action="store_true", help=f"only estimate the {needs}"
             )
-    parser.set_defaults(workdir=None)
     return parser
 
 
@@ -139,7 +144,9 @@ def _split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        return "warning: " * (record.levelno >= logging.WARNING) + _printable(record.getMessage())
+        return "warning: " * (record.levelno >= logging.WARNING) + reporting.printable(
+            record.getMessage()
+        )
 
 
 def _log_to_stderr() -> None:
@@ -151,24 +158,6 @@ def _log_to_stderr() -> None:
     logger.setLevel(logging.INFO)
 
 
-def _interrupt_on_sigterm() -> list[int]:
-    """Makes SIGTERM act like Ctrl-C. Returns a list that receives it."""
-    received: list[int] = []
-
-    def on_sigterm(number: int, frame: Any) -> None:
-        received.append(number)
-        signal.raise_signal(signal.SIGINT)
-
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    signal.signal(signal.SIGTERM, on_sigterm)
-    return received
-
-
 def _fail(message: str, code: int) -> int:
-    print(f"amc-jax: {_printable(message)}", file=sys.stderr)
+    print(f"amc-jax: {reporting.printable(message)}", file=sys.stderr)
     return code
-
-
-def _printable(text: str) -> str:
-    """A server's words must not drive the terminal."""
-    return "".join(char if char.isprintable() or char == "\n" else "?" for char in text)

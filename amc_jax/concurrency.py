@@ -1,7 +1,6 @@
 """Running users' plain and async callbacks from one event loop."""
 
 import asyncio
-import contextlib
 import functools
 import inspect
 import threading
@@ -9,30 +8,33 @@ from collections.abc import Callable, Coroutine, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
+from amc_jax import threads
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
 # Threads start on demand. asyncio's own pool has so few that particles would queue for them.
-_THREADS = ThreadPoolExecutor(max_workers=512, thread_name_prefix="amc-jax")
+_THREADS = threads.Pool(512)
+_CANCEL_PATIENCE = 3.0
 
 
 async def call(function: Callable[..., Any], *args: Any, blocking: bool = True) -> Any:
     """Calls a plain or async function. A plain one that may block gets a thread."""
-    if blocking and not _is_async(function):
-        job = _THREADS.submit(function, *args)
+    if blocking and not is_async(function):
+        job = asyncio.wrap_future(_THREADS.submit(function, *args))
         try:
-            result = await asyncio.wrap_future(job)
+            result = await asyncio.shield(job)
         except asyncio.CancelledError:
             # A thread cannot be stopped, and its caller may go on to close what it is using.
-            with contextlib.suppress(Exception):
-                await asyncio.wrap_future(job)
+            await asyncio.wait([job], timeout=_CANCEL_PATIENCE)
+            job.cancel()
             raise
     else:
         result = function(*args)
     return await result if inspect.isawaitable(result) else result
 
 
-def _is_async(function: Callable[..., Any]) -> bool:
+def is_async(function: Callable[..., Any]) -> bool:
     return any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
 
 
@@ -56,7 +58,8 @@ def run(coroutine: Coroutine[Any, Any, T]) -> T:
         pass
     else:
         return _run_in_thread(coroutine)
-    return asyncio.run(coroutine)
+    with threads.ALARM.armed():
+        return asyncio.run(coroutine)
 
 
 def sync_form(function: Callable[P, Coroutine[Any, Any, T]], name: str) -> Callable[P, T]:

@@ -1,7 +1,10 @@
 """Errors that are the user's or a service's to mend, sorted by what a run should do next."""
 
 import difflib
+import traceback
 from collections.abc import Iterable
+
+_TRACEBACK_CHARS = 6000
 
 
 class AmcError(Exception):
@@ -14,6 +17,24 @@ class InputError(AmcError, ValueError):
 
 class ServiceError(AmcError):
     """A server or simulator failed. The episode is tried again, and never scored."""
+
+
+class TaskError(AmcError):
+    """This task cannot be done, and trying again now would not help. Other tasks go on."""
+
+
+class CopyError(TaskError):
+    """One copy of a user's environment raised, hung or broke its contract."""
+
+    def __init__(self, method: str, cause: BaseException) -> None:
+        super().__init__(method, cause)
+        self.cause = cause
+        self.traceback = "".join(traceback.format_exception(cause))[-_TRACEBACK_CHARS:]
+
+    def __str__(self) -> str:
+        if isinstance(self.cause, AmcError):
+            return str(self.cause)
+        return f"The environment's {self.args[0]} raised {self.cause!r:.300}"
 
 
 class RunStopped(AmcError):

@@ -8,9 +8,11 @@ import inspect
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Protocol
 
-from amc_jax import concurrency
+from amc_jax import concurrency, files
 from amc_jax.errors import require
 from amc_jax.trajectory import Message, Trajectory
+
+DEFAULT_TIMEOUT = 600.0  # Seconds for one call of an environment.
 
 Policy = Callable[[list[Message]], str | Awaitable[str]]
 Value = Callable[[Sequence[Trajectory]], Any]
@@ -26,7 +28,7 @@ class Env(Protocol):
       final_actions(): Actions to force on an episode that reaches the step limit.
       system_prompt: Opens every chat.
       max_reward: The total reward of a solved task.
-      blocking: False if the methods are so quick that they need no thread.
+      blocking: False to run on the thread of the search. Otherwise each copy has its own.
     """
 
     def reset(self, task: Any) -> str: ...
@@ -39,11 +41,13 @@ class Request:
     """Asks for one independent reply to `messages` for each seed.
 
     A seed names one sample of one episode, so it also serves as the key of a stored reply.
+    So does `verbatim`, the chat with all that was written, which no reader of replies changes.
     """
 
     messages: list[Message]
     seeds: tuple[int, ...]
     task: Any = None
+    verbatim: list[Message] | None = None
 
 
 class Sampler(abc.ABC):
@@ -83,6 +87,12 @@ class FunctionSampler(Sampler):
 
 def as_sampler(policy: Policy | Sampler) -> Sampler:
     return policy if isinstance(policy, Sampler) else FunctionSampler(policy)
+
+
+def top_reward(env: Any, otherwise: Any = None) -> float | None:
+    top = getattr(env, "max_reward", None)
+    top = otherwise if top is None else top
+    return None if top is None else files.number(top, "max_reward")
 
 
 def derive_seed(*parts: object) -> int:

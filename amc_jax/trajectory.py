@@ -5,7 +5,11 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from amc_jax.replies import spoken
+
 Message = dict[str, str]
+
+_GAP = " [...] "
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -60,6 +64,10 @@ class Trajectory:
     def total_reward(self) -> float:
         return math.fsum(self.rewards)
 
+    def hit_limit(self, max_steps: int) -> bool:
+        """Also if actions that the environment forced at the limit then ended it."""
+        return len(self.steps) >= max_steps + self.done
+
     def then(self, step: Step, done: bool = False) -> "Trajectory":
         return Trajectory(self.task, self.instruction, (*self.steps, step), done)
 
@@ -72,12 +80,17 @@ class Trajectory:
     def proposing(self, action: str) -> "Trajectory":
         return Trajectory(self.task, self.instruction, self.steps, proposal=action)
 
-    def messages(self, system_prompt: str = "") -> list[Message]:
-        """The chat that a policy sees. It ends on the newest observation."""
+    def messages(self, system_prompt: str = "", *, verbatim: bool = False) -> list[Message]:
+        """The chat that a policy sees. It ends on the newest observation.
+
+        Thinking and invented observations are left out, unless `verbatim`.
+        """
         chat = [{"role": "system", "content": system_prompt}] if system_prompt else []
         chat.append({"role": "user", "content": self.instruction})
         for step in self.steps:
-            chat.append({"role": "assistant", "content": step.reply})
+            chat.append(
+                {"role": "assistant", "content": step.reply if verbatim else spoken(step.reply)}
+            )
             chat.append({"role": "user", "content": step.observation})
         return chat
 
@@ -87,6 +100,14 @@ class Rollout(NamedTuple):
 
     trajectory: Trajectory
     branch_at: int | None = None
+
+
+def without_middle(text: str, most: int) -> str:
+    """At most `most` characters, from both ends."""
+    if len(text) <= most:
+        return text
+    kept = max(1, (most - len(_GAP)) // 2)
+    return text[:kept] + _GAP + text[-kept:]
 
 
 def best_of(trajectories: Iterable[Trajectory]) -> Trajectory:

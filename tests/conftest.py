@@ -1,4 +1,5 @@
 import importlib.util
+import logging
 import os
 import shutil
 
@@ -16,7 +17,7 @@ _NEEDS = {
 
 def pytest_configure(config):
     config.addinivalue_line("markers", f"needs(name): skips without one of {', '.join(_NEEDS)}")
-    for name in ("OPENAI_API_KEY", "OPENAI_BASE_URL"):
+    for name in [name for name in os.environ if "OPENAI_" in name]:
         os.environ.pop(name, None)
     os.environ |= {
         "HF_HUB_OFFLINE": "1",
@@ -31,6 +32,14 @@ def pytest_runtest_setup(item):
         if not _NEEDS[mark.args[0]]():
             give_up = pytest.fail if os.environ.get("AMC_JAX_TEST_ALL") else pytest.skip
             give_up(f"needs {mark.args[0]}, which .ci/run installs")
+
+
+@pytest.fixture(autouse=True)
+def plain_logging():
+    """The command takes over our logger, which would hide later messages from caplog."""
+    yield
+    logger = logging.getLogger("amc_jax")
+    logger.handlers, logger.propagate = [], True
 
 
 @pytest.fixture

@@ -1,13 +1,17 @@
 import json
 import re
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
 
 from amc_jax import cli
 from amc_jax.config import loading
+from amc_jax.store.folder import RunFolder
+from amc_jax.store.records import trajectory_record
 from tests.support import ladder
 
 ROOT = Path(__file__).parent.parent
@@ -66,12 +70,68 @@ def test_a_users_error_is_one_message_with_its_fix(
 
 def test_a_dry_run_prices_the_run_without_a_key_and_writes_nothing(tmp_path, capsys):
     assert cli.main(["collect", "--config=textcraft", f"--workdir={tmp_path}", "--dry-run"]) == 0
-    assert re.search(r"at most 7,040 calls.*\$\d", capsys.readouterr().err)
+    assert re.search(
+        r"352 trajectories of 44 tasks.*at most 7,040 calls.*\$\d", capsys.readouterr().err
+    )
     assert not list(tmp_path.iterdir())
 
 
+def test_train_counts_its_updates_warns_of_short_rows_and_reports_to_a_file(tmp_path, capsys):
+    keys = ladder.config(methods="amc", train__row_tokens=16, train__max_updates=3)
+    arguments = [f"--workdir={tmp_path}", *ladder.flags(keys)]
+    assert cli.main(["collect", *arguments]) == cli.main(["train", "--dry-run", *arguments]) == 0
+    printed = capsys.readouterr().err
+    assert "At most 3 updates" in printed and "train.row_tokens is 16" in printed
+    assert cli.main(["train", *arguments]) == 0
+    printed = capsys.readouterr()
+    assert "train: 1 of 3 updates" in printed.err
+    assert "train: 3 of 3 updates" in (tmp_path / "progress.log").read_text()
+
+
+def test_advice_on_imported_logs_does_not_speak_of_collecting(tmp_path, capsys):
+    data = tmp_path / "logs.jsonl"
+    data.write_text(
+        "\n".join(json.dumps(trajectory_record(r.trajectory)) for r in ladder.rollouts(2))
+    )
+    assert (
+        cli.main(
+            [
+                "train",
+                f"--workdir={tmp_path}",
+                f"--config.train.data={data}",
+                "--config.methods=amc_plus",
+            ]
+        )
+        == 0
+    )
+    printed = capsys.readouterr().err
+    assert "Add logs" in printed and "collect." not in printed
+
+
+def test_an_interrupt_that_a_library_turns_into_an_error_is_still_an_interrupt(monkeypatch, capsys):
+    def mangling(*arguments):
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt:
+            time.sleep(0.1)
+        raise ValueError("setting an array element with a sequence")
+
+    monkeypatch.setattr(cli, "_run", mangling)
+    assert cli.main(["train"]) == 130
+    assert "interrupted" in capsys.readouterr().err
+
+
+def test_results_state_the_full_score_and_a_held_lock_is_named(tmp_path, capsys):
+    arguments = ["evaluate", f"--workdir={tmp_path}", *ladder.flags(ladder.config(tasks=1))]
+    with RunFolder(tmp_path).locked():
+        assert cli.main(arguments) == 2
+    assert str(tmp_path / ".lock") in capsys.readouterr().err
+    assert cli.main(arguments) == 0
+    assert "The full score is 1, and a task counts as a success" in capsys.readouterr().out
+
+
 def test_check_gives_its_verdict(capsys):
-    assert cli.main(["check"]) == 0
+    assert cli.main(["check", "--workdir=unused"]) == 0
     assert "independent" in capsys.readouterr().out
 
 

@@ -84,7 +84,7 @@ async def _steer(rounds: Rounds, attempts: int, plan: Plan, value: Any, **rule: 
     A round gives the slots of finished particles to live ones, so a particle can cost more than
     an attempt does.
     """
-    attempt_calls = plan.attempt_calls or rounds.calls / rounds.used
+    attempt_calls = plan.attempt_calls or max(rounds.calls / rounds.used, 1)
     particle_calls = plan.particle_calls or min(rounds.max_steps, 2 * attempt_calls)
     while not rounds.solved and rounds.used < attempts:
         calls_left = attempts * attempt_calls - rounds.calls

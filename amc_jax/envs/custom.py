@@ -1,5 +1,6 @@
 """A user's own environment, named by import path."""
 
+import inspect
 import sys
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from amc_jax import concurrency, imports
 from amc_jax.envs.gymnasium import GymnasiumEnv
 from amc_jax.envs.suite import EnvSettings, Suite, split_by_share
 from amc_jax.errors import require, require_choice
-from amc_jax.protocols import Env
+from amc_jax.protocols import Env, top_reward
 
 
 class CustomSuite(Suite):
@@ -24,15 +25,16 @@ class CustomSuite(Suite):
         )
         self._system_prompt = getattr(sample, "system_prompt", "")
         self.briefing = getattr(sample, "briefing", self.briefing)
-        self.max_reward = getattr(sample, "max_reward", settings.max_reward)
+        self.max_reward = top_reward(sample, settings.max_reward)
         tasks = getattr(sample, "tasks", range(settings.task_count))
         self._tasks = {str(task): task for task in (tasks() if callable(tasks) else tasks)}
         require(
             not any(" at 0x" in name for name in self._tasks),
             "Tasks are stored by their str(), which must be the same in every run. Use ids.",
         )
-        if hasattr(sample, "close"):
-            concurrency.run(concurrency.call(sample.close, blocking=False))
+        closing = sample.close() if hasattr(sample, "close") else None
+        if inspect.iscoroutine(closing):
+            concurrency.run(closing)
 
     def make(self) -> Env:
         env = self._factory()

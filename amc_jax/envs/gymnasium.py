@@ -1,5 +1,6 @@
 """An adapter for Gymnasium environments whose observations and actions are text."""
 
+import numbers
 from typing import Any
 
 from amc_jax.errors import require
@@ -13,10 +14,10 @@ class GymnasiumEnv:
 
     def reset(self, task: int | None) -> str:
         require(
-            task is None or isinstance(task, int),
+            task is None or isinstance(task, numbers.Integral),
             f"A Gymnasium task is a seed, so it must be a whole number, not {task!r}.",
         )
-        return str(self._env.reset(seed=task or 0)[0])
+        return str(self._env.reset(seed=int(task or 0))[0])
 
     def step(self, action: str) -> tuple[str, float, bool]:
         observation, reward, terminated, truncated, _ = self._env.step(action)

@@ -7,7 +7,7 @@ from typing import Any
 
 from amc_jax import react
 from amc_jax.errors import InputError, require
-from amc_jax.protocols import Env, Sampler, derive_seed
+from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Sampler, derive_seed
 
 SPLITS = ("train", "validation", "test")
 
@@ -19,6 +19,7 @@ class EnvSettings:
     Attributes:
       name: A built-in environment, or `module:attribute` or `file.py:attribute` for your own.
       url: The address of an AgentGym server.
+      timeout: Seconds for one call of the environment.
       slots: The most slots held on a WebShop server.
       task_count: How many numbered tasks there are, if the environment does not list its own.
       task_key: The name under which an AgentGym server of unknown kind takes its task.
@@ -38,8 +39,10 @@ class EnvSettings:
     max_depth: int = 4
     dense_reward: bool = False
     topics: tuple[str, ...] = ()
+    timeout: float = DEFAULT_TIMEOUT
 
     def __post_init__(self) -> None:
+        require(self.timeout > 0, "env.timeout must be above 0.")
         require(self.slots >= 1, "env.slots must be at least 1.")
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from amc_jax import files, react
+from amc_jax import files, replies
 from amc_jax.errors import InputError, require
 from amc_jax.protocols import derive_seed
 from amc_jax.store.records import TRAJECTORY_VERSION
@@ -92,7 +92,7 @@ def _chat(record: dict[str, Any]) -> Trajectory:
 
 def _action(message: dict[str, Any]) -> str:
     if not message.get("tool_calls"):
-        return react.parse_action(_text(message.get("content")))
+        return replies.parse_action(_text(message.get("content")))
     calls = (_field(call, "function") for call in _objects(message, "tool_calls"))
     return "; ".join(f"{_field(call, 'name')}({call.get('arguments', '')})" for call in calls)
 
@@ -124,7 +124,7 @@ def _authors(task: int | str, entry: dict[str, Any]) -> Trajectory:
         if _field(turn, "from") == "human":
             # A forced purchase is an observation with no reply before it.
             reply = _text(_field(before, "value")) if _field(before, "from") == "gpt" else ""
-            action = react.parse_action(reply) if before["from"] == "gpt" else "click[Buy Now]"
+            action = replies.parse_action(reply) if before["from"] == "gpt" else "click[Buy Now]"
             turns.append((reply, action, _text(_field(turn, "value"))))
             running.append(files.number(turn.get("reward", running[-1]), "`reward`"))
     running[-1] = files.number(_field(entry, "reward"), "`reward`")

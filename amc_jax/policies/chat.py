@@ -5,22 +5,35 @@ import collections
 import dataclasses
 import json
 import logging
-import os
 import random
 from typing import Any
 
-import aiohttp
-
-from amc_jax.errors import RunStopped, ServiceError, require, require_choice
-from amc_jax.policies import prices
-from amc_jax.policies.connections import Connections
+from amc_jax.errors import RunStopped, ServiceError, TaskError, require_choice
+from amc_jax.policies import history
+from amc_jax.policies.address import Address
+from amc_jax.policies.connections import Connections, Unreachable
 from amc_jax.policies.faults import Fault
-from amc_jax.policies.paid import Account, Completion, PaidSampler, Usage, check_size
+from amc_jax.policies.paid import (
+    MAX_REPLY_CHARS,
+    Account,
+    Completion,
+    PaidSampler,
+    Usage,
+    check_size,
+)
 from amc_jax.policies.settings import PolicySettings
+from amc_jax.policies.usage import billed
 from amc_jax.protocols import Request
 from amc_jax.trajectory import Message
 
 _MAX_CHOICES = 128
+_BROKEN_OFF = (
+    "abort",
+    "error",
+    "insufficient_system_resource",
+    "network_error",
+    "engine_overloaded",
+)
 _LONGEST_WAIT = 300.0
 _SHORT_REPLY_TOKENS = 1024
 _log = logging.getLogger(__name__)
@@ -35,33 +48,25 @@ class ChatPolicy(PaidSampler):
     def __init__(self, model: str, base_url: str = "", **options: Any) -> None:
         for name in options:
             require_choice("option", name, [f.name for f in dataclasses.fields(PolicySettings)])
+        options = {k: v.item() if hasattr(v, "item") else v for k, v in options.items()}  # numpy
         self._settings = settings = PolicySettings(model, base_url, **options)
         super().__init__(settings.max_requests, _MAX_CHOICES if settings.share_requests else 1)
         self.model = model
-        self._url = prices.base_url(settings)
-        self._key = os.environ.get(settings.api_key_env, "").strip()
-        require(
-            self._key or "api.openai.com" not in self._url,
-            f"{model} needs an API key. Run `export {settings.api_key_env}=...`, or name your own "
-            "server with --config.policy.base_url=URL, or try --config.policy.model=scripted.",
-        )
-        require(
-            self._key.isascii() and self._key.isprintable(),
-            f"{settings.api_key_env} holds characters that no key has. Export it again.",
-        )
-        self._connections = Connections(self._url, self._key or "none")
+        self._address = Address.of(settings)
+        self._url = self._address.base
+        self._connections = Connections(self._address)
         self._refused: set[str] = set()
-        self._has_answered = False
+        self._has_answered = self._has_replied = False
 
     async def __call__(self, messages: list[Message]) -> str:
         return (await self.sample(Request(messages, (random.SystemRandom().getrandbits(63),))))[0]
 
     async def complete(self, request: Request, account: Account) -> Completion:
-        messages, max_tokens = request.messages, self._settings.max_tokens
+        messages, max_tokens = history.sendable(request.messages), self._settings.max_tokens
         faults: Usage = collections.defaultdict(int)
         while True:
             body = self._body(messages, request.seeds, max_tokens)
-            answer = await self._post(body, first_contact_failures=faults["server_errors"])
+            answer = await self._post(body, account, faults["server_errors"])
             if isinstance(answer, Completion):
                 if len(answer.replies) < body.get("n", 1):
                     self.replies_per_request = len(answer.replies)
@@ -71,7 +76,10 @@ class ChatPolicy(PaidSampler):
             self._stop_if_hopeless(answer)
             if answer.is_overflow:
                 faults["overflows"] = 1
-                messages, max_tokens = _shortened(messages, max_tokens, answer)
+                if max_tokens > _SHORT_REPLY_TOKENS:
+                    max_tokens = _SHORT_REPLY_TOKENS
+                else:
+                    messages = history.shortened(messages, answer.message)
             elif parameter := answer.refused_parameter(body):
                 self._stop_sending(parameter, body)
             elif answer.is_passing and faults["server_errors"] < self._settings.retries:
@@ -79,7 +87,9 @@ class ChatPolicy(PaidSampler):
                 faults["server_errors"] += 1
                 await asyncio.sleep(max(answer.wait or 0, backoff))
             else:
-                raise ServiceError(f"{self._url} failed ({answer.status}): {answer.message}")
+                kind = "rate limit" if answer.is_rate_limit else answer.status
+                error = ServiceError if answer.is_passing else TaskError
+                raise error(f"{self._url} failed ({kind}): {answer.message}")
             await account.pace()
 
     def _body(
@@ -102,76 +112,92 @@ class ChatPolicy(PaidSampler):
         return {k: v for k, v in body.items() if v is not None and k not in self._refused}
 
     async def _post(
-        self, body: dict[str, Any], first_contact_failures: float
+        self, body: dict[str, Any], account: Account, failures: float
     ) -> Completion | Fault:
         try:
-            async with asyncio.timeout(self._settings.timeout):
-                response = await self._connections.post(body)
-        except (aiohttp.ClientError, TimeoutError) as error:
-            refused = isinstance(error, aiohttp.ClientConnectorError)
-            if refused and not self._has_answered and first_contact_failures >= 2:
-                raise RunStopped(
-                    f"Cannot reach {self._url}. Start the server, or mend base_url."
-                ) from None
-            return Fault(0, f"no answer ({type(error).__name__})")
+            response = await self._connections.post(body, self._settings.timeout)
+        except Unreachable as error:
+            self._stop_if_unreachable(error, failures)
+            return Fault(0, f"no answer ({error})")
         self._has_answered = True
-        text = response.text.replace(self._key, "[key]") if len(self._key) >= 8 else response.text
-        if response.status == 200 and (completion := self._completion(text, body)):
-            return completion
+        if response.status == 200:
+            text = self._address.hidden_in(response.text, is_reply=True)
+            if completion := await self._completion(text, body, account):
+                self._has_replied = True
+                return completion
+        text = self._address.hidden_in(response.text, is_reply=False)
         fault = Fault.read(response.status, text, response.headers)
         return dataclasses.replace(fault, message=fault.message[:500])
 
-    def _completion(self, text: str, body: dict[str, Any]) -> Completion | None:
-        """None if the body is cut off, or is an error in disguise."""
+    async def _completion(
+        self, text: str, body: dict[str, Any], account: Account
+    ) -> Completion | None:
+        """None if the body is cut off, or is an error in disguise. That may be billed too."""
         try:
             data = json.loads(text)
-            choices = data["choices"][: body.get("n", 1)]
-            broken = any(
-                c.get("error") or c.get("finish_reason") in ("abort", "error") for c in choices
+            usage = billed(self._settings, body, data)
+            choices = (data.get("choices") or [])[: body.get("n", 1)]
+            broken = any(c.get("error") or c.get("finish_reason") in _BROKEN_OFF for c in choices)
+            replies = (
+                []
+                if data.get("error") or broken
+                else [_content(c.get("message") or {}) for c in choices]
             )
-            if data.get("error") or broken or not choices:
-                return None
-            replies = [_content(choice["message"]) for choice in choices]
-            usage = self._usage(data.get("usage"), body, replies)
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
             return None
-        check_size(replies)
+        if not replies or max(map(len, replies)) > MAX_REPLY_CHARS:
+            if data.get("usage") or replies:
+                await account.charge(usage)
+            check_size(replies)
+            return None
         counts = {
+            "calls": len(replies),
             "empty_replies": sum(not reply.strip() for reply in replies),
             "cut_replies": sum(choice.get("finish_reason") == "length" for choice in choices),
         }
         return Completion(replies, usage | {name: n for name, n in counts.items() if n})
 
-    def _usage(self, reported: Any, body: dict[str, Any], replies: list[str]) -> Usage:
-        usage: Usage = {"calls": len(replies)}
-        if reported and reported.get("prompt_tokens") is not None:
-            inputs, outputs = (
-                int(reported["prompt_tokens"]),
-                int(reported.get("completion_tokens") or 0),
+    def _stop_if_unreachable(self, error: Unreachable, failures: float) -> None:
+        if error.about_tls and not self._has_answered:
+            raise RunStopped(
+                f"TLS with {self._url} failed: {error.detail:.300}. If its certificate is your "
+                "own, point SSL_CERT_FILE at its authority. If it has none, use http://."
             )
-            cached = int((reported.get("prompt_tokens_details") or {}).get("cached_tokens") or 0)
-        else:  # A budget must still bind.
-            inputs = sum(len(message["content"]) for message in body["messages"]) // 3
-            outputs, cached, usage["estimated"] = sum(map(len, replies)) // 3, 0, len(replies)
-        usage |= {"input_tokens": inputs, "cached_tokens": cached, "output_tokens": outputs}
-        cost = prices.dollars(self._settings, inputs, min(cached, inputs), outputs)
-        return usage | ({"unpriced": len(replies)} if cost is None else {"dollars": cost})
+        if (
+            error.connecting
+            and not self._has_answered
+            and failures >= min(2, self._settings.retries)
+        ):
+            fix = (
+                "Check the proxy that the *_PROXY variables name"
+                if self._connections.proxied
+                else "Start the server"
+            )
+            raise RunStopped(f"Cannot reach {self._url}. {fix}, or mend base_url.")
 
     def _stop_if_hopeless(self, fault: Fault) -> None:
-        settings = self._settings
+        """Raises for what concerns the whole run, or this task. The rest concerns one request."""
+        url = self._url
         if fault.is_out_of_credit:
-            raise RunStopped(f"The quota or credit at {self._url} is used up. Add more.")
-        if fault.is_bad_key:  # The server's own words often quote part of the key.
+            raise RunStopped(f"The quota or credit at {url} is used up. Add more.")
+        if fault.is_flagged or (fault.status == 403 and self._has_replied and not fault.is_bad_key):
+            raise TaskError(f"{url} refused this task's text ({fault.status}): {fault.message}")
+        if fault.is_bad_key or fault.status == 403:  # Its own words often quote part of the key.
             raise RunStopped(
-                f"{self._url} refused the API key ({fault.status}). Check {settings.api_key_env}."
+                f"{url} refused the API key ({fault.status}). Check {self._address.key_name}."
             )
-        if fault.status == 404:
+        if fault.is_unknown_model:
             raise RunStopped(
-                f"{self._url} has no model {settings.model!r}, or is not a chat API "
-                f"(most end in /v1): {fault.message}"
+                f"{url} has no model {self.model!r}, or is not a chat API (most end in /v1): "
+                f"{fault.message}"
+            )
+        if fault.is_rate_limit and fault.status == 413:
+            raise TaskError(
+                f"One request is larger than your rate limit at {url} allows. Lower "
+                f"policy.max_tokens, or raise the limit: {fault.message}"
             )
         if (fault.wait or 0) > _LONGEST_WAIT:
-            raise RunStopped(f"{self._url} asks us to wait {fault.wait:.0f} seconds.")
+            raise RunStopped(f"{url} asks us to wait {fault.wait:.0f} seconds.")
 
     def _stop_sending(self, parameter: str, body: dict[str, Any]) -> None:
         if parameter == "n":
@@ -191,16 +217,3 @@ def _content(message: dict[str, Any]) -> str:
     if isinstance(content, list):
         content = "".join(part.get("text") or "" for part in content)
     return content.encode(errors="replace").decode()
-
-
-def _shortened(messages: list[Message], max_tokens: int, fault: Fault) -> tuple[list[Message], int]:
-    """First leaves less room for the reply, then drops the older half of the turns."""
-    if max_tokens > _SHORT_REPLY_TOKENS:
-        return messages, _SHORT_REPLY_TOKENS
-    opening = 1 + next(i for i, message in enumerate(messages) if message["role"] == "user")
-    turns = (len(messages) - opening) // 2
-    if turns < 2:
-        raise ServiceError(
-            f"Even the instruction and newest turn overflow the context: {fault.message}"
-        )
-    return messages[:opening] + messages[opening + turns // 2 * 2 :], max_tokens

@@ -16,7 +16,25 @@ _NAMES = {
     "n_cmpl|candidate|one completion choice",
 }
 _OVERFLOW = re.compile(
-    r"context[ _](?:length|size|window)|maximum allowed length|prompt is too long|too many tokens"
+    r"context[ _](?:length|size|window|limit)|maximum (?:allowed|model|prompt) length|"
+    r"(?:prompt|input) (?:is )?too long|too many (?:input )?tokens|`inputs` (?:tokens|must have)|"
+    r"maximum number of (?:input )?tokens|token limit|reduce the length|range of input length|"
+    r"string_above_max_length|too large for model"
+)
+_NO_CREDIT = re.compile(
+    r"(?:insufficient|not enough|out of|no|used all available)[ _](?:credit|balance|fund)|"
+    r"credit balance|billing|spend(?:ing)? limit|usage limits?|key limit exceeded|"
+    r"budget (?:has been )?exceeded|arrearage"
+)
+_BAD_KEY = re.compile(
+    r"invalid[ _](?:x-)?api[ _-]key|api[ _]key (?:not valid|is invalid|expired)|incorrect api key"
+)
+_NO_MODEL = re.compile(
+    r"model_not_found|invalid model|unknown model|model (?:\S+ )?(?:does )?not exist"
+)
+_FLAGGED = re.compile(
+    r"flagged|moderat|content[ _](?:filter|polic|management|violat|exists risk)|safety|guardrail|"
+    r"prohibited|inappropriate"
 )
 
 
@@ -49,24 +67,44 @@ class Fault:
             status = int(error["code"]) if str(error.get("code")).isdigit() else 502
         code = f"{error.get('code') or ''} {error.get('type') or ''}"
         message = str(error.get("message") or text)
+        if isinstance(details := error.get("metadata"), dict) and details.get("raw"):
+            message += f": {details['raw']}"  # OpenRouter passes on its provider's words here.
         return cls(status, message, code, str(error.get("param") or ""), _retry_after(headers))
 
     @property
+    def words(self) -> str:
+        return f"{self.code} {self.message}".lower()
+
+    @property
+    def is_rate_limit(self) -> bool:
+        return self.status == 429 or "rate_limit" in self.code
+
+    @property
     def is_out_of_credit(self) -> bool:
-        return self.status == 402 or "insufficient_quota" in self.code
+        """Rate limits mention billing too, so there only a plain statement counts."""
+        plainly = re.search("insufficient[ _](?:quota|balance)|credit balance", self.words)
+        refused = 400 <= self.status < 500 and not self.is_rate_limit and not self.is_flagged
+        return self.status == 402 or bool(plainly or (refused and _NO_CREDIT.search(self.words)))
 
     @property
     def is_bad_key(self) -> bool:
-        return self.status in (401, 403) or "invalid_api_key" in self.code
+        return self.status == 401 or bool(_BAD_KEY.search(self.words))
+
+    @property
+    def is_unknown_model(self) -> bool:
+        return self.status == 404 or (self.status == 400 and bool(_NO_MODEL.search(self.words)))
+
+    @property
+    def is_flagged(self) -> bool:
+        return self.status in (400, 403, 422, 451) and bool(_FLAGGED.search(self.words))
 
     @property
     def is_overflow(self) -> bool:
-        text = f"{self.code} {self.message}".lower()
-        return self.status != 429 and (self.status == 413 or bool(_OVERFLOW.search(text)))
+        return not self.is_rate_limit and (self.status == 413 or bool(_OVERFLOW.search(self.words)))
 
     @property
     def is_passing(self) -> bool:
-        return self.status in (0, 408, 409, 425, 429) or self.status >= 500
+        return self.status in (0, 408, 409, 425, 498) or self.is_rate_limit or self.status >= 500
 
     def refused_parameter(self, sent: Mapping[str, Any]) -> str | None:
         if self.status not in (400, 422) and "one completion choice" not in self.message:

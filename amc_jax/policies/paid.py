@@ -35,6 +35,9 @@ class Account:
     ) -> Completion:
         return await fetch()
 
+    async def charge(self, usage: Usage) -> None:
+        """Counts what brought no reply."""
+
     async def pace(self) -> None:
         """Waits until a request may be tried again."""
 

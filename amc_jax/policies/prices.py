@@ -1,13 +1,9 @@
 """Dollars from token counts. An unknown price is None, never zero."""
 
 import functools
-import os
 
+from amc_jax.policies.address import base_url
 from amc_jax.policies.settings import PolicySettings
-
-
-def base_url(settings: PolicySettings) -> str:
-    return settings.base_url or os.environ.get("OPENAI_BASE_URL") or "https://api.openai.com/v1"
 
 
 def dollars(settings: PolicySettings, inputs: float, cached: float, outputs: float) -> float | None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 import urllib.parse
 
 from amc_jax.errors import require
@@ -78,8 +79,9 @@ class PolicySettings:
 def check_url(url: str, name: str) -> None:
     if url:
         require(
-            "@" not in url and "?" not in url,
-            f"{name} must hold no password or query. Keys come from the environment only.",
+            "@" not in url and re.fullmatch(r"[^?]*(\?api-version=[\w.-]+)?", url),
+            f"{name} may hold no password, and no query but api-version. Keys come from the "
+            "environment only.",
         )
         require(
             urllib.parse.urlsplit(url).scheme in ("http", "https"),

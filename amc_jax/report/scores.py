@@ -9,11 +9,18 @@ from scipy import stats
 from amc_jax.trajectory import reaches
 
 _TOP = 5
-_COUNTS = ("surplus_calls", "parse_failures", "divergences", "judge_calls", "unreadable_scores")
+_COUNTS = (
+    "surplus_calls",
+    "parse_failures",
+    "divergences",
+    "judge_calls",
+    "unreadable_scores",
+    "shortened",
+)
 _FAULTS = ("server_errors", "overflows", "empty_replies", "cut_replies", "estimated")
 _COSTS = ("policy_calls", "input_tokens", "output_tokens", "dollars")
 MEANS = ("success_rate", "best_reward", "top5_mean", "pick_by_weight", *_COSTS)
-COUNTS = (*_COUNTS, *_FAULTS, "step_limits")
+COUNTS = (*_COUNTS, *_FAULTS, "step_limits", "lost_copies")
 
 Figures = dict[str, float | None]
 
@@ -24,6 +31,7 @@ def of_episode(episode: dict[str, Any], max_reward: float | None) -> Figures:
     score = float(rewards[episode["best"]])
     metered = usage.get("calls") and not usage.get("unmetered")
     return {
+        "opening": episode.get("opening"),
         "score": score,
         "success_rate": None if max_reward is None else float(reaches(score, max_reward)),
         "best_reward": float(rewards.max()),
@@ -33,7 +41,8 @@ def of_episode(episode: dict[str, Any], max_reward: float | None) -> Figures:
         "input_tokens": usage.get("input_tokens") if metered else None,
         "output_tokens": usage.get("output_tokens") if metered else None,
         "dollars": usage.get("dollars") if not usage.get("unpriced") else None,
-        "step_limits": sum(not done for done in episode["done"]),
+        "step_limits": episode.get("step_limits", sum(not done for done in episode["done"])),
+        "lost_copies": len(episode.get("failures", ())),
         **{name: episode.get(name, 0) for name in _COUNTS},
         **{name: usage.get(name, 0) for name in _FAULTS},
     }
@@ -66,6 +75,7 @@ def of_subsets(
     whole = of_episode(episode, max_reward)
     best = float(rewards[order] @ is_best)
     return {name: None if figure is None else figure * share for name, figure in whole.items()} | {
+        "opening": whole["opening"],
         "score": best,
         "success_rate": None if max_reward is None else float(solved[order] @ is_best),
         "best_reward": best,

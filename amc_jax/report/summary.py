@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from amc_jax.config.methods import METHODS, Strategy
+from amc_jax.protocols import derive_seed
 from amc_jax.report import scores
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
@@ -23,7 +24,8 @@ def read_episodes(folder: RunFolder) -> dict[tuple[str, int, str], dict[str, Any
     """By row, seed and task, without their trees. A later record replaces a failed one."""
     episodes = {}
     for episode in read_log(folder.episodes, records.EPISODE_VERSION):
-        episode.pop("tree", None)
+        if tree := episode.pop("tree", None):
+            episode["opening"] = derive_seed(tree["nodes"][0][3])
         episodes[episode["row"], episode["seed"], str(episode["task"])] = episode
     return episodes
 
@@ -40,6 +42,7 @@ def summarise(folder: RunFolder) -> dict[str, Any]:
         for key, baseline in _baselines(label, methods).items():
             if gain := paired_gain(tables[label], tables[baseline]):
                 method[key] = {"over": baseline, **gain}
+                method["reworded_tasks"] = _reworded(tables[label], tables[baseline])
         method["payback_tasks"] = _payback(method, methods)
     return {
         "version": VERSION,
@@ -102,6 +105,9 @@ def _rows(folder: RunFolder, max_reward: float | None) -> tuple[dict[str, Any], 
             "policy": keys["policy.function"] or keys["policy.model"],
             "training_calls": _training_calls(keys, folder),
             "failed": len(by_row[label]) - len(scored),
+            "failures": {
+                task: e["failure"] for (_, task), e in by_row[label].items() if "failure" in e
+            },
         }
         if not keys["subsets"]:
             methods[label] = about | {"particles": keys["search.particles"]}
@@ -170,6 +176,12 @@ def _baselines(label: str, methods: dict[str, Any]) -> dict[str, str]:
         for other in (name, f"{name}[particles={own['particles']}]")
         if other in methods
     }
+
+
+def _reworded(table: Table, baseline: Table) -> int:
+    """Tasks whose instruction differed between two rows, so that their pairing is in doubt."""
+    shared = table.keys() & baseline.keys()
+    return len({key[1] for key in shared if table[key]["opening"] != baseline[key]["opening"]})
 
 
 def _payback(method: dict[str, Any], methods: dict[str, Any]) -> int | None:

@@ -20,6 +20,8 @@ _COUNT_NAMES = {
     "empty_replies": "replies were empty or refused",
     "cut_replies": "replies were cut at max_tokens",
     "overflows": "requests overflowed the context and were shortened",
+    "shortened": "observations were shortened for the value model",
+    "lost_copies": "copies of the agent failed and were dropped",
     "divergences": "replays diverged",
     "unreadable_scores": "judge's scores were unreadable",
     "estimated": "replies came with no token counts, which were estimated",
@@ -27,6 +29,7 @@ _COUNT_NAMES = {
     "pending": "episodes have yet to run",
 }
 _EXPLAIN_A_ZERO = ("parse_failures", "server_errors", "step_limits")
+_SHOWN_FAILURES = 20
 _STAND_IN = "The policy is a scripted stand-in. These figures say nothing about a language model."
 _REMEDIES = {
     Strategy.PAPER: "Try amc_plus or auto, or resample less often.",
@@ -92,6 +95,12 @@ def notes(summary: Summary) -> list[str]:
     if any(method["policy"] == SCRIPTED for method in methods.values()):
         lines.append(_STAND_IN)
     for label, method in methods.items():
+        if count := method.get("reworded_tasks"):
+            lines.append(
+                f"Warning: {count} tasks had another instruction for {label} than for its "
+                "baseline, so its gain may compare different tasks. Make reset(task) repeat, or "
+                "run all methods in one command."
+            )
         scored_zero = method["score"] is not None and method["score"] <= 0
         counts = [
             f"{method[name]:,} {words}"
@@ -100,6 +109,14 @@ def notes(summary: Summary) -> list[str]:
         ]
         if counts:
             lines.append(f"{label}{' earned nothing' * scored_zero}: {'; '.join(counts)}.")
+    failed = [
+        f"{label}, task {task}: {why}"
+        for label, method in methods.items()
+        for task, why in method["failures"].items()
+    ]
+    lines += [f"Failed: {line}" for line in failed[:_SHOWN_FAILURES]]
+    if len(failed) > _SHOWN_FAILURES:
+        lines.append(f"{len(failed) - _SHOWN_FAILURES} more failures are listed in summary.json.")
     return losses(summary) + lines
 
 
@@ -143,7 +160,7 @@ def as_csv(summary: Summary) -> str:
     """Every figure, unrounded."""
     rows = [
         {"row": label}
-        | {name: figure for name, figure in method.items() if not name.startswith("gain")}
+        | {name: figure for name, figure in method.items() if not isinstance(figure, dict)}
         | {
             f"{name}_{part}": figure
             for name, gain in method.items()

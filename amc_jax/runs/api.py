@@ -12,17 +12,18 @@ from typing import Any
 
 import jax
 
-from amc_jax import concurrency
+from amc_jax import concurrency, reporting
 from amc_jax.config import loading
 from amc_jax.config.schema import Config
 from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
-from amc_jax.errors import require
+from amc_jax.errors import RunStopped, require
 from amc_jax.runs import collecting, evaluating, inputs, training
 from amc_jax.runs.rows import Row, rows_of
 from amc_jax.runs.sweep import sweep_rows
 from amc_jax.runs.worker import make_sampler
 from amc_jax.search import check_env
+from amc_jax.search.copies import Arena
 from amc_jax.store.folder import RunFolder
 from amc_jax.training import progress
 
@@ -32,7 +33,10 @@ Workdir = str | os.PathLike[str]
 def collect(config: Any, workdir: Workdir, *, dry_run: bool = False) -> Path:
     """Samples trajectories on the training tasks, and returns the file that holds them."""
     with _opened(config, workdir, dry_run) as (config, suite, folder):
-        collecting.collect(config, suite, folder, dry_run)
+        if failures := collecting.collect(config, suite, folder, dry_run):
+            raise RunStopped(
+                f"{failures} tasks failed; see {folder.failures}. The rest are stored."
+            )
         return folder.trajectories
 
 
@@ -42,7 +46,7 @@ def train(config: Any, workdir: Workdir, *, dry_run: bool = False) -> list[Path]
         models = training.models_to_train(rows_of(config), folder)
         require(models, "No method needs a model trained. Add amc or amc_plus to methods.")
         if dry_run:
-            training.dry_run(models)
+            training.dry_run(config, suite, folder, models)
         else:
             training.train(config, suite, folder, models)
         return list(models)
@@ -87,7 +91,9 @@ def check(config: Config) -> check_env.EnvCheck:
         (task,) = inputs.choose_tasks(config, suite, "train", 1)
         sampler = make_sampler(config.policy, suite, config)
         prompt = inputs.system_prompt(config, suite)
-        checking = check_env.check(suite.make, sampler, task, config.search.max_steps, 3, prompt)
+        checking = check_env.check(
+            Arena(suite.make, config.env.timeout), sampler, task, config.search.max_steps, 3, prompt
+        )
         return concurrency.run(checking)
 
 
@@ -111,6 +117,7 @@ def _opened(
     with (
         contextlib.closing(open_suite(config.env)) as suite,
         folder.locked() if writes else contextlib.nullcontext(),
+        reporting.copied_to(folder.progress) if writes else contextlib.nullcontext(),
     ):
         yield config, suite, folder
 

@@ -68,13 +68,17 @@ class _ValueActor:
     _value: Batched | None = None
 
     async def score(
-        self, saved: list[Any], settings: ValueSettings, trajectories: Sequence[Trajectory]
+        self,
+        saved: list[Any],
+        settings: ValueSettings,
+        trajectories: Sequence[Trajectory],
+        counting: bool = False,
     ) -> Any:
         """`saved` holds a reference to the checkpoint. In a list, Ray does not fetch it for us."""
         if self._value is None:
             checkpoint = await saved[0]
             self._value = self._value or Batched(ValueModel(checkpoint, settings))
-        return await self._value(trajectories)
+        return self._value.shortened(trajectories) if counting else await self._value(trajectories)
 
 
 class _RemoteValue:
@@ -87,6 +91,9 @@ class _RemoteValue:
     async def __call__(self, trajectories: Sequence[Trajectory]) -> Any:
         copy = self._copies[derive_seed(trajectories[0].task) % len(self._copies)]
         return await copy.score(*self._model, trajectories)
+
+    async def shortened(self, trajectories: Sequence[Trajectory]) -> int:
+        return await self._copies[0].score(*self._model, trajectories, True)
 
 
 class _WorkerActor:

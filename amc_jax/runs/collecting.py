@@ -9,7 +9,6 @@ from amc_jax import concurrency
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
-from amc_jax.errors import RunStopped
 from amc_jax.runs import inputs
 from amc_jax.runs.estimate import estimate
 from amc_jax.runs.execution import execute
@@ -22,8 +21,11 @@ from amc_jax.store.log import Log, read_log
 _log = logging.getLogger(__name__)
 
 
-def collect(config: Config, suite: Suite, folder: RunFolder, dry_run: bool = False) -> None:
-    """A later call may add tasks. All else that decides a trajectory must stay the same."""
+def collect(config: Config, suite: Suite, folder: RunFolder, dry_run: bool = False) -> int:
+    """Returns how many tasks failed.
+
+    A later call may add tasks. All else that decides a trajectory must stay the same.
+    """
     Settings(particles=config.collect.samples, max_steps=config.search.max_steps)
     stored = collections.defaultdict(set)
     finished = set()
@@ -42,15 +44,22 @@ def collect(config: Config, suite: Suite, folder: RunFolder, dry_run: bool = Fal
         folder.claim("collect", settings | {"seed": config.seed}, has_results=bool(stored))
     _log.info("collect: %s", estimate(config, jobs))
     if dry_run:
-        return
+        return 0
 
     async def store(job: Job, outcome: dict[str, Any]) -> None:
+        if "failure" in outcome:
+            with contextlib.closing(Log(folder.failures)) as failures:
+                await failures.append(records.episode_record("collect", 0, job.task, outcome))
         found = outcome.get("trajectories", ())
         missing = [i for i in range(len(found)) if i not in stored.get(str(job.task), ())]
         await log.append(*({**found[i], "sample": i, "samples": len(found)} for i in missing))
 
+    failed = {Job(r["task"]).name for r in read_log(folder.failures, records.EPISODE_VERSION)}
     with contextlib.closing(Log(folder.trajectories)) as log:
-        failures = concurrency.run(execute(config, suite, folder, jobs, {}, store))
-    if failures:
-        raise RunStopped(f"{failures} of {len(tasks)} tasks failed. The rest are stored.")
-    _log.info("collect: %s holds the trajectories of %d tasks.", folder.trajectories, len(tasks))
+        failures = concurrency.run(execute(config, suite, folder, jobs, {}, store, failed))
+    _log.info(
+        "collect: %s holds the trajectories of %d tasks.",
+        folder.trajectories,
+        len(tasks) - failures,
+    )
+    return failures

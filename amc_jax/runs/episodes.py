@@ -23,6 +23,7 @@ class Episodes:
     def __init__(self, folder: RunFolder, rows: list[Row], tasks: list[Any], seeds: int) -> None:
         self._folder = folder
         self._offsets: dict[Key, int] = {}
+        self.failed_before: set[str] = set()
         self._places = {str(task): index for index, task in enumerate(tasks)}
         self._sequences = {
             (row.label, seed): Sequence(
@@ -33,7 +34,9 @@ class Episodes:
             for seed in range(seeds)
         }
         for offset, record in index_log(folder.episodes, records.EPISODE_VERSION):
-            if "failure" not in record:
+            if "failure" in record:
+                self.failed_before.add(f"{record['row']}/{record['seed']}/{record['task']}")
+            else:
                 self._note(record, offset)
         everything = (
             Job(task, row, seed, row.config.seed)

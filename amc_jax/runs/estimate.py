@@ -25,6 +25,8 @@ def estimate(config: Config, jobs: Sequence[Job]) -> str:
             checks = len(settings.check_steps) + settings.hidden_rewards
             calls[row.judge] += count * settings.particles * checks
     episodes = f"{len(jobs):,} episode{'s' * (len(jobs) != 1)}"
+    if jobs and jobs[0].row is None:
+        episodes = f"{len(jobs) * trajectories:,} trajectories of {len(jobs):,} tasks"
     summary = f"{episodes} to run, with at most {sum(calls.values()):,} calls"
     paid = {policy: count for policy, count in calls.items() if not policy.is_scripted}
     if not paid:

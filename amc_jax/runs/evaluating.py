@@ -90,7 +90,14 @@ def evaluate(
         with contextlib.closing(episodes):
             concurrency.run(
                 execute(
-                    config, suite, folder, episodes.jobs, models, episodes.store, episodes.prepare
+                    config,
+                    suite,
+                    folder,
+                    episodes.jobs,
+                    models,
+                    episodes.store,
+                    episodes.failed_before,
+                    episodes.prepare,
                 )
             )
     except BaseException:

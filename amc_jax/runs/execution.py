@@ -5,11 +5,10 @@ import contextlib
 import gc
 import logging
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Container, Iterator, Sequence
 from typing import Any
 
-from tqdm.auto import tqdm
-
+from amc_jax import reporting
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import RunStopped
@@ -35,40 +34,68 @@ async def execute(
     jobs: Sequence[Job],
     models: Models,
     store: Store,
+    failed_before: Container[str],
     prepare: Prepare | None = None,
 ) -> int:
     """Returns how many episodes failed. `prepare` may wait for the jobs before its own."""
     if not jobs:
         return 0
     workers = _cluster(config) if config.ray.workers else in_process
-    waiting = iter(jobs)
-    failures = in_a_row = 0
+    waiting = enumerate(jobs)
+    failures = _Failures(failed_before)
 
-    async def work(run: Run, ledger: Any, bar: Any) -> None:
-        nonlocal failures, in_a_row
-        for job in waiting:
+    async def work(run: Run, ledger: Any, advance: Callable[[], None]) -> None:
+        for index, job in waiting:
             outcome = await run(await prepare(job) if prepare else job)
             await store(job, outcome)
             await ledger.close_episode(job.name)
-            bar.update()
-            in_a_row = in_a_row + 1 if "failure" in outcome else 0
-            if in_a_row:
-                failures += 1
-                _log.warning("%s failed, and is not scored: %s", job.name, outcome["failure"])
-            if in_a_row >= _FAILURES_IN_A_ROW:
-                raise RunStopped(f"{in_a_row} episodes in a row failed: {outcome['failure']}")
+            advance()
+            if "failure" in outcome:
+                failures.add(index, job, outcome)
 
     name = "evaluate" if jobs[0].row else "collect"
     async with workers(config, suite, folder, {job.name for job in jobs}, models) as (run, ledger):
         with (
             _rare_collections(),
-            tqdm(desc=name, total=len(jobs), unit="episode", disable=None) as bar,
+            reporting.progress(name, "episode" if jobs[0].row else "task", len(jobs)) as advance,
         ):
             lanes = range(min(config.concurrency, len(jobs)))
             await _until_stopped(
-                [asyncio.create_task(work(run, ledger, bar)) for _ in lanes], ledger
+                [asyncio.create_task(work(run, ledger, advance)) for _ in lanes], ledger
             )
-    return failures
+    return failures.count
+
+
+class _Failures:
+    """Many tasks in a row stop the run. They are counted in the order of jobs, and not of ending.
+
+    A job that failed in an earlier command does not count, or bad tasks would stop every resume.
+    """
+
+    def __init__(self, known: Container[str]) -> None:
+        self.count = 0
+        self._known = known
+        self._tasks: dict[int, str] = {}
+        self._shown: set[str] = set()
+
+    def add(self, index: int, job: Job, outcome: dict[str, Any]) -> None:
+        self.count += 1
+        trace = outcome.get("traceback", "")
+        details = "" if trace in self._shown else f"\n{trace}".rstrip()
+        self._shown.add(trace)
+        _log.warning("%s failed, and is not scored: %s%s", job.name, outcome["failure"], details)
+        if job.name in self._known:
+            return
+        self._tasks[index] = str(job.task)
+        first = last = index
+        while first - 1 in self._tasks:
+            first -= 1
+        while last + 1 in self._tasks:
+            last += 1
+        tasks = len({self._tasks[i] for i in range(first, last + 1)})
+        # An environment that has worked may just be unlucky. A server is more likely down.
+        if tasks >= _FAILURES_IN_A_ROW * (2 if trace and first else 1):
+            raise RunStopped(f"{tasks} tasks in a row failed: {outcome['failure']}")
 
 
 @contextlib.contextmanager

@@ -24,7 +24,7 @@ _RESULT_KEYS = (
     "reasoning_effort",
     "extra_body",
 )
-_OPERATIONAL_ENV_KEYS = ("env.url", "env.slots")
+_OPERATIONAL_ENV_KEYS = ("env.url", "env.slots", "env.timeout")
 _log = logging.getLogger(__name__)
 
 

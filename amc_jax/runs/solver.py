@@ -15,10 +15,11 @@ from amc_jax import concurrency
 from amc_jax.auto import episode
 from amc_jax.auto.learner import Learner
 from amc_jax.auto.sequence import Sequence, overlap
-from amc_jax.errors import ServiceError, require
+from amc_jax.errors import require
 from amc_jax.policies.paid import FunctionPolicy
-from amc_jax.protocols import Env, Policy, Sampler, derive_seed
-from amc_jax.search.api import check_callables
+from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, derive_seed
+from amc_jax.search.api import check_callables, own_errors, warn_of_faults
+from amc_jax.search.copies import Arena
 from amc_jax.search.result import Result
 from amc_jax.search.rounds import Rounds
 from amc_jax.search.settings import MAX_PARTICLES, Settings
@@ -35,8 +36,8 @@ class Solver:
     which tasks are asked, never on timing. Threads and coroutines may share one solver.
 
     Args:
-      make_env, policy, max_steps, system_prompt: As for `steer`. Steering forks the environment,
-        so actions are executed again.
+      make_env, policy, max_steps, system_prompt, env_timeout: As for `steer`. Steering forks the
+        environment, so actions are executed again.
       folder: Keeps every reply, result and model. A solver on the same folder goes on from there,
         and returns the stored result for a task that was solved before.
       attempts: A task gets no more calls than this many failed attempts take.
@@ -54,6 +55,7 @@ class Solver:
         seed: int = 0,
         max_reward: float | None = None,
         system_prompt: str | None = None,
+        env_timeout: float = DEFAULT_TIMEOUT,
     ) -> None:
         check_callables(make_env, policy)
         require(
@@ -64,7 +66,7 @@ class Solver:
         self._sampler = policy if isinstance(policy, Sampler) else FunctionPolicy(policy, 256)
         self._rounds = functools.partial(
             Rounds,
-            make_env,
+            Arena(make_env, env_timeout, forgiving=True),
             max_steps=max_steps,
             system_prompt=system_prompt,
             max_reward=max_reward,
@@ -114,7 +116,11 @@ class Solver:
                     self._sequence.finish(index, None)
                     raise
         self._status = record["auto"]["approach"]
-        return dataclasses.replace(records.result_from(record, task), approach=self._status)
+        result = dataclasses.replace(
+            records.result_from(record, task), approach=record["auto"]["approach"]
+        )
+        warn_of_faults(result)
+        return result
 
     async def _run(self, task: Any, name: str, index: int, plan: episode.Plan) -> dict[str, Any]:
         stream = derive_seed("evaluate", self._seed, name)
@@ -128,7 +134,8 @@ class Solver:
 
         outcome = await run_charged(self._journal.ledger, self._journal.episode(name), attempt)
         if "failure" in outcome:
-            raise ServiceError(outcome["failure"])
+            with own_errors():
+                raise outcome["error"]
         if top[-1] is None:
             warnings.warn(
                 "The environment has no max_reward, so every task takes all its attempts. "

@@ -23,6 +23,7 @@ from amc_jax.store import records
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.log import read_log
 from amc_jax.training import advice, linear_trainer, memory, progress
+from amc_jax.training.plan import TrainingPlan
 from amc_jax.training.trainer import Trainer
 from amc_jax.trajectory import Rollout
 from amc_jax.value.settings import LINEAR, SCRATCH
@@ -98,15 +99,26 @@ def check_recipe(row: Row, suite: Suite) -> None:
         )
 
 
-def dry_run(models: dict[Path, Row]) -> None:
+def dry_run(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Row]) -> None:
+    has_data = config.train.data or folder.trajectories.exists() or folder.episodes.exists()
+    rollouts = _read_data(config, folder) if has_data else []
     for path, row in models.items():
         value, settings = row.recipe
-        needs = (
-            "A linear model fits in seconds."
-            if value.backbone == LINEAR
-            else memory.describe(value, settings)
-        )
-        _log.info("train: %s\n%s", path.name, needs)
+        if value.backbone == LINEAR:
+            _log.info(
+                "train: %s is a linear model. It fits in seconds, with no updates to count.",
+                path.name,
+            )
+            continue
+        length = "The number of updates is known once there are trajectories."
+        if rollouts:
+            plan = TrainingPlan(
+                rollouts, _template(config, suite, folder, value.layout), value, settings
+            )
+            settings = plan.settings
+            epoch, updates = plan.updates(settings.rows_per_update or jax.device_count())
+            length = f"At most {updates:,} updates, of which {epoch:,} make an epoch."
+        _log.info("train: %s\n%s\n%s", path.name, length, memory.describe(value, settings))
 
 
 def _was_collected(config: Config, folder: RunFolder) -> bool:

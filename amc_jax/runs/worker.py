@@ -12,7 +12,7 @@ from amc_jax.auto import episode
 from amc_jax.config.methods import Strategy
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
-from amc_jax.errors import require
+from amc_jax.errors import CopyError, require
 from amc_jax.policies import prices
 from amc_jax.policies.chat import ChatPolicy
 from amc_jax.policies.paid import FunctionPolicy, PaidSampler
@@ -20,6 +20,7 @@ from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Sampler, Value, derive_seed
 from amc_jax.runs import inputs
 from amc_jax.runs.rows import Row
+from amc_jax.search.copies import Arena
 from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
 from amc_jax.search.rounds import Rounds
@@ -92,6 +93,7 @@ class Worker:
         """`values` holds the value model of each row that has one, by label."""
         self._config = config
         self._suite = suite
+        self._arena = Arena(suite.make, config.env.timeout)
         self._ledger = ledger
         self._values = values
         self._system_prompt = inputs.system_prompt(config, suite)
@@ -104,7 +106,10 @@ class Worker:
             if job.row
             else functools.partial(self._collect, job)
         )
-        return await run_charged(self._ledger, job.name, attempt)
+        outcome = await run_charged(self._ledger, job.name, attempt)
+        if isinstance(error := outcome.pop("error", None), CopyError):
+            outcome["traceback"] = error.traceback
+        return outcome
 
     async def _collect(self, job: Job, account: EpisodeAccount) -> dict[str, Any]:
         collect = self._config.collect
@@ -113,7 +118,7 @@ class Worker:
         async def sample(count: int, prefix: Trajectory | None = None) -> list[Trajectory]:
             settings = Settings(particles=count, max_steps=self._config.search.max_steps)
             seed = derive_seed(job.stream, len(prefix.steps)) if prefix else job.stream
-            search = Filter(self._suite.make, sampler, None, settings, seed, self._system_prompt)
+            search = Filter(self._arena, sampler, None, settings, seed, self._system_prompt)
             return (await search.run(job.task, prefix)).trajectories
 
         trajectories = await sample(collect.samples)
@@ -139,7 +144,7 @@ class Worker:
         if row.entry.strategy is Strategy.PROPOSALS:
             assert value is not None
             result = await choose_actions(
-                self._suite.make,
+                self._arena,
                 sampler,
                 value,
                 row.settings,
@@ -149,7 +154,7 @@ class Worker:
             )
         else:
             search = Filter(
-                self._suite.make, sampler, value, row.settings, job.stream, self._system_prompt
+                self._arena, sampler, value, row.settings, job.stream, self._system_prompt
             )
             result = await search.run(job.task, max_reward=self._suite.max_reward)
         judged = isinstance(value, PromptedValue)
@@ -161,7 +166,7 @@ class Worker:
     async def _in_rounds(self, job: Job, settings: Settings, sampler: Sampler) -> dict[str, Any]:
         suite = self._suite
         rounds = Rounds(
-            suite.make,
+            self._arena,
             sampler,
             job.task,
             job.stream,
@@ -201,6 +206,7 @@ class Worker:
             states = ((t.actions, t.observations, t.rewards, t.proposal) for t in trajectories)
             return await account.remember(f"value-{derive_seed(*states):x}", compute)
 
+        stored_value.shortened = model.shortened  # type: ignore[attr-defined]
         return stored_value
 
     def _sampler(self, settings: PolicySettings) -> Sampler:

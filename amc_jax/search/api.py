@@ -1,13 +1,15 @@
 """The public ways to steer one task."""
 
+import contextlib
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from amc_jax import concurrency
 from amc_jax.defaults import default, is_default
-from amc_jax.errors import require
-from amc_jax.protocols import Env, Policy, Sampler, Value, as_sampler
+from amc_jax.errors import CopyError, require
+from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, Value, as_sampler
+from amc_jax.search.copies import Arena
 from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
 from amc_jax.search.result import Result
@@ -32,6 +34,7 @@ async def steer_async(
     hedge: float = 0.0,
     hidden_rewards: bool = False,
     system_prompt: str | None = None,
+    env_timeout: float = DEFAULT_TIMEOUT,
 ) -> Result:
     """Runs copies of an agent on one task, dropping weak ones and forking strong ones.
 
@@ -58,6 +61,8 @@ async def steer_async(
       hidden_rewards: Ignore rewards. `value` then predicts the whole return, and the answer is
         the trajectory with the highest weight.
       system_prompt: Replaces the environment's own `system_prompt`.
+      env_timeout: Seconds for one call of the environment. A copy that takes longer or raises is
+        dropped, with a warning. If no copy is left, its error is raised.
     """
     check_callables(make_env, policy)
     require(
@@ -83,14 +88,12 @@ async def steer_async(
         hidden_rewards=hidden_rewards,
         stop_early=mode == "search",
     )
-    search = Filter(make_env, as_sampler(policy), value, settings, seed, system_prompt)
-    result = await search.run(task)
-    if result.divergences:
-        warnings.warn(
-            f"{result.divergences} replays diverged from their parent's history. Make the "
-            "environment deterministic or give it a fork(); amc_jax.check_env shows where.",
-            stacklevel=2,
+    arena = Arena(make_env, env_timeout, forgiving=True)
+    with own_errors():
+        result = await Filter(arena, as_sampler(policy), value, settings, seed, system_prompt).run(
+            task
         )
+    warn_of_faults(result)
     return result
 
 
@@ -108,6 +111,7 @@ async def steer_without_forking_async(
     max_steps: int = 20,
     seed: int = 0,
     system_prompt: str | None = None,
+    env_timeout: float = DEFAULT_TIMEOUT,
 ) -> Result:
     """Samples `candidates` replies each step and executes one of them in the one environment.
 
@@ -121,7 +125,9 @@ async def steer_without_forking_async(
         beta = beta_for(confidence)
     settings = Settings(particles=candidates, max_steps=max_steps, beta=beta)
     sampler = as_sampler(policy)
-    return await choose_actions(make_env, sampler, value, settings, seed, task, system_prompt)
+    with own_errors():
+        arena = Arena(make_env, env_timeout)
+        return await choose_actions(arena, sampler, value, settings, seed, task, system_prompt)
 
 
 steer_without_forking = concurrency.sync_form(steer_without_forking_async, "steer_without_forking")
@@ -133,3 +139,27 @@ def check_callables(make_env: object, policy: object) -> None:
         callable(policy) or isinstance(policy, Sampler),
         "policy must be a function from chat messages to reply text.",
     )
+
+
+@contextlib.contextmanager
+def own_errors() -> Iterator[None]:
+    """A caller gets the environment's exception as it was raised."""
+    try:
+        yield
+    except CopyError as error:
+        raise error.cause from error.cause.__cause__
+
+
+def warn_of_faults(result: Result) -> None:
+    if result.divergences:
+        warnings.warn(
+            f"{result.divergences} replays diverged from their parent's history. Make the "
+            "environment deterministic or give it a fork(); amc_jax.check_env shows where.",
+            stacklevel=3,
+        )
+    if result.failures:
+        warnings.warn(
+            f"{len(result.failures)} copies of the environment failed, and were dropped. "
+            f"The first:\n{result.failures[0]}",
+            stacklevel=3,
+        )

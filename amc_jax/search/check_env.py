@@ -6,7 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from amc_jax import concurrency
+from amc_jax.errors import CopyError, InputError
 from amc_jax.protocols import Env, Policy, Sampler, as_sampler
+from amc_jax.search.copies import Arena
 from amc_jax.search.filter import Filter
 from amc_jax.search.particle import Particle
 from amc_jax.search.settings import Settings
@@ -35,11 +37,11 @@ def check_env(
     episodes: int = 3,
 ) -> EnvCheck:
     """Plays a few episodes with `policy`, then repeats them alone, side by side and in forks."""
-    return concurrency.run(check(make_env, as_sampler(policy), task, max_steps, episodes))
+    return concurrency.run(check(Arena(make_env), as_sampler(policy), task, max_steps, episodes))
 
 
 async def check(
-    make_env: Callable[[], Env],
+    arena: Arena,
     sampler: Sampler,
     task: Any,
     max_steps: int,
@@ -49,19 +51,24 @@ async def check(
     problems = []
     for seed in range(episodes):
         settings = Settings(particles=1, max_steps=max_steps)
-        played = (
-            await Filter(make_env, sampler, None, settings, seed, system_prompt).run(task)
-        ).best
-        if problem := await _first_problem(make_env, played):
-            problems.append(problem)
+        try:
+            played = (
+                await Filter(arena, sampler, None, settings, seed, system_prompt).run(task)
+            ).best
+            if problem := await _first_problem(arena, played):
+                problems.append(problem)
+        except CopyError as error:
+            if isinstance(error.cause, InputError):
+                raise error.cause from None
+            problems.append(f"{error}\n{error.traceback}")
     return EnvCheck(tuple(dict.fromkeys(problems)))
 
 
-async def _first_problem(make_env: Callable[[], Env], played: Trajectory) -> str | None:
+async def _first_problem(arena: Arena, played: Trajectory) -> str | None:
     opened: list[Particle] = []
 
     async def start() -> Particle:
-        opened.append(await Particle.start(make_env, played.task))
+        opened.append(await Particle.start(arena, played.task))
         return opened[-1]
 
     try:

@@ -2,17 +2,20 @@
 
 import asyncio
 import collections
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Awaitable, Sequence
 from typing import Any
 
 import numpy as np
 
 from amc_jax import concurrency
-from amc_jax.protocols import Env, Request, Sampler, Value, derive_seed
+from amc_jax.errors import CopyError
+from amc_jax.protocols import Sampler, Value, derive_seed, top_reward
+from amc_jax.search.copies import Arena
 from amc_jax.search.particle import Particle
 from amc_jax.search.result import Check, Result
 from amc_jax.search.settings import Settings
-from amc_jax.search.weights import Weights, predict
+from amc_jax.search.weights import Weights, count_shortened, predict
 from amc_jax.trajectory import Trajectory, best_of, reaches
 
 
@@ -21,7 +24,7 @@ class Filter:
 
     def __init__(
         self,
-        make_env: Callable[[], Env],
+        arena: Arena,
         sampler: Sampler,
         value: Value | None,
         settings: Settings,
@@ -30,7 +33,7 @@ class Filter:
         first_slot: int = 0,
     ) -> None:
         """Searches that share a seed are independent if their slots do not overlap."""
-        self._make_env = make_env
+        self._arena = arena
         self._sampler = sampler
         self._value = value
         self._settings = settings
@@ -45,6 +48,7 @@ class Filter:
         self._last_step = settings.max_steps  # Falls when a particle reaches the top reward.
         self._turns: list[tuple[int, bool]] = []  # (step, whether the reply held an action)
         self._divergences = 0
+        self._failures: list[CopyError] = []
 
     async def run(
         self, task: Any, prefix: Trajectory | None = None, max_reward: float | None = None
@@ -65,17 +69,25 @@ class Filter:
         finally:
             await _close(self._particles)
 
+    @property
+    def calls(self) -> int:
+        return len(self._turns)
+
+    @property
+    def forgave(self) -> bool:
+        return bool(self._failures)
+
     async def _populate(
         self, task: Any, prefix: Trajectory | None, max_reward: float | None
     ) -> None:
-        first = Particle(prefix or Trajectory(task, ""))
+        first = Particle(self._arena, prefix or Trajectory(task, ""))
         self._particles.append(first)
-        if not await first.replay(self._make_env) and prefix is not None:
+        if not await first.replay() and prefix is not None:
             self._divergences += 1
         if self._system_prompt is None:
             self._system_prompt = getattr(first.env, "system_prompt", "")
         if self._settings.stop_early and not self._settings.hidden_rewards:
-            self.top_reward = getattr(first.env, "max_reward", max_reward)
+            self.top_reward = top_reward(first.env, max_reward)
         await self._replace([0] * self._settings.particles)
 
     async def _advance(self, until: int) -> None:
@@ -88,32 +100,42 @@ class Filter:
 
     async def _advance_twins(self, slots: list[int], until: int) -> None:
         """Copies of one particle share a request, and replay while they wait for it."""
-        shared = self._particles[slots[0]].trajectory
-        replies = asyncio.ensure_future(self._sample(shared, slots))
+        replies = asyncio.ensure_future(self._sample(self._particles[slots[0]], slots))
 
         async def advance(index: int, slot: int) -> None:
             particle = self._particles[slot]
-            if particle.env is None and not await particle.replay(self._make_env):
+            if particle.env is None and not await particle.replay():
                 self._divergences += 1
             else:
                 await self._act(particle, (await replies)[index])
             while self._can_act(particle, until):
-                await self._act(particle, (await self._sample(particle.trajectory, [slot]))[0])
+                await self._act(particle, (await self._sample(particle, [slot]))[0])
+
+        async def advance_or_lose(index: int, slot: int) -> None:
+            try:
+                await advance(index, slot)
+            except CopyError as error:
+                self._forgive(error)
+                await self._particles[slot].lose()
 
         try:
-            await concurrency.gather(advance(*pair) for pair in enumerate(slots))
+            await concurrency.gather(advance_or_lose(*pair) for pair in enumerate(slots))
         finally:
             replies.cancel()
+
+    def _forgive(self, error: CopyError) -> None:
+        if not self._arena.forgiving:
+            raise error
+        self._failures.append(error)
 
     def _can_act(self, particle: Particle, until: int) -> bool:
         trajectory = particle.trajectory
         return not trajectory.done and len(trajectory.steps) < min(until, self._last_step)
 
-    async def _sample(self, trajectory: Trajectory, slots: Sequence[int]) -> list[str]:
-        step = len(trajectory.steps)
+    def _sample(self, particle: Particle, slots: Sequence[int]) -> Awaitable[list[str]]:
+        step = len(particle.trajectory.steps)
         seeds = tuple(derive_seed(self._seed, step, self._first_slot + slot) for slot in slots)
-        messages = trajectory.messages(self._system_prompt or "")
-        return await self._sampler.sample(Request(messages, seeds, trajectory.task))
+        return self._sampler.sample(particle.request(seeds, self._system_prompt or ""))
 
     async def _act(self, particle: Particle, reply: str) -> None:
         action = particle.parse(reply)
@@ -133,11 +155,15 @@ class Filter:
         needed = [
             (self._settings.hidden_rewards and not searching) or not t.done for t in trajectories
         ]
-        check = self._weights.check(step, trajectories, await self._values(trajectories, needed))
+        lost = np.array([particle.lost for particle in self._particles])
+        values = await self._values(trajectories, needed)
+        check = self._weights.check(step, trajectories, np.where(lost, -np.inf, values))
         self._checks.append(check)
         if check.ancestors is not None:
             if searching:
-                self._retired += [t for t in trajectories if t.done]
+                self._retired += [
+                    p.trajectory for p in self._particles if p.trajectory.done and not p.lost
+                ]
             await self._replace(check.ancestors)
 
     async def _values(self, trajectories: list[Trajectory], needed: list[bool]) -> np.ndarray:
@@ -156,7 +182,12 @@ class Filter:
         async def family(index: int) -> list[Particle]:
             members = [parents[index]]
             for _ in range(offspring[index] - 1):
-                members.append(await parents[index].copy())
+                try:
+                    members.append(await parents[index].copy())
+                except CopyError as error:
+                    self._forgive(error)
+                    members.append(Particle(self._arena, parents[index].trajectory))
+                    await members[-1].lose()
                 self._particles.append(members[-1])  # So that it is closed if another fork fails.
             return members
 
@@ -171,7 +202,11 @@ class Filter:
         trajectories += self._retired
         hidden = self._settings.hidden_rewards
         values = await self._values(trajectories, [hidden] * len(trajectories))
-        weights = self._weights.final(trajectories, values)
+        kept = np.array([not p.lost for p in self._particles] + [True] * len(self._retired))
+        if not kept.any():
+            raise self._failures[0]
+        weights = self._weights.final(trajectories, np.where(kept, values, -np.inf))[kept]
+        trajectories = list(itertools.compress(trajectories, kept))
         by_reward = best_of(trajectories)
         used = [parsed for step, parsed in self._turns if step <= self._last_step]
         return Result(
@@ -183,6 +218,9 @@ class Filter:
             surplus_calls=len(self._turns) - len(used),
             parse_failures=used.count(False),
             divergences=self._divergences,
+            step_limits=sum(t.hit_limit(self._settings.max_steps) for t in trajectories),
+            shortened=await count_shortened(self._value, self._checks),
+            failures=tuple(failure.traceback for failure in self._failures),
         )
 
 

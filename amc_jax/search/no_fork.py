@@ -1,22 +1,22 @@
 """Steering in an environment that cannot be copied: propose several actions, execute one."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from amc_jax.protocols import Env, Request, Sampler, Value, derive_seed
+from amc_jax.protocols import Sampler, Value, derive_seed
+from amc_jax.search.copies import Arena
 from amc_jax.search.particle import Particle
 from amc_jax.search.result import Check, Result
 from amc_jax.search.settings import Settings
-from amc_jax.search.weights import predict, weigh_and_draw
+from amc_jax.search.weights import count_shortened, predict, weigh_and_draw
 from amc_jax.trajectory import Step
 
 VOTE_POWER = 4.0
 
 
 async def choose_actions(
-    make_env: Callable[[], Env],
+    arena: Arena,
     sampler: Sampler,
     value: Value,
     settings: Settings,
@@ -25,7 +25,7 @@ async def choose_actions(
     system_prompt: str | None = None,
 ) -> Result:
     """Draws `settings.particles` replies a step. The environment is made and reset once."""
-    particle = await Particle.start(make_env, task)
+    particle = await Particle.start(arena, task)
     if system_prompt is None:
         system_prompt = getattr(particle.env, "system_prompt", "")
     checks: list[Check] = []
@@ -34,7 +34,7 @@ async def choose_actions(
         while not particle.trajectory.done and len(checks) < settings.max_steps:
             state, step = particle.trajectory, len(checks) + 1
             seeds = tuple(derive_seed(seed, step - 1, slot) for slot in range(settings.particles))
-            replies = await sampler.sample(Request(state.messages(system_prompt), seeds, task))
+            replies = await sampler.sample(particle.request(seeds, system_prompt))
             actions = [particle.parse(reply) for reply in replies]
             parse_failures += actions.count("")
             values = await predict(value, [state.proposing(action) for action in actions])
@@ -60,6 +60,8 @@ async def choose_actions(
         checks=tuple(checks),
         policy_calls=len(checks) * settings.particles,
         parse_failures=parse_failures,
+        step_limits=int(particle.trajectory.hit_limit(settings.max_steps)),
+        shortened=await count_shortened(value, checks),
     )
 
 

@@ -6,7 +6,14 @@ import numpy as np
 
 from amc_jax.trajectory import Trajectory
 
-COUNTS = ("policy_calls", "surplus_calls", "parse_failures", "divergences")
+COUNTS = (
+    "policy_calls",
+    "surplus_calls",
+    "parse_failures",
+    "divergences",
+    "shortened",
+    "step_limits",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +50,9 @@ class Result:
       surplus_calls: Replies drawn by particles that had run ahead of an early stop.
       parse_failures: Used replies that held no action.
       divergences: Replays that did not repeat their parent's history.
+      step_limits: Final trajectories that took `max_steps` actions without ending.
+      shortened: Observations that were too long for the value model, and lost their middle.
+      failures: The traceback of each copy of the environment that failed and was dropped.
       approach: From a `Solver`: what it did on this task, and why.
     """
 
@@ -54,4 +64,7 @@ class Result:
     surplus_calls: int = 0
     parse_failures: int = 0
     divergences: int = 0
+    step_limits: int = 0
+    shortened: int = 0
+    failures: tuple[str, ...] = dataclasses.field(default=(), repr=False)
     approach: str = ""

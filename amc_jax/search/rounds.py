@@ -1,12 +1,14 @@
 """Fresh searches on one task, one after another, until one reaches the full score."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from amc_jax.protocols import Env, Sampler, Value
+from amc_jax.errors import CopyError
+from amc_jax.protocols import Sampler, Value
+from amc_jax.search.copies import Arena
 from amc_jax.search.filter import Filter
 from amc_jax.search.result import COUNTS, Result
 from amc_jax.search.settings import Settings
@@ -21,9 +23,10 @@ class Rounds:
       max_reward: Stands in for the environment's own, until the first round has read that.
       used: How many particles the rounds have started.
       taken_over: How many of the calls were made by Best-of-N, and not again.
+      failures: Of the rounds in which no copy of the environment was left.
     """
 
-    make_env: Callable[[], Env]
+    arena: Arena
     sampler: Sampler
     task: Any
     seed: int
@@ -33,6 +36,8 @@ class Rounds:
     results: list[Result] = dataclasses.field(default_factory=list)
     used: int = 0
     taken_over: int = 0
+    failures: list[CopyError] = dataclasses.field(default_factory=list)
+    _lost_calls: int = 0
 
     @property
     def solved(self) -> bool:
@@ -40,22 +45,27 @@ class Rounds:
 
     @property
     def calls(self) -> int:
-        return sum(result.policy_calls for result in self.results)
+        return self._lost_calls + sum(result.policy_calls for result in self.results)
 
     async def search(
         self, value: Value | None, settings: Settings, prefix: Trajectory | None = None
-    ) -> Result:
+    ) -> None:
         search = Filter(
-            self.make_env, self.sampler, value, settings, self.seed, self.system_prompt, self.used
+            self.arena, self.sampler, value, settings, self.seed, self.system_prompt, self.used
         )
-        self.results.append(await search.run(self.task, prefix, self.max_reward))
         self.used += settings.particles
+        try:
+            self.results.append(await search.run(self.task, prefix, self.max_reward))
+        except CopyError as error:
+            if not search.forgave:
+                raise
+            self.failures.append(error)
+            self._lost_calls += search.calls
         self.max_reward = search.top_reward
-        return self.results[-1]
 
-    async def attempt(self, prefix: Trajectory | None = None) -> Result:
+    async def attempt(self, prefix: Trajectory | None = None) -> None:
         settings = Settings(particles=1, max_steps=self.max_steps, stop_early=True)
-        return await self.search(None, settings, prefix)
+        await self.search(None, settings, prefix)
 
     async def retry(self, attempts: int, known: Sequence[Trajectory] = ()) -> None:
         """Goes on up to `attempts` in all. What is `known` from Best-of-N is not drawn again."""
@@ -67,10 +77,17 @@ class Rounds:
 
     def result(self) -> Result:
         """All rounds as one. The newest comes first, since its checks are the ones kept."""
+        if not self.results:
+            raise self.failures[0]
         trajectories = [t for result in self.results[::-1] for t in result.trajectories]
         best = best_of(trajectories)
         weights = np.array([t.total_reward == best.total_reward for t in trajectories], float)
         counts: Any = {name: sum(getattr(r, name) for r in self.results) for name in COUNTS}
+        counts |= {"policy_calls": self.calls}
+        counts["failures"] = (
+            *(f.traceback for f in self.failures),
+            *(f for r in self.results for f in r.failures),
+        )
         return Result(
             best, trajectories, weights / weights.sum(), self.results[-1].checks, **counts
         )
@@ -81,10 +98,14 @@ class Rounds:
         won = next((s for s in states if reaches(s.total_reward, self.max_reward)), None)
         known = won or known
         if won or known.done or len(known.steps) >= self.max_steps:
-            self.results.append(Result(known, [known], np.ones(1)))
+            self.results.append(
+                Result(known, [known], np.ones(1), step_limits=int(known.hit_limit(self.max_steps)))
+            )
             self.used += 1
         else:
             await self.attempt(known)
+        if not self.results:
+            return
         actions, last = known.actions[: self.max_steps], self.results[-1]
         self.taken_over += len(actions)
         self.results[-1] = dataclasses.replace(

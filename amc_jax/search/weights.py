@@ -39,6 +39,16 @@ async def predict(value: Value, trajectories: Sequence[Trajectory]) -> np.ndarra
     return values
 
 
+async def count_shortened(value: Value | None, checks: Sequence[Check]) -> int:
+    """How many of the distinct observations that a model was shown lost their middle."""
+    if not (checks and (count := getattr(value, "shortened", None))):
+        return 0
+    states = {
+        t.steps[-1].observation: t for c in checks for t in c.trajectories if t.steps and not t.done
+    }
+    return await concurrency.call(count, list(states.values()))
+
+
 class Weights:
     """Keeps each particle's potential at its last resampling, less any weight it carried over."""
 

@@ -25,6 +25,8 @@ class RunFolder:
         self.trajectories = self.path / "trajectories.jsonl"
         self.replies = self.path / "replies.jsonl"
         self.episodes = self.path / "episodes.jsonl"
+        self.failures = self.path / "failures.jsonl"
+        self.progress = self.path / "progress.log"
         self.summary = self.path / "summary.json"
 
     def learned(self, row: str, seed: int) -> Path:
@@ -33,14 +35,15 @@ class RunFolder:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """The system frees the lock when its process dies, so a crash leaves none behind."""
+        """Where there is `flock`, the system frees the lock when its process dies."""
         self.path.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.path / ".lock")
+        lock = filelock.FileLock(self.path / ".lock", thread_local=False)
         try:
             lock.acquire(blocking=False)
         except filelock.Timeout:
             raise InputError(
-                f"Another process is using {self.path}. Wait for it, or pick another --workdir."
+                f"Another process is using {self.path}. Wait for it, or pick another --workdir. "
+                f"If none is, a crash has left the lock {lock.lock_file}: delete it."
             ) from None
         try:
             yield

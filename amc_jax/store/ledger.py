@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from amc_jax.config.schema import Budget
-from amc_jax.errors import RunStopped, ServiceError
+from amc_jax.errors import RunStopped, ServiceError, TaskError
 from amc_jax.policies.paid import Account, Completion, PaidSampler, Usage
 from amc_jax.protocols import Request, Sampler, derive_seed
 from amc_jax.store.log import Log, read_log
@@ -136,6 +136,9 @@ class EpisodeAccount(Account):
         if self._closing:
             raise RunStopped("The episode has ended, so this request is not tried again.")
 
+    async def charge(self, usage: Usage) -> None:
+        await self._ledger.settle(self._episode, 0, self._note({"results": {}, "usage": usage}))
+
     async def remember(self, key: str, compute: Callable[[], Awaitable[Any]]) -> Any:
         """Stores a result whose last digits could differ next time, and change what is drawn."""
         if key not in self._stored:
@@ -162,21 +165,22 @@ class EpisodeAccount(Account):
 async def run_charged(
     ledger: Any, episode: str, attempt: Callable[[EpisodeAccount], Awaitable[dict[str, Any]]]
 ) -> dict[str, Any]:
-    """The episode's outcome, or its `failure`. Stored replies make another attempt free."""
+    """The episode's outcome, or its `failure` and `error`. Stored replies make a retry free."""
     for pause in (*_PAUSES, None):
         account = EpisodeAccount(ledger, episode, await ledger.open_episode(episode))
         patience = None
         try:
             outcome = await attempt(account)
-        except ServiceError as error:
-            outcome = {"failure": str(error)}
+        except (ServiceError, TaskError) as error:
+            outcome = {"failure": str(error), "error": error}
         except asyncio.CancelledError:
             patience = _INTERRUPT_PATIENCE
             raise
         finally:
             await account.drain(patience)
-        if "failure" not in outcome or pause is None:
+        if not isinstance(outcome.get("error"), ServiceError) or pause is None:
             break
+        await account.charge({"server_errors": 1})
         await asyncio.sleep(pause)
     return outcome | {"usage": dict(account.usage)}
 
@@ -197,7 +201,7 @@ def add_usage(total: Usage, more: Usage) -> None:
 
 def _keys(request: Request) -> list[str]:
     """A stored reply answers one sample, and only the prompt that it was given."""
-    prompt = derive_seed(*(message["content"] for message in request.messages))
+    prompt = derive_seed(*(message["content"] for message in request.verbatim or request.messages))
     return [f"{seed:x}-{prompt:x}" for seed in request.seeds]
 
 

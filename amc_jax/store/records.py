@@ -65,6 +65,7 @@ def result_record(result: Result) -> dict[str, Any]:
         "turns": [len(trajectory.steps) for trajectory in result.trajectories],
         "done": [trajectory.done for trajectory in result.trajectories],
         **{name: getattr(result, name) for name in COUNTS},
+        **({"failures": result.failures} if result.failures else {}),
         "tree": {
             "nodes": [[parent, *_step_record(step).values()] for parent, step in nodes],
             "checks": checks,
@@ -95,5 +96,7 @@ def result_from(record: dict[str, Any], task: Any) -> Result:
         for check in record["tree"]["checks"]
     )
     finals = [states[node] for node in record["tree"]["finals"]]
-    counts = {name: record[name] for name in COUNTS}
+    counts: Any = {name: record.get(name, 0) for name in COUNTS} | {
+        "failures": tuple(record.get("failures", ()))
+    }
     return Result(finals[record["best"]], finals, np.array(record["weights"]), checks, **counts)

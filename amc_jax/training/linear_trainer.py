@@ -1,6 +1,7 @@
 """Writes a linear model with the same history and advice that a decoder gets."""
 
 import dataclasses
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,12 @@ from amc_jax.training import advice, examples, linear, progress
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout
 from amc_jax.value.linear import NOW, ROLES
+from amc_jax.value.phrases import MAX_CHARS
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 
 _SHOWN_PHRASES = 10
+_log = logging.getLogger(__name__)
 
 
 def train(
@@ -31,6 +34,9 @@ def train(
     fit = linear.fit(whole, template, value.min_word_share, settings.pairs_per_task)
     if fit is None:
         raise InputError(examples.nothing_to_learn("contrast", remedy))
+    texts = {step.observation for task in whole for t in task for step in t.steps}
+    if shortened := sum(len(text) > MAX_CHARS for text in texts):
+        _log.info("train: %d observations were long, and lost their middle.", shortened)
     returns = [trajectory.total_reward for task in whole for trajectory in task]
     report = advice.advice(returns, shares_right(fit), remedy)
     report |= {"strength": fit.strength, "phrases": weighed_most(fit)}

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,29 +9,26 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
+from amc_jax import reporting
 from amc_jax.backbone import sharding
-from amc_jax.defaults import is_default
-from amc_jax.errors import AmcError, InputError, require
+from amc_jax.errors import AmcError, InputError
 from amc_jax.training import advice, calibration, examples, metrics, step
 from amc_jax.training.batches import Feed, Row, plan_rows
 from amc_jax.training.examples import Example
 from amc_jax.training.losses import Loss
+from amc_jax.training.plan import TrainingPlan
 from amc_jax.training.progress import History, Progress
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout
 from amc_jax.value import build, centring
 from amc_jax.value.checkpoint import Checkpoint
 from amc_jax.value.decoder import as_reward
-from amc_jax.value.encoder import Encoder
-from amc_jax.value.settings import SCRATCH, ValueSettings
+from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 
 _HELD_OUT_PAIRS = 8  # Per task: enough to measure ranking, and quick to score.
 _SHARPNESS = 4  # With "contrast", a typical gap in return is this many logits.
-_SCRATCH_LEARNING_RATE = 3e-3
-_log = logging.getLogger(__name__)
 
 
 class Trainer:
@@ -51,18 +47,11 @@ class Trainer:
         self._template = template
         self._folder = folder
         self._mesh = sharding.make_mesh(value.fsdp)
-        training, self._held_out = examples.split_by_task(rollouts, settings)
-        texts = ("".join(template.render(r.trajectory) for r in task[:32]) for task in training)
-        start = build.untrained(value, template, texts, settings.seed)
-        self._encoder = Encoder(start.tokenizer, template, value.max_tokens)
-        if value.backbone == SCRATCH:
-            settings = self._for_scratch(settings, training)
-        self._settings = settings
+        plan = TrainingPlan(rollouts, template, value, settings, remedy)
+        start, settings = plan.start, plan.settings
+        self._settings, self._encoder, self._rows = settings, plan.encoder, plan.rows
+        training, self._held_out = plan.training, plan.held_out
         self._feed = Feed(self._encoder, settings, self._mesh)
-
-        self._rows = self._plan(training, settings)
-        require(self._rows, examples.nothing_to_learn(settings.loss, remedy))
-        self._warn_of_split_runs(training)
         self._validation_rows = self._plan_held_out(settings.loss)
         loss = _loss_for(settings, _examples(self._rows))
         tasks = tuple(sorted(str(task[0].trajectory.task) for task in training + self._held_out))
@@ -79,9 +68,8 @@ class Trainer:
         itemsize = (self._placed.frozen or self._placed.trained)["norm.weight"].dtype.itemsize
         remat = step.needs_remat(settings, card.spec, itemsize)
         self._objective = step.Objective(self._placed.blueprint, loss, remat)
-        self._epoch = math.ceil(len(self._rows) / self._feed.rows_per_update)
-        self.updates = int(min(settings.epochs * self._epoch, settings.max_updates or math.inf))
-        self._optimiser = step.optimiser(settings, self.updates)
+        self._epoch, self._updates = plan.updates(self._feed.rows_per_update)
+        self._optimiser = step.optimiser(settings, self._updates)
 
     def run(self) -> History:
         with jax.set_mesh(self._mesh), contextlib.closing(Progress(self._folder)) as progress:
@@ -98,46 +86,14 @@ class Trainer:
             progress.write_history()
             return progress.history
 
-    def _for_scratch(self, settings: TrainSettings, training: examples.Tasks) -> TrainSettings:
-        """The paper's defaults are for adapters on a large model."""
-        if is_default(settings.learning_rate):
-            settings = dataclasses.replace(settings, learning_rate=_SCRATCH_LEARNING_RATE)
-        if is_default(settings.row_tokens):
-            fitting = 2 ** (self._run_tokens(training, settings) - 1).bit_length()
-            row_tokens = min(max(fitting, 256), int(settings.row_tokens))
-            settings = dataclasses.replace(settings, row_tokens=row_tokens)
-        return settings
-
-    def _run_tokens(self, training: examples.Tasks, settings: TrainSettings) -> int:
-        """How long a row must be to hold most runs whole."""
-        whole = dataclasses.replace(settings, row_tokens=2**30, pairs_per_task=1)
-        runs = examples.runs_for(training[:32], whole, self._template.hidden_rewards)
-        sizes = [row.size for run in runs for row in plan_rows([run], self._encoder, whole)]
-        return int(np.percentile(sizes or [0], 90))
-
-    def _warn_of_split_runs(self, training: examples.Tasks) -> None:
-        limit = self._settings.row_tokens
-        if (
-            not is_default(limit)
-            and (needed := self._run_tokens(training, self._settings)) > 2 * limit
-        ):
-            _log.warning(
-                "train.row_tokens is %d, but a trajectory's states take up to %d tokens. Split "
-                "over several rows, they take far more updates: %d rows an epoch. "
-                "Raise it, or leave it unset.",
-                limit,
-                needed,
-                len(self._rows),
-            )
-
     def _train(self, state: dict[str, Any], progress: Progress) -> None:
         settings, history = self._settings, progress.history
-        first, last = len(history.losses), self.updates
+        first, last = len(history.losses), self._updates
         updates = self._feed.updates(self._rows, first, last) if first < last else ()
-        with tqdm(desc="train", unit="update", initial=first, total=last, disable=None) as bar:
+        with reporting.progress("train", "update", last, first) as advance:
             for update, batches in enumerate(updates, first + 1):
                 self._update(state, batches, progress)
-                bar.update()
+                advance()
                 validating = update % (settings.validate_every or self._epoch) == 0
                 if validating or update == last:
                     self._validate(state, progress)
@@ -154,10 +110,11 @@ class Trainer:
         for batch in batches:
             sums = step.accumulate(self._objective, sums, trained, frozen, batch, key)
         trained, moments, loss, norm = step.apply(self._optimiser, trained, state["moments"], sums)
+        loss, norm = float(loss), float(norm)
         self._require_finite([loss, norm], f"loss at update {update}", progress)
         state.update(trained=trained, moments=moments)
-        progress.history.losses.append(float(loss))
-        progress.log("train", {"loss": float(loss), "gradient_norm": float(norm)})
+        progress.history.losses.append(loss)
+        progress.log("train", {"loss": loss, "gradient_norm": norm})
 
     def _validate(self, state: dict[str, Any], progress: Progress) -> None:
         history = progress.history

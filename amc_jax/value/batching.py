@@ -27,6 +27,9 @@ class Batched:
             self._worker = asyncio.create_task(self._work())
         return await answer
 
+    def shortened(self, trajectories: Sequence[Trajectory]) -> int:
+        return self._value.shortened(trajectories)  # type: ignore[attr-defined]
+
     async def _work(self) -> None:
         while self._waiting:
             requests = self._waiting[:_REQUESTS_PER_BATCH]

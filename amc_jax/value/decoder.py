@@ -42,6 +42,9 @@ class DecoderValue:
         )
         return self._score(prompts)
 
+    def shortened(self, trajectories: Sequence[Trajectory]) -> int:
+        return sum(map(self._encoder.is_shortened, trajectories))
+
     def _score(self, prompts: list[np.ndarray]) -> np.ndarray:
         if not prompts:
             return np.zeros(0)

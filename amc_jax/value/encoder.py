@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers
 
-from amc_jax.errors import InputError, require
-from amc_jax.trajectory import Step, Trajectory
+from amc_jax.errors import require
+from amc_jax.trajectory import Step, Trajectory, without_middle
 from amc_jax.value.phrases import UNSPACED
 from amc_jax.value.text import Template
 
 OVERRUN = 4  # An instruction and newest state are kept whole up to this many times max_tokens.
+_MOST_TOKENS_PER_CHAR, _MOST_CHARS_PER_TOKEN, _SHORTEST_CUT = 4, 32, 40
 _MAX_WORDS = 8192
 _PROBE = Trajectory(0, "Go.", (Step("", "open 2", "It is (open).", 0.5), Step("", "", "Done")))
 
@@ -40,19 +41,34 @@ class Encoder:
     def state(self, trajectory: Trajectory) -> np.ndarray:
         """An overlong history loses its oldest steps, never the instruction or the newest state."""
         opening, history, newest = self.template.parts(trajectory)
+        opening, *newest = self._fitted([opening, *newest])
+        history = [without_middle(t, self.max_tokens * _MOST_CHARS_PER_TOKEN) for t in history]
         parts = [self._part(opening, True), *(self._part(text) for text in history + newest)]
         length, dropped = sum(map(len, parts)), 0
         while length > self.max_tokens and dropped < len(history):
             dropped += 1
             length -= len(parts[dropped])
-        if length > OVERRUN * self.max_tokens:
-            raise InputError(
-                f"In task {trajectory.task!r}, the instruction and newest state alone take "
-                f"{length:,} tokens. Raise value.max_tokens from {self.max_tokens:,}."
-            )
         if self._by_parts:
             return np.concatenate([parts[0], *parts[1 + dropped :]])
         return self.text("".join([opening, *history[dropped:], *newest]))
+
+    def is_shortened(self, trajectory: Trajectory) -> bool:
+        opening, _, newest = self.template.parts(trajectory)
+        return self._fitted([opening, *newest]) != [opening, *newest]
+
+    def _fitted(self, texts: list[str]) -> list[str]:
+        """Far beyond the limit, the longest of them lose their middles until all fit in it."""
+        limit = OVERRUN * self.max_tokens
+        if sum(map(len, texts)) * _MOST_TOKENS_PER_CHAR <= limit:
+            return texts
+        texts = [without_middle(text, limit * _MOST_CHARS_PER_TOKEN) for text in texts]
+        while (excess := sum(sizes := [len(self._part(text)) for text in texts]) - limit) > 0:
+            longest, limit = int(np.argmax(sizes)), self.max_tokens
+            if len(texts[longest]) <= _SHORTEST_CUT:
+                break
+            share = min(0.9, max(0.25, 1 - excess / sizes[longest]))
+            texts[longest] = without_middle(texts[longest], int(share * len(texts[longest])))
+        return texts
 
     def _tokens(self, text: str, opens: bool = False) -> np.ndarray:
         text = text.encode(errors="replace").decode()  # Lone surrogates do come out of JSON.
@@ -84,7 +100,9 @@ def word_tokenizer(texts_by_task: Iterable[str], min_share: float) -> Tokenizer:
     counts: collections.Counter[str] = collections.Counter()
     tasks = 0
     for text in texts_by_task:
-        distinct_lines = normalizer.normalize_str("\n".join(set(text.split("\n"))))
+        distinct_lines = normalizer.normalize_str(
+            "\n".join(set(text.encode(errors="replace").decode().split("\n")))
+        )
         counts.update({word for word, _ in splitter.pre_tokenize_str(distinct_lines)})
         tasks += 1
     common = [word for word, count in counts.items() if count >= min_share * tasks]

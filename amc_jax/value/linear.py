@@ -106,6 +106,9 @@ class LinearValue:
         scores = [sum(self._scores("", OBSERVATION, text)[: NOW + 1]) for text in texts]
         return np.array(scores) / self._card.confidence
 
+    def shortened(self, trajectories: Sequence[Trajectory]) -> int:
+        return sum(len(t.observations[-1]) > phrases.MAX_CHARS for t in trajectories)
+
     def _log_odds(self, trajectory: Trajectory) -> float:
         scores = functools.partial(self._scores, trajectory.instruction)
         total = now = 0.0

@@ -74,6 +74,10 @@ class ValueModel:
         require(not isinstance(texts, str), "score_texts takes a list of texts, not one text.")
         return self._value.score_texts(texts)
 
+    def shortened(self, trajectories: Sequence[Trajectory]) -> int:
+        """How many of these states end on a text so long that the model reads only its ends."""
+        return self._value.shortened(trajectories)
+
     def render(self, trajectory: Trajectory) -> str:
         """The text of a state, before any of its oldest steps are dropped."""
         return self._saved.card.template.render(trajectory)

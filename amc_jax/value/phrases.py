@@ -17,7 +17,7 @@ _LETTER = rf"[^\W_{UNSPACED}]"
 # A run of letters that is too long to be a word is read letter by letter.
 _WORD = re.compile(rf"(?<!{_LETTER}){_LETTER}{{1,20}}(?!{_LETTER})|[^\s_]|\n")
 _HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
-_MAX_CHARS = 4000
+MAX_CHARS = 4000
 _START = ("^", "^")
 _FRAME_SHARE = 0.75
 _ENOUGH_TASKS = 20  # A word that this many tasks have cannot name one of them.
@@ -26,8 +26,8 @@ _POINTER_WORDS = 3
 
 def words_in(text: str) -> Words:
     """Of a long text, only its two ends."""
-    if len(text) > _MAX_CHARS:
-        text = f"{text[: _MAX_CHARS // 2]} {text[-_MAX_CHARS // 2 :]}"
+    if len(text) > MAX_CHARS:
+        text = f"{text[: MAX_CHARS // 2]} {text[-MAX_CHARS // 2 :]}"
     if not text.isascii():
         text = text.encode(errors="replace").decode()
     return tuple(_WORD.findall(_HUMP.sub(" ", text).lower()))

@@ -7,6 +7,7 @@ import numpy as np
 
 from amc_jax import concurrency
 from amc_jax.protocols import Request, Sampler, derive_seed
+from amc_jax.replies import without_thinking
 from amc_jax.trajectory import Trajectory
 from amc_jax.value.text import Template
 
@@ -57,7 +58,7 @@ class PromptedValue:
 
 def read_score(reply: str, out_of_ten: bool) -> float | None:
     """The number after the last label such as "Score:", or else the only number there is."""
-    text = reply.lower().replace("\N{MINUS SIGN}", "-").replace("*", "")
+    text = without_thinking(reply).lower().replace("\N{MINUS SIGN}", "-").replace("*", "")
     scored = rf"({_NUMBER})\s*(%|(?:/|out of)\s*\d+)?"
     labelled = re.findall(
         rf"(?:score|value|reward|rating|estimate)(?:\s*[:=]|\s+is|\s+of)\s*{scored}", text

@@ -12,7 +12,7 @@ import random
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from amc_jax import react
+from amc_jax import replies
 from amc_jax.envs.suite import EnvSettings, Suite
 from amc_jax.protocols import Request, Sampler
 
@@ -143,4 +143,4 @@ class StandIn(Sampler):
         return useful or self._game.mistake(place.task, place.state, actions, rng)
 
 
-_action_in = functools.lru_cache(2**16)(react.parse_action)
+_action_in = functools.lru_cache(2**16)(replies.parse_action)

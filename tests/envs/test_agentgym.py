@@ -7,6 +7,7 @@ import amc_jax
 from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import EnvSettings
 from amc_jax.errors import ServiceError
+from amc_jax.report import tables
 from tests.support import ladder
 from tests.support.agentgym import LadderServer, ShopServer, ToolServer
 
@@ -80,6 +81,26 @@ def test_webshop_lists_its_actions_and_forces_a_last_purchase():
     assert result.best.observations[1].endswith("Available: click[mug]")
     assert result.best.actions == ["search[mug]", "click[mug]", "click[Buy Now]"]
     assert (result.best.total_reward, result.policy_calls) == (0.75, 2)
+
+
+def buyer(messages):
+    return ["search[<r>]", "search[<a> x]", "search[mug]", "click[mug]", "click[Features]"][
+        len(messages) // 2 - 1
+    ]
+
+
+def test_webshop_keeps_its_slot_counts_its_faults_and_goes_back_to_buy(tmp_path):
+    with ShopServer() as server:
+        server.fail_at = 7
+        config = {"env.name": "webshop", "env.url": server.url, "env.slots": 1, "seeds": 1}
+        config |= {"methods": "single", "tasks": "3,7000", "search.max_steps": 5, "concurrency": 1}
+        config["policy.function"] = f"{__file__}:buyer"
+        row = amc_jax.evaluate(config, tmp_path)["methods"]["single"]
+        assert len(server.slots) == 1 and "7000 is out of range" in row["failures"]["7000"]
+        assert (row["score"], row["parse_failures"]) == (0.75, 2)
+        assert (row["step_limits"], row["server_errors"]) == (1, 1)
+        results = amc_jax.evaluate(config | {"methods": "best_of_n"}, tmp_path)
+    assert "1 tasks had another instruction" in tables.as_text(results)
 
 
 @pytest.mark.parametrize(

@@ -2,12 +2,15 @@
 
 import contextlib
 import os
+import re
 
+import httpx2
 import pytest
 
 import amc_jax
 from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import EnvSettings
+from tests.support import ladder
 
 
 def suite_on_server(name):
@@ -62,3 +65,38 @@ def test_movies_offline_tools():
         assert "goal" in env.reset(0)
         assert "get_search_movie" in env.step("check_valid_actions with Action Input: {}")[0]
         assert env.step('finish with Action Input: {"answer": "no such film"}')[1:] == (0, True)
+
+
+def browser(messages):
+    """Opens the first hit's features on its last turn."""
+    instruction = messages[1]["content"].split("[SEP]")[2]
+    product = re.search(r"click\[(b0\w+)\]", messages[-1]["content"])
+    turns = [
+        "search[<r>]",
+        "search[<a> x]",
+        f"search[{instruction}]",
+        product and product[0],
+        "click[Features]",
+    ]
+    return f"Action: {turns[len(messages) // 2 - 1]}"
+
+
+def test_webshop_buys_from_a_side_page_and_names_a_task_out_of_range(tmp_path):
+    with suite_on_server("webshop") as suite:
+        url = suite.settings.url
+    slots = len(httpx2.get(f"{url}/list_envs").json())
+    config = {"env.name": "webshop", "env.url": url, "env.slots": 1, "search.max_steps": 5}
+    config |= {"policy.function": f"{__file__}:browser", "tasks": [7000, *range(12)], "seeds": 1}
+    row = amc_jax.evaluate(config | {"methods": "single"}, tmp_path)["methods"]["single"]
+    assert len(httpx2.get(f"{url}/list_envs").json()) == slots + 1
+    assert list(row["failures"]) == ["7000"] and "out of range" in row["failures"]["7000"]
+    assert (row["step_limits"], row["parse_failures"], row["server_errors"]) == (12, 24, 0)
+    episodes = ladder.records(tmp_path / "episodes.jsonl")
+    assert all(episode["done"] == [True] for episode in episodes if "done" in episode)
+    results = amc_jax.evaluate(config | {"methods": "best_of_n", "search.particles": 1}, tmp_path)
+    openings = {
+        (e["task"], e["tree"]["nodes"][0][3])
+        for e in ladder.records(tmp_path / "episodes.jsonl")
+        if "tree" in e
+    }
+    assert results["methods"]["single"]["reworded_tasks"] == len(openings) - 12

@@ -43,6 +43,7 @@ class ShopServer(JsonServer):
     def __init__(self):
         super().__init__()
         self.slots, self.routes = [], set()
+        self.requests, self.fail_at = 0, None
 
     def answer(self, route, body, handler):
         with self.lock:
@@ -53,17 +54,26 @@ class ShopServer(JsonServer):
             if route == "/close":
                 return 404, {"detail": "Not Found"}
             slot = self.slots[body["env_idx"]]
+            self.requests += 1
+            if self.requests == self.fail_at or body.get("session_id", 0) >= 6910:
+                return 500, "Internal Server Error"
             if route == "/reset":
                 slot.update(task=body["session_id"], page="home")
                 return 200, [self._page(slot), None]
             if route == "/available_actions":
-                links = {"home": ["search"], "results": ["mug"], "mug": ["buy now"]}[slot["page"]]
+                links = {"home": ["search"], "results": ["mug"], "mug": ["buy now"]}.get(
+                    slot["page"], ["< prev"]
+                )
                 return 200, {"has_search_bar": slot["page"] == "home", "clickables": links}
             verb, _, argument = body["action"].partition("[")
             move = slot["page"], verb, argument.lower()
             if verb == "search":
                 slot["page"] = "results"
             elif move == ("results", "click", "mug]"):
+                slot["page"] = "mug"
+            elif move == ("mug", "click", "features]"):
+                slot["page"] = "< Prev"
+            elif move == ("< Prev", "click", "< prev]"):
                 slot["page"] = "mug"
             elif move == ("mug", "click", "buy now]"):
                 slot["page"] = "bought"

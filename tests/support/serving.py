@@ -26,7 +26,7 @@ class JsonServer:
                 length = int(self.headers.get("Content-Length", 0))
                 if len(raw := self.rfile.read(length)) < length:
                     return
-                query = {key: int(value) for key, value in urllib.parse.parse_qsl(url.query)}
+                query = {k: int(v) for k, v in urllib.parse.parse_qsl(url.query) if v.isdigit()}
                 if answer := outer.answer(url.path, json.loads(raw) if raw else query, self):
                     self.reply(*answer)
 
@@ -49,6 +49,10 @@ class JsonServer:
         self._listener = _Listener(("127.0.0.1", port), Handler)
         self.port = self._listener.server_port
         self.url = f"http://127.0.0.1:{self.port}"
+
+    def use_tls(self, context):
+        self._listener.socket = context.wrap_socket(self._listener.socket, server_side=True)
+        self.url = self.url.replace("http:", "https:")
 
     def __enter__(self):
         threading.Thread(target=self._listener.serve_forever, args=[0.02], daemon=True).start()

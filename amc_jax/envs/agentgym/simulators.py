@@ -3,8 +3,8 @@
 import threading
 from typing import Any
 
-from amc_jax import react
 from amc_jax.envs.agentgym.env import ServerEnv, ServerSuite
+from amc_jax.envs.sciworld import env as sciworld
 from amc_jax.envs.sciworld.suite import SciWorldSuite
 from amc_jax.envs.suite import split_by_share
 from amc_jax.envs.textcraft import env as textcraft
@@ -15,7 +15,7 @@ _DEEP_GOALS = range(421, 544)  # The server sorts its goals by depth.
 
 
 class SciWorldClient(ServerEnv):
-    parse_action = staticmethod(react.parse_action_line)
+    parse_action = staticmethod(sciworld.parse_action)
 
     def instruction(self, reply: Any) -> str:
         return f"{reply['task_description']}\n{reply['observation']}"

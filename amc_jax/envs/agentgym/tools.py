@@ -10,7 +10,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from amc_jax import react
+from amc_jax import react, replies
 from amc_jax.envs.agentgym.env import ServerEnv, ServerSuite
 from amc_jax.envs.suite import numbered_task, split_of
 from amc_jax.errors import ServiceError
@@ -77,7 +77,7 @@ def safe_call(text: str) -> str:
 class ToolClient(ServerEnv):
     @staticmethod
     def parse_action(reply: str) -> str:
-        return safe_call(react.parse_action(reply))
+        return safe_call(replies.parse_action(reply))
 
     def create_body(self, task: int) -> dict[str, Any]:
         return {"id": task}

@@ -5,15 +5,16 @@ A task is therefore tied to one slot, which its particles take turns in: before 
 is brought to that particle's page by a reset and a checked replay.
 """
 
+import contextlib
 import copy
 import re
 import threading
 
-from amc_jax import react
+from amc_jax import replies
 from amc_jax.envs.agentgym.env import ServerSuite
 from amc_jax.envs.agentgym.server import Server, Slot
 from amc_jax.envs.suite import EnvSettings, split_of
-from amc_jax.errors import ServiceError
+from amc_jax.errors import ServiceError, TaskError
 from amc_jax.protocols import derive_seed
 
 GUIDE = """
@@ -74,10 +75,23 @@ class SharedSlot:
         try:
             reply = self._server.post("/reset", self._slot, session_id=task)
         except ServiceError:
-            self._slot = None  # The server may have restarted.
+            self._explain(task, self._slot)
             raise
         with self._server.reading(reply):
             return reply[0], 0.0, False
+
+    def _explain(self, task: int, slot: Slot) -> None:
+        """Every failure is a bare 500. A slot that still serves task 0 is sound, and is kept."""
+        try:
+            self._server.post("/reset", slot, session_id=0)
+        except ServiceError as error:
+            if "No answer" not in str(error):
+                self._slot = None  # The server has restarted.
+            return
+        with contextlib.suppress(ServiceError):
+            self._server.post("/reset", slot, session_id=task)
+            return  # It was a passing fault.
+        raise TaskError(f"WebShop task {task} is out of range: the server has no such goal.")
 
     def _available_actions(self) -> str:
         assert self._slot is not None
@@ -107,12 +121,17 @@ class WebShop:
         return copy.copy(self)
 
     def final_actions(self) -> list[str]:
-        return ["click[Buy Now]"]
+        """Description, Features and Reviews have no button to buy with."""
+        page = self._history[-1][1].lower()
+        is_aside = "< prev" in page and "buy now" not in page and "total results" not in page
+        return ["click[< Prev]"] * is_aside + ["click[Buy Now]"]
 
     @staticmethod
     def parse_action(reply: str) -> str:
-        match = re.search(r"(search|click)\s*(\[.+\])", react.parse_action(reply), re.IGNORECASE)
-        return match[1].lower() + match[2] if match else ""
+        match = re.search(r"(search|click)\s*(\[.+\])", replies.parse_action(reply), re.IGNORECASE)
+        action = match[1].lower() + match[2] if match else ""
+        # To the server these are not searches: <r> is random, and the others can crash it.
+        return "" if re.match(r"search\[\s*<[racq]>", action, re.IGNORECASE) else action
 
 
 class WebShopSuite(ServerSuite):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from amc_jax import react
+from amc_jax import react, replies
 from amc_jax.envs.sciworld.jvm import Jvm
 
 GUIDE = """
@@ -18,7 +18,15 @@ Your actions, where X and Y are things or places that you can see:
   fails the task at once.
 If you are asked which of several things you meant, answer with its number.
 """
+_COMMANDS = (
+    r"(?:\d+$|look|read|inventory|task|open|close|go|pick|put|move|pour|dunk|mix|activate|"
+    r"deactivate|connect|disconnect|use|eat|flush|wait1?|focus|examine|drop|teleport)\b"
+)
 _MAX_MOVES = 100
+
+
+def parse_action(reply: str) -> str:
+    return replies.parse_command(reply, _COMMANDS)
 
 
 class SciWorld:
@@ -26,7 +34,7 @@ class SciWorld:
 
     max_reward = 1.0
     system_prompt = react.system_prompt(GUIDE)
-    parse_action = staticmethod(react.parse_action_line)
+    parse_action = staticmethod(parse_action)
 
     def __init__(self, jvm: Jvm) -> None:
         self._jvm = jvm

@@ -2,7 +2,8 @@
 
 import random
 
-from amc_jax import concurrency, react
+from amc_jax import concurrency
+from amc_jax.envs.sciworld.env import parse_action
 from amc_jax.envs.sciworld.jvm import Jvm
 from amc_jax.protocols import Request, Sampler
 
@@ -28,7 +29,7 @@ class ScriptedScientist(Sampler):
         position = 0
         for message in request.messages:
             if message["role"] == "assistant" and position < len(gold):
-                position += react.parse_action_line(message["content"]) == gold[position]
+                position += parse_action(message["content"]) == gold[position]
         actions = (self._action(gold, position, random.Random(seed)) for seed in request.seeds)
         return [f"Thought: This may help.\nAction: {action}" for action in actions]
 

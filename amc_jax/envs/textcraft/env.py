@@ -5,7 +5,7 @@ import copy
 import functools
 import re
 
-from amc_jax import react
+from amc_jax import react, replies
 from amc_jax.envs.textcraft.planner import plan
 from amc_jax.envs.textcraft.recipes import Recipe, plain_name, recipe_book
 from amc_jax.errors import require_choice
@@ -20,12 +20,15 @@ Your actions:
   counts. Where it names a kind of item, such as "planks", name one that you hold: "oak planks".
 - inventory: list what you hold.
 """
+_COMMANDS = r"get \d|craft .* using |inventory\W*$"
 _DISTRACTORS = 10
 
 
 def parse_action(reply: str) -> str:
     return " ".join(
-        re.sub(r"[^A-Za-z0-9, ]", "", react.parse_action_line(reply).replace("_", " ")).split()
+        re.sub(
+            r"[^A-Za-z0-9, ]", "", replies.parse_command(reply, _COMMANDS).replace("_", " ")
+        ).split()
     )
 
 

@@ -76,6 +76,7 @@ function draw(episode) {
   byId("transcript").replaceChildren();
   if (episode.failure) {
     byId("chosen").textContent = `This episode failed, and is not scored: ${episode.failure}`;
+    if (episode.traceback) add(add(byId("transcript"), "li"), "div", { class: "observation" }, episode.traceback);
     return;
   }
   const { all, finals, lastStep } = particlesOf(episode);

@@ -1,0 +1,54 @@
+"""Makes sure that Ctrl-C and SIGTERM end a command, whatever a user's code is doing."""
+
+import os
+import signal
+import socket
+import threading
+from typing import Any
+
+# A clean stop gets this long before it is interrupted again, and again before the process exits.
+_PATIENCE = 6.0
+
+
+class Interrupts:
+    """A thread hears of each signal, since the main one may be stuck where no handler runs."""
+
+    def __init__(self) -> None:
+        self.received: list[int] = []
+        self._over = threading.Event()
+
+    @property
+    def exit_code(self) -> int:
+        return 128 + (self.received[0] if self.received else signal.SIGINT)
+
+    def __enter__(self) -> "Interrupts":
+        self._listener, self._waker = socket.socketpair()
+        self._waker.setblocking(False)
+        self._earlier = signal.set_wakeup_fd(self._waker.fileno(), warn_on_full_buffer=False)
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGTERM, self._as_ctrl_c)
+        threading.Thread(target=self._watch, daemon=True).start()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._over.set()
+        signal.set_wakeup_fd(self._earlier)
+        self._waker.close()
+
+    def _as_ctrl_c(self, number: int, frame: Any) -> None:
+        self.received.append(number)
+        signal.raise_signal(signal.SIGINT)
+
+    def _watch(self) -> None:
+        with self._listener:
+            while (heard := self._listener.recv(1)) and heard[0] not in (
+                signal.SIGINT,
+                signal.SIGTERM,
+            ):
+                pass
+            self.received += heard
+            if not self._over.wait(_PATIENCE):
+                os.kill(os.getpid(), signal.SIGINT)
+            if not self._over.wait(_PATIENCE):
+                os.write(2, b"amc-jax: interrupted, and could not stop cleanly. Nothing is lost.\n")
+                os._exit(self.exit_code)

@@ -1,0 +1,40 @@
+"""What a response cost."""
+
+import json
+from typing import Any
+
+from amc_jax.policies import prices
+from amc_jax.policies.paid import Usage
+from amc_jax.policies.settings import PolicySettings
+
+
+def billed(settings: PolicySettings, body: dict[str, Any], response: dict[str, Any]) -> Usage:
+    """Thinking is billed as output, though some providers show it only in the total."""
+    reported = response.get("usage") or {}
+    choices = response.get("choices") or []
+
+    def count(*names: str, within: str = "") -> int:
+        source = (reported.get(within) or {}) if within else reported
+        return next((max(0, int(source[name])) for name in names if source.get(name)), 0)
+
+    inputs, outputs = (
+        count("prompt_tokens", "input_tokens"),
+        count("completion_tokens", "output_tokens"),
+    )
+    thinking = count("reasoning_tokens", within="completion_tokens_details") or count(
+        "reasoning_tokens"
+    )
+    outputs = max(outputs + thinking * (thinking > outputs), count("total_tokens") - inputs)
+    cached = count("cached_tokens", within="prompt_tokens_details") or count(
+        "prompt_cache_hit_tokens"
+    )
+    usage: Usage = {}
+    if not inputs and not outputs:  # A budget must still bind.
+        inputs = len(json.dumps([body["messages"], body.get("tools")], ensure_ascii=False)) // 3
+        outputs = len(json.dumps([c.get("message") for c in choices], ensure_ascii=False)) // 3
+        usage["estimated"] = len(choices)
+    usage |= {"input_tokens": inputs, "cached_tokens": cached, "output_tokens": outputs}
+    cost = prices.dollars(settings, inputs, min(cached, inputs), outputs)
+    if isinstance(stated := reported.get("cost"), (int, float)) and settings.input_price is None:
+        cost = max(stated, cost or 0)
+    return usage | ({"unpriced": len(choices)} if cost is None else {"dollars": cost})

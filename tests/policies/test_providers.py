@@ -1,0 +1,189 @@
+import asyncio
+import json
+import os
+import ssl
+import subprocess
+
+import openai
+import pytest
+
+import amc_jax
+from amc_jax.errors import RunStopped, ServiceError, TaskError
+from tests.support import ladder
+from tests.support.chat_server import ChatServer, error
+from tests.support.serving import JsonServer
+
+CHAT = [{"role": "user", "content": "Go."}]
+
+
+def ask(url, messages=CHAT, **options):
+    return asyncio.run(amc_jax.ChatPolicy("toy", url, **options)(messages))
+
+
+@pytest.mark.parametrize(
+    "usage",
+    [
+        {"prompt_tokens": 12, "completion_tokens": 1, "total_tokens": 399},
+        {
+            "prompt_tokens": 12,
+            "completion_tokens": 1,
+            "completion_tokens_details": {"reasoning_tokens": 386},
+        },
+        {"input_tokens": 12, "output_tokens": 387},
+    ],
+)
+def test_a_token_cap_counts_billed_thinking(server, tmp_path, usage):
+    server.intercept = lambda body, _: (200, server.completion(body) | {"usage": usage})
+    config = ladder.config(server, methods="single", concurrency=1, budget__tokens=1000)
+    with pytest.raises(RunStopped, match="1,197 spent"):
+        amc_jax.evaluate(config, tmp_path)
+    assert len(server.requests) == 3
+
+
+def test_a_reply_that_broke_off_is_billed_and_asked_for_again(server, tmp_path):
+    def first_breaks(body, handler):
+        answer = server.completion(body)
+        answer["choices"][0] = {
+            "message": {"content": "Action: do"},
+            "finish_reason": "insufficient_system_resource",
+        }
+        return len(server.requests) == 1 and (200, answer)
+
+    server.intercept, server.policy = first_breaks, lambda *_: "Action: up"
+    config = ladder.config(server, methods="single", tasks=1, seeds=1)
+    row = amc_jax.evaluate(config, tmp_path)["methods"]["single"]
+    assert (row["policy_calls"], row["input_tokens"], row["server_errors"]) == (3, 400, 1)
+
+
+def test_no_stored_text_makes_later_requests_fail(server):
+    class Odd(ladder.Ladder):
+        def step(self, action):
+            return {"up": " ", "wait": "half \ud83d"}[action], 0.0, False
+
+    def strict(body, handler):
+        texts = [message["content"] for message in body["messages"]]
+        return any(not t.strip() or "\ud83d" in t for t in texts) and error(400, "bad content")
+
+    said = iter(["", "<think>Hm", "up", "wait", "up"])
+    server.intercept, server.policy = strict, lambda *_: next(said)
+    result = amc_jax.steer(
+        Odd, amc_jax.ChatPolicy("toy", server.url), task=0, particles=1, max_steps=5
+    )
+    assert result.best.actions == ["", "", "up", "wait", "up"]
+
+
+def test_a_flagged_task_fails_alone_with_its_reason(server, tmp_path):
+    flagged = error(403, "Your input was flagged for violence")
+    server.intercept = lambda body, _: "ladder 1." in body["messages"][0]["content"] and flagged
+    config = ladder.config(server, methods="single,best_of_n,uniform", tasks="1,2", seeds=3)
+    for _ in range(2):
+        row = amc_jax.evaluate(config, tmp_path)["methods"]["uniform"]
+        assert (row["episodes"], row["failed"]) == (3, 3) and "flagged" in row["failures"]["1"]
+
+
+@pytest.mark.parametrize(
+    ("failure", "kind", "message"),
+    [
+        (error(400, "Your credit balance is too low to access the API."), RunStopped, "credit"),
+        (error(403, "Key limit exceeded"), RunStopped, "credit"),
+        (error(400, "API key not valid. Please pass a valid API key."), RunStopped, "API key"),
+        (error(403, "Forbidden"), RunStopped, "API key"),
+        (error(400, "Model Not Exist"), RunStopped, "no model"),
+        (error(400, "Filtered", code="content_filter"), TaskError, "refused this task"),
+        (error(413, "Request too large", code="rate_limit_exceeded"), TaskError, "rate limit"),
+        (error(429, "Check your plan and billing details."), ServiceError, "rate limit"),
+    ],
+)
+def test_an_error_is_sorted_by_whom_it_concerns(server, failure, kind, message):
+    server.intercept = lambda *_: failure
+    with pytest.raises(kind, match=message):
+        ask(server.url, retries=0)
+    assert len(server.requests) == 1
+
+
+@pytest.mark.parametrize(
+    "refusal",
+    [
+        error(422, "Input validation error: `inputs` tokens + `max_new_tokens` must be <= 4096"),
+        error(400, "The input token count (9) exceeds the maximum number of tokens allowed (8)."),
+    ],
+)
+def test_an_overlong_observation_loses_its_middle_and_the_history_stays(server, refusal):
+    server.intercept = lambda body, _: len(json.dumps(body)) > 9000 and refusal
+    chat = ladder.play(0, ["wait"] * 4).messages()
+    chat[4]["content"] = "Start" + "x" * 80_000 + "end"
+    ask(server.url, chat)
+    sent = server.requests[-1]["messages"]
+    assert sent[:4] + sent[5:] == chat[:4] + chat[5:]
+    assert sent[4]["content"].startswith("Start") and sent[4]["content"].endswith("end")
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"HTTP_PROXY": "{proxy}"},
+        {"ALL_PROXY": "http://{proxy}"},
+        {"HTTP_PROXY": "http://{proxy}", "NO_PROXY": "127.0.0.0/8"},
+        {"HTTP_PROXY": "http://{proxy}", "NO_PROXY": "127.0.0.1"},
+        {"HTTPS_PROXY": "http://{proxy}"},
+    ],
+)
+def test_proxies_are_chosen_as_the_sdk_chooses_them(server, monkeypatch, variables):
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
+    server.policy = lambda *_: "direct"
+    with ChatServer(lambda *_: "proxied") as proxy:
+        for name, value in variables.items():
+            monkeypatch.setenv(name, value.format(proxy=f"127.0.0.1:{proxy.port}"))
+        with openai.OpenAI(base_url=server.url, api_key="none") as sdk:
+            expected = sdk.chat.completions.create(model="toy", messages=CHAT)
+        assert ask(server.url) == expected.choices[0].message.content
+
+
+def test_an_untrusted_certificate_is_named_and_can_be_trusted(tmp_path, monkeypatch):
+    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
+    command = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=test"
+    subprocess.run(
+        [
+            *command.split(),
+            "-addext",
+            "subjectAltName=IP:127.0.0.1",
+            "-keyout",
+            key,
+            "-out",
+            certificate,
+        ],
+        check=True,
+        capture_output=True,
+    )
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificate, key)
+    server = ChatServer(lambda *_: "hello")
+    server.use_tls(context)
+    with server:
+        with pytest.raises(RunStopped, match=r"TLS.*SSL_CERT_FILE"):
+            ask(server.url)
+        monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
+        assert ask(server.url) == "hello"
+
+
+class Azure(JsonServer):
+    def answer(self, route, body, handler):
+        self.seen = handler.path, handler.headers["api-key"], handler.headers["Authorization"]
+        return 200, {"choices": [{"message": {"content": "hello"}}]}
+
+
+def test_azure_gets_the_address_and_key_that_its_sdk_sends(monkeypatch):
+    with Azure() as server:
+        monkeypatch.setenv("AZURE_OPENAI_ENDPOINT", server.url)
+        monkeypatch.setenv("AZURE_OPENAI_API_KEY", "test-key")
+        ask("")
+        assert server.seen == ("/openai/v1/chat/completions", "test-key", None)
+        with openai.AzureOpenAI(api_version="2024-10-21") as sdk:
+            sdk.chat.completions.create(model="toy", messages=CHAT)
+        expected = server.seen
+        ask(server.url + expected[0])
+        assert server.seen == expected
+        monkeypatch.setenv("OPENAI_API_VERSION", "2024-10-21")
+        ask("")
+        assert server.seen == expected
