@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.2.0"
 __all__ = [
+    "AgentEnv",
     "AmcError",
     "ChatPolicy",
     "GymnasiumEnv",
@@ -31,6 +32,7 @@ __all__ = [
 
 _HOMES = {
     "config.loading": ("get_config",),
+    "envs.agent.env": ("AgentEnv",),
     "envs.gymnasium": ("GymnasiumEnv",),
     "errors": ("AmcError",),
     "policies.chat": ("ChatPolicy",),
@@ -46,6 +48,7 @@ _HOMES = {
 if TYPE_CHECKING:
     from amc_jax import kernels
     from amc_jax.config.loading import get_config
+    from amc_jax.envs.agent.env import AgentEnv
     from amc_jax.envs.gymnasium import GymnasiumEnv
     from amc_jax.errors import AmcError
     from amc_jax.policies.chat import ChatPolicy

@@ -35,6 +35,8 @@ async def call(function: Callable[..., Any], *args: Any, blocking: bool = True) 
 
 
 def is_async(function: Callable[..., Any]) -> bool:
+    while isinstance(function, functools.partial):
+        function = function.func
     return any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
 
 

@@ -5,16 +5,16 @@ import dataclasses
 import functools
 import hashlib
 import inspect
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, Protocol
 
-from amc_jax import concurrency, files
+from amc_jax import chats, concurrency, files
 from amc_jax.errors import require
 from amc_jax.trajectory import Message, Trajectory
 
 DEFAULT_TIMEOUT = 600.0  # Seconds for one call of an environment.
 
-Policy = Callable[[list[Message]], str | Awaitable[str]]
+Policy = Callable[..., Any]  # Messages to a reply: text, or a message with tool calls.
 Value = Callable[[Sequence[Trajectory]], Any]
 
 
@@ -27,6 +27,7 @@ class Env(Protocol):
       parse_action(reply): The action in a reply, or "" if there is none.
       final_actions(): Actions to force on an episode that reaches the step limit.
       system_prompt: Opens every chat.
+      tools: In the OpenAI format. `step` then gets each call as a `chats.ToolCall`.
       max_reward: The total reward of a solved task.
       blocking: False to run on the thread of the search. Otherwise each copy has its own.
     """
@@ -41,32 +42,62 @@ class Request:
     """Asks for one independent reply to `messages` for each seed.
 
     A seed names one sample of one episode, so it also serves as the key of a stored reply.
-    So does `verbatim`, the chat with all that was written, which no reader of replies changes.
+
+    Attributes:
+      verbatim: Stands for `messages` in that key: what no reader of replies and no clock changes.
+      options: More fields of the request, such as `tools`.
+      is_own: Whether an agent wrote it, and so has made all the choices that it wants to.
     """
 
     messages: list[Message]
     seeds: tuple[int, ...]
     task: Any = None
     verbatim: list[Message] | None = None
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    is_own: bool = False
 
 
 class Sampler(abc.ABC):
-    """A policy that can draw several replies at once."""
+    """A policy that can draw several replies at once. A reply may be a `chats.Reply`."""
+
+    model = ""
 
     @abc.abstractmethod
     async def sample(self, request: Request) -> list[str]: ...
 
 
+class OwnLoop(abc.ABC):
+    """An environment that writes its own requests. `step` gets each reply whole.
+
+    Attributes:
+      order: Names the requests so far. A replay follows it where several are in flight.
+    """
+
+    order: list[str]
+
+    @abc.abstractmethod
+    def attach(self, ask: "Ask", model: str, order: Sequence[str]) -> None:
+        """Before `reset`. `ask` answers calls that are not steps; `model` is the policy's."""
+
+    @abc.abstractmethod
+    def request(self, seeds: tuple[int, ...]) -> Request:
+        """The one that waits for a reply."""
+
+
+Ask = Callable[[Request], Awaitable[str]]
+
+
 class FunctionSampler(Sampler):
-    """A `messages -> reply` function as a sampler. It gets a seed if it declares `*, seed`."""
+    """A `messages -> reply` function. It gets those it declares of `*, seed, tools, options`."""
 
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
         try:
-            seed = inspect.signature(policy).parameters.get("seed")
+            parameters = list(inspect.signature(policy).parameters.values())
         except ValueError:  # Some built-in functions have no signature.
-            seed = None
-        self._takes_seed = seed is not None and seed.kind is seed.KEYWORD_ONLY
+            parameters = []
+        self._keywords = {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
+        self._optional = {p.name for p in parameters if p.default is not p.empty} - {"seed"}
 
     async def sample(self, request: Request) -> list[str]:
         if len(request.seeds) == 1:
@@ -74,15 +105,23 @@ class FunctionSampler(Sampler):
         return await concurrency.gather(self._reply(request, seed) for seed in request.seeds)
 
     async def _reply(self, request: Request, seed: int) -> str:
-        policy: Any = self._policy
-        if self._takes_seed:
-            policy = functools.partial(policy, seed=seed)
+        offered = {"seed": seed, "tools": request.options.get("tools"), "options": request.options}
+        given = {
+            k: v
+            for k, v in offered.items()
+            if k in self._keywords and (v or k not in self._optional)
+        }
+        policy = functools.partial(self._policy, **given) if given else self._policy
         reply = await concurrency.call(policy, [dict(m) for m in request.messages])
+        if isinstance(reply, str):
+            return reply
+        message = reply.model_dump() if hasattr(reply, "model_dump") else reply
         require(
-            isinstance(reply, str),
-            f"The policy must return its reply as text, not as {type(reply).__name__}.",
+            isinstance(message, dict) and message.keys() & {"content", "tool_calls"},
+            "The policy must return its reply as text or as an assistant message, "
+            f"not as {type(reply).__name__}.",
         )
-        return reply
+        return chats.as_reply(message, seed)
 
 
 def as_sampler(policy: Policy | Sampler) -> Sampler:

@@ -1,13 +1,13 @@
 """The immutable records that every other part speaks."""
 
 import dataclasses
+import json
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from amc_jax.chats import Message, Reply
 from amc_jax.replies import spoken
-
-Message = dict[str, str]
 
 _GAP = " [...] "
 
@@ -21,12 +21,34 @@ class Step:
       action: What went to the environment. Empty if the reply held no action.
       observation: The environment's answer.
       reward: This step's own reward.
+      details: JSON, for a reply that is more than text: its whole `message`, and the `results`
+        of its tool calls if the environment gave them one by one.
     """
 
     reply: str
     action: str
     observation: str
     reward: float = 0.0
+    details: str = dataclasses.field(default="", repr=False)
+
+    @property
+    def whole_reply(self) -> str:
+        return Reply.of(json.loads(self.details)["message"]) if self.details else self.reply
+
+    def messages(self, verbatim: bool = False) -> list[Message]:
+        """What this turn adds to a chat."""
+        said = self.reply if verbatim else spoken(self.reply)
+        details = json.loads(self.details) if self.details else {}
+        if "results" not in details:
+            return [
+                {"role": "assistant", "content": said},
+                {"role": "user", "content": self.observation},
+            ]
+        pairs = zip(details["message"]["tool_calls"], details["results"], strict=True)
+        results = [
+            {"role": "tool", "tool_call_id": call["id"], "content": text} for call, text in pairs
+        ]
+        return [details["message"] | {"content": said or None}, *results]
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -85,13 +107,12 @@ class Trajectory:
 
         Thinking and invented observations are left out, unless `verbatim`.
         """
-        chat = [{"role": "system", "content": system_prompt}] if system_prompt else []
+        chat: list[Message] = (
+            [{"role": "system", "content": system_prompt}] if system_prompt else []
+        )
         chat.append({"role": "user", "content": self.instruction})
         for step in self.steps:
-            chat.append(
-                {"role": "assistant", "content": step.reply if verbatim else spoken(step.reply)}
-            )
-            chat.append({"role": "user", "content": step.observation})
+            chat += step.messages(verbatim)
         return chat
 
 

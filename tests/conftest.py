@@ -5,11 +5,13 @@ import shutil
 
 import pytest
 
+from tests.support.agents import TRACING_OFF
 from tests.support.chat_server import ChatServer
 
 _NEEDS = {
     "java": lambda: shutil.which("java") and importlib.util.find_spec("scienceworld"),
     "torch": lambda: importlib.util.find_spec("torch") and importlib.util.find_spec("peft"),
+    "agents": lambda: all(map(importlib.util.find_spec, ("agents", "langgraph", "smolagents"))),
     "ray": lambda: importlib.util.find_spec("ray"),
     "chromium": lambda: shutil.which("chromium") and importlib.util.find_spec("playwright"),
 }
@@ -19,7 +21,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", f"needs(name): skips without one of {', '.join(_NEEDS)}")
     for name in [name for name in os.environ if "OPENAI_" in name]:
         os.environ.pop(name, None)
-    os.environ |= {
+    os.environ |= TRACING_OFF | {
         "HF_HUB_OFFLINE": "1",
         "JAX_PLATFORMS": "cpu",
         "JAX_COMPILATION_CACHE_DIR": str(config.rootpath / ".pytest_cache" / "jax"),

@@ -17,7 +17,7 @@ class CustomSuite(Suite):
 
     def __init__(self, settings: EnvSettings) -> None:
         super().__init__(settings)
-        self._factory = imports.resolve(settings.name)
+        self._factory = self.factory(settings)
         sample = self._factory()
         require(
             hasattr(sample, "reset") and hasattr(sample, "step"),
@@ -35,6 +35,9 @@ class CustomSuite(Suite):
         closing = sample.close() if hasattr(sample, "close") else None
         if inspect.iscoroutine(closing):
             concurrency.run(closing)
+
+    def factory(self, settings: EnvSettings) -> Any:
+        return imports.resolve(settings.name)
 
     def make(self) -> Env:
         env = self._factory()

@@ -20,6 +20,8 @@ _SERVED = {
 
 
 def open_suite(settings: EnvSettings) -> Suite:
+    if settings.agent:
+        return imports.resolve("amc_jax.envs.agent.suite:AgentSuite")(settings)
     if ":" in settings.name:
         found = imports.resolve(settings.name)
         is_suite = isinstance(found, type) and issubclass(found, Suite)

@@ -18,6 +18,7 @@ class EnvSettings:
 
     Attributes:
       name: A built-in environment, or `module:attribute` or `file.py:attribute` for your own.
+      agent: `module:function` or `file.py:function` of an agent for `AgentEnv`. It replaces `name`.
       url: The address of an AgentGym server.
       timeout: Seconds for one call of the environment.
       slots: The most slots held on a WebShop server.
@@ -40,6 +41,11 @@ class EnvSettings:
     dense_reward: bool = False
     topics: tuple[str, ...] = ()
     timeout: float = DEFAULT_TIMEOUT
+    agent: str = ""
+
+    @property
+    def label(self) -> str:
+        return self.agent or self.name
 
     def __post_init__(self) -> None:
         require(self.timeout > 0, "env.timeout must be above 0.")
@@ -80,7 +86,7 @@ class Suite(abc.ABC):
     def stand_in(self, skill: float | None) -> Sampler:
         """A seeded scripted policy that takes a useful action with probability `skill`."""
         raise InputError(
-            f"{self.settings.name} has no scripted policy. Name a model with "
+            f"{self.settings.label} has no scripted policy. Name a model with "
             "--config.policy.model=NAME, and its server with --config.policy.base_url=URL."
         )
 

@@ -48,6 +48,7 @@ def _ours(record: dict[str, Any]) -> Rollout:
             _text(_field(step, "action")),
             _text(_field(step, "observation")),
             files.number(_field(step, "reward"), "`reward`"),
+            _text(step.get("details")),
         )
         for step in _objects(record, "steps")
     )

@@ -8,24 +8,28 @@ import logging
 import random
 from typing import Any
 
+from amc_jax import chats
+from amc_jax.defaults import is_default
 from amc_jax.errors import RunStopped, ServiceError, TaskError, require_choice
 from amc_jax.policies import history
 from amc_jax.policies.address import Address
 from amc_jax.policies.connections import Connections, Unreachable
 from amc_jax.policies.faults import Fault
 from amc_jax.policies.paid import (
-    MAX_REPLY_CHARS,
     Account,
     Completion,
     PaidSampler,
     Usage,
     check_size,
+    is_too_long,
 )
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.policies.usage import billed
-from amc_jax.protocols import Request
+from amc_jax.protocols import Request, derive_seed
 from amc_jax.trajectory import Message
 
+_SAMPLING = ("temperature", "top_p", "max_tokens", "reasoning_effort")
+_LIMITS = ("max_tokens", "max_completion_tokens")
 _MAX_CHOICES = 128
 _BROKEN_OFF = (
     "abort",
@@ -62,22 +66,23 @@ class ChatPolicy(PaidSampler):
         return (await self.sample(Request(messages, (random.SystemRandom().getrandbits(63),))))[0]
 
     async def complete(self, request: Request, account: Account) -> Completion:
-        messages, max_tokens = history.sendable(request.messages), self._settings.max_tokens
+        messages, options = history.sendable(request.messages), self._options(request)
         faults: Usage = collections.defaultdict(int)
         while True:
-            body = self._body(messages, request.seeds, max_tokens)
+            body = self._body(messages, request.seeds, options)
             answer = await self._post(body, account, faults["server_errors"])
             if isinstance(answer, Completion):
                 if len(answer.replies) < body.get("n", 1):
                     self.replies_per_request = len(answer.replies)
-                return Completion(
-                    answer.replies, answer.usage | {k: n for k, n in faults.items() if n}
-                )
+                replies = [
+                    r if request.is_own or _calls_tools(r) else str(r) for r in answer.replies
+                ]
+                return Completion(replies, answer.usage | {k: n for k, n in faults.items() if n})
             self._stop_if_hopeless(answer)
             if answer.is_overflow:
                 faults["overflows"] = 1
-                if max_tokens > _SHORT_REPLY_TOKENS:
-                    max_tokens = _SHORT_REPLY_TOKENS
+                if roomy := [k for k in _LIMITS if (options.get(k) or 0) > _SHORT_REPLY_TOKENS]:
+                    options |= dict.fromkeys(roomy, _SHORT_REPLY_TOKENS)
                 else:
                     messages = history.shortened(messages, answer.message)
             elif parameter := answer.refused_parameter(body):
@@ -92,23 +97,32 @@ class ChatPolicy(PaidSampler):
                 raise error(f"{self._url} failed ({kind}): {answer.message}")
             await account.pace()
 
-    def _body(
-        self, messages: list[Message], seeds: tuple[int, ...], max_tokens: int
-    ) -> dict[str, Any]:
+    def _options(self, request: Request) -> dict[str, Any]:
+        """An agent's own request gets none of our defaults, and its choices come first."""
         settings = self._settings
+        ours = {
+            name: getattr(settings, name) for name in _SAMPLING if getattr(settings, name) != ""
+        }
+        if request.is_own:
+            ours = {name: value for name, value in ours.items() if not is_default(value)}
+        if "max_completion_tokens" in request.options:
+            ours.pop("max_tokens", None)
+        return ours | json.loads(settings.extra_body) | dict(request.options)
+
+    def _body(
+        self, messages: list[Message], seeds: tuple[int, ...], options: dict[str, Any]
+    ) -> dict[str, Any]:
         choices = min(len(seeds), self.replies_per_request)
         body = {
-            "model": settings.model,
+            "model": self.model,
             "messages": messages,
-            "temperature": settings.temperature,
-            "top_p": settings.top_p,
             # Some servers keep seeds in 32 bits, and give choice i the seed plus i.
             "seed": seeds[0] % (2**31 - _MAX_CHOICES),
             "n": choices if choices > 1 else None,
-            "reasoning_effort": settings.reasoning_effort or None,
-            "max_completion_tokens" if "max_tokens" in self._refused else "max_tokens": max_tokens,
-            **json.loads(settings.extra_body),
+            **options,
         }
+        if "max_tokens" in self._refused:
+            body.setdefault("max_completion_tokens", body.get("max_tokens"))
         return {k: v for k, v in body.items() if v is not None and k not in self._refused}
 
     async def _post(
@@ -135,24 +149,28 @@ class ChatPolicy(PaidSampler):
         """None if the body is cut off, or is an error in disguise. That may be billed too."""
         try:
             data = json.loads(text)
-            usage = billed(self._settings, body, data)
+            usage = billed(
+                dataclasses.replace(self._settings, model=body["model"])
+                if body["model"] != self.model
+                else self._settings,
+                body,
+                data,
+            )
             choices = (data.get("choices") or [])[: body.get("n", 1)]
             broken = any(c.get("error") or c.get("finish_reason") in _BROKEN_OFF for c in choices)
             replies = (
-                []
-                if data.get("error") or broken
-                else [_content(c.get("message") or {}) for c in choices]
+                [] if data.get("error") or broken else [_reply(choice, body) for choice in choices]
             )
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
             return None
-        if not replies or max(map(len, replies)) > MAX_REPLY_CHARS:
+        if not replies or any(map(is_too_long, replies)):
             if data.get("usage") or replies:
                 await account.charge(usage)
             check_size(replies)
             return None
         counts = {
             "calls": len(replies),
-            "empty_replies": sum(not reply.strip() for reply in replies),
+            "empty_replies": sum(not (r.strip() or _calls_tools(r)) for r in replies),
             "cut_replies": sum(choice.get("finish_reason") == "length" for choice in choices),
         }
         return Completion(replies, usage | {name: n for name, n in counts.items() if n})
@@ -212,8 +230,13 @@ class ChatPolicy(PaidSampler):
         self._refused.add(parameter)
 
 
-def _content(message: dict[str, Any]) -> str:
-    content = message.get("content") or ""
-    if isinstance(content, list):
-        content = "".join(part.get("text") or "" for part in content)
-    return content.encode(errors="replace").decode()
+def _reply(choice: dict[str, Any], body: dict[str, Any]) -> str:
+    seed = derive_seed(len(body["messages"]), body.get("seed"))
+    reply = chats.as_reply(choice.get("message") or {}, seed)
+    if choice.get("finish_reason") in ("length", "content_filter") and not _calls_tools(reply):
+        reply.message["finish_reason"] = choice["finish_reason"]  # An agent may act on it.
+    return reply
+
+
+def _calls_tools(reply: str) -> bool:
+    return "tool_calls" in chats.message_of(reply)

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Awaitable, Callable
 
 from amc_jax import concurrency
+from amc_jax.chats import message_of
 from amc_jax.errors import ServiceError
 from amc_jax.protocols import FunctionSampler, Policy, Request, Sampler
 
@@ -81,6 +82,10 @@ class FunctionPolicy(PaidSampler):
         return Completion(replies, {"calls": 1, "unmetered": 1, "unpriced": 1})
 
 
+def is_too_long(reply: str) -> bool:
+    return len(reply) + len(str(message_of(reply).get("tool_calls", ""))) > MAX_REPLY_CHARS
+
+
 def check_size(replies: list[str]) -> None:
-    if any(len(reply) > MAX_REPLY_CHARS for reply in replies):
+    if any(map(is_too_long, replies)):
         raise ServiceError(f"A reply is longer than {MAX_REPLY_CHARS:,} characters, the limit.")

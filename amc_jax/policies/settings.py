@@ -5,6 +5,7 @@ import json
 import re
 import urllib.parse
 
+from amc_jax.defaults import default
 from amc_jax.errors import require
 
 SCRIPTED = "scripted"
@@ -31,9 +32,9 @@ class PolicySettings:
     function: str = ""
     skill: float | None = None
     api_key_env: str = "OPENAI_API_KEY"
-    temperature: float = 1.0
-    top_p: float = 0.95
-    max_tokens: int = 4096
+    temperature: float = default(1.0)
+    top_p: float = default(0.95)
+    max_tokens: int = default(4096)
     reasoning_effort: str = ""
     extra_body: str = "{}"
     share_requests: bool = True

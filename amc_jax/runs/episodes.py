@@ -65,9 +65,9 @@ class Episodes:
         if (source := (self._sources.get(label, ""), seed, task)) in self._ended:
             await self._ended[source].wait()
         if source in self._offsets:
-            return dataclasses.replace(
-                job, known=record_at(self._folder.episodes, self._offsets[source])
-            )
+            known = record_at(self._folder.episodes, self._offsets[source])
+            if "failures" not in known:  # Otherwise some of its trajectories are missing.
+                return dataclasses.replace(job, known=known)
         return job
 
     async def store(self, job: Job, outcome: dict[str, Any]) -> None:

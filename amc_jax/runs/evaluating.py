@@ -78,7 +78,7 @@ def evaluate(
     episodes = Episodes(folder, rows, tasks, config.seeds)
     started = episodes.started_rows
     plan = {"tasks": [records.task_id(task) for task in tasks], "seeds": config.seeds}
-    plan |= {"seed": config.seed, "max_reward": suite.max_reward, "env.name": config.env.name}
+    plan |= {"seed": config.seed, "max_reward": suite.max_reward, "env.name": config.env.label}
     if not started:
         folder.forget("row:")
     folder.claim("evaluate", plan, has_results=bool(started))

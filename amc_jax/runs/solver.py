@@ -79,7 +79,7 @@ class Solver:
                 "attempts": int(attempts),
                 "max_steps": int(max_steps),
                 "seed": int(seed),
-                "policy.model": getattr(policy, "model", "your own"),
+                "policy.model": self._sampler.model or "your own",
             },
         )
         self._asked: collections.Counter[str] = collections.Counter()

@@ -127,7 +127,7 @@ def _was_collected(config: Config, folder: RunFolder) -> bool:
 
 def _template(config: Config, suite: Suite, folder: RunFolder, layout: str) -> Template:
     """A solver's environment is not the config's, so that one's briefing would mislead."""
-    if SOLVER in folder.stages() and ":" not in config.env.name:
+    if SOLVER in folder.stages() and ":" not in config.env.label:
         return inputs.template(config, None, layout)
     return inputs.template(config, suite, layout)
 

@@ -10,10 +10,11 @@ import numpy as np
 
 from amc_jax import concurrency
 from amc_jax.errors import CopyError
-from amc_jax.protocols import Sampler, Value, derive_seed, top_reward
+from amc_jax.protocols import OwnLoop, Sampler, Value, derive_seed, top_reward
 from amc_jax.search.copies import Arena
 from amc_jax.search.particle import Particle
 from amc_jax.search.result import Check, Result
+from amc_jax.search.scene import Scene
 from amc_jax.search.settings import Settings
 from amc_jax.search.weights import Weights, count_shortened, predict
 from amc_jax.trajectory import Trajectory, best_of, reaches
@@ -33,8 +34,7 @@ class Filter:
         first_slot: int = 0,
     ) -> None:
         """Searches that share a seed are independent if their slots do not overlap."""
-        self._arena = arena
-        self._sampler = sampler
+        self.scene = Scene(arena, sampler, seed)
         self._value = value
         self._settings = settings
         self._seed = seed
@@ -48,6 +48,7 @@ class Filter:
         self._last_step = settings.max_steps  # Falls when a particle reaches the top reward.
         self._turns: list[tuple[int, bool]] = []  # (step, whether the reply held an action)
         self._divergences = 0
+        self._own_loop = False
         self._failures: list[CopyError] = []
 
     async def run(
@@ -67,6 +68,7 @@ class Filter:
             await self._advance(self._settings.max_steps)
             return await self._result()
         finally:
+            self.scene.close()
             await _close(self._particles)
 
     @property
@@ -80,10 +82,11 @@ class Filter:
     async def _populate(
         self, task: Any, prefix: Trajectory | None, max_reward: float | None
     ) -> None:
-        first = Particle(self._arena, prefix or Trajectory(task, ""))
+        first = Particle(self.scene, prefix or Trajectory(task, ""))
         self._particles.append(first)
         if not await first.replay() and prefix is not None:
             self._divergences += 1
+        self._own_loop = isinstance(first.env, OwnLoop)
         if self._system_prompt is None:
             self._system_prompt = getattr(first.env, "system_prompt", "")
         if self._settings.stop_early and not self._settings.hidden_rewards:
@@ -124,7 +127,8 @@ class Filter:
             replies.cancel()
 
     def _forgive(self, error: CopyError) -> None:
-        if not self._arena.forgiving:
+        # An agent's own code fails on some replies, as it would in a retry loop.
+        if not (self.scene.arena.forgiving or self._own_loop):
             raise error
         self._failures.append(error)
 
@@ -135,7 +139,7 @@ class Filter:
     def _sample(self, particle: Particle, slots: Sequence[int]) -> Awaitable[list[str]]:
         step = len(particle.trajectory.steps)
         seeds = tuple(derive_seed(self._seed, step, self._first_slot + slot) for slot in slots)
-        return self._sampler.sample(particle.request(seeds, self._system_prompt or ""))
+        return self.scene.sampler.sample(particle.request(seeds, self._system_prompt or ""))
 
     async def _act(self, particle: Particle, reply: str) -> None:
         action = particle.parse(reply)
@@ -186,7 +190,7 @@ class Filter:
                     members.append(await parents[index].copy())
                 except CopyError as error:
                     self._forgive(error)
-                    members.append(Particle(self._arena, parents[index].trajectory))
+                    members.append(Particle(self.scene, parents[index].trajectory))
                     await members[-1].lose()
                 self._particles.append(members[-1])  # So that it is closed if another fork fails.
             return members

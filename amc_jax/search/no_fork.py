@@ -8,6 +8,7 @@ from amc_jax.protocols import Sampler, Value, derive_seed
 from amc_jax.search.copies import Arena
 from amc_jax.search.particle import Particle
 from amc_jax.search.result import Check, Result
+from amc_jax.search.scene import Scene
 from amc_jax.search.settings import Settings
 from amc_jax.search.weights import count_shortened, predict, weigh_and_draw
 from amc_jax.trajectory import Step
@@ -25,7 +26,8 @@ async def choose_actions(
     system_prompt: str | None = None,
 ) -> Result:
     """Draws `settings.particles` replies a step. The environment is made and reset once."""
-    particle = await Particle.start(arena, task)
+    scene = Scene(arena, sampler, seed)
+    particle = await Particle.start(scene, task)
     if system_prompt is None:
         system_prompt = getattr(particle.env, "system_prompt", "")
     checks: list[Check] = []
@@ -52,6 +54,7 @@ async def choose_actions(
             checks.append(Check(step, tuple(tried), *figures, ess, ancestors))
         await particle.finish()
     finally:
+        scene.close()
         await particle.close()
     return Result(
         best=particle.trajectory,

@@ -1,26 +1,29 @@
 """One trajectory together with its own copy of the environment."""
 
 import dataclasses
+import json
 import math
 import numbers
 from typing import Any
 
 import numpy as np
 
-from amc_jax import react, replies
+from amc_jax import chats, react, replies
 from amc_jax.errors import CopyError, InputError
-from amc_jax.protocols import Request
-from amc_jax.search.copies import Arena, Copy
+from amc_jax.protocols import OwnLoop, Request
+from amc_jax.search.copies import Copy
+from amc_jax.search.scene import Scene
 from amc_jax.trajectory import Step, Trajectory
 
 
 class Particle:
     """Holds no environment while it is finished, or is a copy that has yet to be replayed."""
 
-    def __init__(self, arena: Arena, trajectory: Trajectory, copy: Copy | None = None) -> None:
+    def __init__(self, scene: Scene, trajectory: Trajectory, copy: Copy | None = None) -> None:
         self.trajectory = trajectory
         self.lost = False
-        self._arena = arena
+        self._scene = scene
+        self._order: list[str] = []
         self._copy = copy
 
     @property
@@ -28,8 +31,8 @@ class Particle:
         return self._copy and self._copy.env
 
     @classmethod
-    async def start(cls, arena: Arena, task: Any) -> "Particle":
-        particle = cls(arena, Trajectory(task, ""))
+    async def start(cls, scene: Scene, task: Any) -> "Particle":
+        particle = cls(scene, Trajectory(task, ""))
         try:
             await particle.replay()
         except BaseException:
@@ -39,12 +42,12 @@ class Particle:
 
     async def copy(self) -> "Particle":
         """Forks now if the environment can. Otherwise the copy replays before it next acts."""
-        can_fork = self._copy and hasattr(self.env, "fork")
-        return Particle(
-            self._arena,
-            self.trajectory,
-            await self._copy.fork() if self._copy and can_fork else None,
-        )
+        twin = Particle(self._scene, self.trajectory)
+        if self._copy and hasattr(self.env, "fork"):
+            twin._copy = await self._copy.fork()
+        elif isinstance(self.env, OwnLoop):
+            twin._order = list(self.env.order)
+        return twin
 
     async def replay(self) -> bool:
         """Repeats the history in a new environment, and says whether it came out the same.
@@ -52,7 +55,9 @@ class Particle:
         The trajectory becomes what really happened, so it always matches the environment.
         """
         expected = self.trajectory
-        self._copy = await self._arena.open()
+        self._copy = await self._scene.arena.open()
+        if isinstance(self.env, OwnLoop):
+            self.env.attach(self._scene.ask, self._scene.sampler.model, self._order)
         instruction = await self._call("reset", expected.task)
         if not isinstance(instruction, str):
             raise _broken(
@@ -62,29 +67,55 @@ class Particle:
         self.trajectory = Trajectory(expected.task, str(instruction))
         for step in expected.steps:
             if not self.trajectory.done:
-                await self.execute(step.reply, step.action)
+                await self.execute(step.whole_reply, step.action)
+        if isinstance(self.env, OwnLoop):
+            return _steady(self.trajectory) == _steady(expected)
         return self.trajectory == expected
 
     def request(self, seeds: tuple[int, ...], system_prompt: str) -> Request:
-        state = self.trajectory
+        if isinstance(self.env, OwnLoop):
+            return self.env.request(seeds)
+        state, tools = self.trajectory, getattr(self.env, "tools", None)
         verbatim = state.messages(system_prompt, verbatim=True)
-        return Request(state.messages(system_prompt), seeds, state.task, verbatim)
+        options = {"tools": tools} if _are_declarations(tools) else {}
+        return Request(state.messages(system_prompt), seeds, state.task, verbatim, options)
 
     def parse(self, reply: str) -> str:
+        action = "; ".join(chats.calls_in(chats.message_of(reply)))
         try:
-            action = (
-                getattr(self.env, "parse_action", replies.parse_action)(replies.spoken(reply)) or ""
-            )
+            parse = getattr(self.env, "parse_action", replies.parse_action)
+            action = action or parse(replies.spoken(str(reply))) or ""
         except Exception as error:
             raise CopyError("parse_action", error) from error
-        self._arena.note(reply, action)
+        self._scene.arena.note(reply, action)
         return action
 
     async def execute(self, reply: str, action: str) -> None:
         """Takes one turn. A reply with no action uses up the turn and gets a reminder."""
-        outcome = await self._call("step", action) if action else (react.NO_ACTION, 0.0, False)
-        observation, reward, done = _checked(outcome)
-        self.trajectory = self.trajectory.then(Step(reply, action, observation, reward), done)
+        details: dict[str, Any] = (
+            {"message": reply.message} if isinstance(reply, chats.Reply) else {}
+        )
+        if isinstance(self.env, OwnLoop):
+            observation, reward, done = _checked(await self._call("step", reply))
+        elif details and (calls := chats.calls_in(details["message"])):
+            details["results"], reward, done = await self._execute_calls(calls)
+            observation = "\n".join(details["results"])
+        else:
+            outcome = await self._call("step", action) if action else (react.NO_ACTION, 0.0, False)
+            observation, reward, done = _checked(outcome)
+        step = Step(str(reply), action, observation, reward, json.dumps(details) if details else "")
+        self.trajectory = self.trajectory.then(step, done)
+
+    async def _execute_calls(self, calls: list[chats.ToolCall]) -> tuple[list[str], float, bool]:
+        """Those after the end of the episode are not executed."""
+        results, total, done = [], 0.0, False
+        for call in calls:
+            text, reward, done = (
+                ("", 0.0, True) if done else _checked(await self._call("step", call))
+            )
+            results.append(text)
+            total += reward
+        return results, total, done
 
     async def finish(self) -> None:
         """Applies any actions that the environment forces at the step limit, and closes it."""
@@ -107,6 +138,18 @@ class Particle:
     async def _call(self, method: str, *args: Any) -> Any:
         assert self._copy is not None
         return await self._copy.call(method, *args)
+
+
+def _are_declarations(tools: Any) -> bool:
+    """An environment may have `tools` of another kind for its own use."""
+    declared = isinstance(tools, (list, tuple)) and len(tools) > 0
+    return declared and all(
+        isinstance(tool, dict) and "function" in tool and "type" in tool for tool in tools
+    )
+
+
+def _steady(trajectory: Trajectory) -> Any:
+    return list(map(chats.steady, trajectory.observations)), trajectory.rewards, trajectory.done
 
 
 def _checked(outcome: Any) -> tuple[str, float, bool]:

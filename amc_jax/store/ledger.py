@@ -2,18 +2,20 @@
 
 import asyncio
 import collections
+import json
 import time
 from collections.abc import Awaitable, Callable, Container
 from pathlib import Path
 from typing import Any
 
+from amc_jax.chats import Reply
 from amc_jax.config.schema import Budget
 from amc_jax.errors import RunStopped, ServiceError, TaskError
 from amc_jax.policies.paid import Account, Completion, PaidSampler, Usage
 from amc_jax.protocols import Request, Sampler, derive_seed
 from amc_jax.store.log import Log, read_log
 
-VERSION = 1
+VERSION = 2  # Only a record that holds whole messages needs it. The others are written as 1.
 _PAUSES = (0.5, 2.0)  # Seconds before each further attempt at an episode.
 _INTERRUPT_PATIENCE = 3.0
 
@@ -83,7 +85,10 @@ class Ledger:
             add_usage(self._spent, record["usage"])
             self._records[episode].append(record)
             if self._log:
-                await self._log.append({"version": VERSION, "episode": episode, **record})
+                whole = any(isinstance(result, dict) for result in record["results"].values())
+                await self._log.append(
+                    {"version": VERSION if whole else 1, "episode": episode, **record}
+                )
 
     async def close(self) -> None:
         if self._log:
@@ -108,7 +113,8 @@ class EpisodeAccount(Account):
 
     def stored(self, request: Request) -> dict[int, str]:
         keys = zip(request.seeds, _keys(request), strict=True)
-        return {seed: self._stored[key] for seed, key in keys if key in self._stored}
+        found = {seed: self._stored[key] for seed, key in keys if key in self._stored}
+        return {seed: Reply.of(r) if isinstance(r, dict) else r for seed, r in found.items()}
 
     async def spend(
         self, request: Request, fetch: Callable[[], Awaitable[Completion]]
@@ -117,7 +123,13 @@ class EpisodeAccount(Account):
             record = None
             try:
                 completion = await fetch()
-                results = dict(zip(_keys(request), completion.replies, strict=False))
+                results = dict(
+                    zip(
+                        _keys(request),
+                        (getattr(r, "message", r) for r in completion.replies),
+                        strict=False,
+                    )
+                )
                 record = self._note({"results": results, "usage": completion.usage})
                 return completion
             finally:
@@ -189,6 +201,7 @@ class _Charged(Sampler):
     def __init__(self, sampler: PaidSampler, account: Account) -> None:
         self._sampler = sampler
         self._account = account
+        self.model = sampler.model
 
     async def sample(self, request: Request) -> list[str]:
         return await self._sampler.sample(request, self._account)
@@ -201,7 +214,8 @@ def add_usage(total: Usage, more: Usage) -> None:
 
 def _keys(request: Request) -> list[str]:
     """A stored reply answers one sample, and only the prompt that it was given."""
-    prompt = derive_seed(*(message["content"] for message in request.verbatim or request.messages))
+    chat = request.verbatim or request.messages
+    prompt = derive_seed(*(m["content"] if len(m) <= 2 else json.dumps(m) for m in chat))
     return [f"{seed:x}-{prompt:x}" for seed in request.seeds]
 
 

@@ -29,7 +29,8 @@ def trajectory_record(trajectory: Trajectory, **extra: Any) -> dict[str, Any]:
 
 
 def _step_record(step: Step) -> dict[str, Any]:
-    return {field.name: getattr(step, field.name) for field in dataclasses.fields(Step)}
+    record = {field.name: getattr(step, field.name) for field in dataclasses.fields(Step)}
+    return {name: value for name, value in record.items() if value or name != "details"}
 
 
 def episode_record(row: str, seed: int, task: Any, outcome: dict[str, Any]) -> dict[str, Any]:

@@ -123,9 +123,11 @@ function choose(particle, nodes) {
   const turns = [];
   for (let node = particle.node; node >= 0; node = nodes[node][0]) turns.unshift(nodes[node]);
   byId("transcript").replaceChildren();
-  for (const [, reply, action, observation, reward] of turns) {
+  for (const [, reply, action, observation, reward, details] of turns) {
     const item = add(byId("transcript"), "li");
-    if (reply || action) add(item, "div", { class: "reply" }, reply || `(forced) ${action}`);
+    const called = details && JSON.parse(details).message.tool_calls;
+    const said = called ? `${reply}\n${action}`.trim() : reply || (action && `(forced) ${action}`);
+    if (said) add(item, "div", { class: "reply" }, said);
     add(item, "div", { class: "observation" }, observation);
     if (reward) add(item, "div", { class: "reward" }, `reward ${short(reward)}`);
   }

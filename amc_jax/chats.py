@@ -1,0 +1,164 @@
+"""Structured chat messages as text. Live agents and logs share this, so their texts are equal."""
+
+import collections
+import contextlib
+import json
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from amc_jax import replies
+
+Message = dict[str, Any]
+Lost = collections.Counter[str]  # Kinds of content that could not become text.
+
+_TEXTS = ("text", "input_text", "output_text", "refusal")
+_THINKING = ("thinking", "redacted_thinking", "reasoning")
+_CALLS = ("tool_use", "server_tool_use", "function_call", "tool_call")
+_NOT_SENT_BACK = ("annotations", "audio", "refusal", "function_call", "index")
+_VOLATILE = re.compile(
+    r"\b[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\b"  # A UUID.
+    r"|\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?(?:\.\d+)?)?|\b\d\d?:\d\d:\d\d(?:\.\d+)?"
+    r"|\b\d+\.\d{4,}|\d{10,}|(?<![a-z0-9])(?=[a-f]{0,31}\d)[0-9a-f]{8,}(?![a-z0-9])"
+    r"|(?<=/tmp/)[\w-]+|(?<=127\.0\.0\.1:)\d+/[\w-]+",
+    re.IGNORECASE,
+)
+
+
+class Reply(str):
+    """A reply's text, together with the whole message: its tool calls and its provider's fields."""
+
+    message: Message
+
+    @classmethod
+    def of(cls, message: Message) -> "Reply":
+        reply = cls(text_of(message.get("content")))
+        reply.message = message
+        return reply
+
+
+class ToolCall(str):
+    """An action that reads `name({"argument": 1})`.
+
+    Attributes:
+      arguments: Parsed. If the model's JSON is broken, they are its text.
+    """
+
+    id: str
+    name: str
+    arguments: Any
+
+    @classmethod
+    def of(cls, name: str, arguments: Any, id_: str = "") -> "ToolCall":
+        if isinstance(arguments, str) or arguments is None:
+            with contextlib.suppress(ValueError, RecursionError):
+                arguments = json.loads(arguments or "{}")
+        shown = (
+            arguments if isinstance(arguments, str) else json.dumps(arguments, ensure_ascii=False)
+        )
+        call = cls(f"{name}({shown})")
+        call.id, call.name, call.arguments = id_, name, arguments
+        return call
+
+
+def as_reply(message: Message, seed: int) -> Reply:
+    """A provider's message, as it may be sent back. Every call gets an id."""
+    kept = {k: v for k, v in message.items() if v not in (None, [], "") and k not in _NOT_SENT_BACK}
+    text = text_of(message.get("content")).encode(errors="replace").decode()
+    kept |= {"role": "assistant", "content": text or None}
+    old_style = [{"function": message["function_call"]}] if message.get("function_call") else []
+    calls = []
+    for number, call in enumerate(message.get("tool_calls") or old_style):
+        function = dict(call["function"])
+        if not isinstance(arguments := function.get("arguments") or "{}", str):
+            arguments = json.dumps(arguments)
+        extras = {k: v for k, v in call.items() if v is not None and k != "index"}
+        id_ = call.get("id") or f"call_{seed:x}_{number}"
+        calls.append(
+            extras
+            | {"id": id_, "type": "function", "function": function | {"arguments": arguments}}
+        )
+    return Reply.of(kept | ({"tool_calls": calls} if calls else {}))
+
+
+def message_of(reply: str) -> Message:
+    return reply.message if isinstance(reply, Reply) else {"role": "assistant", "content": reply}
+
+
+def calls_in(message: Message) -> list[ToolCall]:
+    """Nested or flat, as objects or as JSON in a string, beside the content or inside it."""
+    found = _decoded(message.get("tool_calls")) or []
+    found = [*(found if isinstance(found, list) else [found]), message.get("function_call")]
+    content = message.get("content")
+    found += (
+        [b for b in _blocks(content) if b.get("type") in _CALLS]
+        if isinstance(content, list)
+        else []
+    )
+    calls = []
+    for call in map(_decoded, filter(None, found)):
+        inner = call["function"] if isinstance(call.get("function"), dict) else call
+        arguments = next((inner[k] for k in ("arguments", "input", "args") if k in inner), None)
+        name = inner.get("name") or call["function"]
+        calls.append(ToolCall.of(str(name), arguments, str(call.get("id") or "")))
+    return calls
+
+
+def action_of(message: Message) -> str:
+    """Its tool calls, or else the action in its text."""
+    return "; ".join(calls_in(message)) or replies.parse_action(text_of(message.get("content")))
+
+
+def text_of(content: Any, lost: Lost | None = None) -> str:
+    if content is None or isinstance(content, str):
+        return content or ""
+    is_blocks = isinstance(content, list) and all(
+        isinstance(part, dict) and (isinstance(part.get("type"), str) or part.keys() == {"text"})
+        for part in content
+    )
+    if not is_blocks or any(map(_is_data, content)):
+        return json.dumps(content, ensure_ascii=False)
+    return "".join(_texts(content, lost)).removeprefix("\n")
+
+
+def observation_of(messages: Iterable[Message], lost: Lost | None = None) -> str:
+    return "\n".join(text_of(message.get("content"), lost) for message in messages)
+
+
+def is_system(message: Message) -> bool:
+    return message.get("role") in ("system", "developer")
+
+
+def steady(text: str) -> str:
+    """Without what looks like a time stamp or a random id."""
+    return _VOLATILE.sub("#", text)
+
+
+def _texts(blocks: list[Message], lost: Lost | None) -> Iterator[str]:
+    after_result = False
+    for block in blocks:
+        kind = block.get("type", "text")
+        if kind in _TEXTS:
+            yield "\n" * after_result + str(block.get("text") or block.get("refusal") or "")
+        elif kind.endswith("tool_result"):
+            yield "\n" + text_of(block.get("content"), lost)
+        elif kind not in _THINKING + _CALLS:
+            yield f"[{kind.removeprefix('input_').removesuffix('_url')}]"
+            if lost is not None:
+                lost[kind] += 1
+        after_result = kind.endswith("tool_result")
+
+
+def _is_data(block: Message) -> bool:
+    """A tool's result may be a list of records that merely have a `type`."""
+    kind = block.get("type", "text")
+    media = re.search("image|audio|video|file|document|tool_result", kind)
+    return not (kind in _TEXTS + _THINKING + _CALLS or media)
+
+
+def _blocks(content: list[Any]) -> list[Message]:
+    return [block for block in content if isinstance(block, dict)]
+
+
+def _decoded(value: Any) -> Any:
+    return json.loads(value) if isinstance(value, str) and value else value

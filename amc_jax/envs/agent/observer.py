@@ -1,0 +1,31 @@
+"""What an agent has learned since its last request."""
+
+from amc_jax import chats
+from amc_jax.chats import Message
+
+
+class Observer:
+    """Finds what is new in each request, also in a history that the agent has rewritten."""
+
+    def __init__(self) -> None:
+        self._seen: set[tuple[str, str]] = set()
+        self._last: list[Message] = []
+
+    def __call__(self, messages: list[Message]) -> str:
+        spoken = [message for message in messages if not chats.is_system(message)] or messages
+        keys = [(m["role"], chats.text_of(m.get("content"))) for m in spoken]
+        if not self._seen:
+            new = spoken
+        elif messages == self._last:
+            new = []
+        else:
+            turns = [index for index, (role, _) in enumerate(keys) if role == "assistant"]
+            after_a_reply = turns[-1] if turns else len(keys)
+            new = [
+                spoken[index]
+                for index, key in enumerate(keys)
+                if key[0] != "assistant" and (index > after_a_reply or key not in self._seen)
+            ]
+        self._seen.update(keys)
+        self._last = messages
+        return chats.observation_of(new)

@@ -1,0 +1,77 @@
+"""Runs an agent's function on a thread of its own, and stops it."""
+
+import asyncio
+import contextlib
+import ctypes
+import inspect
+import logging
+import threading
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from typing import Any
+
+_PATIENCE = 1.0  # For an agent to give up by itself, and again after it has been made to.
+_log = logging.getLogger(__name__)
+
+
+class _Dropped(BaseException):
+    """Raised inside an agent that swallows our refusals, or never asks again."""
+
+
+class Runner:
+    """An async agent gets a loop of its own too, so that a blocking call in it stalls no other."""
+
+    def __init__(self, function: Callable[[], Any]) -> None:
+        self._future: Future[tuple[Any, BaseException | None]] = Future()
+        self._future.set_running_or_notify_cancel()
+        self._task: asyncio.Task[Any] | None = None
+        self._stopping = False
+        self.ended = asyncio.wrap_future(self._future)
+        self._thread = threading.Thread(
+            target=self._run, args=[function], name="amc-jax-agent", daemon=True
+        )
+        self._thread.start()
+
+    def reward(self) -> Any:
+        reward, error = self.ended.result()
+        if isinstance(error, (Exception, SystemExit)):
+            raise error
+        if error:
+            raise RuntimeError(f"The agent was ended by {error!r}.") from error
+        return reward
+
+    async def stop(self) -> None:
+        """Call it once the agent's requests are being refused."""
+        self._stopping = True
+        if self._task and not self.ended.done():
+            with contextlib.suppress(RuntimeError):  # Its loop has just closed.
+                self._task.get_loop().call_soon_threadsafe(self._task.cancel)
+        await asyncio.wait([self.ended], timeout=_PATIENCE)
+        if not self._future.done():
+            thread, error = ctypes.c_ulong(self._thread.ident or 0), ctypes.py_object(_Dropped)
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
+            await asyncio.wait([self.ended], timeout=_PATIENCE)
+        if self.ended.done():
+            self._thread.join(_PATIENCE)
+        else:
+            _log.warning(
+                "A dropped copy of the agent is blocked in a call. It ends when that returns."
+            )
+
+    def _run(self, function: Callable[[], Any]) -> None:
+        outcome: tuple[Any, BaseException | None]
+        try:
+            result = function()
+            outcome = (
+                asyncio.run(self._await(result)) if inspect.isawaitable(result) else result,
+                None,
+            )
+        except BaseException as error:
+            outcome = None, error
+        self._future.set_result(outcome)
+
+    async def _await(self, result: Awaitable[Any]) -> Any:
+        self._task = asyncio.current_task()
+        if self._stopping and self._task:
+            self._task.cancel()
+        return await result

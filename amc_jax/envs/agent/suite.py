@@ -1,0 +1,31 @@
+"""The agent that `env.agent` names, with its tasks."""
+
+import inspect
+from typing import Any
+
+from amc_jax import imports
+from amc_jax.envs.agent.env import AgentEnv
+from amc_jax.envs.custom import CustomSuite
+from amc_jax.envs.suite import EnvSettings
+
+
+class AgentSuite(CustomSuite):
+    """`tasks`, `briefing` and `max_reward` are the function's attributes, or its module's."""
+
+    def factory(self, settings: EnvSettings) -> Any:
+        agent = imports.resolve(settings.agent)
+        homes = (inspect.getmodule(agent), agent)
+        stated = {
+            name: getattr(home, spelling)
+            for home in homes
+            for name in ("tasks", "briefing", "max_reward")
+            for spelling in (name.upper(), name)
+            if hasattr(home, spelling)
+        }
+
+        def make() -> AgentEnv:
+            env = AgentEnv(agent, 1.0 if settings.max_reward is None else settings.max_reward)
+            vars(env).update(stated)
+            return env
+
+        return make
