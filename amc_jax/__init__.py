@@ -22,6 +22,7 @@ __all__ = [
     "evaluate",
     "get_config",
     "kernels",
+    "read_logs",
     "steer",
     "steer_async",
     "steer_without_forking",
@@ -35,6 +36,7 @@ _HOMES = {
     "envs.agent.env": ("AgentEnv",),
     "envs.gymnasium": ("GymnasiumEnv",),
     "errors": ("AmcError",),
+    "logs.reading": ("read_logs",),
     "policies.chat": ("ChatPolicy",),
     "runs.api": ("collect", "evaluate", "sweep", "train"),
     "runs.solver": ("Solver",),
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
     from amc_jax.envs.agent.env import AgentEnv
     from amc_jax.envs.gymnasium import GymnasiumEnv
     from amc_jax.errors import AmcError
+    from amc_jax.logs.reading import read_logs
     from amc_jax.policies.chat import ChatPolicy
     from amc_jax.runs.api import collect, evaluate, sweep, train
     from amc_jax.runs.solver import Solver

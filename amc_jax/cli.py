@@ -12,11 +12,13 @@ from typing import Any
 import amc_jax
 from amc_jax import reporting
 from amc_jax.config import loading
+from amc_jax.envs.suite import EnvSettings
 from amc_jax.errors import AmcError, InputError, RunStopped, require, unknown
 from amc_jax.interrupts import Interrupts
 
 _COMMANDS = {
     "demo": "collect, train, evaluate and report, in one go",
+    "logs": "read logs that you have, and tell whether steering would help",
     "collect": "sample trajectories on the training tasks",
     "train": "train the value models that the methods need",
     "evaluate": "run each method on the test tasks, and print the table",
@@ -27,6 +29,7 @@ _COMMANDS = {
 _EXAMPLES = """\
 examples:
   amc-jax demo
+  amc-jax logs my_runs/
   amc-jax demo --config sciworld_small --workdir runs/science
   amc-jax collect --config textcraft --config.policy.model=gpt-4.1-mini --dry-run
   amc-jax evaluate --config my_config.py --config.methods=best_of_n,amc_plus
@@ -38,6 +41,7 @@ Any key can be set with --config.KEY=VALUE. To resume a run, repeat its command.
 exit codes:
   0 done   1 failed   2 bad input   3 stopped or incomplete, and resumable   130, 143 interrupted
 """
+_LOG_FIELDS = ("messages", "task", "reward")
 _RESUME = "Run the same command again to resume."
 
 
@@ -76,12 +80,19 @@ def _main(argv: Sequence[str] | None) -> int:
 
 
 def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
-    config = loading.load(options.config, overrides)
-    workdir = options.workdir or Path("runs") / Path(options.config).stem
+    # With no --config, the preset's environment is only a default: logs are not taken for its own.
+    unchosen = {} if options.config else {"env.name": EnvSettings.name}
+    config = loading.load(options.config or "demo", unchosen | overrides)
+    workdir = options.workdir or Path("runs") / Path(options.config or "demo").stem
 
     from amc_jax.report import page, tables
     from amc_jax.runs import api
 
+    if options.command == "logs":
+        named = {f"logs.{name}": path for name in _LOG_FIELDS if (path := getattr(options, name))}
+        for paragraph in api.survey_logs(loading.override(config, named), options.files):
+            print(reporting.printable(paragraph), end="\n\n", flush=True)
+        return 0
     if options.command == "check":
         verdict = api.check(config)
         print(reporting.printable(str(verdict)))
@@ -115,9 +126,17 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, purpose in _COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose, **layout)
-        command.add_argument("--config", default="demo", help="a preset or a file (default: demo)")
+        command.add_argument("--config", help="a preset or a file (default: demo)")
         command.add_argument("--workdir", type=Path, help="the run folder (default: runs/CONFIG)")
-        if name not in ("check", "report"):
+        if name == "logs":
+            command.add_argument(
+                "files", nargs="+", metavar="FILE", help="files, folders or patterns"
+            )
+            for field in _LOG_FIELDS:
+                command.add_argument(
+                    f"--{field}", metavar="FIELD", help=f"the field that holds the {field}"
+                )
+        elif name not in ("check", "report"):
             needs = "updates and memory" if name == "train" else "cost"
             command.add_argument(
                 "--dry-run", action="store_true", help=f"only estimate the {needs}"

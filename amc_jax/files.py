@@ -1,24 +1,24 @@
 """Reading files as people really save them, and writing files that a crash cannot tear."""
 
 import codecs
-import csv
+import gzip
 import io
 import json
 import math
 import os
 import re
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
 from amc_jax.errors import InputError, require
 
 MAX_RECORD_CHARS = 64 * 2**20
+MAX_UNPACKED_BYTES = 2 * 2**30
 MAX_NESTING = 64
-_LIST_HEADERS = frozenset(
-    ("task", "tasks", "task_id", "task id", "id", "ids", "idx", "index", "data_idx", "goal", "item")
-)
 _CHUNK = 2**20
+_DAMAGE = (OSError, EOFError, zlib.error)
 
 
 def read_text(path: Path) -> str:
@@ -28,14 +28,15 @@ def read_text(path: Path) -> str:
     return text
 
 
-def read_records(path: Path) -> Iterator[tuple[int, Any]]:
+def read_records(path: Path, opener: Callable[[], Any] | None = None) -> Iterator[tuple[int, Any]]:
     """Yields (line, value) for JSON Lines, a JSON array, or JSON values one after another.
 
-    It streams: memory follows the largest record, not the file.
+    It streams: memory follows the largest record, not the file. `opener` gives buffered bytes to
+    read in the file's place.
     """
     decoder = json.JSONDecoder()
     between = re.compile(r"[\s,\ufeff\x1a]*")
-    with _open(path) as stream:
+    with _open(path, opener) as stream:
         buffer, start, line, at_end = "", 0, 1, False
         in_array = None
         while True:
@@ -60,6 +61,7 @@ def read_records(path: Path) -> Iterator[tuple[int, Any]]:
                     if at_end or not cut:
                         raise _bad_json(path, line, buffer, start, error) from None
                 else:
+                    require(end - start <= MAX_RECORD_CHARS, _too_large(path, line))
                     if end < len(buffer) or at_end:
                         _check_nesting(value, f"{path}, line {line}")
                         yield line, value
@@ -69,56 +71,9 @@ def read_records(path: Path) -> Iterator[tuple[int, Any]]:
                 require(not in_array, f"{path}, line {line}: the file ends inside a JSON array.")
                 return
             buffer, start = buffer[start:], 0
-            require(
-                len(buffer) <= MAX_RECORD_CHARS,
-                f"{path}, line {line}: the record is larger than 64 MiB, the limit.",
-            )
+            require(len(buffer) <= MAX_RECORD_CHARS, _too_large(path, line))
             more = _read(stream, path, max(_CHUNK, len(buffer)))
             buffer, at_end = buffer + more, not more
-
-
-def read_list(path: Path) -> list[tuple[int, str]]:
-    """(line, entry) for a JSON array, one row of entries, or the first column of a table."""
-    text = read_text(path)
-    if text.lstrip().startswith(("[", "{")):
-        return [(line, plain_entry(_task_of(value))) for line, value in read_records(path)]
-    lines = ["" if re.match(r'\s*"?#|sep=.$', line) else line for line in text.splitlines(True)]
-    opening = [line for line in lines if line.strip()][:5]
-    delimiter = max(
-        "\t;,|", key=lambda mark: sum(mark in line for line in opening) + (mark == ",") / 2
-    )
-    reader = csv.reader(lines, delimiter=delimiter)
-    try:
-        rows = [(reader.line_num, [cell.strip(" \t\n\xa0\x1a") for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
-    rows = [(number, cells) for number, cells in rows if any(cells)]
-    if len(rows) == 1:
-        ((number, cells),) = rows
-        is_header = any(cell.lower() in _LIST_HEADERS for cell in cells)
-        return [(number, plain_entry(cell)) for cell in cells if cell and not is_header]
-    first, column = _first_entry([cells for _, cells in rows])
-    return [
-        (number, plain_entry("".join(row[column : column + 1]))) for number, row in rows[first:]
-    ]
-
-
-def _first_entry(rows: list[list[str]]) -> tuple[int, int]:
-    """Its row and column. A header names the column, and ends any title above it."""
-    for index, row in enumerate(rows[:5]):
-        for column, cell in enumerate(row):
-            if cell.lower() in _LIST_HEADERS:
-                return index + 1, column
-    filled = (column for row in rows for column, cell in enumerate(row) if cell)
-    column = min(filled, default=0)
-    top = ["".join(row[column : column + 1]) for row in rows[:2]]
-    # A word above a number is a header too, unless it stands for a missing number.
-    is_header = (
-        len(top) == 2
-        and top[1].isdigit()
-        and re.fullmatch(r"(?i)(?!(nan?|null|none)$)[a-z_ ]+", top[0])
-    )
-    return int(bool(is_header)), column
 
 
 def number(value: Any, name: str) -> float:
@@ -167,12 +122,43 @@ def write_json(path: Path, data: Any, indent: int | None = 2) -> None:
     write_atomically(path, json.dumps(data, indent=indent, allow_nan=False) + "\n")
 
 
-def _open(path: Path) -> TextIO:
+class Limited(io.RawIOBase):
+    """Stops a compressed file that unpacks without end."""
+
+    def __init__(self, stream: Any, path: Path) -> None:
+        self._stream, self._path = stream, path
+        self._left = MAX_UNPACKED_BYTES
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        size = self._stream.readinto(buffer)
+        self._left -= size
+        require(self._left >= 0, f"{self._path} unpacks to more than 2 GiB, the limit. Split it.")
+        return size
+
+    def close(self) -> None:
+        self._stream.close()
+        super().close()
+
+
+def _unpacked(path: Path) -> Any:
+    raw = Path(path).open("rb")  # noqa: SIM115
+    if not raw.peek(2).startswith(b"\x1f\x8b"):
+        return raw
+    raw.close()
+    return io.BufferedReader(Limited(gzip.open(path), path))
+
+
+def _open(path: Path, opener: Callable[[], Any] | None = None) -> TextIO:
     try:
-        raw = Path(path).open("rb")  # noqa: SIM115
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    head = raw.peek(4)[:4]
+        raw: Any = opener() if opener else _unpacked(path)
+        head = raw.peek(4)[:4]
+    except _DAMAGE as error:
+        raise InputError(
+            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
+        ) from None
     if head in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
         encoding = "utf-32"
     elif head[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
@@ -192,11 +178,19 @@ def _read(stream: TextIO, path: Path, size: int) -> str:
             f"{path}, line {_first_undecodable_line(path)}: this is not UTF-8 or UTF-16 text. "
             "Save the file as UTF-8."
         ) from None
+    except _DAMAGE as error:
+        raise InputError(f"{path} is damaged or cut off: {error}.") from None
 
 
 def _first_undecodable_line(path: Path) -> int:
-    with Path(path).open(encoding="utf-8", errors="replace") as stream:
+    if not path.is_file():
+        return 1
+    with io.TextIOWrapper(_unpacked(path), "utf-8", errors="replace") as stream:
         return next((number for number, line in enumerate(stream, 1) if "\ufffd" in line), 1)
+
+
+def _too_large(path: Path, line: int) -> str:
+    return f"{path}, line {line}: the record is larger than 64 MiB, the limit."
 
 
 def _bad_json(path: Path, line: int, buffer: str, start: int, error: Exception) -> InputError:
@@ -216,12 +210,6 @@ def _check_nesting(value: Any, where: str) -> None:
             return
         level = [x for c in containers for x in (c.values() if isinstance(c, dict) else c)]
     raise InputError(f"{where}: nested deeper than {MAX_NESTING}, the limit.")
-
-
-def _task_of(value: Any) -> Any:
-    if isinstance(value, dict):
-        return next((item for key, item in value.items() if key.lower() in _LIST_HEADERS), value)
-    return value
 
 
 def plain_entry(value: Any) -> str:

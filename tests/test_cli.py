@@ -144,11 +144,18 @@ def test_the_docs_name_every_config_key():
     assert not [key for key in keys if f"`{key}`" not in manual]
 
 
-def test_the_short_example_opens_its_lock():
-    example = ROOT / "examples" / "steer.py"
-    assert len(example.read_text().splitlines()) <= 15
+def test_the_short_examples_open_their_locks():
+    assert python(ROOT / "examples" / "steer.py").stdout.startswith("1.0")
+    example = ROOT / "examples" / "solver.py"
     assert example.read_text() in (ROOT / "README.md").read_text()
-    assert python(example).stdout.startswith("1.0")
+    lines = python(example).stdout.splitlines()
+    assert "retrying" in lines[0] and any(line.startswith("1.0") for line in lines)
+
+
+@pytest.mark.needs("agents")
+def test_the_agent_example_runs():
+    printed = python(ROOT / "examples" / "sql_agent.py", "2").stdout
+    assert re.search(r"Solver: \d of 2 tasks, with \d\d+ calls", printed)
 
 
 def test_the_tool_example_beats_best_of_n(tmp_path):

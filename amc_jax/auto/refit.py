@@ -1,11 +1,14 @@
 """One fit of the linear model. It is made when first needed, and kept in the run folder."""
 
+import collections
 import shutil
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+from amc_jax.protocols import derive_seed
 from amc_jax.training import linear
+from amc_jax.training.rivals import has_rivals
 from amc_jax.trajectory import Trajectory
 from amc_jax.value import checkpoint
 from amc_jax.value.linear import LinearCheckpoint
@@ -14,6 +17,14 @@ Lesson = Callable[[], Sequence[Trajectory]]  # Loads one task's better and worse
 
 _MAX_STEPS = 60_000
 _KEPT_FITS = 4
+
+
+def lessons_from(trajectories: Iterable[Trajectory]) -> list[Lesson]:
+    by_task = collections.defaultdict(list)
+    for trajectory in trajectories:
+        by_task[str(trajectory.task)].append(trajectory)
+    ordered = sorted(by_task, key=derive_seed)  # Only the last few hundred are kept.
+    return [by_task[task].copy for task in ordered if has_rivals(by_task[task])]
 
 
 class Refit:

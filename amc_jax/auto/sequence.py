@@ -24,11 +24,6 @@ def overlap(index: int) -> int:
     return min(3 + index // 32, 255)
 
 
-def lesson_in(record: dict[str, Any]) -> list[Trajectory]:
-    trajectories = records.result_from(record, record["task"]).trajectories
-    return [trajectories[index] for index in record["auto"]["lesson"]]
-
-
 class Sequence:
     """Ask for plans in the order of the tasks. Threads and event loops may share it."""
 
@@ -87,4 +82,4 @@ class Sequence:
 
 
 def _loaded_lesson(load: Loader) -> list[Trajectory]:
-    return lesson_in(load())
+    return records.lesson_in(load())

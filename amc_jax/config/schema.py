@@ -100,6 +100,15 @@ class Collect:
 
 
 @dataclasses.dataclass(frozen=True)
+class LogFields:
+    """For logs in a layout that is not recognised: the dotted paths of three fields."""
+
+    messages: str = ""
+    task: str = ""
+    reward: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
 class Evaluate:
     """Attributes:
 
@@ -213,6 +222,7 @@ class Config:
     collect: Collect = Collect()
     value: ValueSettings = ValueSettings()
     train: TrainSettings = TrainSettings()
+    logs: LogFields = LogFields()
     evaluate: Evaluate = Evaluate()
     sweep: Sweep = Sweep()
     budget: Budget = Budget()

@@ -24,6 +24,7 @@ class CustomSuite(Suite):
             f"{settings.name} must make an object with reset(task) and step(action).",
         )
         self._system_prompt = getattr(sample, "system_prompt", "")
+        self._parse_action = getattr(sample, "parse_action", None)
         self.briefing = getattr(sample, "briefing", self.briefing)
         self.max_reward = top_reward(sample, settings.max_reward)
         tasks = getattr(sample, "tasks", range(settings.task_count))
@@ -43,6 +44,9 @@ class CustomSuite(Suite):
         env = self._factory()
         gymnasium = sys.modules.get("gymnasium")
         return GymnasiumEnv(env) if gymnasium and isinstance(env, gymnasium.Env) else env
+
+    def action_parser(self) -> Any:
+        return self._parse_action
 
     def system_prompt(self, style: str) -> str:
         return self._system_prompt

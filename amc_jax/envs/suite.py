@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from amc_jax import react
+from amc_jax.defaults import default, is_default
 from amc_jax.errors import InputError, require
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Sampler, derive_seed
 
@@ -30,7 +31,7 @@ class EnvSettings:
       topics: SciWorld: keep only these task names, such as `find-plant`.
     """
 
-    name: str = "textcraft"
+    name: str = default("textcraft")
     url: str = ""
     slots: int = 8
     task_count: int = 0
@@ -46,6 +47,10 @@ class EnvSettings:
     @property
     def label(self) -> str:
         return self.agent or self.name
+
+    @property
+    def is_chosen(self) -> bool:
+        return bool(self.agent or self.url) or not is_default(self.name)
 
     def __post_init__(self) -> None:
         require(self.timeout > 0, "env.timeout must be above 0.")
@@ -79,6 +84,10 @@ class Suite(abc.ABC):
     def task(self, name: str, source: Path | None = None) -> Any:
         """The task that a user means by `name`, in the file `source`. None leaves it out."""
         return numbered_task(name, self.settings.task_count)
+
+    def action_parser(self) -> Any:
+        """The `parse_action` of its environments, if they have their own."""
+        return getattr(self.make(), "parse_action", None)
 
     def system_prompt(self, style: str) -> str:
         return react.system_prompt(self.guide, style)

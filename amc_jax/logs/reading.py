@@ -1,163 +1,191 @@
-"""Training data from our JSON Lines, OpenAI-format chat logs, or the paper's results files."""
+"""Finds log files, recognises their formats and reads them."""
 
-import itertools
-import sys
-from collections.abc import Iterator
+import dataclasses
+import glob
+import logging
+import os
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from amc_jax import files, replies
+from amc_jax import files
+from amc_jax.config.schema import LogFields
 from amc_jax.errors import InputError, require
-from amc_jax.protocols import derive_seed
-from amc_jax.store.records import TRAJECTORY_VERSION
-from amc_jax.trajectory import Rollout, Step, Trajectory
+from amc_jax.logs import (
+    chat,
+    identity,
+    inspect_ai,
+    intercode,
+    named,
+    ours,
+    sharegpt,
+    tau,
+    verifiers,
+)
+from amc_jax.logs.entries import Entry, Reading
+from amc_jax.store.folder import RunFolder
+from amc_jax.trajectory import Rollout, Trajectory
+
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+_FORMATS: dict[str, Any] = {
+    "amc-jax": ours,
+    "tau-bench or tau2-bench": tau,
+    "inspect_ai": inspect_ai,
+    "chats": chat,
+    "verifiers": verifiers,
+    "ShareGPT": sharegpt,
+    "InterCode": intercode,
+}
+_SUFFIXES = (".json", ".jsonl", ".ndjson", ".eval")
+_SHOWN_DOUBTS = 5
+_log = logging.getLogger(__name__)
 
 
-def read_rollouts(path: Path) -> list[Rollout]:
-    rollouts: list[Rollout] = []
-    for line, record in files.read_records(path):
+class _Unrecognised(InputError):
+    pass
+
+
+@dataclasses.dataclass(frozen=True)
+class Logs:
+    """Attributes:
+
+    formats: Of each file that was read.
+    notes: All that was left out or is in doubt, as sentences.
+    """
+
+    rollouts: list[Rollout]
+    formats: dict[Path, str]
+    notes: list[str]
+
+
+def read_logs(
+    path: Paths,
+    *,
+    messages: str = "",
+    task: str = "",
+    reward: str = "",
+    parse_action: Callable[[str], str] | None = None,
+) -> list[Trajectory]:
+    """The trajectories in log files. Whatever is left out or in doubt is logged as a warning.
+
+    Args:
+      path: A file, a folder or a pattern, or several. Files may be gzipped. docs/logs.md lists the
+        formats that are recognised.
+      messages, task, reward: For any other layout, the fields that hold these, such as "run.chat".
+      parse_action: An environment's own, so that actions are those of a search.
+    """
+    rollouts = read_rollouts(path, LogFields(messages, task, reward), parse_action)
+    return [trajectory for trajectory, branch_at in rollouts if branch_at is None]
+
+
+def read_rollouts(
+    paths: Paths, fields: LogFields = LogFields(), parse_action: Callable[[str], str] | None = None
+) -> list[Rollout]:
+    logs = read(paths, fields, parse_action)
+    for note in logs.notes:
+        _log.warning("%s", note)
+    return logs.rollouts
+
+
+def read(
+    paths: Paths, fields: LogFields = LogFields(), parse_action: Callable[[str], str] | None = None
+) -> Logs:
+    given = [os.fspath(p) for p in ([paths] if isinstance(paths, (str, os.PathLike)) else paths)]
+    reading = Reading(parse_action)
+    by_file: dict[Path, list[Entry]] = {}
+    formats: dict[Path, str] = {}
+    skipped = []
+    for path, was_named in _files(given):
+        entries = by_file[path] = []
         try:
-            rollouts += rollouts_in(record)
-        except InputError as error:
-            raise InputError(f"{path}, line {line}: {error}") from None
-    require(rollouts, f"{path} holds no trajectories.")
-    return rollouts
-
-
-def rollouts_in(record: Any) -> Iterator[Rollout]:
-    require(isinstance(record, dict), f"a record must be a JSON object, not {record!r:.60}.")
-    if "steps" in record:
-        yield _ours(record)
-    elif "messages" in record:
-        yield Rollout(_chat(record))
-    elif "trajectories" in record:
-        for entry in _objects(record, "trajectories"):
-            if not entry.get("is_peak_tracker"):  # That is a copy from the middle of an episode.
-                yield Rollout(_authors(_task(_field(record, "task_id")), entry))
-    else:
-        raise InputError(
-            "a record needs `steps`, `messages` or `trajectories`. See docs/formats.md."
-        )
-
-
-def _ours(record: dict[str, Any]) -> Rollout:
-    files.check_version({"version": 1} | record, TRAJECTORY_VERSION, "the record")
-    steps = tuple(
-        Step(
-            _text(step.get("reply") or ""),
-            _text(_field(step, "action")),
-            _text(_field(step, "observation")),
-            files.number(_field(step, "reward"), "`reward`"),
-            _text(step.get("details")),
-        )
-        for step in _objects(record, "steps")
-    )
-    done = str(record.get("done", True)).lower() in ("true", "1")
-    task, instruction = _task(_field(record, "task")), _text(_field(record, "instruction"))
-    branch_at = record.get("branch_at")
-    return Rollout(
-        Trajectory(task, instruction, steps, done),
-        None if branch_at is None else int(files.number(branch_at, "`branch_at`")),
-    )
-
-
-def _chat(record: dict[str, Any]) -> Trajectory:
-    """Assistant messages are turns. The user and tool messages after one are its observation."""
-    messages = [
-        m for m in _objects(record, "messages") if _field(m, "role") not in ("system", "developer")
-    ]
-    opening: list[str] = []
-    turns: list[tuple[dict[str, Any], list[dict[str, Any]]]] = []
-    for message in messages:
-        if message["role"] == "assistant":
-            turns.append((message, []))
-        elif turns:
-            turns[-1][1].append(message)
-        else:
-            opening.append(_text(message.get("content")))
-    require(opening and turns, "`messages` needs a user message and then an assistant message.")
-    rewards = _step_rewards(record, [[reply, *answers] for reply, answers in turns])
-    steps = tuple(
-        Step(
-            _text(reply.get("content")),
-            _action(reply),
-            _text("\n".join(_text(answer.get("content")) for answer in answers)),
-            reward,
-        )
-        for (reply, answers), reward in zip(turns, rewards, strict=True)
-    )
-    instruction = _text("\n".join(opening))
-    task = record.get("task", record.get("task_id", f"chat-{derive_seed(instruction):x}"))
-    return Trajectory(_task(task), instruction, steps, done=True)
-
-
-def _action(message: dict[str, Any]) -> str:
-    if not message.get("tool_calls"):
-        return replies.parse_action(_text(message.get("content")))
-    calls = (_field(call, "function") for call in _objects(message, "tool_calls"))
-    return "; ".join(f"{_field(call, 'name')}({call.get('arguments', '')})" for call in calls)
-
-
-def _step_rewards(record: dict[str, Any], turns: list[list[dict[str, Any]]]) -> list[float]:
-    """From `rewards`, or the messages' own `reward`. A total `reward` tops up the last step."""
-    if "rewards" in record:
-        require(
-            isinstance(record["rewards"], list) and len(record["rewards"]) == len(turns),
-            f"`rewards` must list one number for each of the {len(turns)} assistant messages.",
-        )
-        rewards = [files.number(reward, "`rewards`") for reward in record["rewards"]]
-    else:
-        marked = [[m["reward"] for m in turn if m.get("reward") is not None] for turn in turns]
-        require(any(marked) or "reward" in record, "the chat has no `reward` or `rewards`.")
-        rewards = [sum((files.number(r, "`reward`") for r in turn), 0.0) for turn in marked]
-    if "reward" in record:
-        rewards[-1] = files.number(record["reward"], "`reward`") - sum(rewards[:-1])
-    return rewards
-
-
-def _authors(task: int | str, entry: dict[str, Any]) -> Trajectory:
-    history = _objects(entry, "history")
-    if len(history) > 2 and str(history[1].get("loss")).lower() == "false":
-        history = history[2:]  # The system prompt and its acknowledgement.
-    require(history, "`history` is empty.")
-    turns, running = [], [0.0]
-    for before, turn in itertools.pairwise(history):
-        if _field(turn, "from") == "human":
-            # A forced purchase is an observation with no reply before it.
-            reply = _text(_field(before, "value")) if _field(before, "from") == "gpt" else ""
-            action = replies.parse_action(reply) if before["from"] == "gpt" else "click[Buy Now]"
-            turns.append((reply, action, _text(_field(turn, "value"))))
-            running.append(files.number(turn.get("reward", running[-1]), "`reward`"))
-    running[-1] = files.number(_field(entry, "reward"), "`reward`")
-    rewards = [after - before for before, after in itertools.pairwise(running)]
-    steps = tuple(Step(*turn, reward) for turn, reward in zip(turns, rewards, strict=True))
-    return Trajectory(task, _text(_field(history[0], "value")), steps, done=True)
-
-
-def _field(record: Any, name: str) -> Any:
-    if not isinstance(record, dict) or name not in record:
-        raise InputError(f"`{name}` is missing from {record!r:.80}.")
-    return record[name]
-
-
-def _objects(record: dict[str, Any], name: str) -> list[dict[str, Any]]:
-    items = _field(record, name)
+            for where, record in _records(path):
+                formats[path] = _read_record(record, f"{path}, {where}", fields, reading, entries)
+        except _Unrecognised:
+            if was_named or path in formats:
+                raise
+        if path not in formats:
+            skipped.append(path.name)
+    notes = _notes(reading, skipped)
     require(
-        isinstance(items, list) and all(isinstance(item, dict) for item in items),
-        f"`{name}` must be a list of objects.",
+        any(by_file.values()),
+        f"{', '.join(given)} holds no trajectories. {' '.join(notes)}".strip(),
     )
-    return items
+    rollouts = identity.settle(by_file, reading)
+    return Logs(rollouts, formats, _notes(reading, skipped))
 
 
-def _task(value: Any) -> int | str:
-    name = files.plain_entry(value)
-    return int(name) if name.isdecimal() and name == str(int(name)) else name
+def _files(given: list[str]) -> Iterator[tuple[Path, bool]]:
+    """Each file once, and whether it was named and not merely found."""
+    seen = set()
+    for name in map(os.path.expanduser, given):
+        is_pattern = not os.path.exists(name) and glob.has_magic(name)
+        matches = sorted(glob.glob(name, recursive=True)) if is_pattern else [name]
+        require(matches, f"No file matches {name}.")
+        for match in map(Path, matches):
+            for path in _inside(match) if match.is_dir() else [match]:
+                if path.resolve() not in seen:
+                    seen.add(path.resolve())
+                    yield path, len(given) == 1 and not is_pattern and path == match
 
 
-def _text(content: Any) -> str:
-    """Texts repeat across trajectories, so equal ones share their memory."""
-    if isinstance(content, list) and all(isinstance(part, dict) for part in content):
-        content = "".join(str(part.get("text") or "") for part in content)
-    if isinstance(content, (dict, list)):
-        raise InputError(f"expected text, not {content!r:.60}.")
-    return sys.intern("" if content is None else str(content))
+def _inside(folder: Path) -> list[Path]:
+    run = RunFolder(folder)
+    stored = [path for path in (run.trajectories, run.episodes) if path.exists()]
+    if run.manifest.exists() and stored:
+        return stored[:1]
+    return [
+        path
+        for inner in sorted(folder.iterdir())
+        if not inner.name.startswith(".")
+        for path in (_inside(inner) if inner.is_dir() and not inner.is_symlink() else [inner])
+        if path.name.lower().removesuffix(".gz").endswith(_SUFFIXES)
+    ]
+
+
+def _records(path: Path) -> Iterator[tuple[str, Any]]:
+    if path.suffix in (".eval", ".zip") or (
+        path.is_file() and path.suffix not in (*_SUFFIXES, ".gz") and zipfile.is_zipfile(path)
+    ):
+        require(path.is_file(), f"Cannot read {path}: there is no such file.")
+        return inspect_ai.records_in(path)
+    return ((f"line {line}", record) for line, record in files.read_records(path))
+
+
+def _read_record(
+    record: Any, where: str, fields: LogFields, reading: Reading, entries: list[Entry]
+) -> str:
+    """Adds to `entries`, and returns the format's name."""
+    formats = _FORMATS.items() if isinstance(record, dict) else ()
+    is_named = isinstance(record, dict) and fields != LogFields()
+    name = (
+        "named fields" if is_named else next((n for n, f in formats if f.recognises(record)), None)
+    )
+    if name is None:
+        raise _Unrecognised(
+            f"{where}: a record needs `steps` or `messages`, or a format that docs/logs.md lists, "
+            f"unlike {record!r:.80}. For another layout, name its fields."
+        )
+    try:
+        entries += (
+            named.read(record, fields, reading)
+            if is_named
+            else _FORMATS[name].read(record, reading)
+        )
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{where}: this is not as {name} should be ({error!r:.200}).") from None
+    return name
+
+
+def _notes(reading: Reading, skipped: list[str]) -> list[str]:
+    notes = [f"Left out: {count:,} x a run that {why}." for why, count in reading.left_out.items()]
+    notes += [f"Not text, so not read: {count:,} x {kind}." for kind, count in reading.lost.items()]
+    if skipped:
+        more = f", and {len(skipped) - 8} more" * (len(skipped) > 8)
+        notes.append(f"In no known format, so passed over: {', '.join(skipped[:8])}{more}.")
+    doubts = list(reading.doubts)
+    more_doubts = [f"There are {len(doubts) - _SHOWN_DOUBTS} more such doubts."]
+    return notes + doubts[:_SHOWN_DOUBTS] + more_doubts * (len(doubts) > _SHOWN_DOUBTS)

@@ -155,7 +155,7 @@ def _in_order(item: tuple[Any, dict[str, Any]]) -> Any:
 def _training_calls(keys: dict[str, Any], folder: RunFolder) -> int | None:
     """A model of format version 1 did not record them, but the run that collected them knows."""
     if not METHODS[keys["method"]].model:
-        return 0
+        return keys.get("training_calls", 0)
     if keys.get("training_calls") is None:
         stored = read_log(folder.trajectories, records.TRAJECTORY_VERSION)
         return sum(len(record["steps"]) - record.get("branch_at", 0) for record in stored) or None

@@ -18,7 +18,8 @@ from amc_jax.config.schema import Config
 from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import RunStopped, require
-from amc_jax.runs import collecting, evaluating, inputs, training
+from amc_jax.logs import reading
+from amc_jax.runs import collecting, evaluating, inputs, survey, training
 from amc_jax.runs.rows import Row, rows_of
 from amc_jax.runs.sweep import sweep_rows
 from amc_jax.runs.worker import make_sampler
@@ -95,6 +96,15 @@ def check(config: Config) -> check_env.EnvCheck:
             Arena(suite.make, config.env.timeout), sampler, task, config.search.max_steps, 3, prompt
         )
         return concurrency.run(checking)
+
+
+def survey_logs(config: Config, paths: list[str]) -> Iterator[str]:
+    _start_jax(config)
+    parse_action, max_reward = None, config.env.max_reward
+    if config.env.is_chosen:
+        with contextlib.closing(open_suite(config.env)) as suite:
+            parse_action, max_reward = suite.action_parser(), suite.max_reward
+    return survey.survey(reading.read(paths, config.logs, parse_action), max_reward)
 
 
 def _check_before_collecting(

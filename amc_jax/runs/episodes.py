@@ -6,6 +6,7 @@ import functools
 from typing import Any
 
 from amc_jax.auto.learner import Learner
+from amc_jax.auto.refit import Lesson
 from amc_jax.auto.sequence import Sequence
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.runs.rows import Row
@@ -20,14 +21,21 @@ Key = tuple[str, int, str]  # Row, seed and task.
 class Episodes:
     """`retry` takes over Best-of-N's trajectories, and `auto` learns from its earlier tasks."""
 
-    def __init__(self, folder: RunFolder, rows: list[Row], tasks: list[Any], seeds: int) -> None:
+    def __init__(
+        self,
+        folder: RunFolder,
+        rows: list[Row],
+        tasks: list[Any],
+        seeds: int,
+        earlier: list[Lesson],
+    ) -> None:
         self._folder = folder
         self._offsets: dict[Key, int] = {}
         self.failed_before: set[str] = set()
         self._places = {str(task): index for index, task in enumerate(tasks)}
         self._sequences = {
             (row.label, seed): Sequence(
-                Learner(folder.learned(row.label, seed)), f"{row.label}, seed {seed}"
+                Learner(folder.learned(row.label, seed), earlier), f"{row.label}, seed {seed}"
             )
             for row in rows
             if row.entry.strategy is Strategy.AUTO

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from amc_jax import concurrency, files
+from amc_jax.auto.refit import lessons_from
 from amc_jax.config.loading import flatten
 from amc_jax.config.methods import PAPER_MODEL, Strategy
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.report import summary
-from amc_jax.runs import inputs
+from amc_jax.runs import data, inputs
 from amc_jax.runs.episodes import Episodes
 from amc_jax.runs.estimate import estimate
 from amc_jax.runs.execution import execute
@@ -24,6 +25,7 @@ from amc_jax.runs.worker import Models, make_sampler
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.training import progress
+from amc_jax.training.examples import calls_in
 from amc_jax.value import model
 from amc_jax.value.model import Saved
 from amc_jax.value.settings import AUTO, LINEAR, SCRATCH
@@ -66,7 +68,7 @@ def evaluate(
     tasks = inputs.choose_tasks(config, suite, config.evaluate.split, config.evaluate.limit)
     if dry_run:
         _log.info(
-            "evaluate: %s", estimate(config, Episodes(folder, rows, tasks, config.seeds).jobs)
+            "evaluate: %s", estimate(config, Episodes(folder, rows, tasks, config.seeds, []).jobs)
         )
         return {}
 
@@ -75,7 +77,10 @@ def evaluate(
     rows = [
         _knowing_its_model(row, *models[row.label]) if row.label in models else row for row in rows
     ]
-    episodes = Episodes(folder, rows, tasks, config.seeds)
+    learners = [row.label for row in rows if row.entry.strategy is Strategy.AUTO]
+    logged = data.read(config, suite, folder) if learners and config.train.data else []
+    earlier = lessons_from(trajectory for trajectory, branch_at in logged if branch_at is None)
+    episodes = Episodes(folder, rows, tasks, config.seeds, earlier)
     started = episodes.started_rows
     plan = {"tasks": [records.task_id(task) for task in tasks], "seeds": config.seeds}
     plan |= {"seed": config.seed, "max_reward": suite.max_reward, "env.name": config.env.label}
@@ -84,7 +89,13 @@ def evaluate(
     folder.claim("evaluate", plan, has_results=bool(started))
     for row in rows:
         saved = models[row.label][1] if row.label in models else None
-        folder.claim(f"row:{row.label}", _row_settings(row, saved), row.label in started)
+        settings = _row_settings(row, saved)
+        if row.label in learners:
+            settings |= {
+                "train.data": data.fingerprint(logged),
+                "training_calls": calls_in([logged]),
+            }
+        folder.claim(f"row:{row.label}", settings, row.label in started)
     _log.info("evaluate: %s", estimate(config, episodes.jobs))
     try:
         with contextlib.closing(episodes):

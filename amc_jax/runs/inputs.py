@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from amc_jax import files
+from amc_jax import files, task_lists
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
@@ -51,7 +51,7 @@ def choose_tasks(config: Config, suite: Suite, split: str, limit: int) -> list[A
 
 
 def _tasks_in(path: Path, suite: Suite) -> list[Any]:
-    entries = files.read_list(path)
+    entries = task_lists.read_list(path)
     require(entries, f"{path} lists no tasks.")
     tasks = []
     for line, name in entries:

@@ -8,16 +8,19 @@ import numbers
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from amc_jax import concurrency
 from amc_jax.auto import episode
 from amc_jax.auto.learner import Learner
+from amc_jax.auto.refit import lessons_from
 from amc_jax.auto.sequence import Sequence, overlap
 from amc_jax.errors import require
+from amc_jax.logs.reading import Paths, read_logs
 from amc_jax.policies.paid import FunctionPolicy
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, derive_seed
+from amc_jax.runs.data import fingerprint
 from amc_jax.search.api import check_callables, own_errors, warn_of_faults
 from amc_jax.search.copies import Arena
 from amc_jax.search.result import Result
@@ -26,6 +29,7 @@ from amc_jax.search.settings import MAX_PARTICLES, Settings
 from amc_jax.store import records
 from amc_jax.store.journal import Journal
 from amc_jax.store.ledger import EpisodeAccount, run_charged
+from amc_jax.trajectory import Rollout, Trajectory
 
 
 class Solver:
@@ -41,6 +45,7 @@ class Solver:
       folder: Keeps every reply, result and model. A solver on the same folder goes on from there,
         and returns the stored result for a task that was solved before.
       attempts: A task gets no more calls than this many failed attempts take.
+      logs: Earlier attempts to start from: what `read_logs` takes, or what it returns.
       max_reward: The total reward of a solved task, if the environment has no `max_reward`.
     """
 
@@ -53,6 +58,7 @@ class Solver:
         attempts: int = 15,
         max_steps: int = 20,
         seed: int = 0,
+        logs: Paths | Iterable[Trajectory] = (),
         max_reward: float | None = None,
         system_prompt: str | None = None,
         env_timeout: float = DEFAULT_TIMEOUT,
@@ -71,6 +77,8 @@ class Solver:
             system_prompt=system_prompt,
             max_reward=max_reward,
         )
+        logged = _trajectories(logs)
+        self._earlier = lessons_from(logged)
         self._attempts = attempts
         self._seed = seed
         self._journal = Journal(
@@ -79,6 +87,7 @@ class Solver:
                 "attempts": int(attempts),
                 "max_steps": int(max_steps),
                 "seed": int(seed),
+                "logs": fingerprint([Rollout(trajectory) for trajectory in logged]),
                 "policy.model": self._sampler.model or "your own",
             },
         )
@@ -149,7 +158,7 @@ class Solver:
         return outcome
 
     def _restore(self) -> None:
-        self._sequence = Sequence(Learner(self._journal.models))
+        self._sequence = Sequence(Learner(self._journal.models, self._earlier))
         self._failed: dict[str, int] = {}
         self._unanswered: dict[str, list[str]] = collections.defaultdict(list)
         taken = set()
@@ -184,3 +193,8 @@ class Solver:
             return self._gaps.pop(0)
         self._next += 1
         return self._next - 1
+
+
+def _trajectories(logs: Any) -> list[Trajectory]:
+    given: Any = [logs] if isinstance(logs, (str, os.PathLike)) else list(logs or ())
+    return given if all(isinstance(item, Trajectory) for item in given) else read_logs(given)

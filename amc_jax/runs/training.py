@@ -1,13 +1,11 @@
 """Trains the value models that a list of rows needs."""
 
-import hashlib
 import logging
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from amc_jax.auto.sequence import lesson_in
 from amc_jax.backbone import sharding
 from amc_jax.backbone.spec import read_spec
 from amc_jax.backbone.weights import find_backbone
@@ -16,16 +14,12 @@ from amc_jax.config.schema import Config
 from amc_jax.defaults import is_default
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
-from amc_jax.logs import reading
-from amc_jax.runs import inputs
+from amc_jax.runs import data, inputs
 from amc_jax.runs.rows import Row
-from amc_jax.store import records
-from amc_jax.store.folder import SOLVER, RunFolder
-from amc_jax.store.log import read_log
+from amc_jax.store.folder import RunFolder
 from amc_jax.training import advice, linear_trainer, memory, progress
 from amc_jax.training.plan import TrainingPlan
 from amc_jax.training.trainer import Trainer
-from amc_jax.trajectory import Rollout
 from amc_jax.value.settings import LINEAR, SCRATCH
 from amc_jax.value.text import Template
 
@@ -50,8 +44,8 @@ def models_to_train(rows: list[Row], folder: RunFolder) -> dict[Path, Row]:
 def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Row]) -> None:
     if not models:
         return
-    rollouts = _read_data(config, folder)
-    data = _fingerprint(rollouts)
+    rollouts = data.read(config, suite, folder)
+    fingerprint = data.fingerprint(rollouts)
     for path, row in models.items():
         value, settings = row.recipe
         keys = dict([*flatten(value, "value."), *flatten(settings, "train.")])
@@ -60,14 +54,17 @@ def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Ro
             keys |= {key: "auto" for key in _CHOSEN_FOR_SCRATCH if is_default(keys[key])}
         keys["train.rows_per_update"] = settings.rows_per_update or jax.device_count()
         keys |= inputs.prompt_settings(config, "briefing")
-        keys |= {"search.hidden_rewards": config.search.hidden_rewards, "the training data": data}
+        keys |= {
+            "search.hidden_rewards": config.search.hidden_rewards,
+            "the training data": _as_stored(fingerprint, config, folder, path),
+        }
         if jax.process_index() == 0:
             has_results = any((path / "state").glob("[0-9]*")) or progress.is_finished(path)
             folder.claim(f"train:{path.name}", keys, has_results)
         if not progress.is_finished(path):
             _log.info("train: %s, on %s.", path, data)
             template = _template(config, suite, folder, value.layout)
-            remedy = advice.MORE_SAMPLES if _was_collected(config, folder) else advice.MORE_LOGS
+            remedy = advice.MORE_SAMPLES if data.was_collected(config, folder) else advice.MORE_LOGS
             arguments = rollouts, template, value, settings, path, remedy
             if value.backbone != LINEAR:
                 history = vars(Trainer(*arguments).run())
@@ -101,7 +98,7 @@ def check_recipe(row: Row, suite: Suite) -> None:
 
 def dry_run(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Row]) -> None:
     has_data = config.train.data or folder.trajectories.exists() or folder.episodes.exists()
-    rollouts = _read_data(config, folder) if has_data else []
+    rollouts = data.read(config, suite, folder) if has_data else []
     for path, row in models.items():
         value, settings = row.recipe
         if value.backbone == LINEAR:
@@ -121,55 +118,15 @@ def dry_run(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, 
         _log.info("train: %s\n%s\n%s", path.name, length, memory.describe(value, settings))
 
 
-def _was_collected(config: Config, folder: RunFolder) -> bool:
-    return not config.train.data and folder.trajectories.exists()
+def _as_stored(fingerprint: str, config: Config, folder: RunFolder, model: Path) -> str:
+    """The first release worded some imported actions otherwise, so there only the count is held."""
+    stored = folder.stages().get(f"train:{model.name}", {}).get("the training data", "")
+    same_count = stored.partition(" ")[0] == fingerprint.partition(" ")[0]
+    return stored if config.train.data and folder.generation() == 1 and same_count else fingerprint
 
 
 def _template(config: Config, suite: Suite, folder: RunFolder, layout: str) -> Template:
-    """A solver's environment is not the config's, so that one's briefing would mislead."""
-    if SOLVER in folder.stages() and ":" not in config.env.label:
-        return inputs.template(config, None, layout)
-    return inputs.template(config, suite, layout)
-
-
-def _lessons(folder: RunFolder) -> list[Rollout]:
-    """What `auto` or a solver stored to learn from. Tasks may have finished in any order."""
-    stored = read_log(folder.episodes, records.EPISODE_VERSION)
-    keyed = {(str(r["task"]), r["row"], r["seed"]): lesson_in(r) for r in stored if "auto" in r}
-    return [Rollout(trajectory) for key in sorted(keyed) for trajectory in keyed[key]]
-
-
-def _read_data(config: Config, folder: RunFolder) -> list[Rollout]:
-    if config.train.data:
-        return [r for file in config.train.data for r in reading.read_rollouts(Path(file))]
-    if not folder.trajectories.exists() and (learned := _lessons(folder)):
-        return learned
-    stored = read_log(folder.trajectories, records.TRAJECTORY_VERSION)
-    # Tasks finish in any order, and training must not depend on it.
-    keyed = {
-        (str(record["task"]), record.get("sample", index)): next(reading.rollouts_in(record))
-        for index, record in enumerate(stored)
-    }
-    require(
-        keyed,
-        f"There are no trajectories in {folder.trajectories}. Run `amc-jax collect` with the same "
-        "--config and --workdir, or name your own logs with --config.train.data=FILE.",
-    )
-    return [keyed[key] for key in sorted(keyed)]
-
-
-def _fingerprint(rollouts: list[Rollout]) -> str:
-    content = hashlib.sha256()
-    for trajectory, branch_at in rollouts:
-        seen = (
-            trajectory.task,
-            branch_at,
-            trajectory.actions,
-            trajectory.observations,
-            trajectory.rewards,
-        )
-        content.update(ascii(seen).encode())
-    return f"{len(rollouts):,} trajectories ({content.hexdigest()[:12]})"
+    return inputs.template(config, data.source_suite(config, suite, folder), layout)
 
 
 def _advise(path: Path, history: dict[str, Any]) -> None:

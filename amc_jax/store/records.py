@@ -101,3 +101,9 @@ def result_from(record: dict[str, Any], task: Any) -> Result:
         "failures": tuple(record.get("failures", ()))
     }
     return Result(finals[record["best"]], finals, np.array(record["weights"]), checks, **counts)
+
+
+def lesson_in(record: dict[str, Any]) -> list[Trajectory]:
+    """The trajectories of an `auto` episode that a model may learn from."""
+    trajectories = result_from(record, record["task"]).trajectories
+    return [trajectories[index] for index in record["auto"]["lesson"]]

@@ -4,6 +4,7 @@ Each fit is one column, on the last axis of every array. The margins are linear 
 a line search needs no further pass over the phrases.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ import optax
 
 # How far each of the first three roles may stray from zero, relative to the others.
 ROLE_SIZES = np.array([1.0, 0.3, 0.3], np.float32)
+MAX_PHRASES = 2**15
+_PIECE = 2**12
 _ITERATIONS = 12
 _MEMORY = 4
 
@@ -67,9 +70,19 @@ def _padded(array: np.ndarray, length: int) -> np.ndarray:
     return np.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1))
 
 
-def _margins(problem: Problem, weights_f3k: jax.Array) -> jax.Array:
-    entries = (weights_f3k * ROLE_SIZES[:, None])[problem.phrases] * problem.sizes[:, None, None]
-    texts_t3k = jax.ops.segment_sum(entries, problem.texts, len(entries) // 8)
+def _product(rows: Any, columns: Any, sizes: Any, dense: jax.Array, length: int) -> jax.Array:
+    """A sparse matrix times `dense`, in pieces that fit a cache."""
+
+    def add(total: jax.Array, piece: tuple[Any, Any, Any]) -> tuple[jax.Array, None]:
+        row, column, size = piece
+        return total.at[row].add(dense[column] * size[:, None, None]), None
+
+    pieces: Any = tuple(array.reshape(-1, _PIECE) for array in (rows, columns, sizes))
+    return jax.lax.scan(add, jnp.zeros((length, *dense.shape[1:])), pieces)[0]
+
+
+def _margins(problem: Problem, texts_t3k: jax.Array) -> jax.Array:
+    texts_t3k *= ROLE_SIZES[:, None]
     seen = texts_t3k[problem.observations]
     both = texts_t3k[problem.actions] + seen
     added = both[:, 0] + problem.novel[:, None] * both[:, 1]
@@ -80,17 +93,27 @@ def _margins(problem: Problem, weights_f3k: jax.Array) -> jax.Array:
 
 @jax.jit
 def _solve(problem: Problem, importance: jax.Array, strengths: jax.Array) -> tuple[Any, Any]:
-    zeros = jnp.zeros((len(problem.texts) // 16, 3, len(strengths)))
+    phrases = min(len(problem.texts) // 16, MAX_PHRASES)
+    texts = min(len(problem.texts) // 8, 2 * len(problem.actions))
+    zeros = jnp.zeros((phrases, 3, len(strengths)))
     offsets = problem.offsets[:, None]
-    backward = jax.linear_transpose(lambda weights: _margins(problem, weights), zeros)
+    forward = functools.partial(
+        _product, problem.texts, problem.phrases, problem.sizes, length=texts
+    )
+    backward = functools.partial(
+        _product, problem.phrases, problem.texts, problem.sizes, length=phrases
+    )
+    to_texts = jax.linear_transpose(
+        functools.partial(_margins, problem), jnp.zeros((texts, *zeros.shape[1:]))
+    )
     lbfgs = optax.scale_by_lbfgs(_MEMORY)
 
     def iterate(_: int, carried: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         weights, margins, memory = carried
         pulls = importance * jax.nn.sigmoid(-margins - offsets)
-        gradient = strengths * weights - backward(pulls)[0]
+        gradient = strengths * weights - backward(to_texts(pulls)[0])
         uphill, memory = jax.vmap(lbfgs.update, (-1, 0, -1), (-1, 0))(gradient, memory, weights)
-        changes = _margins(problem, uphill)
+        changes = _margins(problem, forward(uphill))
         # One Newton step along the line, with a bound on the curvature that cannot overshoot.
         distance = jnp.abs(margins + offsets) + 1e-3
         curvature = (importance * jnp.tanh(distance / 2) / (2 * distance) * changes**2).sum(0)

@@ -1,5 +1,6 @@
 """Fits a linear value model. It needs no learning rate, and no seed changes it."""
 
+import array
 import collections
 import dataclasses
 import functools
@@ -20,7 +21,6 @@ from amc_jax.value.text import Template
 
 STRENGTHS = np.array([0.25, 1.0, 4.0])
 FOLDS = 4
-_MAX_PHRASES = 2**15
 _VOCABULARY_TASKS = 500
 _GAP_IN_LOG_ODDS = 4  # Puts values on about the scale of rewards.
 _ENDING_IN_LOG_ODDS = 2
@@ -87,7 +87,7 @@ class _Steps:
     def __init__(
         self, tasks: Sequence[Sequence[Trajectory]], used: list[Trajectory], min_word_share: float
     ) -> None:
-        words_in = functools.cache(phrases.words_in)
+        words_in = functools.lru_cache(2**13)(phrases.words_in)
         sample = [task for task in tasks[:: len(tasks) // _VOCABULARY_TASKS + 1] if task]
         texts = [(task[0].instruction, map(words_in, _texts_of(task))) for task in sample]
         self.vocabulary = Vocabulary.of(texts, min_word_share)
@@ -135,17 +135,19 @@ def _phrase_matrix(
     by_kind: dict[str, dict[Words, int]] = collections.defaultdict(
         lambda: collections.defaultdict(numbers.__next__)
     )
-    columns: list[int] = []
+    columns = array.array("i")
     groups = []
     for row, (kind, masked) in enumerate(texts):
         for group, size in linear.features(*masked):
-            columns += map(by_kind[kind].__getitem__, group)
+            columns.extend(map(by_kind[kind].__getitem__, group))
             groups.append((row, size, len(group)))
     rows, sizes, counts = map(np.array, zip(*groups, strict=True))
-    matrix = sparse.csc_array((np.repeat(sizes, counts), (np.repeat(rows, counts), columns)))
+    matrix = sparse.csc_array(
+        (np.repeat(sizes, counts), (np.repeat(rows.astype(np.int32), counts), np.asarray(columns)))
+    )
     uses = np.diff(matrix.indptr).tolist()
     ranked = sorted((-uses[c], (kind, *p), c) for kind in by_kind for p, c in by_kind[kind].items())
-    _, kept, order = zip(*ranked[:_MAX_PHRASES], strict=True)
+    _, kept, order = zip(*ranked[: lbfgs.MAX_PHRASES], strict=True)
     return matrix[:, list(order)].tocsr(), kept
 
 

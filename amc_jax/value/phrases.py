@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import itertools
 import re
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 
 Words = tuple[str, ...]
@@ -30,7 +31,7 @@ def words_in(text: str) -> Words:
         text = f"{text[: MAX_CHARS // 2]} {text[-MAX_CHARS // 2 :]}"
     if not text.isascii():
         text = text.encode(errors="replace").decode()
-    return tuple(_WORD.findall(_HUMP.sub(" ", text).lower()))
+    return tuple(map(sys.intern, _WORD.findall(_HUMP.sub(" ", text).lower())))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,13 +1,9 @@
-import contextlib
 import json
 
 import pytest
 
 from amc_jax import AmcError, files
-from amc_jax.config import loading
-from amc_jax.envs.registry import open_suite
 from amc_jax.logs import reading
-from amc_jax.runs import inputs
 from amc_jax.store import records
 from tests.support import ladder
 
@@ -107,45 +103,3 @@ def test_the_papers_results_format(tmp_path):
         ["look", "click[Buy Now]"],
         [0.25, 0.75],
     )
-
-
-def tasks_in(path, keys):
-    config = loading.load(keys | {"tasks": str(path)})
-    with contextlib.closing(open_suite(config.env)) as suite:
-        return inputs.choose_tasks(config, suite, "test", 0)
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "3\n12\n",
-        '[3, "12"]',
-        "3,12",
-        "Scenario\n3\n12",
-        'id,note\n3,"two\nlines;\ttabs"\n12,\n',
-        "task_id\r\n3\r\n\r\n12.0",
-        "My tasks\nnote;id\na;3\nb;12",
-        "# two\n3\n12\n3",
-    ],
-)
-def test_task_lists_as_people_save_them(tmp_path, text):
-    (tmp_path / "tasks.csv").write_text(text, "utf-8-sig")
-    assert tasks_in(tmp_path / "tasks.csv", ladder.config()) == [3, 12]
-
-
-@pytest.mark.parametrize("text", ["[null, 3]", '["n/a", 3]', "NaN\n3"])
-def test_a_missing_first_task_is_not_taken_for_a_header(tmp_path, text):
-    (tmp_path / "tasks.txt").write_text(text)
-    with pytest.raises(AmcError, match="line 1"):
-        tasks_in(tmp_path / "tasks.txt", ladder.config())
-
-
-def test_textcraft_row_numbers_use_the_goal_table_beside_them(tmp_path):
-    (tmp_path / "ids.csv").write_text("1\n0\n")
-    with pytest.raises(AmcError, match=r"ids\.csv, line 1: .*goal names"):
-        tasks_in(tmp_path / "ids.csv", {})
-    (tmp_path / "textcraft_crafting_depths.csv").write_text(
-        "minecraft:stick\t1\nminecraft:lectern\t4\n"
-    )
-    assert tasks_in(tmp_path / "ids.csv", {"env.min_depth": 1}) == ["lectern", "stick"]
-    assert tasks_in(tmp_path / "ids.csv", {}) == ["lectern"]

@@ -70,8 +70,8 @@ class ToolModel(ChatServer):
 def chat(task, base_url, opening=PROMPT, **options):
     """Returns the reward and the messages."""
     safe, messages = Safe(task), [{"role": "user", "content": opening}]
-    plain = openai.DefaultHttpxClient(verify=False)  # Certificates are slow to load.
-    client = openai.OpenAI(base_url=base_url, api_key="none", http_client=plain, **options)
+    options.setdefault("http_client", openai.DefaultHttpxClient(verify=False))  # It is quicker.
+    client = openai.OpenAI(base_url=base_url, api_key="none", **options)
     while True:
         reply = client.chat.completions.create(model="any", messages=messages, tools=TOOLS)
         messages.append(reply.choices[0].message.model_dump(exclude_none=True))

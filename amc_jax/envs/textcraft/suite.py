@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from amc_jax import files
+from amc_jax import task_lists
 from amc_jax.envs.suite import Suite, numbered_task, shuffled, split_of
 from amc_jax.envs.textcraft.env import GUIDE, TextCraft, goal_named
 from amc_jax.envs.textcraft.recipes import recipe_book
@@ -48,7 +48,7 @@ class TextCraftSuite(Suite):
                 f"TextCraft tasks are goal names, such as 'bookshelf', not numbers like {name}. "
                 f"A file of row numbers needs {_GOAL_TABLE} beside it."
             )
-        goals = [entry for _, entry in files.read_list(source.with_name(_GOAL_TABLE))]
+        goals = [entry for _, entry in task_lists.read_list(source.with_name(_GOAL_TABLE))]
         goal = goal_named(goals[numbered_task(name, len(goals))])
         kept = self.settings.min_depth <= recipe_book().depth(goal) <= self.settings.max_depth
         return goal if kept else None

@@ -1,0 +1,84 @@
+"""What the reader of each format returns, and the tools that they share."""
+
+import collections
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from amc_jax import chats, files
+from amc_jax.errors import InputError, require
+from amc_jax.trajectory import Trajectory
+
+Record = dict[str, Any]
+
+
+@dataclasses.dataclass(slots=True)
+class Entry:
+    """One trajectory, before its task has been settled.
+
+    Attributes:
+      ids: By field, the values that may name its task.
+      task_set: The benchmark or domain, if the log says.
+      essence: Equal for all attempts at a task, if the opening is not.
+      trusted: Whether the user named the task's field.
+    """
+
+    trajectory: Trajectory
+    ids: dict[str, int | str]
+    task_set: str = ""
+    essence: str = ""
+    branch_at: int | None = None
+    trusted: bool = False
+
+
+@dataclasses.dataclass
+class Reading:
+    """How to read, and what could not be kept."""
+
+    parse_action: Callable[[str], str] | None = None
+    left_out: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+    lost: chats.Lost = dataclasses.field(default_factory=collections.Counter)
+    doubts: dict[str, None] = dataclasses.field(default_factory=dict)
+
+
+def field(record: Any, name: str) -> Any:
+    if not isinstance(record, dict) or name not in record:
+        raise InputError(f"`{name}` is missing from {record!r:.80}.")
+    return record[name]
+
+
+def objects(record: Record, name: str) -> list[Record]:
+    items = field(record, name)
+    require(are_objects(items), f"`{name}` must be a list of objects.")
+    return items
+
+
+def are_objects(items: Any) -> bool:
+    return isinstance(items, list) and all(isinstance(item, dict) for item in items)
+
+
+def within(record: Any, path: str) -> Any:
+    """The value at a dotted path, or None."""
+    if isinstance(record, dict) and path in record:
+        return record[path]
+    for name in path.split("."):
+        if isinstance(record, list) and name.removeprefix("-").isdigit():
+            record = dict(enumerate(record)).get(int(name) % max(len(record), 1))
+        else:
+            record = record.get(name) if isinstance(record, dict) else None
+    return record
+
+
+def ids_in(record: Record, *names: str) -> dict[str, int | str]:
+    return {name: task_name(record[name]) for name in names if record.get(name) not in (None, "")}
+
+
+def task_name(value: Any) -> int | str:
+    name = files.plain_entry(value)
+    return int(name) if name.isdecimal() and name == str(int(name)) else name
+
+
+def text(content: Any, reading: Reading) -> str:
+    """Texts repeat across trajectories, so equal ones share their memory."""
+    return sys.intern(chats.text_of(content, reading.lost))

@@ -1,0 +1,105 @@
+"""inspect_ai, as JSON and as the zip archive that it calls `.eval`."""
+
+import functools
+import io
+import struct
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import zstandard
+
+from amc_jax import files
+from amc_jax.errors import InputError, require
+from amc_jax.logs import chat
+from amc_jax.logs.entries import (
+    Entry,
+    Reading,
+    Record,
+    are_objects,
+    field,
+    objects,
+    within,
+)
+
+_GRADES = {"c": 1.0, "p": 0.5, "i": 0.0, "n": 0.0, "yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
+_ZSTANDARD = 93  # Its method in a zip file, which Python reads only from 3.14.
+_ATTACHMENT = "attachment://"
+
+
+def recognises(record: Record) -> bool:
+    return are_objects(record.get("samples")) and (
+        "eval" in record or all("epoch" in s for s in record["samples"])
+    )
+
+
+def read(record: Record, reading: Reading) -> Iterator[Entry]:
+    for sample in objects(record, "samples"):
+        scores = sample.get("scores") or {}
+        if len(scores) > 1:
+            reading.doubts[f"Of the scores {', '.join(scores)}, the first is the reward."] = None
+        scored = {
+            "task_id": field(sample, "id"),
+            "task_set": within(record, "eval.task"),
+            "reward": None
+            if sample.get("error")
+            else grade(within(next(iter(scores.values()), None), "value")),
+            "error": sample.get("error"),
+        }
+        messages = _attached(objects(sample, "messages"), sample.get("attachments") or {})
+        yield from chat.entries_for(scored, messages, reading)
+
+
+def grade(value: Any) -> Any:
+    if isinstance(value, dict) and len(value) == 1:
+        (value,) = value.values()
+    return None if value != value else _GRADES.get(str(value).lower(), value)  # NaN is no score.
+
+
+def records_in(path: Path) -> Iterator[tuple[str, Record]]:
+    """Each sample of an archive, as a log of its own."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = {member.filename: member for member in archive.infolist()}
+            require(
+                sum(member.file_size for member in members.values()) <= files.MAX_UNPACKED_BYTES,
+                f"{path} unpacks to more than 2 GiB, the limit. Split it.",
+            )
+
+            def load(name: str) -> Any:
+                opener = functools.partial(_open, archive, members[name], path)
+                return next((record for _, record in files.read_records(path / name, opener)), {})
+
+            header = next(
+                (name for name in ("header.json", "_journal/start.json") if name in members), None
+            )
+            require(header, f"{path} is a zip file, but no log of inspect_ai. Unpack it first.")
+            about = {"eval": within(load(str(header)), "eval")}
+            for name in members:
+                if name.startswith("samples/") and name.endswith(".json"):
+                    yield name, about | {"samples": [load(name)]}
+    except (zipfile.BadZipFile, zstandard.ZstdError, NotImplementedError, struct.error) as error:
+        raise InputError(f"{path} is damaged or cut off: {error}.") from None
+
+
+def _open(archive: zipfile.ZipFile, member: zipfile.ZipInfo, path: Path) -> Any:
+    if member.compress_type != _ZSTANDARD:
+        return io.BufferedReader(files.Limited(archive.open(member), path))
+    with path.open("rb") as raw:
+        raw.seek(member.header_offset + 26)
+        raw.seek(sum(struct.unpack("<HH", raw.read(4))), io.SEEK_CUR)  # Past its name and extras.
+        packed = raw.read(member.compress_size)
+    unpacking = zstandard.ZstdDecompressor().stream_reader(packed, read_across_frames=True)
+    return io.BufferedReader(files.Limited(unpacking, path))
+
+
+def _attached(value: Any, attachments: Record) -> Any:
+    """Long texts are stored once, beside the messages."""
+    if isinstance(value, str) and value.startswith(_ATTACHMENT):
+        return attachments.get(value.removeprefix(_ATTACHMENT), value)
+    if isinstance(value, list):
+        return [_attached(item, attachments) for item in value]
+    if isinstance(value, dict):
+        return {name: _attached(item, attachments) for name, item in value.items()}
+    return value
