@@ -20,7 +20,7 @@ from amc_jax.runs.rows import rows_of
 from amc_jax.training import linear_trainer
 from amc_jax.training.rivals import has_rivals, rivals_in
 from amc_jax.training.trainer import Trainer
-from amc_jax.trajectory import Rollout, Trajectory
+from amc_jax.trajectory import Rollout, Trajectory, without_middle
 from amc_jax.value.text import Template
 
 Tasks = list[list[Trajectory]]
@@ -77,14 +77,18 @@ def with_interval(values: Any) -> str:
 def main(options: argparse.Namespace) -> None:
     by_task = collections.defaultdict(list)
     for trajectory in amc_jax.read_logs(options.files):
-        by_task[trajectory.task].append(trajectory)
+        steps = (
+            dataclasses.replace(s, observation=without_middle(s.observation, options.max_chars))
+            for s in trajectory.steps
+        )
+        by_task[trajectory.task].append(dataclasses.replace(trajectory, steps=tuple(steps)))
     tasks = list(by_task.values())
     random.Random(options.seed).shuffle(tasks)
     training = tasks[: options.train_tasks]
     held_out = list(filter(has_rivals, tasks[options.train_tasks :]))[: options.test_tasks]
     rows = []
     for backbone in options.backbones:
-        keys = {"value.backbone": backbone, "value.max_tokens": options.max_tokens}
+        keys = {"value.backbone": backbone}
         if backbone not in ("linear", "scratch"):  # What a CPU can do in minutes.
             keys |= {
                 "train.learning_rate": 1e-3,
@@ -123,6 +127,6 @@ if __name__ == "__main__":
     parser.add_argument("--backbones", nargs="+", default=["linear", "scratch"], help="or folders")
     parser.add_argument("--train-tasks", type=int, default=20)
     parser.add_argument("--test-tasks", type=int, default=1000)
-    parser.add_argument("--max-tokens", type=int, default=2048)
+    parser.add_argument("--max-chars", type=int, default=10**6, help="of an observation")
     parser.add_argument("--seed", type=int, default=0, help="of the split")
     main(parser.parse_args())

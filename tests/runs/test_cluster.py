@@ -7,6 +7,7 @@ import pytest
 
 import amc_jax
 from tests.support import ladder, processes
+from tests.support.agents import ToolModel
 
 pytestmark = pytest.mark.needs("ray")
 
@@ -57,3 +58,13 @@ def test_two_workers_match_one_process_even_when_one_is_killed(server, tmp_path)
     for key, (rewards, _, tree) in ladder.outcomes(alone).items():
         spread_rewards, _, spread_tree = ladder.outcomes(spread)[key]
         assert (spread_rewards, spread_tree["nodes"]) == (rewards, tree["nodes"])
+
+
+def test_an_agent_and_auto_run_on_workers_as_in_one_process(tmp_path):
+    with ToolModel() as model:
+        config = ladder.config(model, methods="auto,retry", tasks="1,2", seeds=1)
+        config |= {"env.agent": "tests.support.agents:sdk"}
+        amc_jax.evaluate(config, tmp_path / "alone")
+        with on_ray("evaluate", config, tmp_path) as process:
+            assert process.wait(300) == 0
+    assert ladder.outcomes(tmp_path) == ladder.outcomes(tmp_path / "alone")

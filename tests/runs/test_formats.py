@@ -1,7 +1,8 @@
-"""`samples/v1` is a run folder in format version 1. Never regenerate it: add `v2` beside it."""
+"""`samples` holds what each format version stored. Never regenerate one: add the next."""
 
 import copy
 import dataclasses
+import functools
 import json
 import shutil
 from pathlib import Path
@@ -16,7 +17,7 @@ from amc_jax.logs import reading
 from amc_jax.report import page
 from amc_jax.runs.rows import rows_of
 from amc_jax.store.folder import RunFolder
-from tests.support import ladder
+from tests.support import agents, ladder, vault
 
 SAMPLE = Path(__file__).parent.parent / "samples" / "v1"
 EXPECTED = json.loads((SAMPLE / "expected.json").read_text())
@@ -89,3 +90,22 @@ def test_a_default_is_still_a_number_to_compute_with():
     config.train.learning_rate *= 2
     assert not is_default(loading.load(config).train.learning_rate)
     assert is_default(copy.deepcopy(loading.load(config)).train.row_tokens)
+
+
+def test_a_solvers_folder_of_version_2_opens_and_resumes(tmp_path):
+    sample = SAMPLE.with_name("v2")
+    expected = json.loads((sample / "expected.json").read_text())
+    values = amc_jax.ValueModel.load(sample / "linear")(
+        [vault.play(vault.Vault, 99, a) for a in expected["actions"]]
+    )
+    np.testing.assert_allclose(values, expected["values"], atol=1e-5)
+
+    def solve():
+        make_env = functools.partial(amc_jax.AgentEnv, agents.sdk)
+        return amc_jax.Solver(make_env, lambda messages: 1 / 0, folder, attempts=3).solve(2)
+
+    folder = shutil.copytree(sample / "solver", tmp_path / "solver")
+    stored = solve()
+    (folder / "episodes.jsonl").unlink()
+    assert solve().trajectories == stored.trajectories
+    assert [t.actions for t in stored.trajectories] == expected["attempts"]
