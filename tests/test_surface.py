@@ -14,11 +14,12 @@ def test_every_public_name_loads():
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("mypy"), reason="needs mypy")
-def test_a_type_checker_sees_every_public_name():
+def test_a_type_checker_sees_every_public_name(tmp_path):
     lines = [f"reveal_type(amc_jax.{name})" for name in amc_jax.__all__]
-    program = "\n".join(["import amc_jax", *lines, "amc_jax.stear"])
+    program = tmp_path / "program.py"
+    program.write_text("\n".join(["import amc_jax", *lines, "amc_jax.stear"]))
     shown = subprocess.run(
-        [sys.executable, "-m", "mypy", "-c", program], capture_output=True, text=True
+        [sys.executable, "-m", "mypy", program], capture_output=True, text=True
     ).stdout
     assert shown.count("Revealed type") == len(lines) and 'is "Any"' not in shown
     assert 'no attribute "stear"' in shown

@@ -83,7 +83,7 @@ def test_threads_share_a_solver_and_its_folder(tmp_path):
 
 
 def test_a_folder_resumes_with_the_same_model_and_pays_for_nothing_twice(tmp_path):
-    paid, limit = collections.Counter(), [4400, 5200]
+    paid, limit = collections.Counter(), [2500, 4000]
 
     async def crashing(messages, *, seed):
         if limit and paid.total() >= limit[0]:
