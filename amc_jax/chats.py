@@ -76,7 +76,11 @@ def as_reply(message: Message, seed: int) -> Reply:
         id_ = call.get("id") or f"call_{seed:x}_{number}"
         calls.append(
             extras
-            | {"id": id_, "type": "function", "function": function | {"arguments": arguments}}
+            | {
+                "id": id_,
+                "type": "function",
+                "function": function | {"name": function.get("name") or "", "arguments": arguments},
+            }
         )
     return Reply.of(kept | ({"tool_calls": calls} if calls else {}))
 
@@ -99,7 +103,8 @@ def calls_in(message: Message) -> list[ToolCall]:
     for call in map(_decoded, filter(None, found)):
         inner = call["function"] if isinstance(call.get("function"), dict) else call
         arguments = next((inner[k] for k in ("arguments", "input", "args") if k in inner), None)
-        name = inner.get("name") or call["function"]
+        if not isinstance(name := inner.get("name", call.get("function")), str):
+            raise ValueError("a tool call has no name")
         calls.append(ToolCall.of(str(name), arguments, str(call.get("id") or "")))
     return calls
 

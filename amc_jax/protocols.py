@@ -66,6 +66,14 @@ class Sampler(abc.ABC):
     async def sample(self, request: Request) -> list[str]: ...
 
 
+class Calibrated(abc.ABC):
+    """A value that knows how far to believe itself."""
+
+    @property
+    @abc.abstractmethod
+    def confidence(self) -> float | None: ...
+
+
 class OwnLoop(abc.ABC):
     """An environment that writes its own requests. `step` gets each reply whole.
 

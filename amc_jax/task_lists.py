@@ -24,7 +24,7 @@ _HEADERS = (
     "index",
 )
 _CELL_ERROR = r"#(?:N/A|NV|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!)"
-_NOT_DATA = re.compile(rf'\s*"?(?!{_CELL_ERROR}|#"?[,;\t])#|sep=.$')
+_NOT_DATA = re.compile(rf'\s*"?(?!{_CELL_ERROR}|#"?[,;\t])#|sep=.$|```')
 
 
 def read_list(path: Path) -> list[tuple[int, str]]:

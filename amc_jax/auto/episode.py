@@ -47,11 +47,10 @@ async def solve(rounds: Rounds, attempts: int, plan: Plan) -> dict[str, Any]:
     plain = min(plan.plain, attempts)
     await rounds.retry(plain)
     approach = plan.approach
-    dense = plan.dense or any(_pays_early(result.best) for result in rounds.results)
     if plan.by_model and plan.model:
         beta = beta_for(plan.model.card.confidence)
         await _steer(rounds, attempts, plan, _value_of(plan.model), beta=beta)
-    elif plan.by_reward and dense:
+    elif plan.by_reward and (plan.dense or await _retry_until_dense(rounds, attempts)):
         approach = _BY_REWARD
         await _steer(rounds, attempts, plan, constant, target_ess=DEFAULT_TARGET_ESS)
     else:
@@ -76,6 +75,14 @@ async def solve(rounds: Rounds, attempts: int, plan: Plan) -> dict[str, Any]:
             "agreement": _agreement(plan.model, tried) if plan.model else None,
         }
     }
+
+
+async def _retry_until_dense(rounds: Rounds, attempts: int) -> bool:
+    while not any(_pays_early(result.best) for result in rounds.results):
+        if rounds.solved or rounds.used >= attempts:
+            return False
+        await rounds.attempt()
+    return True
 
 
 async def _steer(rounds: Rounds, attempts: int, plan: Plan, value: Any, **rule: Any) -> None:
@@ -111,7 +118,7 @@ def _teachers(trajectories: list[Trajectory]) -> list[Trajectory]:
 
 
 def _pays_early(trajectory: Trajectory) -> bool:
-    return any(reward > 0 for reward in trajectory.rewards[: -1 if trajectory.done else None])
+    return any(reward > 0 for reward in trajectory.rewards[:-1])
 
 
 def _agreement(model: LinearCheckpoint, attempts: list[Trajectory]) -> float | None:

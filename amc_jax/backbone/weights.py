@@ -23,7 +23,7 @@ _FLOATS = ("F16", "BF16", "F32", "F64")
 
 
 def find_backbone(name: str, config_only: bool = False) -> Path:
-    """A local folder, or the cached download of a hub id."""
+    """A local folder, or the cached download of a hub id. `config_only` leaves out the weights."""
     folder = Path(name).expanduser()
     if folder.is_dir():
         require(
@@ -38,9 +38,7 @@ def find_backbone(name: str, config_only: bool = False) -> Path:
     )
     import huggingface_hub
 
-    patterns = (
-        ["config.json"] if config_only else ["*.json", "model*.safetensors", "*.txt", "*.model"]
-    )
+    patterns = ["*.json", "*.txt", "*.model"] + ["model*.safetensors"] * (not config_only)
     try:
         return Path(huggingface_hub.snapshot_download(name, allow_patterns=patterns))
     except Exception as error:

@@ -29,6 +29,7 @@ _SET_FIELDS = (
     "environment",
     "data_source",
 )
+_KNOWN_ROLES = {"system", "developer", "user", "assistant", "tool", "function", "observation"}
 _ROLES = {
     "human": "user",
     "gpt": "assistant",
@@ -74,6 +75,10 @@ def _is_rewarded(record: Record) -> bool:
 def _trajectory(record: Record, messages: list[Record], reading: Reading) -> Trajectory | None:
     """A reply is a step, and the messages after it are its observation. A greeting is neither."""
     messages = [_plain(message) for message in messages]
+    for role in sorted({message["role"] for message in messages} - _KNOWN_ROLES):
+        reading.doubts[f"Messages with the unknown role {role!r:.40} are read as observations."] = (
+            None
+        )
     spoken = [message for message in messages if not chats.is_system(message)]
     if not any(message["role"] == "user" for message in spoken):
         spoken = messages  # The system prompt is the whole task.
@@ -110,7 +115,7 @@ def _plain(message: Record) -> Record:
             if is_call
             else {"role": "tool", "content": message.get("output")}
         )
-    role = str(message.get("role") or message.get("from") or field(message, "role")).lower()
+    role = str(message.get("role") or message.get("from") or field(message, "role")).strip().lower()
     content = message.get("content", message.get("value"))
     if role == "function_call":
         return {"role": "assistant", "content": None, "function_call": content}

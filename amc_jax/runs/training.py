@@ -16,7 +16,7 @@ from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.runs import data, inputs
 from amc_jax.runs.rows import Row
-from amc_jax.store.folder import RunFolder
+from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.training import advice, linear_trainer, memory, progress
 from amc_jax.training.plan import TrainingPlan
 from amc_jax.training.trainer import Trainer
@@ -97,7 +97,7 @@ def check_recipe(row: Row, suite: Suite) -> None:
 
 
 def dry_run(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Row]) -> None:
-    has_data = config.train.data or folder.trajectories.exists() or folder.episodes.exists()
+    has_data = config.train.data or folder.trajectories.exists() or SOLVER in folder.stages()
     rollouts = data.read(config, suite, folder) if has_data else []
     for path, row in models.items():
         value, settings = row.recipe

@@ -8,7 +8,7 @@ from typing import Any
 from amc_jax import concurrency
 from amc_jax.defaults import default, is_default
 from amc_jax.errors import CopyError, require
-from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, Value, as_sampler
+from amc_jax.protocols import DEFAULT_TIMEOUT, Calibrated, Env, Policy, Sampler, Value, as_sampler
 from amc_jax.search.copies import Arena
 from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
@@ -70,9 +70,8 @@ async def steer_async(
         "With hidden_rewards, only a value can rank trajectories. Pass value=...",
     )
     if resample_at is None and ess_threshold is None and target_ess is None:
-        confidence = getattr(value, "confidence", None)
-        if mode == "search" and confidence is not None and is_default(beta):
-            beta = beta_for(confidence)
+        if mode == "search" and (own := _own_beta(value, beta)):
+            beta = own
         else:
             target_ess = DEFAULT_TARGET_ESS
     settings = Settings(
@@ -121,8 +120,7 @@ async def steer_without_forking_async(
     its own confidence. The other arguments are those of `steer`.
     """
     check_callables(make_env, policy)
-    if (confidence := getattr(value, "confidence", None)) is not None and is_default(beta):
-        beta = beta_for(confidence)
+    beta = _own_beta(value, beta) or beta
     settings = Settings(particles=candidates, max_steps=max_steps, beta=beta)
     sampler = as_sampler(policy)
     with own_errors():
@@ -131,6 +129,11 @@ async def steer_without_forking_async(
 
 
 steer_without_forking = concurrency.sync_form(steer_without_forking_async, "steer_without_forking")
+
+
+def _own_beta(value: Value | None, beta: float) -> float | None:
+    confidence = value.confidence if isinstance(value, Calibrated) and is_default(beta) else None
+    return None if confidence is None else beta_for(confidence)
 
 
 def check_callables(make_env: object, policy: object) -> None:

@@ -33,7 +33,7 @@ def untrained(
         tokenizer = word_tokenizer(texts, settings.min_word_share)
         spec = scratch_spec(settings, tokenizer.get_vocab_size())
     else:
-        folder = weights.find_backbone(backbone)
+        folder = weights.find_backbone(backbone, config_only=True)
         spec, tokenizer = read_spec(folder), pretrained_tokenizer(folder)
         require(
             tokenizer.get_vocab_size() <= spec.vocab,

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from amc_jax.errors import InputError, require
+from amc_jax.protocols import Calibrated
 from amc_jax.trajectory import Trajectory
 from amc_jax.value import checkpoint, exchange
 from amc_jax.value.checkpoint import Card, Checkpoint
@@ -21,7 +22,7 @@ _UNCHECKED_TRUST = 0.5
 Saved = Checkpoint | LinearCheckpoint
 
 
-class ValueModel:
+class ValueModel(Calibrated):
     """Predicts the reward that a trajectory has yet to earn. Pass it to `steer` as `value`.
 
     Make one with `ValueModel.load`. It may be called from several threads.

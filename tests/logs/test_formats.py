@@ -212,6 +212,7 @@ def test_nothing_is_lost_silently(tmp_path):
             "",
         ),
         ([chat(d, task_id=0, domain=d) for d in ("air", "shop")], ["air/0", "shop/0"], ""),
+        ([chat(task=0, messages=[GO, DONE, GO | {"role": "bot"}])], [0], "unknown role"),
         ([chat("Go.", task_id=0), chat("Run.", task_id=0)], [0, 0], "open differently"),
     ],
 )
