@@ -36,9 +36,11 @@ _MARKERS = (
 )
 _INVENTED = re.compile(
     _line_label("observation|(?:environment|tool) (?:response|output|result)")
-    + "|<observation>|<tool_response>",
+    + "|<observation>|<tool_response>|^(?-i:User|Human):",
     _FLAGS,
 )
+_OBSERVATION = re.compile(_line_label("observation"), _FLAGS)
+_THOUGHT = re.compile(_line_label("thought|reflection|reasoning"), _FLAGS)
 _INVENTED_IN_LINE = re.compile(r"(?<=\S)[ \t]+" + _label("Observation|OBSERVATION") + r"\**\s")
 _FENCED = re.compile(r"\s*(```+|~~~+)(?:[\w+-]*[ \t\r]*\n)?(.*?)(?:\1|\Z)", re.DOTALL)
 _WRAPPED = re.compile(r"(\*{1,3}|`{1,2}|_{1,2}(?=\S+ ))(?![*\s])(.*?[^\s*])\1\.?[ \t\r]*(?=\n|\Z)")
@@ -70,7 +72,8 @@ def spoken(reply: str) -> str:
             filter(None, (m.search(text) for m in _MARKERS)), key=re.Match.start, default=None
         )
     ):
-        return text
+        invented = _OBSERVATION.search(text, 1) if "```" not in text else None
+        return text[: invented.start()].rstrip() if invented and not invented["indent"] else text
     found = _outside_code(text, first, _INVENTED)[:1]
     line_end = (text + "\n").index("\n", first.end())
     in_line = _INVENTED_IN_LINE.search(text, first.end(), line_end)
@@ -85,7 +88,8 @@ def marked_action(reply: str) -> str | None:
     for spelling in _MARKERS:
         if first := spelling.search(text):
             marker = [first, *_outside_code(text, first, spelling)][-1]
-            return _bare(_after(text, marker))
+            musing = _outside_code(text, marker, _THOUGHT)[:1]
+            return _bare(_after(text[: musing[0].start()] if musing else text, marker))
     return None
 
 

@@ -26,6 +26,7 @@ from tests.support import ladder
         ("Observation: A door.\nThought: Open it. Action: open door", "open door"),
         ("Action: leave\nNo, better:\nAction: open door", "open door"),
         ("open door", "open door"),
+        ("open door\nObservation: It opens.", "open door"),
         ('{"action": "open"}', '{"action": "open"}'),
         ("Action: ls *", "ls *"),
         ("Action: *.py and *.md", "*.py and *.md"),
@@ -66,6 +67,8 @@ RUN_ONS = (
     "\nObservation: Done.\nAction: leave",
     "\r\n\r\n**Observation:** Done.\nThought: Good.\naction: leave",
     "\nOBSERVATION 2: Done.",
+    "\nThought: That should work.",
+    "\nUser: Done.\nAction: leave",
     "\n<think>Or\nAction: leave",
     "<|im_end|>\nAction: leave",
 )

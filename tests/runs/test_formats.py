@@ -14,9 +14,12 @@ import amc_jax
 from amc_jax.config import loading
 from amc_jax.defaults import is_default
 from amc_jax.logs import reading
+from amc_jax.protocols import derive_seed
 from amc_jax.report import page
 from amc_jax.runs.rows import rows_of
+from amc_jax.search.particle import Particle
 from amc_jax.store.folder import RunFolder
+from amc_jax.store.ledger import EpisodeAccount
 from tests.support import agents, ladder, vault
 
 SAMPLE = Path(__file__).parent.parent / "samples" / "v1"
@@ -109,3 +112,12 @@ def test_a_solvers_folder_of_version_2_opens_and_resumes(tmp_path):
     (folder / "episodes.jsonl").unlink()
     assert solve().trajectories == stored.trajectories
     assert [t.actions for t in stored.trajectories] == expected["attempts"]
+
+
+def test_a_stored_reply_is_still_found_after_one_with_thinking():
+    """The first release sent thinking back, and named each reply after all that it sent."""
+    step = amc_jax.Step("<think>Hm.</think>up", "up", "On rung 1.")
+    particle = Particle(None, amc_jax.Trajectory(0, "Go.", (step,)))
+    key = f"7-{derive_seed('Go.', step.reply, step.observation):x}"
+    account = EpisodeAccount(None, "", [{"results": {key: "wait"}, "usage": {}}])
+    assert account.stored(particle.request((7,), "")) == {7: "wait"}

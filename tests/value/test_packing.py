@@ -21,7 +21,7 @@ poolings = pytest.mark.parametrize("pooling", ["mean", "last", "sum"])
 
 
 def placed(pooling):
-    settings = ValueSettings(pooling=pooling)
+    settings = ValueSettings("scratch", pooling=pooling)
     saved = build.untrained(settings, Template(), ["a b c d e f g h i"], 0)
     weights = {"head.weight": np.random.default_rng(1).normal(size=64).astype(np.float32)}
     return build.place(

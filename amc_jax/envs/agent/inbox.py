@@ -32,13 +32,14 @@ class Question:
 
 
 class Inbox:
-    """Steps are requests for the policy's model; until there is one, for the first model named."""
+    """Steps name the policy's model. Failing that, the first one given tools, or the first."""
 
     def __init__(self, policy_model: str) -> None:
         self.arrived: list[Question] = []
         self.changed = asyncio.Event()
         self._policy_model = policy_model
         self._step_model: Any = None
+        self._best_claim = False, False, False
         self._latest: dict[int, Question] = {}
         self._counts: collections.Counter[int] = collections.Counter()
         self._said: dict[tuple[str, str], Message] = {}
@@ -97,8 +98,9 @@ class Inbox:
         if earlier and (is_retry or not (earlier.delivered or earlier.listeners)):
             return earlier
         model = chat.get("model", "")
-        if not is_aside and (self._step_model is None or model == self._policy_model):
-            self._step_model = model
+        claim = model == self._policy_model, bool(chat.get("tools")), True
+        if not is_aside and claim > self._best_claim:
+            self._step_model, self._best_claim = model, claim
         steady = derive_seed(chats.steady(text), is_aside)
         self._counts[steady] += 1
         question = self._latest[exact] = Question(
