@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from amc_jax import concurrency
-from amc_jax.errors import CopyError
+from amc_jax.errors import CopyError, InputError
 from amc_jax.protocols import OwnLoop, Sampler, Value, derive_seed, top_reward
 from amc_jax.search.copies import Arena
 from amc_jax.search.particle import Particle
@@ -18,6 +18,8 @@ from amc_jax.search.scene import Scene
 from amc_jax.search.settings import Settings
 from amc_jax.search.weights import Weights, count_shortened, predict
 from amc_jax.trajectory import Trajectory, best_of, reaches
+
+_STARTS = 3
 
 
 class Filter:
@@ -82,16 +84,27 @@ class Filter:
     async def _populate(
         self, task: Any, prefix: Trajectory | None, max_reward: float | None
     ) -> None:
-        first = Particle(self.scene, prefix or Trajectory(task, ""))
-        self._particles.append(first)
-        if not await first.replay() and prefix is not None:
-            self._divergences += 1
+        first = await self._first(task, prefix)
         self._own_loop = isinstance(first.env, OwnLoop)
         if self._system_prompt is None:
             self._system_prompt = getattr(first.env, "system_prompt", "")
         if self._settings.stop_early and not self._settings.hidden_rewards:
             self.top_reward = top_reward(first.env, max_reward)
         await self._replace([0] * self._settings.particles)
+
+    async def _first(self, task: Any, prefix: Trajectory | None) -> Particle:
+        """All others are copies of it, so one bad start should not end a forgiving search."""
+        for _ in range(min(self._settings.particles, _STARTS)):
+            self._particles = [first := Particle(self.scene, prefix or Trajectory(task, ""))]
+            try:
+                self._divergences += not await first.replay() and prefix is not None
+                return first
+            except CopyError as error:
+                if isinstance(error.cause, InputError):  # A time-out or a broken contract.
+                    raise
+                self._forgive(error)
+                await first.close()
+        raise self._failures[0]
 
     async def _advance(self, until: int) -> None:
         """Moves every particle to step `until`, none waiting for another."""
@@ -143,9 +156,9 @@ class Filter:
 
     async def _act(self, particle: Particle, reply: str) -> None:
         action = particle.parse(reply)
-        await particle.execute(reply, action)
-        step = len(particle.trajectory.steps)
+        step = len(particle.trajectory.steps) + 1
         self._turns.append((step, bool(action)))
+        await particle.execute(reply, action)
         if self.top_reward is not None and reaches(
             particle.trajectory.total_reward, self.top_reward
         ):

@@ -61,7 +61,8 @@ class Rounds:
                 raise
             self.failures.append(error)
             self._lost_calls += search.calls
-        self.max_reward = search.top_reward
+        if search.top_reward is not None:
+            self.max_reward = search.top_reward
 
     async def attempt(self, prefix: Trajectory | None = None) -> None:
         settings = Settings(particles=1, max_steps=self.max_steps, stop_early=True)

@@ -105,6 +105,17 @@ def test_steer_goes_on_without_a_failed_copy_and_raises_when_none_is_left():
         assert amc_jax.Solver(Brittle, climber, attempts=60).solve(0).best.total_reward == 1
 
 
+def test_one_bad_start_does_not_end_a_search():
+    starts = itertools.count()
+
+    class Cold(Ladder):
+        def reset(self, task):
+            return super().reset(task) if next(starts) else 1 / 0
+
+    with pytest.warns(UserWarning, match="1 copies"):
+        assert steer(Cold).trajectories == steer(Ladder).trajectories
+
+
 @pytest.mark.parametrize(
     ("outcome", "message"),
     [
