@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from amc_jax.backbone import blockwise, sharding
 
 _QUERY_CHUNK = 1024
-_SPLASH_BLOCK = 128
+_SPLASH_BLOCK = 512  # MaxText's default. JAX's own, 128, is untuned.
 
 MaskedKernel = Callable[[jax.Array, jax.Array, jax.Array, jax.Array], jax.Array]
 
@@ -27,10 +27,10 @@ def choose_kernel(platform: str, dtype: jnp.dtype, head_dim: int) -> str:
 
 
 def platform_of(device: jax.Device) -> str:
-    """As `device.platform`, with "cuda" only for the cards that cuDNN's kernel runs on."""
+    """As `device.platform`, but "cuda" from Ampere on, and "old_cuda" for cards before it."""
     capability = str(getattr(device, "compute_capability", ""))
     if device.platform == "gpu" and capability.replace(".", "").isdigit():
-        return "cuda" if float(capability) >= 8 else "gpu"
+        return "cuda" if float(capability) >= 8 else "old_cuda"
     return device.platform
 
 
@@ -98,13 +98,19 @@ def splash(
 ) -> jax.Array:
     from jax.experimental.pallas.ops.tpu import splash_attention
 
+    sizes = "q kv kv_compute q_dkv kv_dkv kv_dkv_compute q_dq kv_dq"
+    options: Any = {f"block_{name}": _SPLASH_BLOCK for name in sizes.split()}
+    blocks = splash_attention.BlockSizes(**options)
+
     def padded(x: jax.Array, *axes: int) -> jax.Array:
         widths = [(0, -size % _SPLASH_BLOCK * (axis in axes)) for axis, size in enumerate(x.shape)]
         return jnp.pad(x, widths)
 
     def one_row(row: tuple[jax.Array, ...]) -> jax.Array:
         *qkv, mask_ts = row
-        kernel = splash_attention.make_splash_mha_single_device(mask_ts[None], interpret=interpret)
+        kernel = splash_attention.make_splash_mha_single_device(
+            mask_ts[None], block_sizes=blocks, interpret=interpret
+        )
         # Building the kernel under jit turns this flag into a tracer, which JAX then branches on.
         kernel.fwd_mask_info = kernel.fwd_mask_info._replace(is_dynamic_mask=True)
         return kernel(*(x.swapaxes(0, 1) for x in qkv)).swapaxes(0, 1)

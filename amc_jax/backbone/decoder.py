@@ -1,5 +1,6 @@
 """The Llama and Qwen decoder. Axes: b rows, t tokens, s keys, l layers, k key heads, d features."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -48,6 +49,12 @@ class Past(NamedTuple):
     def in_layer(self, layer: jax.Array) -> Cached:
         keys, values = self.pool
         return Cached(lambda slots: (keys[layer, slots], values[layer, slots]), *self[1:])
+
+
+def true_precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
+    """Accelerators round float32 products unless told not to. It must cover the backward pass."""
+    is_wide = dtype == jnp.float32
+    return jax.default_matmul_precision("highest") if is_wide else contextlib.nullcontext()
 
 
 class RMSNorm(nnx.Module):

@@ -1,6 +1,8 @@
 """The device mesh, and where each array lives on it."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,8 +22,16 @@ def make_mesh(fsdp: int = 1, local: bool = False) -> Mesh:
         fsdp > 0 and len(devices) % fsdp == 0,
         f"fsdp={fsdp} must divide the number of devices, {len(devices)}. Use 0 for all of them.",
     )
+    return Mesh(device_grid(devices, fsdp), ROWS, axis_types=(AxisType.Auto,) * 2)
+
+
+def device_grid(devices: Sequence[Any], fsdp: int) -> np.ndarray:
+    """[data, fsdp]. Each GPU host is a slice of its own, and a row stays within one if it can."""
+    if len({getattr(device, "slice_index", 0) for device in devices}) > 1:
+        in_order = sorted(devices, key=lambda d: (d.slice_index, d.process_index, d.id))
+        return np.array(in_order).reshape(-1, fsdp)
     shape = (len(devices) // fsdp, fsdp)
-    return jax.make_mesh(shape, ROWS, axis_types=(AxisType.Auto,) * 2, devices=devices)
+    return jax.make_mesh(shape, ROWS, axis_types=(AxisType.Auto,) * 2, devices=devices).devices
 
 
 def for_weight(mesh: Mesh, shape: tuple[int, ...]) -> NamedSharding:

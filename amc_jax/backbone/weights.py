@@ -3,6 +3,8 @@
 import functools
 import json
 import re
+import threading
+import weakref
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +22,11 @@ Weights = dict[str, Any]
 
 _PREFIX = re.compile(r"^(language_model\.model\.|model\.language_model\.|model\.)")
 _FLOATS = ("F16", "BF16", "F32", "F64")
+_IN_USE: weakref.WeakValueDictionary[Any, jax.Array] = weakref.WeakValueDictionary()
+_LOADING = threading.Lock()
 
 
-def find_backbone(name: str, config_only: bool = False) -> Path:
+def find_backbone(name: str, config_only: bool = False, revision: str | None = None) -> Path:
     """A local folder, or the cached download of a hub id. `config_only` leaves out the weights."""
     folder = Path(name).expanduser()
     if folder.is_dir():
@@ -33,23 +37,38 @@ def find_backbone(name: str, config_only: bool = False) -> Path:
         return folder
     fix = "Name a Hugging Face folder or hub id with --config.value.backbone=..."
     require(
-        re.fullmatch(r"\w[\w.-]*/[\w.-]+", name) and not folder.parent.is_dir(),
-        f"The backbone folder {name} does not exist. {fix}",
+        folder.suffix.lower() != ".gguf",
+        f"The backbone {name} is a GGUF file. Convert it with transformers: load the model and "
+        "its tokenizer with `from_pretrained(FOLDER, gguf_file=FILE)`, then save both.",
     )
+    require(not folder.is_file(), f"The backbone {name} is a file, not a folder. {fix}")
+    missing = f"The backbone folder {name} does not exist"
+    require(re.fullmatch(r"\w[\w.-]*/[\w.-]+", name), f"{missing}. {fix}")
     import huggingface_hub
 
     patterns = ["*.json", "*.txt", "*.model"] + ["model*.safetensors"] * (not config_only)
     try:
-        return Path(huggingface_hub.snapshot_download(name, allow_patterns=patterns))
+        return Path(
+            huggingface_hub.snapshot_download(name, revision=revision, allow_patterns=patterns)
+        )
     except Exception as error:
+        pinned = f" --revision {revision}" if revision else ""
         raise InputError(
-            f"Cannot fetch the backbone {name} ({type(error).__name__}). Run `hf auth login` if "
-            f"it is gated, then `hf download {name}`. Or: {fix}"
+            f"{missing}, and the hub did not give it ({type(error).__name__}). Run `hf auth login` "
+            f"if it is gated, then `hf download {name}{pinned}`. Or: {fix}"
         ) from None
 
 
+def revision_of(name: str, folder: Path) -> str | None:
+    """The hub commit that `find_backbone(name)` gave, which its cache names the folder after."""
+    return None if Path(name).expanduser().is_dir() else folder.name
+
+
 def load_weights(folder: Path, spec: Spec, dtype: Any, mesh: Mesh) -> Weights:
-    """The host holds one shard of one stacked weight at a time."""
+    """The host holds one shard of one stacked weight at a time.
+
+    Models on one backbone share its arrays, except in float32, where scoring overwrites them.
+    """
     index = _checked_index(folder, spec)
 
     def read(name: str, shape: tuple[int, ...], where: tuple[slice, ...]) -> np.ndarray:
@@ -62,12 +81,19 @@ def load_weights(folder: Path, spec: Spec, dtype: Any, mesh: Mesh) -> Weights:
             shard[row] = _read_slice(*index[f"layers.{layer}.{name}"], where[:0:-1]).T
         return shard
 
-    return {
-        name: jax.make_array_from_callback(
-            shape, sharding.for_weight(mesh, shape), functools.partial(read, name, shape)
-        ).block_until_ready()
-        for name, shape in spec.shapes().items()
-    }
+    sources = frozenset((file.resolve(), file.stat().st_mtime_ns) for file in _weight_files(folder))
+    in_use = {} if jnp.dtype(dtype) == jnp.float32 else _IN_USE
+
+    def load(name: str, shape: tuple[int, ...]) -> jax.Array:
+        key = sources, spec, name, jnp.dtype(dtype), mesh
+        if (array := in_use.get(key)) is None:
+            array = in_use[key] = jax.make_array_from_callback(
+                shape, sharding.for_weight(mesh, shape), functools.partial(read, name, shape)
+            )
+        return array.block_until_ready()
+
+    with _LOADING:
+        return {name: load(name, shape) for name, shape in spec.shapes().items()}
 
 
 def random_weights(spec: Spec, seed: int) -> Weights:

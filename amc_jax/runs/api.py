@@ -19,7 +19,7 @@ from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import RunStopped, require
 from amc_jax.logs import reading
-from amc_jax.runs import collecting, evaluating, inputs, survey, training
+from amc_jax.runs import collecting, evaluating, hosts, inputs, survey, training
 from amc_jax.runs.rows import Row, rows_of
 from amc_jax.runs.sweep import sweep_rows
 from amc_jax.runs.worker import make_sampler
@@ -99,7 +99,7 @@ def check(config: Config) -> check_env.EnvCheck:
 
 
 def survey_logs(config: Config, paths: list[str]) -> Iterator[str]:
-    _start_jax(config)
+    hosts.start_jax(config)
     parse_action, max_reward = None, config.env.max_reward
     if config.env.is_chosen:
         with contextlib.closing(open_suite(config.env)) as suite:
@@ -122,7 +122,7 @@ def _opened(
 ) -> Iterator[tuple[Config, Suite, RunFolder]]:
     folder = RunFolder(workdir)
     config = loading.as_of(loading.load(source), folder.generation())
-    _start_jax(config)
+    hosts.start_jax(config)
     writes = not dry_run and jax.process_index() == 0
     with (
         contextlib.closing(open_suite(config.env)) as suite,
@@ -130,25 +130,3 @@ def _opened(
         reporting.copied_to(folder.progress) if writes else contextlib.nullcontext(),
     ):
         yield config, suite, folder
-
-
-def _start_jax(config: Config) -> None:
-    # A policy server may share the card, so JAX takes memory only as it needs it.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    if not getattr(jax.config, "jax_compilation_cache_dir", None):
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "amc-jax"
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    hosts = config.hosts
-    if not hosts.coordinator or jax.distributed.is_initialized():
-        return
-    if hosts.coordinator == "auto":
-        jax.distributed.initialize()
-    else:
-        jax.distributed.initialize(
-            hosts.coordinator,
-            hosts.count,
-            hosts.index,
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=hosts.coordinator,
-        )

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from amc_jax.backbone.decoder import true_precision
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.training.batches import Batch
 from amc_jax.training.losses import Loss
@@ -72,7 +73,8 @@ def accumulate(
         totals, weights = objective.loss(outputs, batch)
         return totals.sum(), weights.sum()
 
-    (total, weight), gradient = jax.value_and_grad(loss, has_aux=True)(trained)
+    with _precision(trained, frozen):
+        (total, weight), gradient = jax.value_and_grad(loss, has_aux=True)(trained)
     return _everywhere(optax.tree.add(sums, Sums(gradient, total, weight)))
 
 
@@ -90,7 +92,12 @@ def apply(
 
 @functools.partial(jax.jit, static_argnums=0)
 def predict(blueprint: Blueprint, trained: Any, frozen: Any, batch: Batch) -> jax.Array:
-    return _everywhere(blueprint.network(trained, frozen)(batch.tokens, batch.leaves))
+    with _precision(trained, frozen):
+        return _everywhere(blueprint.network(trained, frozen)(batch.tokens, batch.leaves))
+
+
+def _precision(trained: Any, frozen: Any) -> Any:
+    return true_precision((frozen | trained)["embed_tokens.weight"].dtype)
 
 
 def _everywhere(tree: Any) -> Any:

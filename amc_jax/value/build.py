@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from amc_jax.backbone import attention, sharding, weights
+from amc_jax.backbone import attention, kernel_check, sharding, weights
 from amc_jax.backbone.decoder import Decoder
 from amc_jax.backbone.lora import LoRA, merged, new_adapters
 from amc_jax.backbone.spec import PROJECTIONS, Spec, read_spec
@@ -28,7 +27,7 @@ def untrained(
     settings: ValueSettings, template: Template, texts: Iterable[str], seed: int
 ) -> Checkpoint:
     """Where training starts. A scratch model takes its vocabulary from `texts`, one a task."""
-    backbone = settings.backbone
+    backbone, revision = settings.backbone, None
     if backbone == SCRATCH:
         tokenizer = word_tokenizer(texts, settings.min_word_share)
         spec = scratch_spec(settings, tokenizer.get_vocab_size())
@@ -39,9 +38,12 @@ def untrained(
             tokenizer.get_vocab_size() <= spec.vocab,
             f"The tokenizer in {folder} has more tokens than the model has embeddings.",
         )
-        if Path(backbone).expanduser().is_dir():
+        revision = weights.revision_of(backbone, folder)
+        if revision is None:
             backbone = str(folder.resolve())
-    card = dataclasses.replace(new_card(settings, spec, template), backbone=backbone)
+    card = dataclasses.replace(
+        new_card(settings, spec, template), backbone=backbone, revision=revision
+    )
     return Checkpoint(card, tokenizer, initial_weights(settings, spec, seed))
 
 
@@ -122,22 +124,23 @@ def place(saved: Checkpoint, settings: ValueSettings, mesh: Mesh) -> Placed:
         np.shape(saved.weights.get("head.weight", ())) == (card.spec.hidden,),
         f"The value head does not fit the backbone's hidden size of {card.spec.hidden}.",
     )
-    frozen = {}
+    frozen, dtype = {}, compute_dtype(card, settings, platform)
     if card.backbone != SCRATCH:
-        folder = weights.find_backbone(card.backbone)
+        folder = weights.find_backbone(card.backbone, revision=card.revision)
         found, trained_on = dataclasses.asdict(read_spec(folder)), dataclasses.asdict(card.spec)
         refuse(
             f"The backbone {card.backbone} is not the one that this model was trained on",
             [f"{k} is {found[k]}, not {v}" for k, v in trained_on.items() if found[k] != v],
         )
-        dtype = compute_dtype(card, settings, platform)
         frozen = weights.load_weights(folder, card.spec, dtype, mesh)
     everywhere = sharding.replicated(mesh)
     trained = {name: sharding.place(np.array(w), everywhere) for name, w in saved.weights.items()}
-    return Placed(Blueprint.of(card, settings, platform), trained, frozen, mesh)
+    blueprint = Blueprint.of(card, settings, platform)
+    kernel = kernel_check.trusted(blueprint.kernel, card.spec, dtype, mesh)
+    return Placed(dataclasses.replace(blueprint, kernel=kernel), trained, frozen, mesh)
 
 
 def compute_dtype(card: Card, settings: ValueSettings, platform: str) -> jnp.dtype:
-    if card.backbone == SCRATCH or (settings.dtype == "auto" and platform == "cpu"):
+    if card.backbone == SCRATCH or (settings.dtype == "auto" and platform in ("cpu", "old_cuda")):
         return jnp.dtype("float32")
     return jnp.dtype("bfloat16" if settings.dtype == "auto" else settings.dtype)

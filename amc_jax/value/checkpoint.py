@@ -30,6 +30,7 @@ class Card:
       confidence: The log-odds of a better outcome that a unit of value was worth on held-out
         tasks. Version 1 did not record it.
       training_calls: The policy calls that its data took. Version 1 did not record them.
+      revision: The hub commit of the backbone. None for a local folder, and in version 1.
     """
 
     backbone: str
@@ -44,6 +45,7 @@ class Card:
     tasks: tuple[str, ...] = ()
     confidence: float | None = None
     training_calls: int | None = None
+    revision: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -38,17 +38,22 @@ def read_peft(folder: Path, backbone: str | None) -> Checkpoint:
     backbone = backbone or config.get("base_model_name_or_path")
     if not backbone:
         raise InputError(f"{folder / CONFIG} names no base model. Pass backbone=...")
-    backbone_folder = find_backbone(backbone)
+    card = (
+        checkpoint.read_card(folder / _EXPORTED_CARD)
+        if (folder / _EXPORTED_CARD).exists()
+        else None
+    )
+    revision = card.revision if card and card.backbone == backbone else None
+    backbone_folder = find_backbone(backbone, revision=revision)
     spec = read_spec(backbone_folder)
     rank = int(config["r"])
     scale = float(config["lora_alpha"]) / (math.sqrt(rank) if config.get("use_rslora") else rank)
-    if (folder / _EXPORTED_CARD).exists():
-        card = checkpoint.read_card(folder / _EXPORTED_CARD)
-    else:
-        card = Card(backbone, spec)
+    card = card or Card(backbone, spec)
     has_tokenizer = (folder / "tokenizer.json").exists()
     return Checkpoint(
-        dataclasses.replace(card, backbone=backbone, spec=spec, lora_scale=scale),
+        dataclasses.replace(
+            card, backbone=backbone, spec=spec, lora_scale=scale, revision=revision
+        ),
         pretrained_tokenizer(folder if has_tokenizer else backbone_folder),
         _read_adapters(folder / _ADAPTER, spec, rank) | _read_head(folder / _HEAD),
     )

@@ -52,7 +52,7 @@ class ValueModel(Calibrated):
         Args:
           backbone: Where the frozen weights are, if not where the checkpoint says.
           loss: "bce" for a PEFT checkpoint trained with it. That format does not record the loss.
-          dtype: "float32" or "bfloat16". "auto" is float32 on CPU only.
+          dtype: "float32" or "bfloat16". "auto" is float32 on CPU and on cards before Ampere.
           fsdp: How many devices share the backbone. 0 is all of this host's.
           cache_mb: Memory for keys and values kept between calls.
         """
@@ -124,5 +124,7 @@ def _read_ours(folder: Path, backbone: str | None) -> Saved:
     if own == LINEAR:
         return LinearCheckpoint.read(folder)
     saved = Checkpoint.read(folder)
-    card = dataclasses.replace(saved.card, backbone=backbone or saved.card.backbone)
+    if backbone in (None, saved.card.backbone):
+        return saved
+    card = dataclasses.replace(saved.card, backbone=str(backbone), revision=None)
     return dataclasses.replace(saved, card=card)

@@ -11,7 +11,7 @@ from flax import nnx
 from jax.sharding import Mesh
 
 from amc_jax.backbone import sharding
-from amc_jax.backbone.decoder import KeysValues, Past, Tokens
+from amc_jax.backbone.decoder import KeysValues, Past, Tokens, true_precision
 from amc_jax.value import packing
 from amc_jax.value.network import ValueNetwork, pool
 
@@ -147,7 +147,8 @@ def extend(
 ) -> tuple[jax.Array, Any]:
     """Scores new tokens, and writes their keys and values to `slots` of the pool."""
     row = Tokens(*(array[None] for array in tokens))
-    scores, fresh = nnx.merge(structure, weights).token_scores(row, past and Past(pool, *past))
+    with true_precision(pool[0].dtype):
+        scores, fresh = nnx.merge(structure, weights).token_scores(row, past and Past(pool, *past))
     pairs = zip(pool, fresh, strict=True)
     return scores[0], tuple(_written(old, new[:, 0], slots) for old, new in pairs)
 

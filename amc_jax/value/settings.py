@@ -21,7 +21,7 @@ class ValueSettings:
       max_tokens: A longer state loses its oldest steps.
       width, layers: The size of a scratch model.
       min_word_share: A scratch model knows only the words that this share of tasks have.
-      dtype: Of a pretrained backbone. "auto" is bfloat16 on accelerators and float32 on CPU.
+      dtype: Of a pretrained backbone. "auto" is bfloat16 on accelerators that have it.
       attention: "auto", "blockwise", "cudnn" or "splash".
       fsdp: How many devices share one copy of the backbone. 0 is all of them.
       cache_mb: Memory for keys and values kept between checks.

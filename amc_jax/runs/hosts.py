@@ -1,0 +1,37 @@
+"""Starts JAX for a command, on one host or several."""
+
+import os
+from pathlib import Path
+
+import jax
+
+from amc_jax.config.schema import Config
+
+
+def start_jax(config: Config) -> None:
+    # A policy server may share the card, so JAX takes memory only as it needs it.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if not getattr(jax.config, "jax_compilation_cache_dir", None):
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "amc-jax"
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    hosts = config.hosts
+    if not hosts.coordinator or jax.distributed.is_initialized():
+        return
+    if hosts.coordinator == "auto":
+        jax.distributed.initialize(local_device_ids=local_device_ids())
+    else:
+        jax.distributed.initialize(
+            hosts.coordinator,
+            hosts.count,
+            hosts.index,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=hosts.coordinator,
+        )
+
+
+def local_device_ids() -> list[int] | None:
+    """None lets JAX give each Slurm task one GPU. An empty list leaves it all of its host's."""
+    tasks, hosts = os.environ.get("SLURM_NTASKS"), os.environ.get("SLURM_STEP_NUM_NODES")
+    has_its_host = tasks is not None and tasks == hosts
+    return [] if has_its_host and not os.environ.get("JAX_LOCAL_DEVICE_IDS") else None

@@ -1,0 +1,151 @@
+"""What accelerators and the hub do, shown with stand-in devices, lowering and a local cache."""
+
+import dataclasses
+import gc
+import json
+import re
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax._src import clusters
+
+import amc_jax
+from amc_jax.backbone import attention, kernel_check, sharding, weights
+from amc_jax.backbone.spec import Spec, read_spec
+from amc_jax.runs import hosts
+from amc_jax.training import memory, step
+from amc_jax.training.settings import TrainSettings
+from amc_jax.value import build
+from amc_jax.value.settings import ValueSettings
+from amc_jax.value.text import Template
+from tests.support import backbones, ladder
+
+SPEC = Spec(300, 64, 128, 4, 2, 16, (0, 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class Gpu:
+    id: int
+    process_index: int = 0
+    slice_index: int = 0
+    compute_capability: str = "8.0"
+    platform: str = "gpu"
+
+
+@pytest.fixture(autouse=True)
+def untried_kernels():
+    kernel_check._works.cache_clear()
+    yield
+    kernel_check._works.cache_clear()
+
+
+def dense(q, k, v, mask_bts):
+    return jax.nn.dot_product_attention(q, k, v, mask=mask_bts[:, None])
+
+
+def unmasked(q, k, v, mask_bts):
+    return jax.nn.dot_product_attention(q, k, v, is_causal=True)
+
+
+def without_key_gradients(q, k, v, mask_bts):
+    return dense(q, jax.lax.stop_gradient(k), v, mask_bts)
+
+
+@pytest.mark.parametrize("fsdp", [1, 2, 4, 8])
+def test_weights_are_shared_within_a_host_where_they_fit(fsdp):
+    devices = [Gpu(i, i % 2, i % 2) for i in range(8)]
+    grid = sharding.device_grid(devices, fsdp)
+    assert grid.shape == (8 // fsdp, fsdp) and set(grid.flat) == set(devices)
+    assert {len({gpu.process_index for gpu in row}) for row in grid} == {1 + (fsdp == 8)}
+
+
+@pytest.mark.parametrize(("tasks", "visible"), [("2", []), ("8", [0])])
+def test_a_slurm_task_that_has_its_host_keeps_every_gpu(tasks, visible, monkeypatch):
+    job = {"JOB_ID": "1", "STEP_NODELIST": "a,b", "NTASKS": tasks, "STEP_NUM_NODES": "2"}
+    for name, setting in (job | {"PROCID": "0", "LOCALID": "0"}).items():
+        monkeypatch.setenv(f"SLURM_{name}", setting)
+    detect = clusters.ClusterEnv.auto_detect_unset_distributed_params
+    assert detect(None, None, None, hosts.local_device_ids(), "slurm", 1)[3] == visible
+
+
+@pytest.mark.parametrize(("capability", "dtype"), [("7.5", "float32"), ("8.6", "bfloat16")])
+def test_a_card_gets_a_type_that_it_has(capability, dtype):
+    value = ValueSettings("some/model")
+    platform = attention.platform_of(Gpu(0, compute_capability=capability))
+    assert build.compute_dtype(build.new_card(value, SPEC, Template()), value, platform) == dtype
+
+
+def test_every_float32_product_is_lowered_at_full_precision():
+    value, mesh = ValueSettings("some/model", dtype="float32", max_tokens=256), sharding.make_mesh()
+    arguments = memory.abstract_step(SPEC, value, TrainSettings(row_tokens=256), mesh, "cuda")
+    with jax.set_mesh(mesh):
+        text = step.accumulate.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert len(products) > 50
+    assert all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+@pytest.mark.parametrize(
+    ("kernel", "chosen"),
+    [(dense, "cudnn"), (unmasked, "blockwise"), (without_key_gradients, "blockwise")],
+)
+def test_a_fused_kernel_is_used_only_if_it_agrees(kernel, chosen, dtype, monkeypatch, caplog):
+    monkeypatch.setattr(attention, "cudnn", kernel)
+    assert kernel_check.trusted("cudnn", SPEC, jnp.dtype(dtype), sharding.make_mesh()) == chosen
+    assert ("is wrong by" in caplog.text) == (chosen == "blockwise")
+
+
+def test_training_goes_on_without_a_kernel_that_fails(tmp_path, caplog):
+    def losses(kernel):
+        config = ladder.config(methods="amc", value__attention=kernel, train__max_updates=2)
+        amc_jax.collect(config, tmp_path / kernel)
+        amc_jax.train(config, tmp_path / kernel)
+        return json.loads((tmp_path / kernel / "value" / "training.json").read_text())["losses"]
+
+    assert losses("cudnn") == losses("blockwise") != []
+    assert "cudnn attention kernel failed" in caplog.text
+
+
+@pytest.mark.needs("torch")
+def test_models_share_a_backbone_for_as_long_as_one_uses_it(tmp_path):
+    spec = read_spec(backbones.save("qwen3", tmp_path))
+    first, second = (
+        weights.load_weights(tmp_path, spec, jnp.bfloat16, sharding.make_mesh()) for _ in range(2)
+    )
+    assert all(first[name] is second[name] for name in first)
+    embedding = weakref.ref(first["embed_tokens.weight"])
+    del first, second
+    gc.collect()
+    assert embedding() is None
+
+
+@pytest.mark.needs("torch")
+def test_a_model_keeps_the_hub_commit_that_it_was_trained_on(tmp_path, monkeypatch):
+    def publish(family, commit):
+        repository = tmp_path / "models--some--model"
+        backbones.save(family, repository / "snapshots" / commit)
+        (repository / "refs").mkdir(exist_ok=True)
+        (repository / "refs" / "main").write_text(commit)
+
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "some").mkdir()  # A folder named like the organisation must not hide the hub.
+    publish("qwen3", "a" * 40)
+    start = build.untrained(ValueSettings("some/model"), Template(), [], 0)
+    start.weights["head.weight"] += 1
+    start.save(tmp_path / "saved")
+    before = amc_jax.ValueModel.load("saved", cache_mb=1).score_texts(["Climb."])
+    publish("llama", "b" * 40)
+    after = amc_jax.ValueModel.load("saved", cache_mb=1).score_texts(["Climb."])
+    assert before != 0
+    np.testing.assert_array_equal(after, before)
+
+
+def test_a_gguf_file_is_told_how_to_convert(tmp_path):
+    (tmp_path / "model.gguf").write_bytes(b"GGUF")
+    with pytest.raises(amc_jax.AmcError, match="gguf_file"):
+        weights.find_backbone(str(tmp_path / "model.gguf"))
