@@ -105,6 +105,7 @@ class FunctionSampler(Sampler):
         except ValueError:  # Some built-in functions have no signature.
             parameters = []
         self._keywords = {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
+        self._keywords |= {p.name for p in parameters[1:] if p.default is p.empty}
         self._optional = {p.name for p in parameters if p.default is not p.empty} - {"seed"}
 
     async def sample(self, request: Request) -> list[str]:

@@ -190,3 +190,15 @@ def test_without_forking_agreement_decides_between_equal_values():
     replies = itertools.cycle(["wait", "up", "up", "up"])
     result = amc_jax.steer_without_forking(Ladder, lambda _: next(replies), value=lambda s: [0] * 4)
     assert sorted(result.checks[0].weights) == pytest.approx(np.array([1, 81, 81, 81]) / 244, 1e-4)
+
+
+def test_a_policy_that_needs_a_seed_gets_it_without_the_star():
+    class Echo:
+        def reset(self, task):
+            return "Speak."
+
+        def step(self, action):
+            return action, 0.0, True
+
+    result = amc_jax.steer(Echo, lambda messages, seed: str(seed), task=0, particles=3)
+    assert len({t.steps[0].action for t in result.trajectories}) == 3
