@@ -86,6 +86,7 @@ def test_train_counts_its_updates_warns_of_short_rows_and_reports_to_a_file(tmp_
     printed = capsys.readouterr()
     assert "train: 1 of 3 updates" in printed.err
     assert "train: 3 of 3 updates" in (tmp_path / "progress.log").read_text()
+    assert re.search(r"train: .*, on \d+ trajectories", (tmp_path / "progress.log").read_text())
 
 
 def test_advice_on_imported_logs_does_not_speak_of_collecting(tmp_path, capsys):

@@ -62,7 +62,7 @@ def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Ro
             has_results = any((path / "state").glob("[0-9]*")) or progress.is_finished(path)
             folder.claim(f"train:{path.name}", keys, has_results)
         if not progress.is_finished(path):
-            _log.info("train: %s, on %s.", path, data)
+            _log.info("train: %s, on %s.", path, fingerprint)
             template = _template(config, suite, folder, value.layout)
             remedy = advice.MORE_SAMPLES if data.was_collected(config, folder) else advice.MORE_LOGS
             arguments = rollouts, template, value, settings, path, remedy
