@@ -27,7 +27,7 @@ def write_report(workdir: str | os.PathLike[str]) -> Path:
         folder.manifest.exists(),
         f"{folder.path} is not a run folder. Pass --workdir, or make one with `amc-jax demo`.",
     )
-    results = summary.summarise(folder)
+    results, curves = summary.summarise_with_curves(folder)
     names = [stage[6:] for stage in folder.stages() if stage.startswith("train:")]
     histories = {name: progress.read_history(folder.path / name) for name in names}
     header, rows = tables.cells(results)
@@ -42,7 +42,7 @@ def write_report(workdir: str | os.PathLike[str]) -> Path:
         header=header,
         rows=rows,
         notes=tables.notes(results),
-        result_charts=figures.progress_chart(results["methods"], summary.progress_curves(folder))
+        result_charts=figures.progress_chart(results["methods"], curves)
         + figures.result_charts(results["methods"]),
         phrases={
             name: (history.get("report") or {}).get("phrases")

@@ -32,9 +32,21 @@ def read_episodes(folder: RunFolder) -> dict[tuple[str, int, str], dict[str, Any
 
 
 def summarise(folder: RunFolder) -> dict[str, Any]:
-    stages = folder.stages()
-    plan = stages.get("evaluate", _NO_PLAN)
-    methods, tables = _rows(folder, plan["max_reward"])
+    return _summary(*_read(folder))
+
+
+def summarise_with_curves(folder: RunFolder) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    stored = _read(folder)
+    return _summary(*stored), _curves(*stored)
+
+
+def tables_of(folder: RunFolder) -> dict[str, Table]:
+    return _read(folder)[2]
+
+
+def _summary(
+    plan: dict[str, Any], methods: dict[str, Any], tables: dict[str, Table]
+) -> dict[str, Any]:
     tasks = plan["tasks"] or {task for table in tables.values() for _, task in table}
     for label, method in methods.items():
         method |= _aggregate(tables[label])
@@ -55,10 +67,10 @@ def summarise(folder: RunFolder) -> dict[str, Any]:
     }
 
 
-def progress_curves(folder: RunFolder) -> dict[str, np.ndarray]:
+def _curves(
+    plan: dict[str, Any], methods: dict[str, Any], tables: dict[str, Table]
+) -> dict[str, np.ndarray]:
     """For each row, [tasks, 2]: calls and score so far, task by task. Seeds are averaged."""
-    plan = folder.stages().get("evaluate", _NO_PLAN)
-    methods, tables = _rows(folder, plan["max_reward"])
     curves = {}
     for label, table in tables.items():
         by_task: dict[str, list[Any]] = {str(task): [] for task in plan["tasks"]}
@@ -69,10 +81,6 @@ def progress_curves(folder: RunFolder) -> dict[str, np.ndarray]:
         if steps:
             curves[label] = np.cumsum([[methods[label]["training_calls"] or 0, 0], *steps], 0)
     return curves
-
-
-def tables_of(folder: RunFolder) -> dict[str, Table]:
-    return _rows(folder, folder.stages()["evaluate"]["max_reward"])[1]
 
 
 def paired_gain(table: Table, baseline: Table) -> dict[str, Any] | None:
@@ -91,7 +99,10 @@ def paired_gain(table: Table, baseline: Table) -> dict[str, Any] | None:
     return {"mean": mean, "low": mean - margin, "high": mean + margin}
 
 
-def _rows(folder: RunFolder, max_reward: float | None) -> tuple[dict[str, Any], dict[str, Table]]:
+def _read(folder: RunFolder) -> tuple[dict[str, Any], dict[str, Any], dict[str, Table]]:
+    """The evaluation's plan, and for each row its description and its figures."""
+    plan = folder.stages().get("evaluate", _NO_PLAN)
+    max_reward = plan["max_reward"]
     by_row: dict[str, dict[Any, Any]] = collections.defaultdict(dict)
     for (label, seed, task), episode in sorted(read_episodes(folder).items(), key=_in_order):
         by_row[label][seed, task] = episode
@@ -120,7 +131,7 @@ def _rows(folder: RunFolder, max_reward: float | None) -> tuple[dict[str, Any], 
                     key: scores.of_subsets(episode, max_reward, size, keys["subsets_stop_early"])
                     for key, episode in scored.items()
                 }
-    return methods, tables
+    return plan, methods, tables
 
 
 def _aggregate(table: Table) -> dict[str, Any]:
