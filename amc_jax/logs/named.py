@@ -7,14 +7,7 @@ from typing import Any
 from amc_jax.config.schema import LogFields
 from amc_jax.errors import require
 from amc_jax.logs import chat
-from amc_jax.logs.entries import (
-    Entry,
-    Reading,
-    Record,
-    are_objects,
-    task_name,
-    within,
-)
+from amc_jax.logs.entries import Entry, Reading, Record, are_objects, task_name, within
 from amc_jax.logs.inspect_ai import grade
 
 _USUAL = ("messages", "traj", "conversations")

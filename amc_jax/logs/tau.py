@@ -3,14 +3,7 @@
 from collections.abc import Iterator
 
 from amc_jax.logs import chat
-from amc_jax.logs.entries import (
-    Entry,
-    Reading,
-    Record,
-    field,
-    objects,
-    within,
-)
+from amc_jax.logs.entries import Entry, Reading, Record, field, objects, within
 
 _NOT_THE_AGENTS = ("infrastructure_error", "unexpected_error", "user_error")
 
