@@ -12,6 +12,7 @@ __all__ = [
     "AmcError",
     "ChatPolicy",
     "GymnasiumEnv",
+    "LocalPolicy",
     "Result",
     "Solver",
     "Step",
@@ -29,6 +30,7 @@ __all__ = [
     "steer_without_forking_async",
     "sweep",
     "train",
+    "tune",
 ]
 
 _HOMES = {
@@ -38,7 +40,8 @@ _HOMES = {
     "errors": ("AmcError",),
     "logs.reading": ("read_logs",),
     "policies.chat": ("ChatPolicy",),
-    "runs.api": ("collect", "evaluate", "sweep", "train"),
+    "policies.local.policy": ("LocalPolicy",),
+    "runs.api": ("collect", "evaluate", "sweep", "train", "tune"),
     "runs.solver": ("Solver",),
     "search.api": ("steer", "steer_async", "steer_without_forking", "steer_without_forking_async"),
     "search.check_env": ("check_env",),
@@ -55,7 +58,8 @@ if TYPE_CHECKING:
     from amc_jax.errors import AmcError
     from amc_jax.logs.reading import read_logs
     from amc_jax.policies.chat import ChatPolicy
-    from amc_jax.runs.api import collect, evaluate, sweep, train
+    from amc_jax.policies.local.policy import LocalPolicy
+    from amc_jax.runs.api import collect, evaluate, sweep, train, tune
     from amc_jax.runs.solver import Solver
     from amc_jax.search.api import (
         steer,

@@ -21,6 +21,7 @@ _COMMANDS = {
     "logs": "read logs that you have, and tell whether steering would help",
     "collect": "sample trajectories on the training tasks",
     "train": "train the value models that the methods need",
+    "tune": "train an adapter for a local model, by imitation or GRPO",
     "evaluate": "run each method on the test tasks, and print the table",
     "sweep": "evaluate over N, resampling, beta, backbone or loss",
     "report": "write report.html and the tables, also for an unfinished run",
@@ -137,7 +138,7 @@ def _parser() -> argparse.ArgumentParser:
                     f"--{field}", metavar="FIELD", help=f"the field that holds the {field}"
                 )
         elif name not in ("check", "report"):
-            needs = "updates and memory" if name == "train" else "cost"
+            needs = {"train": "updates and memory", "tune": "work"}.get(name, "cost")
             command.add_argument(
                 "--dry-run", action="store_true", help=f"only estimate the {needs}"
             )

@@ -142,14 +142,14 @@ class Bench:
         size = self.best_batch_size(functools.partial(peer.score, probe)) if len(probe) > 1 else 1
 
         def run_ours() -> None:
-            model._value._scorer.forget()
+            model._value._scorer.cache.forget()
             values["ours"] = np.concatenate([model.score_texts(texts) for texts in checks])
 
         def run_peer() -> None:
             values["peer"] = np.concatenate([peer.score(texts, size) for texts in checks])
 
         first = seconds(run_ours)
-        computed = model._value._scorer.computed_tokens
+        computed = model._value._scorer.cache.computed_tokens
         tokens = sum(len(model._value._encoder.text(text)) for texts in checks for text in texts)
         ours, theirs = best_times([run_ours, run_peer], repeats)
         return (
@@ -162,7 +162,7 @@ class Bench:
         model, last = ValueModel(self.checkpoint("append"), self.settings()), {}
 
         def run(first: int) -> None:
-            model._value._scorer.forget()
+            model._value._scorer.cache.forget()
             for at in range(first, 21):
                 last[first] = model([trajectory.until(at) for trajectory in self.trajectories])
 

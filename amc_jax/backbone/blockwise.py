@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
+from amc_jax.backbone.products import wide
+
 BLOCK = 128
-# A short extension is a few tokens of each particle. Their pasts differ, so small blocks skip more.
-_SHORT_EXTENSION, _SHORT_QUERY_BLOCK = 1024, 32
 _MASKED = -1e30  # Finite, so that a block with nothing visible gives no NaN.
 
 
@@ -24,12 +24,14 @@ class Cached(NamedTuple):
     Attributes:
       read: From slots [s] to their keys and values, [s, k, d] each.
       slots, starts, stops: [s]
+      query_block: Where the queries' pasts differ, small blocks skip more.
     """
 
     read: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
     slots: Any
     starts: Any
     stops: Any
+    query_block: int = BLOCK
 
 
 def attend(
@@ -44,8 +46,7 @@ def attend(
     rows, length, heads, dim = q_bthd.shape
     kv_heads = k_bskd.shape[2]
     offsets = jnp.arange(rows)[:, None] * length
-    is_short = cached is not None and length < _SHORT_EXTENSION
-    q_block = min(_SHORT_QUERY_BLOCK if is_short else BLOCK, rows * length)
+    q_block = min(BLOCK if cached is None else cached.query_block, rows * length)
 
     # The heads of a group are folded into the rows of one matrix product: [blocks, k, t*g, d].
     q = _blocks(q_bthd * dim**-0.5, q_block).reshape(-1, q_block, kv_heads, heads // kv_heads, dim)
@@ -75,11 +76,7 @@ def _logits(
     first: jax.Array, size: int, q: jax.Array, k: jax.Array, starts: jax.Array, stops: jax.Array
 ) -> jax.Array:
     query = (first + jnp.arange(q.shape[1]) // (q.shape[1] // size))[:, None]
-    return jnp.where((starts <= query) & (query < stops), _dot("ktd,ksd->kts", q, k), _MASKED)
-
-
-def _dot(axes: str, a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.einsum(axes, a.astype(b.dtype), b, preferred_element_type=jnp.float32)
+    return jnp.where((starts <= query) & (query < stops), wide("ktd,ksd->kts", q, k), _MASKED)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -92,11 +89,11 @@ def _forward(
 ) -> Any:
     sources: list[Any] = [(lambda j: (k[j], v[j]), starts, stops)]
     if cached is not None:
-        slots, *spans = (_blocks(x[None], BLOCK) for x in cached[1:])
+        slots, *spans = (_blocks(x[None], BLOCK) for x in cached[1:4])
         sources.append((lambda j: [x.swapaxes(0, 1) for x in cached.read(slots[j])], *spans))
 
     def one_query_block(block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        first, q_ktd = block
+        first, q_ktd = block[0], block[1].astype(k.dtype)
         column = jnp.zeros((*q_ktd.shape[:2], 1))
         sums = column + _MASKED, column, jnp.zeros(q_ktd.shape)
         for source in sources:
@@ -122,7 +119,7 @@ def _add_keys(
         new_peak = jnp.maximum(peak, logits.max(-1, keepdims=True))
         p, decay = jnp.exp(logits - new_peak), jnp.exp(peak - new_peak)
         total = decay * total + p.sum(-1, keepdims=True)
-        return new_peak, total, decay * out + _dot("kts,ksd->ktd", p, v_ksd)
+        return new_peak, total, decay * out + wide("kts,ksd->ktd", p, v_ksd)
 
     return jax.lax.fori_loop(0, count, add_key_block, sums)
 
@@ -134,6 +131,7 @@ def _backward(size: int, saved: Any, d_out: jax.Array) -> tuple[Any, ...]:
         first, q_ktd, out_ktd, d_out_ktd, log_total_kt = block
         count, order = _key_blocks(first, size, starts, stops)
         centre = jax.lax.optimization_barrier(out_ktd.astype(float) * d_out_ktd).sum(-1)[..., None]
+        q_ktd, d_out_ktd = q_ktd.astype(k.dtype), d_out_ktd.astype(k.dtype)
         # Transposed once here, so that no product in the loop has to.
         q_kdt, d_out_kdt = q_ktd.swapaxes(1, 2), d_out_ktd.swapaxes(1, 2)
 
@@ -141,11 +139,11 @@ def _backward(size: int, saved: Any, d_out: jax.Array) -> tuple[Any, ...]:
             dq, dk, dv = grads
             j = order[n]
             p = jnp.exp(_logits(first, size, q_ktd, k[j], starts[j], stops[j]) - log_total_kt)
-            d_logits = p * (_dot("ktd,ksd->kts", d_out_ktd, v[j]) - centre)
+            d_logits = p * (wide("ktd,ksd->kts", d_out_ktd, v[j]) - centre)
             return (
-                dq + _dot("kts,ksd->ktd", d_logits, k[j]),
-                dk.at[j].set(dk[j] + _dot("kdt,kts->kds", q_kdt, d_logits.astype(q.dtype))),
-                dv.at[j].set(dv[j] + _dot("kdt,kts->kds", d_out_kdt, p.astype(q.dtype))),
+                dq + wide("kts,ksd->ktd", d_logits, k[j]),
+                dk.at[j].set(dk[j] + wide("kdt,kts->kds", q_kdt, d_logits.astype(k.dtype))),
+                dv.at[j].set(dv[j] + wide("kdt,kts->kds", d_out_kdt, p.astype(k.dtype))),
             )
 
         dq, dk, dv = jax.lax.fori_loop(0, count, add_key_block, (jnp.zeros(q_ktd.shape), *d_kv))

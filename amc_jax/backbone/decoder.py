@@ -11,7 +11,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from amc_jax.backbone import attention, sharding
 from amc_jax.backbone.blockwise import Cached
-from amc_jax.backbone.lora import Adapters, LoRA, Projection
+from amc_jax.backbone.lora import Adapters, LoRA, PerLayer, Projection
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.backbone.weights import Weights
 
@@ -36,19 +36,28 @@ class Past(NamedTuple):
     """The cached tokens that one row of new tokens continues.
 
     Attributes:
-      pool: Keys and values of every cached token, [l, capacity, k, d] each.
+      pool: Keys and values of every cached token, [l, capacity, k, d] each, as `bits_of`.
       slots: [s] Where in the pool the visible ones are.
       starts, stops: [s] The new tokens that see each of them.
+      query_block: How many new tokens attend together.
     """
 
     pool: KeysValues
     slots: Any
     starts: Any
     stops: Any
+    query_block: int
 
-    def in_layer(self, layer: jax.Array) -> Cached:
-        keys, values = self.pool
-        return Cached(lambda slots: (keys[layer, slots], values[layer, slots]), *self[1:])
+    def in_layer(self, layer: jax.Array, dtype: Any) -> Cached:
+        def read(slots: jax.Array) -> Any:
+            return [bits[layer, slots].view(dtype) for bits in self.pool]
+
+        return Cached(read, *self[1:])
+
+
+def bits_of(dtype: Any) -> Any:
+    """The type that a pool stores. XLA's CPU backend would widen all of a bfloat16 one to write."""
+    return jnp.uint16 if dtype == jnp.bfloat16 else dtype
 
 
 def true_precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
@@ -65,7 +74,7 @@ class RMSNorm(nnx.Module):
     def __call__(self, x: jax.Array) -> jax.Array:
         wide = x.astype(jnp.float32)
         wide = _times(wide, jax.lax.rsqrt(jnp.mean(wide * wide, -1, keepdims=True) + self.eps))
-        return _times(wide.astype(x.dtype), self.scale[...])
+        return _times(wide.astype(x.dtype), self.scale[...].astype(x.dtype))
 
 
 def _times(x: jax.Array, factor: jax.Array) -> jax.Array:
@@ -101,11 +110,11 @@ class Layer(nnx.Module):
         self.projections = nnx.Dict({name: projection(name) for name in PROJECTIONS})
 
     def __call__(
-        self, x_btd: jax.Array, rotation: Any, attend: Any, dropout_keys: jax.Array | None
+        self, x_btd: jax.Array, index: jax.Array, rotation: Any, attend: Any, dropout_keys: Any
     ) -> tuple[jax.Array, KeysValues]:
         def project(name: str, x: jax.Array) -> jax.Array:
             key = None if dropout_keys is None else dropout_keys[list(PROJECTIONS).index(name)]
-            return checkpoint_name(self.projections[name](x, key), "projection")
+            return checkpoint_name(self.projections[name](x, index, key), "projection")
 
         with jax.named_scope("attention"):
             h = self.attention_norm(x_btd)
@@ -146,28 +155,35 @@ class Decoder(nnx.Module):
         dropout_keys: jax.Array | None = None,
         remat: bool = True,
     ) -> tuple[jax.Array, KeysValues]:
-        """Final hidden states [b, t, d], and the tokens' keys and values [l, b, t, k, d].
+        """Final hidden states [b, t, d], and the tokens' keys and values [l, b, t, k, d] as bits.
 
         Args:
           dropout_keys: [b] One key for each row; None turns dropout off.
           remat: In the backward pass, recompute each layer from its input. Otherwise the results
             of its projections and attention are kept, and only the cheap parts are recomputed.
         """
-        x_btd = sharding.keep_rows_split(self.embedding[...][tokens.ids])
+        structure, apart, stacked = nnx.split(self.layers, PerLayer, ...)
+        x_btd, dtype = (
+            sharding.keep_rows_split(self.embedding[...][tokens.ids]),
+            self.embedding.dtype,
+        )
+        if apart:  # A CPU only multiplies in bfloat16. Rounding between other steps is extra work.
+            x_btd = x_btd.astype(float)
         angles = tokens.positions[..., None, None].astype(jnp.float32) * _frequencies(self.spec)
         rotation = jnp.cos(angles).astype(x_btd.dtype), jnp.sin(angles).astype(x_btd.dtype)
         starts = jnp.broadcast_to(jnp.arange(tokens.ids.shape[1]), tokens.ids.shape)
-        structure, stacked = nnx.split(self.layers)
 
-        def apply_layer(x_btd: jax.Array, inputs: Any) -> tuple[jax.Array, KeysValues]:
+        def apply_layer(x_btd: jax.Array, inputs: Any) -> tuple[jax.Array, Any]:
             index, weights, keys = inputs
-
-            cached = None if past is None else past.in_layer(index)
+            cached = None if past is None else past.in_layer(index, dtype)
 
             def attend(q: jax.Array, k: jax.Array, v: jax.Array) -> jax.Array:
+                k, v = k.astype(dtype), v.astype(dtype)
                 return attention.attend(q, k, v, starts, tokens.ends, self.kernel, cached)
 
-            return nnx.merge(structure, weights)(x_btd, rotation, attend, keys)
+            layer = nnx.merge(structure, apart, weights)
+            x_btd, fresh = layer(x_btd, index, rotation, attend, keys)
+            return x_btd, tuple(x.astype(dtype).view(bits_of(dtype)) for x in fresh)
 
         kept = () if remat else ("projection", "attention")
         policy = jax.checkpoint_policies.save_only_these_names(*kept)
@@ -196,5 +212,7 @@ def _frequencies(spec: Spec) -> np.ndarray:
 
 
 def _rotate(x: jax.Array, cos: jax.Array, sin: jax.Array) -> jax.Array:
-    first, second = jnp.split(x, 2, -1)
-    return jnp.concatenate([first * cos - second * sin, second * cos + first * sin], -1)
+    """The barrier keeps this out of the transposition that follows, where it is not vectorised."""
+    halves = x.reshape(*x.shape[:-1], 2, -1)
+    turned = halves * cos[..., None, :] + halves[..., ::-1, :] * jnp.stack([-sin, sin], -2)
+    return jax.lax.optimization_barrier(turned).reshape(x.shape)

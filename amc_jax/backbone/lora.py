@@ -10,6 +10,7 @@ import numpy as np
 from flax import nnx
 from jax.ad_checkpoint import checkpoint_name
 
+from amc_jax.backbone import products
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 
 Adapters = dict[str, tuple[Any, Any]]  # By projection: A [layers, in, r] and B [layers, r, out].
@@ -23,37 +24,39 @@ class LoRA:
     dropout: float = 0.0
 
 
-def new_adapters(spec: Spec, rank: int, seed: int) -> Adapters:
+def new_adapters(spec: Spec, rank: int, seed: int) -> dict[str, np.ndarray]:
     """As PEFT starts them: A uniform and B zero, so the model is unchanged."""
     rng = np.random.default_rng(seed)
-    adapters = {}
+    trained = {}
     for name in PROJECTIONS:
         inputs, outputs = spec.projection_shape(name)
         a = rng.uniform(-1, 1, (spec.layers, inputs, rank)) / math.sqrt(inputs)
-        adapters[name] = a.astype(np.float32), np.zeros((spec.layers, rank, outputs), np.float32)
-    return adapters
+        trained[f"{name}.lora_a"] = a.astype(np.float32)
+        trained[f"{name}.lora_b"] = np.zeros((spec.layers, rank, outputs), np.float32)
+    return trained
 
 
-def merged(kernel: jax.Array, a: jax.Array, b: jax.Array, lora: LoRA) -> jax.Array:
-    """The kernel with its adapter added in. It takes over the kernel's memory."""
-    add = jax.jit(_add_adapter, donate_argnums=0, out_shardings=kernel.sharding)
-    return add(kernel, a, b, lora.scale)
+def adapters_in(trained: dict[str, Any]) -> Adapters:
+    """From weights named `PROJECTION.lora_a` and `PROJECTION.lora_b`."""
+    adapted = (name for name in PROJECTIONS if f"{name}.lora_a" in trained)
+    return {name: (trained[f"{name}.lora_a"], trained[f"{name}.lora_b"]) for name in adapted}
 
 
-def _add_adapter(kernel: jax.Array, a: jax.Array, b: jax.Array, scale: float) -> jax.Array:
-    return kernel + jnp.matmul(scale * a, b, precision="highest")
+class PerLayer(nnx.Variable):
+    """A tuple of every layer's array. A scan does not slice it."""
 
 
 class Projection(nnx.Module):
     def __init__(self, kernel: Any, bias: Any, adapter: tuple[Any, Any] | None, lora: LoRA) -> None:
-        self.kernel = nnx.Param(kernel)
+        self.kernel = PerLayer(kernel) if isinstance(kernel, tuple) else nnx.Param(kernel)
         self.bias = None if bias is None else nnx.Param(bias)
         self.lora_a = None if adapter is None else nnx.LoRAParam(adapter[0])
         self.lora_b = None if adapter is None else nnx.LoRAParam(adapter[1])
         self.lora = lora
 
-    def __call__(self, x: jax.Array, key: jax.Array | None = None) -> jax.Array:
-        y = x @ self.kernel[...]
+    def __call__(self, x: jax.Array, layer: jax.Array, key: jax.Array | None = None) -> jax.Array:
+        kernel = self.kernel.get_value()
+        y = products.by_layer(x, kernel, layer) if isinstance(kernel, tuple) else x @ kernel
         if self.bias is not None:
             y += self.bias[...]
         if self.lora_a is None or self.lora_b is None:

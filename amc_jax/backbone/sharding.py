@@ -1,7 +1,9 @@
 """The device mesh, and where each array lives on it."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +14,7 @@ from jax.sharding import PartitionSpec as P
 from amc_jax.errors import require
 
 ROWS = ("data", "fsdp")  # A batch is split over every device; weights over "fsdp" alone.
+_COLLECTIVES = threading.RLock()
 
 
 def make_mesh(fsdp: int = 1, local: bool = False) -> Mesh:
@@ -23,6 +26,13 @@ def make_mesh(fsdp: int = 1, local: bool = False) -> Mesh:
         f"fsdp={fsdp} must divide the number of devices, {len(devices)}. Use 0 for all of them.",
     )
     return Mesh(device_grid(devices, fsdp), ROWS, axis_types=(AxisType.Auto,) * 2)
+
+
+@contextlib.contextmanager
+def using(mesh: Mesh) -> Iterator[None]:
+    """Threads take turns on several devices, which would deadlock on programs in two orders."""
+    with _COLLECTIVES if mesh.size > 1 else contextlib.nullcontext(), jax.set_mesh(mesh):
+        yield
 
 
 def device_grid(devices: Sequence[Any], fsdp: int) -> np.ndarray:

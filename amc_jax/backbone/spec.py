@@ -88,14 +88,18 @@ class Spec:
         return cls(**fields)
 
 
-def read_spec(folder: Path) -> Spec:
-    """Reads either config format. Refuses what we cannot compute, with every reason."""
+def text_config(folder: Path) -> Any:
     from transformers import AutoConfig
 
     try:
-        config = AutoConfig.from_pretrained(folder, trust_remote_code=False).get_text_config()
+        return AutoConfig.from_pretrained(folder, trust_remote_code=False).get_text_config()
     except Exception as error:
         raise InputError(f"Cannot read {folder / 'config.json'}: {error!s:.300}") from None
+
+
+def read_spec(folder: Path) -> Spec:
+    """Reads either config format. Refuses what we cannot compute, with every reason."""
+    config = text_config(folder)
     family = config.model_type
     rope = getattr(config, "rope_parameters", None) or {}
     rope_type = rope.get("rope_type", rope.get("type", "default"))

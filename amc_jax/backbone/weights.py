@@ -14,11 +14,12 @@ import numpy as np
 from jax.sharding import Mesh
 from safetensors import SafetensorError, safe_open
 
-from amc_jax.backbone import sharding
-from amc_jax.backbone.spec import Spec
+from amc_jax.backbone import products, sharding
+from amc_jax.backbone.spec import Spec, text_config
 from amc_jax.errors import InputError, refuse, require
 
 Weights = dict[str, Any]
+OUTPUT = "lm_head.weight"
 
 _PREFIX = re.compile(r"^(language_model\.model\.|model\.language_model\.|model\.)")
 _FLOATS = ("F16", "BF16", "F32", "F64")
@@ -26,7 +27,15 @@ _IN_USE: weakref.WeakValueDictionary[Any, jax.Array] = weakref.WeakValueDictiona
 _LOADING = threading.Lock()
 
 
-def find_backbone(name: str, config_only: bool = False, revision: str | None = None) -> Path:
+def compute_dtype(name: str, platform: str) -> jnp.dtype:
+    if name == "auto":
+        name = "float32" if platform in ("cpu", "old_cuda") else "bfloat16"
+    return jnp.dtype(name)
+
+
+def find_backbone(
+    name: str, config_only: bool = False, revision: str | None = None, key: str = "value.backbone"
+) -> Path:
     """A local folder, or the cached download of a hub id. `config_only` leaves out the weights."""
     folder = Path(name).expanduser()
     if folder.is_dir():
@@ -35,7 +44,7 @@ def find_backbone(name: str, config_only: bool = False, revision: str | None = N
             f"The backbone folder {name} has no config.json. Use a Hugging Face model folder.",
         )
         return folder
-    fix = "Name a Hugging Face folder or hub id with --config.value.backbone=..."
+    fix = f"Name a Hugging Face folder or hub id with --config.{key}=..."
     require(
         folder.suffix.lower() != ".gguf",
         f"The backbone {name} is a GGUF file. Convert it with transformers: load the model and "
@@ -46,7 +55,9 @@ def find_backbone(name: str, config_only: bool = False, revision: str | None = N
     require(re.fullmatch(r"\w[\w.-]*/[\w.-]+", name), f"{missing}. {fix}")
     import huggingface_hub
 
-    patterns = ["*.json", "*.txt", "*.model"] + ["model*.safetensors"] * (not config_only)
+    patterns = ["*.json", "*.txt", "*.model", "*.jinja"] + ["model*.safetensors"] * (
+        not config_only
+    )
     try:
         return Path(
             huggingface_hub.snapshot_download(name, revision=revision, allow_patterns=patterns)
@@ -65,35 +76,74 @@ def revision_of(name: str, folder: Path) -> str | None:
 
 
 def load_weights(folder: Path, spec: Spec, dtype: Any, mesh: Mesh) -> Weights:
-    """The host holds one shard of one stacked weight at a time.
-
-    Models on one backbone share its arrays, except in float32, where scoring overwrites them.
-    """
+    """Models on one backbone share its arrays. The host holds one shard of one weight at a time."""
     index = _checked_index(folder, spec)
+    place = functools.partial(_shared, folder, jnp.dtype(dtype), mesh)
 
-    def read(name: str, shape: tuple[int, ...], where: tuple[slice, ...]) -> np.ndarray:
-        where = tuple(slice(*part.indices(size)) for part, size in zip(where, shape, strict=True))
+    def read_layer(name: str, layer: int, where: tuple[slice, ...]) -> np.ndarray:
+        return _read_slice(*index[f"layers.{layer}.{name}"], where[::-1]).T
+
+    def read_stack(name: str, where: tuple[slice, ...]) -> np.ndarray:
         shard = np.empty([part.stop - part.start for part in where], dtype)
-        if name not in spec.layer_shapes():
-            shard[...] = _read_slice(*index[name], where)
-            return shard
         for row, layer in enumerate(spec.layer_ids[where[0]]):
-            shard[row] = _read_slice(*index[f"layers.{layer}.{name}"], where[:0:-1]).T
+            shard[row] = read_layer(name, layer, where[1:])
         return shard
 
-    sources = frozenset((file.resolve(), file.stat().st_mtime_ns) for file in _weight_files(folder))
-    in_use = {} if jnp.dtype(dtype) == jnp.float32 else _IN_USE
-
-    def load(name: str, shape: tuple[int, ...]) -> jax.Array:
-        key = sources, spec, name, jnp.dtype(dtype), mesh
-        if (array := in_use.get(key)) is None:
-            array = in_use[key] = jax.make_array_from_callback(
-                shape, sharding.for_weight(mesh, shape), functools.partial(read, name, shape)
+    def load(name: str, shape: tuple[int, ...]) -> Any:
+        if name not in spec.layer_shapes():
+            return place(name, shape, functools.partial(_read_slice, *index[name]))
+        if len(shape) == 3 and products.keeps_layers_apart(mesh):
+            return tuple(
+                place((name, layer), shape[1:], functools.partial(read_layer, name, layer))
+                for layer in spec.layer_ids
             )
-        return array.block_until_ready()
+        return place((name, spec.layer_ids), shape, functools.partial(read_stack, name))
 
+    return {name: load(name, shape) for name, shape in spec.shapes().items()}
+
+
+def load_language_model(folder: Path, spec: Spec, dtype: Any, mesh: Mesh) -> Weights:
+    """`load_weights`, and the `OUTPUT` matrix [vocab, hidden], which may be the embedding."""
+    found = _find_output(folder, spec)
+    frozen = load_weights(folder, spec, dtype, mesh)
+    if found is None:
+        return frozen | {OUTPUT: frozen["embed_tokens.weight"]}
+    read = functools.partial(_read_slice, *found[:2])
+    return frozen | {OUTPUT: _shared(folder, jnp.dtype(dtype), mesh, OUTPUT, found[2], read)}
+
+
+def _find_output(folder: Path, spec: Spec) -> tuple[Path, str, tuple[int, ...]] | None:
+    _checked_index(folder, spec)
+    for file in _weight_files(folder):
+        with safe_open(file, "numpy") as tensors:
+            for key in (key for key in tensors.keys() if key.endswith(OUTPUT)):  # noqa: SIM118
+                shape = tuple(tensors.get_slice(key).get_shape())
+                require(
+                    shape[1:] == (spec.hidden,) and shape[0] <= spec.vocab,
+                    f"{key} in {folder} has shape {shape}, which does not fit its config.",
+                )
+                return file, key, shape
+    require(
+        getattr(text_config(folder), "tie_word_embeddings", False),
+        f"{folder} has no {OUTPUT}, so it cannot write text. Save it as a causal language model.",
+    )
+    return None
+
+
+def _shared(
+    folder: Path, dtype: jnp.dtype, mesh: Mesh, name: Any, shape: tuple[int, ...], read: Any
+) -> jax.Array:
+    def read_shard(where: tuple[slice, ...]) -> np.ndarray:
+        where = tuple(slice(*part.indices(size)) for part, size in zip(where, shape, strict=True))
+        return np.ascontiguousarray(read(where), dtype)
+
+    sources = frozenset((file.resolve(), file.stat().st_mtime_ns) for file in _weight_files(folder))
+    key = sources, name, dtype, mesh
     with _LOADING:
-        return {name: load(name, shape) for name, shape in spec.shapes().items()}
+        if (array := _IN_USE.get(key)) is None:
+            where = sharding.for_weight(mesh, shape)
+            array = _IN_USE[key] = jax.make_array_from_callback(shape, where, read_shard)
+        return array.block_until_ready()
 
 
 def random_weights(spec: Spec, seed: int) -> Weights:

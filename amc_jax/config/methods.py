@@ -38,6 +38,10 @@ class Method:
         return self.strategy in (Strategy.PAPER, Strategy.PLUS)
 
     @property
+    def is_tuned(self) -> bool:
+        return self.policy != "policy"
+
+    @property
     def in_rounds(self) -> bool:
         return self.strategy in (Strategy.RETRY, Strategy.AUTO)
 
@@ -55,4 +59,5 @@ METHODS = {
     "auto": Method(Strategy.AUTO, "crimson"),
     "no_fork": Method(Strategy.PROPOSALS, "C9", model=PLUS_MODEL),
     "grpo": Method(Strategy.ONE, "teal", policy="grpo"),
+    "grpo_best_of_n": Method(Strategy.INDEPENDENT, "navy", policy="grpo"),
 }

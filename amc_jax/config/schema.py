@@ -9,6 +9,7 @@ from amc_jax.envs.suite import SPLITS, EnvSettings
 from amc_jax.errors import require, require_choice
 from amc_jax.policies.settings import SCRIPTED, PolicySettings, check_url
 from amc_jax.training.settings import TrainSettings
+from amc_jax.training.tuning.settings import TuneSettings
 from amc_jax.value.settings import ValueSettings
 
 
@@ -201,7 +202,7 @@ class Config:
     concurrency: How many tasks run at once.
     surrogate: Collects in place of `policy`.
     judge: Gives the scores of `zero_shot` and `foa`. Default: `policy`.
-    grpo: A fine-tuned policy, run once per task as the method `grpo`.
+    grpo: The policy of `grpo` and `grpo_best_of_n`. Default: what `tune` left in the run folder.
     """
 
     tasks: tuple[str, ...] = ()
@@ -228,6 +229,7 @@ class Config:
     budget: Budget = Budget()
     ray: Ray = Ray()
     hosts: Hosts = Hosts()
+    tune: TuneSettings = TuneSettings()
 
     def __post_init__(self) -> None:
         require(self.methods, f"methods is empty. Choose from: {', '.join(METHODS)}.")

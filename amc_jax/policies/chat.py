@@ -10,7 +10,7 @@ from typing import Any
 
 from amc_jax import chats
 from amc_jax.defaults import is_default
-from amc_jax.errors import RunStopped, ServiceError, TaskError, require_choice
+from amc_jax.errors import RunStopped, ServiceError, TaskError, require, require_choice
 from amc_jax.policies import history
 from amc_jax.policies.address import Address
 from amc_jax.policies.connections import Connections, Unreachable
@@ -52,8 +52,8 @@ class ChatPolicy(PaidSampler):
     def __init__(self, model: str, base_url: str = "", **options: Any) -> None:
         for name in options:
             require_choice("option", name, [f.name for f in dataclasses.fields(PolicySettings)])
-        options = {k: v.item() if hasattr(v, "item") else v for k, v in options.items()}  # numpy
-        self._settings = settings = PolicySettings(model, base_url, **options)
+        self._settings = settings = PolicySettings.of(model=model, base_url=base_url, **options)
+        require(not settings.local, "For a model in this process, use amc_jax.LocalPolicy.")
         super().__init__(settings.max_requests, _MAX_CHOICES if settings.share_requests else 1)
         self.model = model
         self._address = Address.of(settings)
@@ -61,9 +61,6 @@ class ChatPolicy(PaidSampler):
         self._connections = Connections(self._address)
         self._refused: set[str] = set()
         self._has_answered = self._has_replied = False
-
-    async def __call__(self, messages: list[Message]) -> str:
-        return (await self.sample(Request(messages, (random.SystemRandom().getrandbits(63),))))[0]
 
     async def complete(self, request: Request, account: Account) -> Completion:
         messages, options = history.sendable(request.messages), self._options(request)

@@ -3,10 +3,11 @@
 import abc
 import dataclasses
 import functools
+import random
 from collections.abc import Awaitable, Callable
 
 from amc_jax import concurrency
-from amc_jax.chats import message_of
+from amc_jax.chats import Message, message_of
 from amc_jax.errors import ServiceError
 from amc_jax.protocols import FunctionSampler, Policy, Request, Sampler
 
@@ -47,6 +48,9 @@ class PaidSampler(Sampler):
     def __init__(self, max_requests: int, replies_per_request: int = 1) -> None:
         self.replies_per_request = replies_per_request
         self._gate = concurrency.Gate(max_requests)
+
+    async def __call__(self, messages: list[Message]) -> str:
+        return (await self.sample(Request(messages, (random.SystemRandom().getrandbits(63),))))[0]
 
     @abc.abstractmethod
     async def complete(self, request: Request, account: Account) -> Completion:

@@ -14,7 +14,7 @@ def dollars(settings: PolicySettings, inputs: float, cached: float, outputs: flo
         )
         total = (inputs - cached) * settings.input_price + cached * cached_price
         return (total + outputs * settings.output_price) / 1e6
-    if settings.function or not _is_listed(settings.model, base_url(settings)):
+    if settings.function or settings.local or not _is_listed(settings.model, base_url(settings)):
         return None
     return _listed_cost(settings.model, base_url(settings), int(inputs), int(cached), int(outputs))
 

@@ -4,11 +4,16 @@ import dataclasses
 import json
 import re
 import urllib.parse
+from typing import Any
 
 from amc_jax.defaults import default
-from amc_jax.errors import require
+from amc_jax.errors import require, require_choice
 
 SCRIPTED = "scripted"
+LOCAL_OPTIONS = (
+    *("temperature", "top_p", "max_tokens", "extra_body", "dtype", "fsdp", "cache_mb"),
+    *("max_requests", "input_price", "output_price"),
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +30,8 @@ class PolicySettings:
     timeout: Seconds for one request.
     max_requests: The most requests in flight from one process.
     input_price, cached_price, output_price: Dollars per million tokens.
+    local: An open-weight model or an adapter on one, to run in this process instead.
+    dtype, fsdp, cache_mb: For `local`, as the `value.*` keys are for a value model.
     """
 
     model: str = ""
@@ -44,15 +51,29 @@ class PolicySettings:
     input_price: float | None = None
     cached_price: float | None = None
     output_price: float | None = None
+    local: str = ""
+    dtype: str = "auto"
+    fsdp: int = 1
+    cache_mb: int = 2048
+
+    @classmethod
+    def of(cls, **options: Any) -> "PolicySettings":
+        """From a caller's keywords, which may be numpy's numbers."""
+        return cls(**{k: v.item() if hasattr(v, "item") else v for k, v in options.items()})
 
     def __post_init__(self) -> None:
         check_url(self.base_url, "base_url")
+        require(
+            not (self.local and (self.base_url or self.function)),
+            "local runs a model in this process, so leave base_url and function unset.",
+        )
+        require_choice("dtype", self.dtype, ("auto", "float32", "bfloat16"))
         require(self.skill is None or 0 <= self.skill <= 1, "skill must be from 0 to 1.")
         require(self.temperature >= 0, "temperature must not be negative.")
         require(0 < self.top_p <= 1, "top_p must be above 0 and at most 1.")
-        for name in ("max_tokens", "timeout", "max_requests"):
+        for name in ("max_tokens", "timeout", "max_requests", "cache_mb"):
             require(getattr(self, name) > 0, f"{name} must be above 0.")
-        for name in ("retries", "input_price", "cached_price", "output_price"):
+        for name in ("retries", "fsdp", "input_price", "cached_price", "output_price"):
             require((getattr(self, name) or 0) >= 0, f"{name} must not be negative.")
         require(
             (self.input_price is None) == (self.output_price is None),
@@ -70,11 +91,11 @@ class PolicySettings:
 
     @property
     def is_set(self) -> bool:
-        return bool(self.model or self.function)
+        return bool(self.model or self.function or self.local)
 
     @property
     def is_scripted(self) -> bool:
-        return self.model == SCRIPTED and not self.function
+        return self.model == SCRIPTED and not (self.function or self.local)
 
 
 def check_url(url: str, name: str) -> None:

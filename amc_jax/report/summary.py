@@ -176,11 +176,11 @@ def _training_calls(keys: dict[str, Any], folder: RunFolder) -> int | None:
 def _baselines(label: str, methods: dict[str, Any]) -> dict[str, str]:
     """By the key of its gain: the row with the same N if there is one, or else the run's own."""
     own = methods[label]
-    strategy = METHODS[own["method"]].strategy
-    if strategy in (Strategy.INDEPENDENT, Strategy.RETRY):
+    entry = METHODS[own["method"]]
+    if entry.strategy in (Strategy.INDEPENDENT, Strategy.RETRY) and not entry.is_tuned:
         return {}
     wanted = {"gain": "best_of_n", "gain_over_retry": "retry"}
-    if strategy is Strategy.PROPOSALS:
+    if entry.strategy is Strategy.PROPOSALS or (entry.is_tuned and entry.strategy is Strategy.ONE):
         wanted["gain_over_single"] = "single"
     return {
         key: other

@@ -19,7 +19,7 @@ from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import RunStopped, require
 from amc_jax.logs import reading
-from amc_jax.runs import collecting, evaluating, hosts, inputs, survey, training
+from amc_jax.runs import collecting, evaluating, hosts, inputs, survey, training, tuning
 from amc_jax.runs.rows import Row, rows_of
 from amc_jax.runs.sweep import sweep_rows
 from amc_jax.runs.worker import make_sampler
@@ -51,6 +51,12 @@ def train(config: Any, workdir: Workdir, *, dry_run: bool = False) -> list[Path]
         else:
             training.train(config, suite, folder, models)
         return list(models)
+
+
+def tune(config: Any, workdir: Workdir, *, dry_run: bool = False) -> Path:
+    """Trains an adapter for `policy.local` by `tune.objective`, and returns its folder."""
+    with _opened(config, workdir, dry_run) as (config, suite, folder):
+        return tuning.tune(config, suite, folder, dry_run)
 
 
 def evaluate(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, Any]:
@@ -122,6 +128,7 @@ def _opened(
 ) -> Iterator[tuple[Config, Suite, RunFolder]]:
     folder = RunFolder(workdir)
     config = loading.as_of(loading.load(source), folder.generation())
+    config = tuning.with_own_grpo(config, folder)
     hosts.start_jax(config)
     writes = not dry_run and jax.process_index() == 0
     with (

@@ -15,6 +15,7 @@ from amc_jax.config.methods import PAPER_MODEL, Strategy
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
+from amc_jax.policies.local.source import Source
 from amc_jax.report import summary
 from amc_jax.runs import data, inputs
 from amc_jax.runs.episodes import Episodes
@@ -41,7 +42,8 @@ def runnable(rows: list[Row]) -> list[Row]:
         role = row.entry.policy
         require(
             row.policy.is_set,
-            f"The method {row.method} needs --config.{role}.model and {role}.base_url.",
+            f"The method {row.method} needs a tuned policy. Run `amc-jax tune` with "
+            f"--config.tune.objective=grpo, or set {role}.local, or {role}.model and base_url.",
         )
         require(
             not (row.entry.strategy is Strategy.AUTO and row.config.search.hidden_rewards),
@@ -90,6 +92,10 @@ def evaluate(
     for row in rows:
         saved = models[row.label][1] if row.label in models else None
         settings = _row_settings(row, saved)
+        if row.policy.local:
+            card = Source.find(row.policy.local).card
+            _warn_if_seen(row.policy.local, card.tasks, tasks)
+            settings |= {"training_calls": card.training_calls} if row.entry.is_tuned else {}
         if row.label in learners:
             settings |= {
                 "train.data": data.fingerprint(logged),
@@ -160,11 +166,15 @@ def _read_model(path: Path, row: Row, tasks: list[Any]) -> Saved:
         f"{path} was trained with search.hidden_rewards={saved.card.template.hidden_rewards}. "
         "Use the same setting.",
     )
-    if seen := set(saved.card.tasks) & set(map(str, tasks)):
+    _warn_if_seen(path, saved.card.tasks, tasks)
+    return saved
+
+
+def _warn_if_seen(path: Any, trained_on: tuple[str, ...], tasks: list[Any]) -> None:
+    if seen := set(trained_on) & set(map(str, tasks)):
         _log.warning(
             "%s was trained on %d of these tasks, so its score is too kind.", path, len(seen)
         )
-    return saved
 
 
 def _row_settings(row: Row, saved: Saved | None) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import InputError, require
+from amc_jax.policies.local.source import Source
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.value import prompted
 from amc_jax.value.text import Template
@@ -24,6 +25,7 @@ _RESULT_KEYS = (
     "reasoning_effort",
     "extra_body",
 )
+COMMIT = "the backbone's hub commit"  # Stored, so that training resumes on the same weights.
 _OPERATIONAL_ENV_KEYS = ("env.url", "env.slots", "env.timeout")
 _log = logging.getLogger(__name__)
 
@@ -62,8 +64,8 @@ def _tasks_in(path: Path, suite: Suite) -> list[Any]:
     return tasks
 
 
-def system_prompt(config: Config, suite: Suite) -> str:
-    return _prompt(config.prompts.agent, suite.system_prompt(config.prompts.style))
+def system_prompt(config: Config, suite: Suite | None) -> str:
+    return _prompt(config.prompts.agent, suite.system_prompt(config.prompts.style) if suite else "")
 
 
 def template(config: Config, suite: Suite | None, layout: str) -> Template:
@@ -100,7 +102,10 @@ def acting_settings(config: Config, policy: PolicySettings, role: str) -> dict[s
 
 
 def policy_settings(policy: PolicySettings, role: str) -> dict[str, Any]:
-    return {f"{role}.{key}": getattr(policy, key) for key in _RESULT_KEYS}
+    keys = {key: getattr(policy, key) for key in _RESULT_KEYS}
+    if policy.local:
+        keys["model"] = Source.find(policy.local, config_only=True).name
+    return {f"{role}.{key}": setting for key, setting in keys.items()}
 
 
 def prompt_settings(config: Config, *names: str) -> dict[str, str]:

@@ -59,7 +59,7 @@ def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Ro
             "the training data": _as_stored(fingerprint, config, folder, path),
         }
         if jax.process_index() == 0:
-            has_results = any((path / "state").glob("[0-9]*")) or progress.is_finished(path)
+            has_results = progress.has_state(path) or progress.is_finished(path)
             folder.claim(f"train:{path.name}", keys, has_results)
         if not progress.is_finished(path):
             _log.info("train: %s, on %s.", path, fingerprint)

@@ -15,8 +15,9 @@ from amc_jax.envs.suite import Suite
 from amc_jax.errors import CopyError, require
 from amc_jax.policies import prices
 from amc_jax.policies.chat import ChatPolicy
+from amc_jax.policies.local.policy import LocalPolicy
 from amc_jax.policies.paid import FunctionPolicy, PaidSampler
-from amc_jax.policies.settings import PolicySettings
+from amc_jax.policies.settings import LOCAL_OPTIONS, PolicySettings
 from amc_jax.protocols import Sampler, Value, derive_seed
 from amc_jax.runs import inputs
 from amc_jax.runs.rows import Row
@@ -74,7 +75,7 @@ def make_sampler(settings: PolicySettings, suite: Suite, config: Config) -> Samp
         return suite.stand_in(settings.skill)
     require(
         config.budget.dollars is None or prices.dollars(settings, 0, 0, 0) is not None,
-        f"budget.dollars is set, but the price of {settings.function or settings.model} is "
+        f"budget.dollars is set, but the price of {settings.local or settings.function or settings.model} is "
         "unknown. Set its input_price and output_price, or cap budget.calls.",
     )
     if settings.function:
@@ -83,7 +84,11 @@ def make_sampler(settings: PolicySettings, suite: Suite, config: Config) -> Samp
             "The tokens of a policy.function cannot be counted. Cap budget.calls instead.",
         )
         return FunctionPolicy(imports.resolve(settings.function), settings.max_requests)
-    return ChatPolicy(**dataclasses.asdict(settings))
+    return local_policy(settings) if settings.local else ChatPolicy(**dataclasses.asdict(settings))
+
+
+def local_policy(settings: PolicySettings) -> LocalPolicy:
+    return LocalPolicy(settings.local, **{name: getattr(settings, name) for name in LOCAL_OPTIONS})
 
 
 class Worker:

@@ -151,7 +151,7 @@ class Filter:
 
     def _sample(self, particle: Particle, slots: Sequence[int]) -> Awaitable[list[str]]:
         step = len(particle.trajectory.steps)
-        seeds = tuple(derive_seed(self._seed, step, self._first_slot + slot) for slot in slots)
+        seeds = tuple(turn_seed(self._seed, step, self._first_slot + slot) for slot in slots)
         return self.scene.sampler.sample(particle.request(seeds, self._system_prompt or ""))
 
     async def _act(self, particle: Particle, reply: str) -> None:
@@ -239,6 +239,10 @@ class Filter:
             shortened=await count_shortened(self._value, self._checks),
             failures=tuple(failure.traceback for failure in self._failures),
         )
+
+
+def turn_seed(seed: int, step: int, slot: int) -> int:
+    return derive_seed(seed, step, slot)
 
 
 async def _close(particles: Sequence[Particle]) -> None:

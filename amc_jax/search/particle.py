@@ -75,9 +75,8 @@ class Particle:
     def request(self, seeds: tuple[int, ...], system_prompt: str) -> Request:
         if isinstance(self.env, OwnLoop):
             return self.env.request(seeds)
-        state, tools = self.trajectory, getattr(self.env, "tools", None)
+        state, options = self.trajectory, tools_of(self.env)
         verbatim = state.messages(system_prompt, verbatim=True)
-        options = {"tools": tools} if _are_declarations(tools) else {}
         return Request(state.messages(system_prompt), seeds, state.task, verbatim, options)
 
     def parse(self, reply: str) -> str:
@@ -140,12 +139,13 @@ class Particle:
         return await self._copy.call(method, *args)
 
 
-def _are_declarations(tools: Any) -> bool:
-    """An environment may have `tools` of another kind for its own use."""
-    declared = isinstance(tools, (list, tuple)) and len(tools) > 0
-    return declared and all(
+def tools_of(env: Any) -> dict[str, Any]:
+    """As fields of a request. An environment may have `tools` of another kind for its own use."""
+    tools: Any = getattr(env, "tools", None)
+    are_declarations = isinstance(tools, (list, tuple)) and all(
         isinstance(tool, dict) and "function" in tool and "type" in tool for tool in tools
     )
+    return {"tools": tools} if are_declarations and tools else {}
 
 
 def _steady(trajectory: Trajectory) -> Any:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import grain
@@ -10,11 +10,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from amc_jax.backbone import sharding
+from amc_jax.backbone import packing, sharding
 from amc_jax.backbone.decoder import Tokens
-from amc_jax.training.examples import Example, Run
+from amc_jax.training.examples import Run
 from amc_jax.training.settings import TrainSettings
-from amc_jax.value import packing
 from amc_jax.value.encoder import Encoder
 
 _ALIGNMENT = 128
@@ -24,8 +23,11 @@ _ALIGNMENT = 128
 class Row:
     """Examples that go through the network together, and a bound on their tree's size."""
 
-    examples: list[Example] = dataclasses.field(default_factory=list)
+    examples: list[Any] = dataclasses.field(default_factory=list)
     size: int = 0
+
+
+Packer = Callable[[Row, int, int], Any]  # A row, its padded length and its index, to its arrays.
 
 
 class Batch(NamedTuple):
@@ -92,8 +94,8 @@ def _added_tokens(groups: list[list[np.ndarray]], recent: list[np.ndarray]) -> l
 class Feed:
     """Each host packs only the rows that its own devices get."""
 
-    def __init__(self, encoder: Encoder, settings: TrainSettings, mesh: Mesh) -> None:
-        self._encoder = encoder
+    def __init__(self, pack: Packer, settings: TrainSettings, mesh: Mesh) -> None:
+        self._pack = pack
         self._settings = settings
         self._devices = mesh.size
         self._sharding = sharding.for_rows(mesh)
@@ -101,7 +103,7 @@ class Feed:
         self._local_rows = sorted(part[0].start or 0 for part in parts)
         self.rows_per_update = settings.rows_per_update or mesh.size
 
-    def updates(self, rows: list[Row], first: int, last: int) -> Iterable[list[Batch]]:
+    def updates(self, rows: list[Row], first: int, last: int) -> Iterable[list[Any]]:
         """The batches of each update from `first`. The order depends only on the seed."""
         epochs = math.ceil(last * self.rows_per_update / len(rows))
         dataset = grain.MapDataset.source(rows).shuffle(self._settings.seed).repeat(epochs)
@@ -109,7 +111,7 @@ class Feed:
         dataset = dataset.map(lambda update: list(self.batches(update)))
         return dataset.to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2))
 
-    def batches(self, rows: Sequence[Row]) -> Iterator[Batch]:
+    def batches(self, rows: Sequence[Row]) -> Iterator[Any]:
         for first in range(0, len(rows), self._devices):
             group = list(rows[first : first + self._devices])
             group += [Row()] * (self._devices - len(group))
@@ -120,13 +122,15 @@ class Feed:
     def _on_devices(self, local: np.ndarray) -> jax.Array:
         return jax.make_array_from_process_local_data(self._sharding, local)
 
-    def _pack(self, row: Row, length: int, index: int) -> Batch:
-        tree = packing.pack([self._encoder.state(example.state()) for example in row.examples])
+
+def states_packer(encoder: Encoder, settings: TrainSettings) -> Packer:
+    def pack(row: Row, length: int, index: int) -> Batch:
+        tree = packing.pack([encoder.state(example.state()) for example in row.examples])
         groups: dict[Any, int] = {}
         rivals = [groups.setdefault(example.rivals, len(groups)) for example in row.examples]
 
         def filled(values: Any, dtype: Any, filler: int = 0) -> np.ndarray:
-            spare = self._settings.states_per_row - len(values)
+            spare = settings.states_per_row - len(values)
             return np.array([*values, *[filler] * spare], dtype)
 
         return Batch(
@@ -137,6 +141,8 @@ class Feed:
             rivals=filled(rivals, np.int32, -1),
             index=np.int32(index),
         )
+
+    return pack
 
 
 def padded_length(size: int, settings: TrainSettings) -> int:

@@ -23,12 +23,14 @@ class History:
     validations: Metrics on the held-out tasks, each with its `update`.
     best: The index of the validation whose weights are the saved model.
     report: Advice and calibration, once training has finished.
+    rounds: For a policy: the `seconds` of each entry in `losses`, and what GRPO played in it.
     """
 
     losses: list[float] = dataclasses.field(default_factory=list)
     validations: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     best: int | None = None
     report: dict[str, Any] | None = None
+    rounds: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
     def write(self, folder: Path) -> None:
         files.write_json(folder / HISTORY, {"version": VERSION, **dataclasses.asdict(self)})
@@ -100,3 +102,7 @@ def is_doubted(model: Path) -> bool:
 
 def is_finished(model: Path) -> bool:
     return (model / checkpoint.CARD).exists() and bool(read_history(model).get("report"))
+
+
+def has_state(model: Path) -> bool:
+    return any((model / "state").glob("[0-9]*"))

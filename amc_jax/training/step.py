@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,12 @@ class Objective:
     loss: Loss
     remat: bool
 
+    def __call__(self, trained: Any, frozen: Any, batch: Batch, key: jax.Array) -> Any:
+        keys = jax.vmap(functools.partial(jax.random.fold_in, key))(batch.index)
+        network = self.blueprint.network(trained, frozen)
+        outputs = network(batch.tokens, batch.leaves, dropout_keys=keys, remat=self.remat)
+        return self.loss(outputs, batch)
+
 
 def needs_remat(settings: TrainSettings, spec: Spec, itemsize: int) -> bool:
     if settings.remat != "auto":
@@ -45,15 +52,16 @@ def schedule(settings: TrainSettings, updates: int) -> optax.Schedule:
     return lambda count: curve(count + 1)
 
 
-def optimiser(settings: TrainSettings, updates: int) -> optax.GradientTransformation:
+def optimiser(settings: TrainSettings, updates: int | None) -> optax.GradientTransformation:
+    """With no number of updates, the rate is constant."""
+    rate = settings.learning_rate if updates is None else schedule(settings, updates)
+
     def is_matrix(trained: Any) -> Any:
         return {name: "norm" not in name and "bias" not in name for name in trained}
 
     return optax.chain(
         optax.clip_by_global_norm(settings.clip_norm),
-        optax.adamw(
-            schedule(settings, updates), weight_decay=settings.weight_decay, mask=is_matrix
-        ),
+        optax.adamw(rate, weight_decay=settings.weight_decay, mask=is_matrix),
     )
 
 
@@ -64,13 +72,12 @@ def no_sums(trained: Any) -> Sums:
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
 def accumulate(
-    objective: Objective, sums: Sums, trained: Any, frozen: Any, batch: Batch, key: jax.Array
+    objective: Any, sums: Sums, trained: Any, frozen: Any, batch: Any, key: jax.Array
 ) -> Sums:
+    """`objective` gives, by row, a sum of losses and its total weight."""
+
     def loss(trained: Any) -> tuple[jax.Array, jax.Array]:
-        keys = jax.vmap(functools.partial(jax.random.fold_in, key))(batch.index)
-        network = objective.blueprint.network(trained, frozen)
-        outputs = network(batch.tokens, batch.leaves, dropout_keys=keys, remat=objective.remat)
-        totals, weights = objective.loss(outputs, batch)
+        totals, weights = objective(trained, frozen, batch, key)
         return totals.sum(), weights.sum()
 
     with _precision(trained, frozen):
@@ -88,6 +95,22 @@ def apply(
     changes, state = optimiser.update(gradient, state, trained)
     trained = optax.apply_updates(trained, changes)
     return _everywhere((trained, state, sums.loss / weight, optax.tree.norm(gradient)))
+
+
+def update(
+    objective: Any,
+    optimiser: Any,
+    state: dict[str, Any],
+    frozen: Any,
+    batches: Iterable[Any],
+    key: jax.Array,
+) -> tuple[dict[str, Any], float, float]:
+    """`state` with new `trained` weights and `moments`, the mean loss, and the gradient's norm."""
+    sums = no_sums(state["trained"])
+    for batch in batches:
+        sums = accumulate(objective, sums, state["trained"], frozen, batch, key)
+    trained, moments, loss, norm = apply(optimiser, state["trained"], state["moments"], sums)
+    return state | {"trained": trained, "moments": moments}, float(loss), float(norm)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -14,7 +14,7 @@ from amc_jax import reporting
 from amc_jax.backbone import sharding
 from amc_jax.errors import AmcError, InputError
 from amc_jax.training import advice, calibration, examples, metrics, step
-from amc_jax.training.batches import Feed, Row, plan_rows
+from amc_jax.training.batches import Feed, Row, plan_rows, states_packer
 from amc_jax.training.examples import Example
 from amc_jax.training.losses import Loss
 from amc_jax.training.plan import TrainingPlan
@@ -51,7 +51,7 @@ class Trainer:
         start, settings = plan.start, plan.settings
         self._settings, self._encoder, self._rows = settings, plan.encoder, plan.rows
         training, self._held_out = plan.training, plan.held_out
-        self._feed = Feed(self._encoder, settings, self._mesh)
+        self._feed = Feed(states_packer(self._encoder, settings), settings, self._mesh)
         self._validation_rows = self._plan_held_out(settings.loss)
         loss = _loss_for(settings, _examples(self._rows))
         tasks = tuple(sorted(str(task[0].trajectory.task) for task in training + self._held_out))
@@ -105,14 +105,12 @@ class Trainer:
     def _update(self, state: dict[str, Any], batches: list[Any], progress: Progress) -> None:
         update = len(progress.history.losses) + 1
         key = jax.random.fold_in(jax.random.key(self._settings.seed), update)
-        trained, frozen = state["trained"], self._placed.frozen
-        sums = step.no_sums(trained)
-        for batch in batches:
-            sums = step.accumulate(self._objective, sums, trained, frozen, batch, key)
-        trained, moments, loss, norm = step.apply(self._optimiser, trained, state["moments"], sums)
-        loss, norm = float(loss), float(norm)
+        frozen = self._placed.frozen
+        updated, loss, norm = step.update(
+            self._objective, self._optimiser, state, frozen, batches, key
+        )
         self._require_finite([loss, norm], f"loss at update {update}", progress)
-        state.update(trained=trained, moments=moments)
+        state.update(updated)
         progress.history.losses.append(loss)
         progress.log("train", {"loss": loss, "gradient_norm": norm})
 

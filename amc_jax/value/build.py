@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 
 from amc_jax.backbone import attention, kernel_check, sharding, weights
 from amc_jax.backbone.decoder import Decoder
-from amc_jax.backbone.lora import LoRA, merged, new_adapters
-from amc_jax.backbone.spec import PROJECTIONS, Spec, read_spec
+from amc_jax.backbone.lora import LoRA, adapters_in, new_adapters
+from amc_jax.backbone.spec import Spec, read_spec
 from amc_jax.errors import refuse, require
 from amc_jax.value.checkpoint import Card, Checkpoint
 from amc_jax.value.encoder import pretrained_tokenizer, word_tokenizer
@@ -65,9 +65,7 @@ def initial_weights(settings: ValueSettings, spec: Spec, seed: int) -> dict[str,
     }
     if settings.backbone == SCRATCH:
         return trained | weights.random_weights(spec, seed)
-    for name, (a, b) in new_adapters(spec, settings.lora_rank, seed).items():
-        trained |= {f"{name}.lora_a": a, f"{name}.lora_b": b}
-    return trained
+    return trained | new_adapters(spec, settings.lora_rank, seed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,12 +86,7 @@ class Blueprint:
         return cls(card.spec, card.pooling, LoRA(card.lora_scale, settings.lora_dropout), kernel)
 
     def network(self, trained: dict[str, Any], frozen: dict[str, Any]) -> ValueNetwork:
-        adapters = {
-            name: (trained[f"{name}.lora_a"], trained[f"{name}.lora_b"])
-            for name in PROJECTIONS
-            if f"{name}.lora_a" in trained
-        }
-        decoder = Decoder(self.spec, frozen | trained, adapters, self.lora, self.kernel)
+        decoder = Decoder(self.spec, frozen | trained, adapters_in(trained), self.lora, self.kernel)
         return ValueNetwork(decoder, trained["head.weight"], trained["head.bias"], self.pooling)
 
 
@@ -106,15 +99,8 @@ class Placed:
     frozen: dict[str, jax.Array]
     mesh: Mesh
 
-    def for_scoring(self) -> ValueNetwork:
-        """Uses up a float32 backbone, to add its adapters in. bfloat16 would round them away."""
-        trained, frozen = dict(self.trained), dict(self.frozen)
-        for name, block in PROJECTIONS.items():
-            path = f"{block}.{name}.weight"
-            if f"{name}.lora_a" in trained and frozen[path].dtype == jnp.float32:
-                a, b = trained.pop(f"{name}.lora_a"), trained.pop(f"{name}.lora_b")
-                frozen[path] = merged(frozen[path], a, b, self.blueprint.lora)
-        return self.blueprint.network(trained, frozen)
+    def network(self) -> ValueNetwork:
+        return self.blueprint.network(self.trained, self.frozen)
 
 
 def place(saved: Checkpoint, settings: ValueSettings, mesh: Mesh) -> Placed:
@@ -141,6 +127,6 @@ def place(saved: Checkpoint, settings: ValueSettings, mesh: Mesh) -> Placed:
 
 
 def compute_dtype(card: Card, settings: ValueSettings, platform: str) -> jnp.dtype:
-    if card.backbone == SCRATCH or (settings.dtype == "auto" and platform in ("cpu", "old_cuda")):
-        return jnp.dtype("float32")
-    return jnp.dtype("bfloat16" if settings.dtype == "auto" else settings.dtype)
+    return weights.compute_dtype(
+        "float32" if card.backbone == SCRATCH else settings.dtype, platform
+    )

@@ -21,7 +21,7 @@ class DecoderValue:
         self._card = card = saved.card
         self._encoder = Encoder(saved.tokenizer, card.template, card.max_tokens)
         placed = build.place(saved, settings, sharding.make_mesh(settings.fsdp, local=True))
-        self._scorer = Scorer(placed.for_scoring(), placed.mesh, settings.cache_mb)
+        self._scorer = Scorer(placed.network(), placed.mesh, settings.cache_mb)
         self._lock = threading.Lock()
 
     def __call__(self, trajectories: Sequence[Trajectory]) -> np.ndarray:

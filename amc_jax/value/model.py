@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from amc_jax.backbone import peft
 from amc_jax.errors import InputError, require
 from amc_jax.protocols import Calibrated
 from amc_jax.trajectory import Trajectory
@@ -107,10 +108,10 @@ def read(folder: Path, backbone: str | None = None) -> Saved:
     ):
         if (candidate / checkpoint.CARD).exists():
             return _read_ours(candidate, backbone)
-    if (folder / exchange.CONFIG).exists():
+    if (folder / peft.CONFIG).exists():
         return exchange.read_peft(folder, backbone)
     raise InputError(
-        f"{folder} holds no value model: it has neither {checkpoint.CARD} nor {exchange.CONFIG}. "
+        f"{folder} holds no value model: it has neither {checkpoint.CARD} nor {peft.CONFIG}. "
         "Train one with `amc-jax train`."
     )
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from amc_jax.backbone.decoder import Decoder, KeysValues, Past, Tokens
+from amc_jax.backbone.decoder import Decoder, Tokens
 
 _SUM_SCALE = 1 / 32  # Keeps a sum over a step's tokens near the size of one of them.
 
@@ -22,20 +22,14 @@ class ValueNetwork(nnx.Module):
 
     def __call__(self, tokens: Tokens, leaves_be: jax.Array, **options: Any) -> jax.Array:
         """[b, e] The output for each prompt, given where its last token is."""
-        scores_bt, _ = self.token_scores(tokens, **options)
+        hidden_btd, _ = self.decoder(tokens, **options)
+        scores_bt = jnp.dot(hidden_btd.astype(float), self.head_weight[...], precision="highest")
         leaf = leaves_be[..., None]
         on_path = (jnp.arange(scores_bt.shape[1]) <= leaf) & (leaf < tokens.ends[:, None])
         sums = jnp.einsum("bet,bt->be", on_path.astype(float), scores_bt, precision="highest")
         last = jnp.take_along_axis(scores_bt, leaves_be, 1)
         lengths = jnp.take_along_axis(tokens.positions, leaves_be, 1) + 1
         return pool(self.pooling, sums, last, lengths) + self.head_bias[...]
-
-    def token_scores(
-        self, tokens: Tokens, past: Past | None = None, **options: Any
-    ) -> tuple[jax.Array, KeysValues]:
-        hidden_btd, keys_values = self.decoder(tokens, past, **options)
-        scores_bt = jnp.dot(hidden_btd.astype(float), self.head_weight[...], precision="highest")
-        return scores_bt, keys_values
 
 
 def pool(pooling: str, sums: Any, last: Any, lengths: Any) -> Any:

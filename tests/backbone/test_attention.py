@@ -4,8 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from amc_jax.backbone import attention, blockwise
-from amc_jax.value import packing
+from amc_jax.backbone import attention, blockwise, packing
 
 
 def problem(dim, cached=0):

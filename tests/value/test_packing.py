@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from amc_jax.backbone import sharding
+from amc_jax.backbone import packing, sharding
 from amc_jax.backbone.decoder import Tokens
-from amc_jax.value import build, packing
+from amc_jax.value import build
 from amc_jax.value.scorer import Scorer
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
@@ -64,17 +64,17 @@ def test_packed_values_and_gradients_match_separate_prompts(pooling):
 @poolings
 def test_cached_scores_match_and_only_new_tokens_are_computed(pooling):
     model = placed(pooling)
-    scorer = Scorer(model.for_scoring(), model.mesh, cache_mb=8)
+    scorer = Scorer(model.network(), model.mesh, cache_mb=8)
     scorer([prompt[: len(prompt) // 2] for prompt in PROMPTS])
     np.testing.assert_allclose(
         scorer(PROMPTS), one_by_one(model, model.trained, PROMPTS), atol=1e-4
     )
-    assert scorer.computed_tokens == len(packing.pack(PROMPTS))
+    assert scorer.cache.computed_tokens == len(packing.pack(PROMPTS))
 
 
 def test_scores_survive_eviction_from_a_small_cache():
     model, rng = placed("mean"), np.random.default_rng(2)
-    scorer = Scorer(model.for_scoring(), model.mesh, cache_mb=1)  # 2,048 tokens
+    scorer = Scorer(model.network(), model.mesh, cache_mb=1)  # 2,048 tokens
     prompts = [
         np.append(STEM[:n], rng.integers(9, size=400 - n, dtype=np.int32))
         for n in range(0, 200, 10)
@@ -85,4 +85,4 @@ def test_scores_survive_eviction_from_a_small_cache():
         np.testing.assert_allclose(
             scorer([prompts[i] for i in chosen]), expected[chosen], atol=1e-4
         )
-    assert scorer.computed_tokens > len(packing.pack(prompts))
+    assert scorer.cache.computed_tokens > len(packing.pack(prompts))

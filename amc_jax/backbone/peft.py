@@ -1,0 +1,97 @@
+"""LoRA adapters in the files of PEFT, which vLLM also reads."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import safetensors.numpy
+
+from amc_jax import files
+from amc_jax.backbone.spec import PROJECTIONS, Spec
+from amc_jax.errors import InputError, refuse, require
+
+CONFIG, WEIGHTS = "adapter_config.json", "adapter_model.safetensors"
+_KEY = re.compile(r"layers\.(\d+)\.(?:self_attn|mlp)\.(\w+)\.lora_([AB])(?:\.default)?\.weight$")
+_UNSUPPORTED = ("use_dora", "lora_bias", "rank_pattern", "alpha_pattern", "modules_to_save")
+
+
+class Description(NamedTuple):
+    backbone: str
+    rank: int
+    scale: float
+
+
+def describe(folder: Path) -> Description:
+    config: Any = next((record for _, record in files.read_records(folder / CONFIG)), None)
+    require(isinstance(config, dict) and config.get("r"), f"{folder / CONFIG} gives no LoRA rank.")
+    refuse(
+        f"The adapter in {folder} is not plain LoRA",
+        [f"it sets {option}" for option in _UNSUPPORTED if config.get(option)],
+    )
+    rank, alpha = (
+        files.number(config.get(k), f"`{k}` in {folder / CONFIG}") for k in ("r", "lora_alpha")
+    )
+    scale = alpha / (math.sqrt(rank) if config.get("use_rslora") else rank)
+    return Description(str(config.get("base_model_name_or_path") or ""), int(rank), scale)
+
+
+def write(
+    folder: Path, weights: dict[str, Any], spec: Spec, backbone: str, scale: float, **more: Any
+) -> None:
+    """`more` goes into the config."""
+    targets = [name for name in PROJECTIONS if f"{name}.lora_a" in weights]
+    rank = weights[f"{targets[0]}.lora_a"].shape[-1]
+    tensors = {
+        f"base_model.model.model.layers.{layer}.{PROJECTIONS[name]}.{name}.lora_{part}.weight": (
+            np.ascontiguousarray(matrix.T)
+        )
+        for name in targets
+        for part in "AB"
+        for layer, matrix in zip(
+            spec.layer_ids, np.asarray(weights[f"{name}.lora_{part.lower()}"]), strict=True
+        )
+    }
+    alpha = scale * rank
+    config = {
+        "peft_type": "LORA",
+        "base_model_name_or_path": backbone,
+        "r": rank,
+        "lora_alpha": int(alpha) if alpha == int(alpha) else alpha,
+        "target_modules": [f"{PROJECTIONS[name]}.{name}" for name in targets],
+    }
+    files.write_atomically(folder / WEIGHTS, safetensors.numpy.save(tensors, {"format": "pt"}))
+    files.write_json(folder / CONFIG, config | more)
+
+
+def read(folder: Path, spec: Spec, rank: int) -> dict[str, np.ndarray]:
+    path = folder / WEIGHTS
+    try:
+        tensors = safetensors.numpy.load_file(path)
+    except Exception as error:
+        raise InputError(f"Cannot read {path}: {error}") from None
+    found, problems = {}, []
+    for key, tensor in tensors.items():
+        if "vision_model" in key or "cross_attn" in key:
+            continue
+        match = _KEY.search(key)
+        if match and match[2] in PROJECTIONS and int(match[1]) <= max(spec.layer_ids) + 1:
+            found[int(match[1]), match[2], match[3]] = tensor.astype(np.float32).T
+        else:
+            problems.append(f"{key} has no place in the backbone")
+    weights = {}
+    for name in {name for _, name, _ in found}:
+        inputs, outputs = spec.projection_shape(name)
+        for part, shape in (("A", (inputs, rank)), ("B", (rank, outputs))):
+            stacked = np.zeros((spec.layers, *shape), np.float32)
+            for row, layer in enumerate(spec.layer_ids):
+                if np.shape(found.get((layer, name, part), ())) == shape:
+                    stacked[row] = found[layer, name, part]
+                else:
+                    problems.append(
+                        f"layer {layer} has no {name}.lora_{part} of shape {shape[::-1]}"
+                    )
+            weights[f"{name}.lora_{part.lower()}"] = stacked
+    refuse(f"{path} does not fit the backbone", problems, "Pass the backbone it was trained on.")
+    return weights

@@ -1,0 +1,194 @@
+"""Incremental decoding: a token whose whole prefix has been seen is not computed again."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax.sharding import Mesh
+
+from amc_jax.backbone import blockwise, packing, sharding
+from amc_jax.backbone.decoder import Decoder, KeysValues, Past, Tokens, bits_of, true_precision
+from amc_jax.backbone.spec import Spec
+
+# The only shapes that are compiled: these numbers of new tokens, and a few of cached ones.
+_CHUNKS = (16, 32, 64, 96, 128, 192, 256, 384, 512, 640, 768, 1024)
+_QUERY_BLOCKS = (8, 32, blockwise.BLOCK)
+_LEAST_PAST = 1024
+_MAX_SLOTS = 2**17
+# Below this many weights, padding costs less than compiling another shape.
+_SMALL_MODEL = 5_000_000
+
+
+class Pool(NamedTuple):
+    """By slot: keys and values as in `Past`, and each token's float32 output."""
+
+    keys_values: KeysValues
+    outputs: jax.Array
+
+
+class Slots:
+    """Which prefix each slot of the pool holds. The least recently used make room."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self._slot_of: dict[int, int] = {}
+        self._prefix_in = np.zeros(capacity, np.uint64)
+        self._last_used = np.zeros(capacity, np.int64)
+        self._clock = 0
+
+    def claim(self, prefixes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A slot for each prefix, and the indices of those that have yet to be computed."""
+        self._clock += 1
+        slots = np.array([self._slot_of.get(prefix, -1) for prefix in prefixes.tolist()], np.int32)
+        new = np.flatnonzero(slots < 0)
+        self._last_used[slots[slots >= 0]] = self._clock
+        if len(new):
+            free = np.sort(np.argpartition(self._last_used, len(new) - 1)[: len(new)])
+            for prefix in self._prefix_in[free].tolist():
+                self._slot_of.pop(prefix, None)
+            self._slot_of.update(zip(prefixes[new].tolist(), free.tolist(), strict=True))
+            slots[new], self._prefix_in[free], self._last_used[free] = (
+                free,
+                prefixes[new],
+                self._clock,
+            )
+        return slots, new
+
+
+def capacity_for(spec: Spec, dtype: Any, cache_mb: int) -> int:
+    return min(cache_mb * 2**20 // token_bytes(spec, dtype), _MAX_SLOTS)
+
+
+def token_bytes(spec: Spec, dtype: Any) -> int:
+    return 2 * spec.layers * spec.kv_heads * spec.head_dim * jnp.dtype(dtype).itemsize
+
+
+class PrefixCache:
+    """Keeps tokens in a fixed pool, which forks and tasks share. Use it under `sharding.using`.
+
+    A token's output is its final hidden state, times `readout` [hidden] if that is given.
+    """
+
+    def __init__(self, decoder: Decoder, mesh: Mesh, cache_mb: int, readout: Any = None) -> None:
+        self._readout = readout
+        self._mesh = mesh
+        self._spec, self._dtype = spec, dtype = decoder.spec, decoder.embedding.dtype
+        self.capacity = capacity_for(spec, dtype, cache_mb)
+        self._small = spec.layers * spec.hidden * spec.mlp < _SMALL_MODEL
+        # The blockwise kernel reads only the cached keys that it needs, so padding them is free.
+        lazy = decoder.kernel == "blockwise" and mesh.size == 1
+        self._least_past, self._past_growth = (32 * _LEAST_PAST, 4) if lazy else (_LEAST_PAST, 2)
+        self._slots: Slots | None = None
+        self.computed_tokens = 0
+        self.use(decoder)
+
+    @property
+    def outputs(self) -> jax.Array:
+        """By slot. The next `compute` uses this array up."""
+        return self._pool.outputs
+
+    def compute(self, tree: packing.Tree) -> np.ndarray:
+        """The slot of each token. A tree that is larger than the pool gets a new one."""
+        self.capacity = max(self.capacity, len(tree))
+        cache, self._slots = self._slots, None  # An interrupted call leaves no half-filled cache.
+        if cache is None or cache.capacity < self.capacity:
+            cache = self._allocate()
+        slots, new = cache.claim(_prefix_hashes(tree))
+        for first in range(0, len(new), _CHUNKS[-1]):
+            self._extend(tree, slots, new[first : first + _CHUNKS[-1]])
+        self._pool.outputs.block_until_ready()
+        self.computed_tokens += len(new)
+        self._slots = cache
+        return slots
+
+    def use(self, decoder: Decoder) -> None:
+        """Takes other weights of the same shapes."""
+        structure, state = nnx.split(decoder)
+        self._weights, layout = jax.tree.flatten(state)  # Flattened once, as it is slow.
+        self._graph = structure, layout
+        self.forget()
+
+    def forget(self) -> None:
+        if self._slots is not None:
+            self._slots = Slots(self.capacity)
+
+    def _allocate(self) -> Slots:
+        vars(self).pop("_pool", None)
+        shapes = pool_shapes(self._spec, self._dtype, self.capacity, self._readout is None)
+        where = sharding.replicated(self._mesh)
+        self._pool = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype, device=where), shapes)
+        return Slots(self.capacity)
+
+    def _extend(self, tree: packing.Tree, slots: np.ndarray, chunk: np.ndarray) -> None:
+        # In depth-first order, the chunk's tokens that descend from any one token are adjacent.
+        ids, positions, ends = tree.tokens
+        earlier = np.flatnonzero(ends[: chunk[-1]] > chunk[0])
+        starts, stops = np.searchsorted(chunk, earlier), np.searchsorted(chunk, ends[earlier])
+        visible = (starts < stops) & (chunk[starts] != earlier)
+        past = slots[earlier[visible]], starts[visible], stops[visible]
+
+        length = next(n for n in ((256, 1024) if self._small else _CHUNKS) if n >= len(chunk))
+        past_length = self._least_past
+        while past_length < len(past[0]):
+            past_length *= self._past_growth
+        tokens = Tokens(ids[chunk], positions[chunk], np.searchsorted(chunk, ends[chunk]))
+        branches = np.count_nonzero(tokens.ends == np.arange(len(chunk)) + 1)
+        block = next((n for n in _QUERY_BLOCKS if 2 * n > len(chunk) / branches), blockwise.BLOCK)
+        self._pool = extend(
+            self._graph,
+            32 if self._small else block,
+            (self._weights, self._readout),
+            self._pool,
+            packing.pad(tokens, length),
+            filled(slots[chunk], length, self.capacity),
+            tuple(filled(array, past_length, 0) for array in past),
+        )
+
+
+def pool_shapes(spec: Spec, dtype: Any, capacity: int, keeps_hidden: bool) -> Pool:
+    half: Any = jax.ShapeDtypeStruct(
+        (spec.layers, capacity, spec.kv_heads, spec.head_dim), bits_of(dtype)
+    )
+    outputs: Any = jax.ShapeDtypeStruct((capacity, *[spec.hidden] * keeps_hidden), jnp.float32)
+    return Pool((half, half), outputs)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
+def extend(
+    graph: Any, query_block: int, weights: Any, pool: Pool, tokens: Tokens, slots: Any, past: Any
+) -> Pool:
+    """Computes new tokens, and writes them to `slots` of the pool."""
+    (structure, layout), (leaves, readout) = graph, weights
+    decoder = nnx.merge(structure, layout.unflatten(leaves))
+    row = Tokens(*(array[None] for array in tokens))
+    with true_precision(decoder.embedding.dtype):
+        hidden, fresh = decoder(row, Past(pool.keys_values, *past, query_block))  # type: ignore[call-arg]
+    outputs = hidden[0].astype(float)
+    if readout is not None:
+        outputs = jnp.dot(outputs, readout, precision="highest")
+    # With both leading axes indexed, XLA scatters in place and does not transpose the pool.
+    layers = jnp.arange(decoder.spec.layers)[:, None]
+    keys, values = (
+        old.at[layers, slots].set(new[:, 0], mode="drop")
+        for old, new in zip(pool.keys_values, fresh, strict=True)
+    )
+    pool = Pool((keys, values), pool.outputs.at[slots].set(outputs, mode="drop"))
+    return jax.lax.with_sharding_constraint(pool, jax.P())
+
+
+def filled(array: np.ndarray, length: int, filler: int) -> np.ndarray:
+    result = np.full(length, filler, np.int32)
+    result[: len(array)] = array
+    return result
+
+
+def _prefix_hashes(tree: packing.Tree) -> np.ndarray:
+    """A 64-bit name for each token's whole prefix: a sum of hashed (token, position) pairs."""
+    bits = tree.tokens.positions.astype(np.uint64) << 32 | tree.tokens.ids.astype(np.uint64)
+    bits += np.uint64(0x9E3779B97F4A7C15)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ bits >> shift) * np.uint64(multiplier)
+    return tree.path_sums(bits ^ bits >> 31)

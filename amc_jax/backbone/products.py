@@ -1,0 +1,40 @@
+"""Products with frozen weights, in the forms that XLA runs fastest.
+
+Its CPU backend copies each slice that a scan takes from stacked weights, and widens bfloat16
+operands unless the result is float32. Together they cost up to seven times the product.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+
+def keeps_layers_apart(mesh: Mesh) -> bool:
+    """Whether each layer's matrices are arrays of their own. A branch would stall a GPU."""
+    return mesh.size == 1 and mesh.local_devices[0].platform == "cpu"
+
+
+def wide(axes: str, a: jax.Array, b: jax.Array) -> jax.Array:
+    """An einsum in the type of `b`, with a float32 result."""
+    return jnp.einsum(axes, a.astype(b.dtype), b, preferred_element_type=jnp.float32)
+
+
+@jax.custom_vjp
+def by_layer(x: jax.Array, kernels: tuple[jax.Array, ...], layer: jax.Array) -> jax.Array:
+    """x @ kernels[layer] in float32, with no copy. The kernels get no gradient."""
+    return _chosen("ti,io->to", x, kernels, layer)
+
+
+def _chosen(axes: str, x: jax.Array, kernels: tuple[jax.Array, ...], layer: jax.Array) -> Any:
+    branches = [functools.partial(wide, axes, b=kernel) for kernel in kernels]
+    y = jax.lax.switch(layer, branches, x.reshape(-1, x.shape[-1]).astype(kernels[0].dtype))
+    return y.reshape(*x.shape[:-1], -1)
+
+
+by_layer.defvjp(
+    lambda x, *chosen: (by_layer(x, *chosen), chosen),
+    lambda chosen, dy: (_chosen("to,io->ti", dy, *chosen), None, None),
+)

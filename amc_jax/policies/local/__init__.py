@@ -1,0 +1,1 @@
+"""An open-weight model as a policy, in this process."""

@@ -1,0 +1,152 @@
+"""A chat as a model's own tokens, and its tokens as a reply."""
+
+import contextlib
+import json
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from tokenizers import Tokenizer
+
+from amc_jax import chats, files
+from amc_jax.backbone import packing
+from amc_jax.backbone.spec import text_config
+from amc_jax.errors import InputError, TaskError, require
+from amc_jax.policies.local.source import Source
+from amc_jax.trajectory import Message
+
+# Put inside a special token that a message merely quotes. The text is tokenised in pieces there.
+_CUT = "\ufdd0"
+_TAGGED_CALL = re.compile(r"<tool_call>(.*?)</tool_call>", re.DOTALL)
+_PROBE: list[Message] = [{"role": "user", "content": "Go."}, {"role": "assistant", "content": "Ok"}]
+
+
+class Turn(NamedTuple):
+    """A prompt, and from `start` on the reply to it, with the token that ended it."""
+
+    tokens: np.ndarray
+    start: int
+
+
+class ChatFormat:
+    def __init__(self, source: Source) -> None:
+        from transformers import AutoTokenizer
+
+        has_own = source.adapter and (source.adapter / "tokenizer.json").exists()
+        folder = source.adapter if source.adapter and has_own else source.folder
+        try:
+            self._template = AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
+            self._tokenizer = Tokenizer.from_str(self._template.backend_tokenizer.to_str())
+        except Exception as error:
+            raise InputError(f"{folder} has no usable tokenizer: {error!s:.200}") from None
+        require(
+            self._template.chat_template,
+            f"{folder} has no chat template. Use the model's instruct version.",
+        )
+        require(
+            self._tokenizer.get_vocab_size() <= source.spec.vocab,
+            f"The tokenizer in {folder} has more tokens than the model has embeddings.",
+        )
+        self._tokenizer.no_truncation()
+        self._tokenizer.no_padding()
+        added = self._tokenizer.get_added_tokens_decoder()
+        special = {id_: token.content for id_, token in added.items() if token.special}
+        quotable = [re.escape(text) for text in special.values() if len(text) > 1]
+        self._special = re.compile("|".join(quotable) or "(?!)")
+        config = text_config(source.folder)
+        self.context = config.max_position_embeddings
+        # A base model's config often lacks the token with which its template ends a turn.
+        ending = [id_ for id_ in self._whole(_PROBE, {}, False)[-2:].tolist() if id_ in special]
+        declared = [config.eos_token_id, self._template.eos_token_id, _generation_stops(source)]
+        self.stops = frozenset(
+            np.hstack([ending[-1:], *(d for d in declared if d is not None)]).astype(int).tolist()
+        )
+        require(self.stops, f"{folder} names no token that ends a reply. Set its eos_token_id.")
+
+    def prompt(self, messages: Sequence[Message], options: Mapping[str, Any]) -> np.ndarray:
+        return self._whole(messages, options, True)
+
+    def turn(self, messages: Sequence[Message], options: Mapping[str, Any]) -> Turn:
+        """The last message as the model would have written it."""
+        prompt, whole = self.prompt(messages[:-1], options), self._whole(messages, options, False)
+        start = packing.shared_length(prompt, whole)
+        if start < len(prompt) and not messages[-1].get("tool_calls"):
+            # Some templates open a reply otherwise than they show a finished one.
+            ending = [id_ for id_ in whole.tolist() if id_ in self.stops][-1:]
+            said = self._tokens(self._as_text(messages[-1].get("content") or ""))
+            whole, start = np.array([*prompt, *said, *ending], np.int32), len(prompt)
+        ends = np.flatnonzero(np.isin(whole[start:], list(self.stops)))
+        return Turn(whole[: start + ends[0] + 1] if len(ends) else whole, start)
+
+    def text(self, tokens: Sequence[int]) -> str:
+        return self._tokenizer.decode([token for token in tokens if token not in self.stops])
+
+    def _whole(
+        self, messages: Sequence[Message], options: Mapping[str, Any], asks: bool
+    ) -> np.ndarray:
+        try:
+            text = self._template.apply_chat_template(
+                self._as_text([_for_template(message) for message in messages]),
+                tools=self._as_text(options.get("tools")) or None,
+                add_generation_prompt=asks,
+                tokenize=False,
+                **options.get("chat_template_kwargs", {}),
+            )
+        except Exception as error:
+            raise TaskError(
+                f"The model's chat template refused this chat: {error!s:.300}"
+            ) from None
+        return np.array(self._tokens(text), np.int32)
+
+    def _tokens(self, text: str) -> list[int]:
+        pieces = text.encode(errors="replace").decode().split(_CUT)
+        return [
+            id_ for p in pieces for id_ in self._tokenizer.encode(p, add_special_tokens=False).ids
+        ]
+
+    def _as_text(self, data: Any) -> Any:
+        """So that "<|im_end|>" in an observation cannot end its turn."""
+        if isinstance(data, str):
+            return self._special.sub(lambda found: found[0][0] + _CUT + found[0][1:], data)
+        if isinstance(data, dict):
+            return {self._as_text(key): self._as_text(item) for key, item in data.items()}
+        return list(map(self._as_text, data)) if isinstance(data, (list, tuple)) else data
+
+
+def message_from(text: str, has_tools: bool) -> Message:
+    """Reads tool calls as Qwen writes them, in tags, or as Llama does, as the whole reply."""
+    written = (_TAGGED_CALL.findall(text) or [text]) if has_tools else []
+    calls = list(map(_call_in, written))
+    if not calls or None in calls:
+        return {"role": "assistant", "content": text}
+    rest = _TAGGED_CALL.sub("", text).strip() if written != [text] else ""
+    return {"role": "assistant", "content": rest, "tool_calls": calls}
+
+
+def _call_in(text: str) -> Message | None:
+    with contextlib.suppress(ValueError, RecursionError):
+        call = json.loads(text)
+        if isinstance(call, dict) and isinstance(call.get("name"), str):
+            arguments = call.get("arguments", call.get("parameters", {}))
+            return {"function": {"name": call["name"], "arguments": arguments}}
+    return None
+
+
+def _for_template(message: Message) -> Message:
+    """Templates want text for content, and a call's arguments parsed."""
+    plain = {key: item for key, item in message.items() if key != "tool_calls"}
+    plain["content"] = chats.text_of(message.get("content"))
+    plain["role"] = "system" if chats.is_system(message) else message.get("role")
+    calls = [
+        {"id": c.id, "type": "function", "function": {"name": c.name, "arguments": c.arguments}}
+        for c in chats.calls_in(message)
+    ]
+    return plain | ({"tool_calls": calls} if calls else {})
+
+
+def _generation_stops(source: Source) -> Any:
+    path = source.folder / "generation_config.json"
+    config = next((record for _, record in files.read_records(path)), 0) if path.exists() else {}
+    require(isinstance(config, dict), f"{path} is damaged. Download it again.")
+    return config.get("eos_token_id")  # type: ignore[union-attr]

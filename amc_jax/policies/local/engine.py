@@ -1,0 +1,117 @@
+"""Writes all replies that are wanted in one batch, a token at a time.
+
+Each step hands the whole text of every reply to the prefix cache, which computes only what it
+lacks. So replies join and leave at any step, and equal prefixes are computed once.
+"""
+
+import contextlib
+import dataclasses
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, InvalidStateError
+
+import numpy as np
+
+from amc_jax.backbone import head, packing, sharding
+from amc_jax.backbone.prefix_cache import PrefixCache, filled
+from amc_jax.backbone.weights import OUTPUT
+from amc_jax.errors import AmcError
+from amc_jax.policies.local.network import Network
+
+_MOST_SAMPLES = 512
+_FEW, _MANY = 16, 64  # The numbers of draws that are compiled.
+
+
+@dataclasses.dataclass(eq=False)
+class Sample:
+    """`tokens` starts as the prompt, and is the result once `is_finished(reply)`."""
+
+    tokens: np.ndarray
+    seed: int
+    temperature: float
+    top_p: float
+    is_finished: Callable[[list[int]], bool]
+    reply: list[int] = dataclasses.field(default_factory=list)
+    finished: Future[None] = dataclasses.field(default_factory=Future)
+
+
+class Engine:
+    """Has a thread while there is work. Any thread or event loop may add to it."""
+
+    def __init__(self, load: Callable[[], Network], cache_mb: int) -> None:
+        self._load = load
+        self._cache_mb = cache_mb
+        self._samples: list[Sample] = []
+        self._lock = threading.Lock()
+        self._working = False
+        self._network: Network | None = None
+        self.cache: PrefixCache | None = None
+
+    def add(self, samples: list[Sample]) -> None:
+        with self._lock:
+            self._samples += samples
+            if not self._working:
+                self._working = True
+                # No daemon: Python would crash if it shut down in the middle of a step.
+                threading.Thread(target=self._work, name="amc-jax-sampling", daemon=False).start()
+
+    def use(self, network: Network) -> None:
+        """Between batches, takes another adapter of the same shapes."""
+        self._network = network
+        if self.cache is None:
+            self.cache = PrefixCache(network.decoder(), network.mesh, self._cache_mb)
+        else:
+            self.cache.use(network.decoder())
+
+    def _work(self) -> None:
+        while True:
+            with self._lock:
+                self._samples = [sample for sample in self._samples if not sample.finished.done()]
+                if not (batch := self._samples[:_MOST_SAMPLES]):
+                    self._working = False
+                    return
+            try:
+                self._step(batch)
+            except Exception as error:
+                for sample in batch:
+                    with contextlib.suppress(InvalidStateError):  # It was cancelled.
+                        sample.finished.set_exception(error)
+
+    def _step(self, batch: list[Sample]) -> None:
+        if self.cache is None:
+            self.use(self._load())
+        assert self.cache is not None and self._network is not None
+        # The newest wait if there is no room. Taking turns would evict what each step needs.
+        while (
+            len(tree := packing.pack([s.tokens for s in batch])) > self.cache.capacity and batch[1:]
+        ):
+            batch = batch[: len(batch) * 3 // 4]
+        with sharding.using(self._network.mesh):
+            slots, rows = np.unique(self.cache.compute(tree)[tree.leaves], return_inverse=True)
+            padded = filled(slots, max(_FEW, 2 ** (len(slots) - 1).bit_length()), 0)
+            logits = head.logits_of(self.cache.outputs, padded, self._network.frozen[OUTPUT])
+            tokens = np.concatenate([head.draw(logits, draws) for draws in _draws(batch, rows)])
+        if tokens.min() < 0:
+            raise AmcError("The model's logits are not finite. Its weights or adapter are damaged.")
+        for sample, token in zip(batch, tokens, strict=False):
+            sample.reply.append(int(token))
+            sample.tokens = np.append(sample.tokens, token)
+            if sample.is_finished(sample.reply):
+                with contextlib.suppress(InvalidStateError):
+                    sample.finished.set_result(None)
+
+
+def _draws(batch: list[Sample], rows: np.ndarray) -> list[head.Draws]:
+    columns = (
+        rows.astype(np.int32),
+        np.array([divmod(sample.seed % 2**64, 2**32) for sample in batch], np.uint32),
+        np.array([len(sample.reply) for sample in batch], np.int32),
+        np.array([sample.temperature for sample in batch], np.float32),
+        np.array([sample.top_p for sample in batch], np.float32),
+    )
+    size = _FEW if len(batch) < 4 * _MANY else _MANY
+    parts = (
+        np.arange(first, first + size).clip(max=len(batch) - 1)
+        for first in range(0, len(batch), size)
+    )
+    return [head.Draws(*(column[part] for column in columns)) for part in parts]

@@ -1,0 +1,53 @@
+"""A language model's weights on a device mesh."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from amc_jax.backbone import attention, kernel_check, sharding, weights
+from amc_jax.backbone.decoder import Decoder
+from amc_jax.backbone.lora import LoRA, adapters_in
+from amc_jax.backbone.spec import Spec
+from amc_jax.policies.local.source import Source
+
+
+@dataclasses.dataclass(frozen=True)
+class Blueprint:
+    """Hashable, so that jit can take it as static."""
+
+    spec: Spec
+    lora: LoRA
+    kernel: str
+
+    def decoder(self, trained: dict[str, Any], frozen: dict[str, Any]) -> Decoder:
+        return Decoder(self.spec, frozen, adapters_in(trained), self.lora, self.kernel)
+
+
+@dataclasses.dataclass(frozen=True)
+class Network:
+    blueprint: Blueprint
+    trained: dict[str, jax.Array]
+    frozen: dict[str, Any]
+    mesh: Mesh
+
+    @classmethod
+    def load(cls, source: Source, dtype_name: str, mesh: Mesh) -> "Network":
+        spec, platform = source.spec, attention.platform_of(mesh.local_devices[0])
+        dtype = weights.compute_dtype(dtype_name, platform)
+        adapter = source.adapter_weights()
+        frozen = weights.load_language_model(source.folder, spec, dtype, mesh)
+        kernel = attention.choose_kernel(platform, dtype, spec.head_dim)
+        kernel = kernel_check.trusted(kernel, spec, dtype, mesh)
+        bare = cls(Blueprint(spec, LoRA(), kernel), {}, frozen, mesh)
+        return bare.with_adapter(adapter, source.lora_scale)
+
+    def with_adapter(self, adapter: dict[str, Any], scale: float) -> "Network":
+        everywhere = sharding.replicated(self.mesh)
+        trained = {name: sharding.place(array, everywhere) for name, array in adapter.items()}
+        blueprint = dataclasses.replace(self.blueprint, lora=LoRA(scale))
+        return dataclasses.replace(self, blueprint=blueprint, trained=trained)
+
+    def decoder(self) -> Decoder:
+        return self.blueprint.decoder(self.trained, self.frozen)

@@ -1,0 +1,99 @@
+"""The files of a language model: a backbone, and perhaps an adapter on it."""
+
+import dataclasses
+import functools
+import hashlib
+from pathlib import Path
+from typing import Any
+
+from amc_jax import files
+from amc_jax.backbone import peft, weights
+from amc_jax.backbone.spec import Spec, read_spec
+from amc_jax.errors import InputError, require
+
+VERSION = 1
+CARD = "amc_jax_policy.json"
+
+
+@dataclasses.dataclass(frozen=True)
+class Card:
+    """What `tune` records beside an adapter.
+
+    Attributes:
+      revision: The hub commit of the backbone.
+      tasks: Those that it, or the adapter that it started from, was tuned on.
+      training_calls, seconds: Of this tuning alone.
+    """
+
+    objective: str = ""
+    revision: str | None = None
+    tasks: tuple[str, ...] = ()
+    training_calls: int | None = None
+    seconds: float | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """Attributes:
+
+    backbone: A hub id or an absolute path. Its files are in `folder`.
+    """
+
+    backbone: str
+    folder: Path
+    spec: Spec
+    card: Card
+    adapter: Path | None = None
+    lora_rank: int = 0
+    lora_scale: float = 1.0
+
+    @classmethod
+    def find(cls, name: str, config_only: bool = False, revision: str | None = None) -> "Source":
+        path, adapter, card = Path(name).expanduser(), {}, Card(revision=revision)
+        if (path / peft.CONFIG).exists() and not (path / "config.json").exists():
+            name, rank, scale = peft.describe(path)
+            require(name, f"{path / peft.CONFIG} has no base_model_name_or_path. Add it.")
+            require((path / peft.WEIGHTS).exists(), f"{path / peft.WEIGHTS} is missing.")
+            adapter, card = (
+                {"adapter": path, "lora_rank": rank, "lora_scale": scale},
+                _card_in(path) or card,
+            )
+        try:
+            folder = weights.find_backbone(name, config_only, card.revision, "policy.local")
+        except InputError as error:
+            where = f" It is named by base_model_name_or_path in {path / peft.CONFIG}."
+            raise InputError(f"{error}{where * bool(adapter)}") from None
+        card = dataclasses.replace(card, revision=weights.revision_of(name, folder))
+        backbone = name if card.revision else str(folder.resolve())
+        return cls(backbone, folder, read_spec(folder), card, **adapter)  # type: ignore[arg-type]
+
+    @functools.cached_property
+    def name(self) -> str:
+        """Stays the same when the folders move, and changes with the adapter's weights."""
+        name = self.backbone if self.card.revision else Path(self.backbone).name
+        if self.adapter is None:
+            return name
+        return (
+            f"{name}+{hashlib.sha256((self.adapter / peft.WEIGHTS).read_bytes()).hexdigest()[:12]}"
+        )
+
+    def adapter_weights(self) -> dict[str, Any]:
+        return peft.read(self.adapter, self.spec, self.lora_rank) if self.adapter else {}
+
+    def write_adapter(
+        self, folder: Path, trained: dict[str, Any], scale: float, card: Card
+    ) -> None:
+        more = {"task_type": "CAUSAL_LM", "revision": card.revision}
+        peft.write(folder, trained, self.spec, self.backbone, scale, **more)
+        files.write_json(folder / CARD, {"version": VERSION, **dataclasses.asdict(card)})
+
+
+def _card_in(folder: Path) -> Card | None:
+    if not (folder / CARD).exists():
+        return None
+    fields = files.read_versioned(folder / CARD, VERSION)
+    del fields["version"]
+    try:
+        return Card(**fields | {"tasks": tuple(fields["tasks"])})
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{folder / CARD} is damaged: {error!r}") from None

@@ -1,0 +1,84 @@
+"""Plays the episodes of GRPO's rounds, and keeps the very tokens that were sampled."""
+
+import logging
+import random
+from typing import Any
+
+from amc_jax import concurrency
+from amc_jax.config.schema import Config
+from amc_jax.envs.suite import Suite
+from amc_jax.errors import RunStopped, ServiceError, TaskError
+from amc_jax.policies.local.chat_format import Turn
+from amc_jax.policies.local.network import Network
+from amc_jax.policies.local.policy import LocalPolicy
+from amc_jax.protocols import Request, Sampler, derive_seed
+from amc_jax.runs import inputs
+from amc_jax.search.copies import Arena
+from amc_jax.search.filter import Filter, turn_seed
+from amc_jax.search.settings import Settings
+from amc_jax.training.tuning.rows import Episode
+
+_log = logging.getLogger(__name__)
+
+
+class Practice:
+    def __init__(self, config: Config, suite: Suite, policy: LocalPolicy, tasks: list[Any]) -> None:
+        self._config = config
+        self._policy = policy
+        self._tasks = tasks
+        self._arena = Arena(suite.make, config.env.timeout)
+        self._system_prompt = inputs.system_prompt(config, suite)
+
+    def __call__(self, number: int, network: Network) -> dict[str, list[Episode]]:
+        self._policy._engine.use(network)
+        groups = concurrency.run(self._play(number))
+        if not any(groups.values()):
+            raise RunStopped(f"Every episode of round {number + 1} failed.")
+        return groups
+
+    async def _play(self, number: int) -> dict[str, list[Episode]]:
+        tune, gate = self._config.tune, concurrency.Gate(self._config.concurrency)
+
+        async def group(task: Any) -> tuple[str, list[Episode]]:
+            seed = derive_seed("grpo", tune.seed, number, task)
+            async with gate():
+                played = await concurrency.gather(
+                    self._episode(task, seed, i) for i in range(tune.group)
+                )
+            return str(task), [episode for episode in played if episode]
+
+        return dict(await concurrency.gather(map(group, self._tasks_of(number))))
+
+    def _tasks_of(self, number: int) -> list[Any]:
+        """Each pass over the tasks has an order of its own."""
+        tune, count = self._config.tune, len(self._tasks)
+        size = min(tune.tasks_per_round, count)
+        epoch, place = divmod(number, count // size)
+        order = random.Random(derive_seed("grpo", tune.seed, epoch)).sample(self._tasks, count)
+        return order[place * size : (place + 1) * size]
+
+    async def _episode(self, task: Any, seed: int, slot: int) -> Episode | None:
+        recorder, steps = _Recorder(self._policy), self._config.search.max_steps
+        search = Filter(
+            self._arena, recorder, None, Settings(1, steps), seed, self._system_prompt, slot
+        )
+        try:
+            result = await search.run(task)
+        except (ServiceError, TaskError) as error:
+            _log.warning("An episode of %s failed, and is left out: %s", task, error)
+            return None
+        # An agent's other calls, such as those of a simulated user, are no steps.
+        turns = (recorder.turns.get(turn_seed(seed, step, slot)) for step in range(steps))
+        return Episode([turn for turn in turns if turn], result.best.total_reward)
+
+
+class _Recorder(Sampler):
+    def __init__(self, policy: LocalPolicy) -> None:
+        self._policy = policy
+        self.model = policy.model
+        self.turns: dict[int, Turn] = {}
+
+    async def sample(self, request: Request) -> list[str]:
+        written = await self._policy._write(request)
+        self.turns |= {seed: w.turn for seed, w in zip(request.seeds, written, strict=True)}
+        return [sample.reply for sample in written]
