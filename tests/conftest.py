@@ -1,3 +1,4 @@
+import functools
 import importlib.util
 import logging
 import os
@@ -5,6 +6,7 @@ import shutil
 
 import pytest
 
+from tests.support import backbones
 from tests.support.agents import TRACING_OFF
 from tests.support.chat_server import ChatServer
 
@@ -42,6 +44,12 @@ def plain_logging():
     yield
     logger = logging.getLogger("amc_jax")
     logger.handlers, logger.propagate = [], True
+
+
+@pytest.fixture(scope="session")
+def backbone(tmp_path_factory):
+    """From a family to the folder of a tiny model, which no test may change."""
+    return functools.cache(lambda family: backbones.save(family, tmp_path_factory.mktemp(family)))
 
 
 @pytest.fixture

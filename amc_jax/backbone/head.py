@@ -37,7 +37,7 @@ def draw(logits_nv: jax.Array, draws: Draws) -> jax.Array:
 
 
 def _draw_one(logits_nv: jax.Array, draw: Draws) -> jax.Array:
-    """Exact top-p with no sort: a token outside the nucleus rules out itself and all less likely."""
+    """Exact top-p with no sort: a token outside the nucleus rules out all that are no likelier."""
     logits = logits_nv[draw.row]
     is_greedy = draw.temperature == 0
     odds = jnp.exp((logits - logits.max()) / jnp.where(is_greedy, 1, draw.temperature))

@@ -14,7 +14,7 @@ from amc_jax.backbone.decoder import Decoder, KeysValues, Past, Tokens, bits_of,
 from amc_jax.backbone.spec import Spec
 
 # The only shapes that are compiled: these numbers of new tokens, and a few of cached ones.
-_CHUNKS = (16, 32, 64, 96, 128, 192, 256, 384, 512, 640, 768, 1024)
+_CHUNKS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 512, 640, 768, 1024)
 _QUERY_BLOCKS = (8, 32, blockwise.BLOCK)
 _LEAST_PAST = 1024
 _MAX_SLOTS = 2**17

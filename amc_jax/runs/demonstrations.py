@@ -55,7 +55,7 @@ def turns_of(
     turns = [turn for turn in turns if turn.start < len(turn.tokens) <= chat.context]
     require(
         turns,
-        "The trajectories hold no reply that fits the model's context, so there is nothing to imitate.",
+        "There is nothing to imitate: no reply of these trajectories fits the model's context.",
     )
     return turns
 

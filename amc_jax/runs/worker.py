@@ -75,7 +75,8 @@ def make_sampler(settings: PolicySettings, suite: Suite, config: Config) -> Samp
         return suite.stand_in(settings.skill)
     require(
         config.budget.dollars is None or prices.dollars(settings, 0, 0, 0) is not None,
-        f"budget.dollars is set, but the price of {settings.local or settings.function or settings.model} is "
+        f"budget.dollars is set, but the price of "
+        f"{settings.local or settings.function or settings.model} is "
         "unknown. Set its input_price and output_price, or cap budget.calls.",
     )
     if settings.function:

@@ -1,7 +1,8 @@
 """TextCraft with short texts, for a language model on a CPU. Its rules are unchanged.
 
 The goals are those of depth 2 that take at most five actions. A task lists the recipes of one
-shortest plan and two others, where the full game lists about thirteen.
+shortest plan and two others, where the full game lists about thirteen. One error message
+loses the Python object that it quotes.
 """
 
 import functools
@@ -23,6 +24,10 @@ class ShortEpisode(env.TextCraft):
     def reset(self, task: str) -> str:
         super().reset(task)
         return _task_text(task)
+
+    def step(self, action: str) -> tuple[str, float, bool]:
+        observation, reward, done = super().step(action)
+        return observation.partition(" for ItemTagWithCount(")[0], reward, done
 
 
 class Expert(ScriptedCrafter):

@@ -17,6 +17,12 @@ _SIZES = {
     "bos_token_id": 1,
     "eos_token_id": 2,
 }
+CHAT_TEMPLATE = (
+    "{% if tools %}<|start|>tools\n{{ tools | tojson }}<|end|>\n{% endif %}"
+    "{% for m in messages %}<|start|>{{ m.role }}\n{{ m.content }}{% for c in m.tool_calls %}"
+    "<tool_call>{{ c.function | tojson }}</tool_call>{% endfor %}<|end|>\n{% endfor %}"
+    "{% if add_generation_prompt %}<|start|>assistant\n{% endif %}"
+)
 _LLAMA3 = {
     "rope_type": "llama3",
     "rope_theta": 5e5,
@@ -58,7 +64,9 @@ def save(family, folder, dtype="float32"):
     for name, weight in model.named_parameters():
         weight.data.normal_(float("norm" in name), 0.2)
     model.to(getattr(torch, dtype)).save_pretrained(folder, max_shard_size="30KB")
-    hf.PreTrainedTokenizerFast(tokenizer_object=tokenizer()).save_pretrained(folder)
+    hf.PreTrainedTokenizerFast(
+        tokenizer_object=tokenizer(), eos_token="<|end|>", chat_template=CHAT_TEMPLATE
+    ).save_pretrained(folder)
     return folder
 
 
@@ -67,7 +75,10 @@ def tokenizer():
     built.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
     built.decoder = decoders.ByteLevel()
     alphabet = pre_tokenizers.ByteLevel.alphabet()
-    trainer = trainers.BpeTrainer(vocab_size=300, initial_alphabet=alphabet, show_progress=False)
+    special = ["<|pad|>", "<|start|>", "<|end|>"]
+    trainer = trainers.BpeTrainer(
+        vocab_size=300, initial_alphabet=alphabet, special_tokens=special, show_progress=False
+    )
     built.train_from_iterator(["Climb ladder. Action: up down wait\nState: On rung"] * 2, trainer)
     return built
 
@@ -85,3 +96,10 @@ def hidden_states(model, ids):
     with torch.no_grad():
         outputs = model(input_ids=torch.tensor(np.array([ids], int)), output_hidden_states=True)
     return outputs.hidden_states[-1][0].numpy()
+
+
+def logits(model, ids):
+    import torch
+
+    with torch.no_grad():
+        return model(input_ids=torch.tensor(np.array([ids], int))).logits[0].numpy()

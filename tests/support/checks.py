@@ -1,11 +1,13 @@
 """What tests run in a child process, with its own devices or limits."""
 
+import asyncio
 import resource
 
 import numpy as np
 
-from amc_jax import ValueModel
+from amc_jax import LocalPolicy, ValueModel
 from amc_jax.backbone import sharding
+from amc_jax.protocols import Request
 from amc_jax.training import memory
 from amc_jax.training.settings import TrainSettings
 from amc_jax.value.settings import ValueSettings
@@ -26,3 +28,8 @@ def fits_on_two_cards(spec):
     needed = memory.footprint(spec, value, TrainSettings(), sharding.make_mesh(2))
     assert 7e9 < needed.weights < 9e9, needed
     assert needed.total < 48e9, needed
+
+
+def assert_replies(folder, chat, expected):
+    policy = LocalPolicy(folder, max_tokens=12, cache_mb=4, fsdp=4)
+    assert asyncio.run(policy.sample(Request(chat, tuple(range(len(expected)))))) == expected

@@ -69,6 +69,11 @@ def config(server=None, **changes):
     return keys | {key.replace("__", "."): value for key, value in changes.items()}
 
 
+def local_config(model, **changes):
+    local = {"policy__function": "", "policy__local": model, "policy__cache_mb": 8}
+    return config(**local | {"policy__max_tokens": 6, "seeds": 1} | changes)
+
+
 def flags(keys):
     return [f"--config.{key}={value}" for key, value in keys.items()]
 
