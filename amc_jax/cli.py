@@ -12,6 +12,7 @@ from typing import Any
 import amc_jax
 from amc_jax import reporting
 from amc_jax.config import loading
+from amc_jax.config.schema import Config
 from amc_jax.envs.suite import EnvSettings
 from amc_jax.errors import AmcError, InputError, RunStopped, require, unknown
 from amc_jax.interrupts import Interrupts
@@ -26,6 +27,7 @@ _COMMANDS = {
     "sweep": "evaluate over N, resampling, beta, backbone or loss",
     "report": "write report.html and the tables, also for an unfinished run",
     "check": "test that an environment replays and forks properly",
+    "doctor": "report devices, versions, speed, and whether the policy answers",
 }
 _EXAMPLES = """\
 examples:
@@ -98,6 +100,8 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
         verdict = api.check(config)
         print(reporting.printable(str(verdict)))
         return 0 if verdict else 1
+    if options.command == "doctor":
+        return _doctor(config)
     if options.command == "report":
         print(page.write_report(workdir))
         return 0
@@ -110,6 +114,16 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
     if failed := sum(method["failed"] for method in result["methods"].values()):
         raise RunStopped(f"{failed} episodes failed, and are left out of the scores.")
     return 0
+
+
+def _doctor(config: Config) -> int:
+    from amc_jax.runs import doctor
+
+    failures = 0
+    for line, passed in doctor.examine(config):
+        print(reporting.printable(line), flush=True)
+        failures += not passed
+    return min(failures, 1)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -137,7 +151,7 @@ def _parser() -> argparse.ArgumentParser:
                 command.add_argument(
                     f"--{field}", metavar="FIELD", help=f"the field that holds the {field}"
                 )
-        elif name not in ("check", "report"):
+        elif name not in ("check", "doctor", "report"):
             needs = {"train": "updates and memory", "tune": "work"}.get(name, "cost")
             command.add_argument(
                 "--dry-run", action="store_true", help=f"only estimate the {needs}"

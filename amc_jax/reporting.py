@@ -1,8 +1,11 @@
 """Progress of long work: a bar on a terminal, and a line now and then everywhere else."""
 
+import asyncio
 import contextlib
+import inspect
 import logging
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -68,3 +71,12 @@ class _Copy(logging.Handler):
 def printable(text: str) -> str:
     """A server's words must not drive the terminal."""
     return "".join(char if char.isprintable() or char == "\n" else "?" for char in text)
+
+
+def warn(message: str) -> None:
+    """A warning that points at the caller's own line, past our frames and the event loop's."""
+    skipped = str(Path(__file__).parent), str(Path(asyncio.__file__).parent)
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(skipped):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 from measuring import machine
-from scipy import stats
 from tabulate import tabulate
 
 import amc_jax
+from amc_jax import intervals
 from amc_jax.config import loading
 from amc_jax.runs.rows import rows_of
 from amc_jax.training import linear_trainer
@@ -70,8 +70,7 @@ def _mean_of_best(task: list[Trajectory], scores: Any) -> float:
 
 
 def with_interval(values: Any) -> str:
-    margin = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
-    return f"{np.mean(values):.3f} ± {margin:.3f}"
+    return f"{np.mean(values):.3f} ± {intervals.margin(values):.3f}"
 
 
 def main(options: argparse.Namespace) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import blackjax.smc.resampling
 import jax
 import numpy as np
-from measuring import best_times, machine, seconds
+from measuring import machine, median_times, seconds
 from tabulate import tabulate
 
 from amc_jax import kernels
@@ -27,7 +27,7 @@ def compare(scheme: str, batch: int, particles: int) -> list[Any]:
     # Drawn by weight, a standard normal log-weight has a mean near 1. Unweighted, it is 0.
     means = [np.take_along_axis(np.asarray(log_weights), np.asarray(s()), 1).mean() for s in sides]
     np.testing.assert_allclose(*means, atol=0.02)
-    ours, theirs = best_times(list(sides), 40)
+    ours, theirs = median_times(list(sides), 40)
     shape = f"{batch} x {particles}"
     return [scheme, shape, 1e3 * ours, 1e3 * theirs, theirs / ours, first_calls[0] - ours]
 

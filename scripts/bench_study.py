@@ -155,7 +155,7 @@ if __name__ == "__main__":
     parser.add_argument("--dtype", default="bfloat16", choices=("float32", "bfloat16"))
     parser.add_argument("--workdir", type=Path, default=Path("runs/study"))
     options = parser.parse_args()
-    logging.basicConfig(format="%(asctime)s %(message)s")
+    logging.basicConfig(format="%(asctime)s %(message)s", force=True)
     logging.getLogger("amc_jax").setLevel(logging.INFO)
     print(machine(), flush=True)
     for part in options.parts:

@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from measuring import best_times, machine, resident_bytes, seconds
+from measuring import machine, median_times, resident_bytes, seconds
 
 import amc_jax
 from amc_jax.backbone import sharding
@@ -62,6 +62,8 @@ class Bench:
         return f"they differ by {gap:.0e}"
 
     def best_batch_size(self, run: Callable[[int], Any]) -> int:
+        if len(self.options.batch_sizes) == 1:
+            return self.options.batch_sizes[0]
         return min(self.options.batch_sizes, key=lambda size: seconds(lambda: run(size)))
 
     def our_update(self, states: list[Any], settings: TrainSettings) -> Callable[[], float]:
@@ -81,7 +83,9 @@ class Bench:
             rows = batches.plan_rows([[(state,) for state in states]], encoder, settings)
             with jax.set_mesh(mesh):
                 sums, key = step.no_sums(placed.trained), jax.random.key(0)
-                for batch in batches.Feed(encoder, settings, mesh).batches(rows):
+                for batch in batches.Feed(
+                    batches.states_packer(encoder, settings), settings, mesh
+                ).batches(rows):
                     sums = step.accumulate(
                         objective, sums, placed.trained, placed.frozen, batch, key
                     )
@@ -103,7 +107,7 @@ class Bench:
         update: Any = self.our_update(states, TrainSettings(row_tokens=4096))
         with resident_bytes() as samples:
             first = seconds(update)
-            (warm,) = best_times([update], self.options.repeats)
+            (warm,) = median_times([update], self.options.repeats)
         return warm, max(first - warm, 0), device_peak() or max(samples), update(states[:2], 0.0)
 
     def _train_peer(self) -> tuple[float, int, int, float]:
@@ -118,14 +122,18 @@ class Bench:
         if peer.device == "cuda":
             torch.cuda.reset_peak_memory_stats()
         with resident_bytes() as samples:
-            taken = seconds(lambda: peer.update(texts, targets, size))
+            (taken,) = median_times(
+                [lambda: peer.update(texts, targets, size)], self.options.repeats
+            )
         peak = torch.cuda.max_memory_allocated() if peer.device == "cuda" else max(samples)
         return taken, size, peak, norm
 
     def score(self) -> str:
         model = ValueModel(self.checkpoint(), self.settings())
         checks = [[t.until(at) for t in self.trajectories] for at in (4, 12)]
-        return self._against_peer(model, [list(map(model.render, c)) for c in checks], 1)
+        return self._against_peer(
+            model, [list(map(model.render, c)) for c in checks], self.options.repeats
+        )
 
     def prompt(self) -> str:
         saved = self.checkpoint()
@@ -133,7 +141,7 @@ class Bench:
         text = "".join(map(model.render, self.trajectories))
         text = text[: saved.tokenizer.encode(text).offsets[1023][1]]
         assert len(saved.tokenizer.encode(text)) == 1024
-        return self._against_peer(model, [[text]], 4 * self.options.repeats)
+        return self._against_peer(model, [[text]], 2 * self.options.repeats + 1)
 
     def _against_peer(self, model: ValueModel, checks: list[list[str]], repeats: int) -> str:
         peer, values = self.peer(), {}
@@ -151,7 +159,7 @@ class Bench:
         first = seconds(run_ours)
         computed = model._value._scorer.cache.computed_tokens
         tokens = sum(len(model._value._encoder.text(text)) for texts in checks for text in texts)
-        ours, theirs = best_times([run_ours, run_peer], repeats)
+        ours, theirs = median_times([run_ours, run_peer], repeats)
         return (
             f"{ours:.2f} s against {theirs:.2f} s (batch {size}): {theirs / ours:.2f}x. "
             f"{computed:,} tokens against {tokens:,}. "
@@ -168,7 +176,7 @@ class Bench:
 
         sides: list[Any] = [functools.partial(run, first) for first in (1, 20)]
         cold = sum(map(seconds, sides))
-        every, once = best_times(sides, self.options.repeats)
+        every, once = median_times(sides, self.options.repeats)
         return (
             f"at all 20 steps {every:.1f} s, once {once:.1f} s: {every / once:.2f}x. "
             f"Compiling {max(cold - every - once, 0):.0f} s. Values: {self.agree(*last.values())}."
@@ -216,7 +224,7 @@ def main() -> None:
         "--batch-sizes", nargs="+", type=int, default=(1, 2, 4), help="for the peer"
     )
     parser.add_argument("--task", type=int, default=610)
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(machine(), options.dtype, flush=True)

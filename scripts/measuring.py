@@ -3,6 +3,7 @@
 import contextlib
 import os
 import platform
+import statistics
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -18,10 +19,10 @@ def seconds(function: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
-def best_times(functions: list[Callable[[], Any]], repeats: int) -> list[float]:
+def median_times(functions: list[Callable[[], Any]], repeats: int) -> list[float]:
     """The rivals take turns, so that a slow spell of the machine falls on all of them."""
     rounds = [[seconds(function) for function in functions] for _ in range(repeats)]
-    return [min(times) for times in zip(*rounds, strict=True)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
 @contextlib.contextmanager

@@ -21,6 +21,7 @@ _NEEDS = {
 
 def pytest_configure(config):
     config.addinivalue_line("markers", f"needs(name): skips without one of {', '.join(_NEEDS)}")
+    config.addinivalue_line("markers", "slow: runs only with AMC_JAX_TEST_ALL=1, as in .ci/run")
     for name in [name for name in os.environ if "OPENAI_" in name]:
         os.environ.pop(name, None)
     os.environ |= TRACING_OFF | {
@@ -32,6 +33,8 @@ def pytest_configure(config):
 
 
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("AMC_JAX_TEST_ALL"):
+        pytest.skip("slow; AMC_JAX_TEST_ALL=1 runs it")
     for mark in item.iter_markers("needs"):
         if not _NEEDS[mark.args[0]]():
             give_up = pytest.fail if os.environ.get("AMC_JAX_TEST_ALL") else pytest.skip

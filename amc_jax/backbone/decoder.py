@@ -12,6 +12,7 @@ from jax.ad_checkpoint import checkpoint_name
 from amc_jax.backbone import attention, sharding
 from amc_jax.backbone.blockwise import Cached
 from amc_jax.backbone.lora import Adapters, LoRA, PerLayer, Projection
+from amc_jax.backbone.products import bits_of
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.backbone.weights import Weights
 
@@ -36,7 +37,8 @@ class Past(NamedTuple):
     """The cached tokens that one row of new tokens continues.
 
     Attributes:
-      pool: Keys and values of every cached token, [l, capacity, k, d] each, as `bits_of`.
+      pool: Keys and values of every cached token, [l, capacity, k, d] each. bfloat16 ones
+        are stored as their bits, or a CPU would widen the whole pool to write to it.
       slots: [s] Where in the pool the visible ones are.
       starts, stops: [s] The new tokens that see each of them.
       query_block: How many new tokens attend together.
@@ -53,11 +55,6 @@ class Past(NamedTuple):
             return [bits[layer, slots].view(dtype) for bits in self.pool]
 
         return Cached(read, *self[1:])
-
-
-def bits_of(dtype: Any) -> Any:
-    """The type that a pool stores. XLA's CPU backend would widen all of a bfloat16 one to write."""
-    return jnp.uint16 if dtype == jnp.bfloat16 else dtype
 
 
 def true_precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:

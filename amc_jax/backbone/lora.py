@@ -55,8 +55,7 @@ class Projection(nnx.Module):
         self.lora = lora
 
     def __call__(self, x: jax.Array, layer: jax.Array, key: jax.Array | None = None) -> jax.Array:
-        kernel = self.kernel.get_value()
-        y = products.by_layer(x, kernel, layer) if isinstance(kernel, tuple) else x @ kernel
+        y = products.times(x, self.kernel.get_value(), layer)
         if self.bias is not None:
             y += self.bias[...]
         if self.lora_a is None or self.lora_b is None:

@@ -10,11 +10,13 @@ from flax import nnx
 from jax.sharding import Mesh
 
 from amc_jax.backbone import blockwise, packing, sharding
-from amc_jax.backbone.decoder import Decoder, KeysValues, Past, Tokens, bits_of, true_precision
+from amc_jax.backbone.decoder import Decoder, KeysValues, Past, Tokens, true_precision
+from amc_jax.backbone.products import bits_of
 from amc_jax.backbone.spec import Spec
 
 # The only shapes that are compiled: these numbers of new tokens, and a few of cached ones.
 _CHUNKS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 512, 640, 768, 1024)
+LARGEST_CHUNK = _CHUNKS[-1]
 _QUERY_BLOCKS = (8, 32, blockwise.BLOCK)
 _LEAST_PAST = 1024
 _MAX_SLOTS = 2**17
@@ -97,8 +99,8 @@ class PrefixCache:
         if cache is None or cache.capacity < self.capacity:
             cache = self._allocate()
         slots, new = cache.claim(_prefix_hashes(tree))
-        for first in range(0, len(new), _CHUNKS[-1]):
-            self._extend(tree, slots, new[first : first + _CHUNKS[-1]])
+        for first in range(0, len(new), LARGEST_CHUNK):
+            self._extend(tree, slots, new[first : first + LARGEST_CHUNK])
         self._pool.outputs.block_until_ready()
         self.computed_tokens += len(new)
         self._slots = cache

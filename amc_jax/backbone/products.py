@@ -17,13 +17,31 @@ def keeps_layers_apart(mesh: Mesh) -> bool:
     return mesh.size == 1 and mesh.local_devices[0].platform == "cpu"
 
 
+def stored_type(shape: tuple[int, ...], dtype: Any, platform: str) -> Any:
+    """Of a weight. To slice a stack of bfloat16 matrices, a CPU would keep a float32 copy of it."""
+    return bits_of(dtype) if platform == "cpu" and len(shape) == 3 else jnp.dtype(dtype)
+
+
+def bits_of(dtype: Any) -> Any:
+    return jnp.dtype(jnp.uint16 if dtype == jnp.bfloat16 else dtype)
+
+
+def times(x: jax.Array, kernel: Any, layer: jax.Array) -> jax.Array:
+    """x @ kernel, which is this layer's own, or a tuple of every layer's."""
+    if isinstance(kernel, tuple):
+        return _by_layer(x, kernel, layer)
+    if kernel.dtype == jnp.uint16:
+        return wide("bti,io->bto", x, kernel.view(jnp.bfloat16)).astype(x.dtype)
+    return x @ kernel
+
+
 def wide(axes: str, a: jax.Array, b: jax.Array) -> jax.Array:
     """An einsum in the type of `b`, with a float32 result."""
     return jnp.einsum(axes, a.astype(b.dtype), b, preferred_element_type=jnp.float32)
 
 
 @jax.custom_vjp
-def by_layer(x: jax.Array, kernels: tuple[jax.Array, ...], layer: jax.Array) -> jax.Array:
+def _by_layer(x: jax.Array, kernels: tuple[jax.Array, ...], layer: jax.Array) -> jax.Array:
     """x @ kernels[layer] in float32, with no copy. The kernels get no gradient."""
     return _chosen("ti,io->to", x, kernels, layer)
 
@@ -34,7 +52,7 @@ def _chosen(axes: str, x: jax.Array, kernels: tuple[jax.Array, ...], layer: jax.
     return y.reshape(*x.shape[:-1], -1)
 
 
-by_layer.defvjp(
-    lambda x, *chosen: (by_layer(x, *chosen), chosen),
+_by_layer.defvjp(
+    lambda x, *chosen: (_by_layer(x, *chosen), chosen),
     lambda chosen, dy: (_chosen("to,io->ti", dy, *chosen), None, None),
 )

@@ -135,7 +135,8 @@ def _shared(
 ) -> jax.Array:
     def read_shard(where: tuple[slice, ...]) -> np.ndarray:
         where = tuple(slice(*part.indices(size)) for part, size in zip(where, shape, strict=True))
-        return np.ascontiguousarray(read(where), dtype)
+        stored = products.stored_type(shape, dtype, mesh.local_devices[0].platform)
+        return np.ascontiguousarray(read(where), dtype).view(stored)
 
     sources = frozenset((file.resolve(), file.stat().st_mtime_ns) for file in _weight_files(folder))
     key = sources, name, dtype, mesh
@@ -157,13 +158,28 @@ def random_weights(spec: Spec, seed: int) -> Weights:
     return {name: draw(name, shape).astype(np.float32) for name, shape in spec.shapes().items()}
 
 
-def abstract_weights(spec: Spec, dtype: Any, mesh: Mesh) -> Weights:
-    return {
-        name: jax.ShapeDtypeStruct(
-            shape, jnp.dtype(dtype), sharding=sharding.for_weight(mesh, shape)
+def placed(arrays: Weights, dtype: Any, mesh: Mesh) -> Weights:
+    """Laid out as `load_weights` would."""
+
+    def place(array: np.ndarray) -> Any:
+        if array.ndim == 3 and products.keeps_layers_apart(mesh):
+            return tuple(map(place, array))
+        stored = products.stored_type(array.shape, dtype, mesh.local_devices[0].platform)
+        return sharding.place(
+            array.astype(dtype).view(stored), sharding.for_weight(mesh, array.shape)
         )
-        for name, shape in spec.shapes().items()
-    }
+
+    return {name: place(array) for name, array in arrays.items()}
+
+
+def abstract_weights(spec: Spec, dtype: Any, mesh: Mesh, platform: str) -> Weights:
+    def shaped(shape: tuple[int, ...]) -> Any:
+        if len(shape) == 3 and platform == "cpu" and products.keeps_layers_apart(mesh):
+            return (shaped(shape[1:]),) * shape[0]
+        stored = products.stored_type(shape, dtype, platform)
+        return jax.ShapeDtypeStruct(shape, stored, sharding=sharding.for_weight(mesh, shape))
+
+    return {name: shaped(shape) for name, shape in spec.shapes().items()}
 
 
 def _read_slice(file: Path, key: str, where: tuple[slice, ...]) -> np.ndarray:

@@ -23,7 +23,9 @@ def settle(by_file: Mapping[Path, list[Entry]], reading: Reading) -> list[Rollou
     placed: list[tuple[str, Name, Entry]] = []
     for path, entries in by_file.items():
         parts = collections.defaultdict(list)
-        for entry, (stated, name) in zip(entries, _names(entries, path, reading), strict=True):
+        names = _Names(entries, path, reading)
+        for entry in entries:
+            stated, name = names.of(entry)
             parts[stated].append((name, entry))
         for stated, named in parts.items():
             essences: Essences = collections.defaultdict(set)
@@ -65,48 +67,50 @@ def _agree(known: Essences, new: Essences) -> bool:
     return 2 * sum(known[name] != new[name] for name in telling) <= len(shared)
 
 
-def _names(entries: list[Entry], path: Path, reading: Reading) -> list[tuple[str, Name]]:
-    """(set, task) for each. `task` may name a set of tasks, and `id` may name one attempt."""
-    openings = [derive_seed(entry.trajectory.instruction) for entry in entries]
-    ids = [entry.ids["id"] for entry in entries if "id" in entry.ids]
-    by_task = collections.defaultdict(set)
-    others = collections.defaultdict(set)
-    for entry, opening in zip(entries, openings, strict=True):
-        by_task[entry.ids.get("task")].add(opening)
-        others[entry.ids.get("task")].add(_other_id(entry))
-    tasks = set(by_task) - {None}
-    pairs = [(e.ids["id"], e.ids.get("task")) for e in entries if "id" in e.ids]
-    id_repeats = len(set(pairs)) < len(ids)
+class _Names:
+    """Reads one file's ids. `task` may name a set of tasks, and `id` may name one attempt."""
 
-    def name_of(entry: Entry, opening: int) -> tuple[str, Name]:
+    def __init__(self, entries: list[Entry], path: Path, reading: Reading) -> None:
+        self._file, self._reading = path.name, reading
+        self._openings_by_task = collections.defaultdict(set)
+        self._others_by_task = collections.defaultdict(set)
+        for entry in entries:
+            self._openings_by_task[entry.ids.get("task")].add(_opening(entry))
+            self._others_by_task[entry.ids.get("task")].add(_other_id(entry))
+        ids = [(e.ids["id"], e.ids.get("task")) for e in entries if "id" in e.ids]
+        self._ids_repeat = len(set(ids)) < len(ids)
+        self._has_one_task = len(self._openings_by_task.keys() - {None}) == 1
+        self._some_open_alike = len(set().union(*self._openings_by_task.values())) < len(entries)
+
+    def of(self, entry: Entry) -> tuple[str, Name]:
+        """Its set of tasks, and its task."""
         task, other = entry.ids.get("task"), _other_id(entry)
-        is_label = isinstance(task, str) and (task == "default" or len(by_task[task]) > 1)
-        if (
-            task is not None
-            and other is not None
-            and isinstance(task, str)
-            and len(others[task]) > 1
-        ):
-            return entry.task_set or task, other
-        if is_label and "id" in entry.ids and (id_repeats or len(tasks) == 1):
-            if not id_repeats and len(set(openings)) < len(openings):
-                reading.doubts[
-                    f"In {path.name}, each `id` counts as a task, though some open alike. {_ADVICE}"
-                ] = None
-            return entry.task_set or str(task), entry.ids["id"]
-        for name in (
-            other if task == "default" else task,
-            other,
-            entry.ids.get("id") if id_repeats else None,
-        ):
+        if isinstance(task, str) and (name := self._within(task, entry)) is not None:
+            return entry.task_set or task, name
+        repeated_id = entry.ids.get("id") if self._ids_repeat else None
+        for name in (None if task == "default" else task, other, repeated_id):
             if name is not None:
                 return entry.task_set, name
-        reading.doubts[
-            f"{path.name} names no tasks, so chats that open alike count as one. {_ADVICE}"
-        ] = None
-        return entry.task_set, f"chat-{opening:x}"
+        self._doubt(f"{self._file} names no tasks, so chats that open alike count as one.")
+        return entry.task_set, f"chat-{_opening(entry):x}"
 
-    return list(map(name_of, entries, openings))
+    def _within(self, task: str, entry: Entry) -> Name | None:
+        """The entry's own task, if `task` turns out to name a set."""
+        if (other := _other_id(entry)) is not None and len(self._others_by_task[task]) > 1:
+            return other
+        is_label = task == "default" or len(self._openings_by_task[task]) > 1
+        if not (is_label and "id" in entry.ids and (self._ids_repeat or self._has_one_task)):
+            return None
+        if not self._ids_repeat and self._some_open_alike:
+            self._doubt(f"In {self._file}, each `id` counts as a task, though some open alike.")
+        return entry.ids["id"]
+
+    def _doubt(self, words: str) -> None:
+        self._reading.doubts[f"{words} {_ADVICE}"] = None
+
+
+def _opening(entry: Entry) -> int:
+    return derive_seed(entry.trajectory.instruction)
 
 
 def _other_id(entry: Entry) -> Name | None:

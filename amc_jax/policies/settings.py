@@ -94,6 +94,10 @@ class PolicySettings:
         return bool(self.model or self.function or self.local)
 
     @property
+    def is_free(self) -> bool:
+        return self.is_scripted or bool(self.local and self.input_price is None)
+
+    @property
     def is_scripted(self) -> bool:
         return self.model == SCRIPTED and not (self.function or self.local)
 

@@ -5,9 +5,8 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
-from amc_jax import chats
+from amc_jax import chats, intervals
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.protocols import derive_seed
 from amc_jax.report import scores
@@ -95,7 +94,7 @@ def paired_gain(table: Table, baseline: Table) -> dict[str, Any] | None:
     mean = float(np.mean(by_task))
     if len(by_task) == 1:
         return {"mean": mean, "low": None, "high": None}
-    margin = float(stats.t.ppf(0.975, len(by_task) - 1) * _standard_error(by_task))
+    margin = intervals.margin(by_task)
     return {"mean": mean, "low": mean - margin, "high": mean + margin}
 
 

@@ -5,6 +5,7 @@ and resumes whatever that folder already holds.
 """
 
 import contextlib
+import logging
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,9 +18,9 @@ from amc_jax.config import loading
 from amc_jax.config.schema import Config
 from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
-from amc_jax.errors import RunStopped, require
+from amc_jax.errors import InputError, RunStopped, refuse, require
 from amc_jax.logs import reading
-from amc_jax.runs import collecting, evaluating, hosts, inputs, survey, training, tuning
+from amc_jax.runs import collecting, evaluating, fit, hosts, inputs, survey, training, tuning
 from amc_jax.runs.rows import Row, rows_of
 from amc_jax.runs.sweep import sweep_rows
 from amc_jax.runs.worker import make_sampler
@@ -29,11 +30,16 @@ from amc_jax.store.folder import RunFolder
 from amc_jax.training import progress
 
 Workdir = str | os.PathLike[str]
+_log = logging.getLogger(__name__)
 
 
 def collect(config: Any, workdir: Workdir, *, dry_run: bool = False) -> Path:
     """Samples trajectories on the training tasks, and returns the file that holds them."""
     with _opened(config, workdir, dry_run) as (config, suite, folder):
+        # Only a warning: the models may be trained on another machine, which has the backbone.
+        with contextlib.suppress(InputError):
+            for problem in fit.problems(config, _untrained(rows_of(config), folder)):
+                _log.warning("This machine could not use what is collected. %s", problem)
         if failures := collecting.collect(config, suite, folder, dry_run):
             raise RunStopped(
                 f"{failures} tasks failed; see {folder.failures}. The rest are stored."
@@ -85,6 +91,11 @@ def demo(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, A
         models = training.models_to_train(rows, folder)
         if not dry_run:
             _check_before_collecting(config, suite, rows, list(models.values()))
+            refuse(
+                "The value model does not fit this machine, so no call was made",
+                fit.problems(config, _untrained(rows, folder)),
+                "To go on regardless, run `collect`, `train` and `evaluate` one by one.",
+            )
         if models and not config.train.data:
             collecting.collect(loading.override(config, {"tasks": ()}), suite, folder, dry_run)
         if not dry_run:
@@ -111,6 +122,11 @@ def survey_logs(config: Config, paths: list[str]) -> Iterator[str]:
         with contextlib.closing(open_suite(config.env)) as suite:
             parse_action, max_reward = suite.action_parser(), suite.max_reward
     return survey.survey(reading.read(paths, config.logs, parse_action), max_reward)
+
+
+def _untrained(rows: list[Row], folder: RunFolder) -> list[Row]:
+    models = training.models_to_train(rows, folder).items()
+    return [row for path, row in models if not progress.is_finished(path)]
 
 
 def _check_before_collecting(

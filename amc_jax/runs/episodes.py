@@ -43,7 +43,9 @@ class Episodes:
         }
         for offset, record in index_log(folder.episodes, records.EPISODE_VERSION):
             if "failure" in record:
-                self.failed_before.add(f"{record['row']}/{record['seed']}/{record['task']}")
+                self.failed_before.add(
+                    records.episode_name(record["row"], record["seed"], record["task"])
+                )
             else:
                 self._note(record, offset)
         everything = (

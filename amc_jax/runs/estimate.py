@@ -28,7 +28,7 @@ def estimate(config: Config, jobs: Sequence[Job]) -> str:
     if jobs and jobs[0].row is None:
         episodes = f"{len(jobs) * trajectories:,} trajectories of {len(jobs):,} tasks"
     summary = f"{episodes} to run, with at most {sum(calls.values()):,} calls"
-    paid = {policy: count for policy, count in calls.items() if not policy.is_scripted}
+    paid = {policy: count for policy, count in calls.items() if not policy.is_free}
     if not paid:
         return f"{summary}."
     prompt = _OPENING_TOKENS + (steps - 1) / 2 * (_REPLY_TOKENS + _OBSERVATION_TOKENS)

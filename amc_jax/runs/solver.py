@@ -7,11 +7,10 @@ import functools
 import numbers
 import os
 import threading
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from amc_jax import concurrency
+from amc_jax import concurrency, reporting
 from amc_jax.auto import episode
 from amc_jax.auto.learner import Learner
 from amc_jax.auto.refit import lessons_from
@@ -146,10 +145,9 @@ class Solver:
             with own_errors():
                 raise outcome["error"]
         if top[-1] is None:
-            warnings.warn(
+            reporting.warn(
                 "The environment has no max_reward, so every task takes all its attempts. "
                 "Pass Solver(..., max_reward=1.0) if that is the score of a solved task.",
-                stacklevel=2,
             )
         outcome["auto"]["index"] = index
         load = await self._journal.store(name, outcome, top[-1])

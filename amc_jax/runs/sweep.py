@@ -46,7 +46,9 @@ def sweep_rows(config: Config) -> list[Row]:
                 ]
     if config.sweep.particles:
         rows = [
-            _largest_best_of_n(config) if row.entry.strategy is Strategy.INDEPENDENT else row
+            _largest_best_of_n(config)
+            if row.entry.strategy is Strategy.INDEPENDENT and not row.entry.is_tuned
+            else row
             for row in rows
         ]
     return rows

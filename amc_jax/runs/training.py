@@ -8,7 +8,7 @@ import jax
 
 from amc_jax.backbone import sharding
 from amc_jax.backbone.spec import read_spec
-from amc_jax.backbone.weights import find_backbone
+from amc_jax.backbone.weights import find_backbone, revision_of
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
 from amc_jax.defaults import is_default
@@ -58,6 +58,7 @@ def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Ro
             "search.hidden_rewards": config.search.hidden_rewards,
             "the training data": _as_stored(fingerprint, config, folder, path),
         }
+        keys[inputs.COMMIT] = revision = _revision(value.backbone, folder, path)
         if jax.process_index() == 0:
             has_results = progress.has_state(path) or progress.is_finished(path)
             folder.claim(f"train:{path.name}", keys, has_results)
@@ -67,7 +68,7 @@ def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Ro
             remedy = advice.MORE_SAMPLES if data.was_collected(config, folder) else advice.MORE_LOGS
             arguments = rollouts, template, value, settings, path, remedy
             if value.backbone != LINEAR:
-                history = vars(Trainer(*arguments).run())
+                history = vars(Trainer(*arguments, revision).run())
             elif jax.process_index() == 0:
                 history = vars(linear_trainer.train(*arguments))
             else:
@@ -116,6 +117,14 @@ def dry_run(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, 
             epoch, updates = plan.updates(settings.rows_per_update or jax.device_count())
             length = f"At most {updates:,} updates, of which {epoch:,} make an epoch."
         _log.info("train: %s\n%s\n%s", path.name, length, memory.describe(value, settings))
+
+
+def _revision(backbone: str, folder: RunFolder, model: Path) -> str | None:
+    stored = folder.stages().get(f"train:{model.name}", {})
+    is_same = stored.get("value.backbone") == backbone and inputs.COMMIT in stored
+    if is_same or backbone in (LINEAR, SCRATCH) or progress.is_finished(model):
+        return stored.get(inputs.COMMIT) if is_same else None
+    return revision_of(backbone, find_backbone(backbone, config_only=True))
 
 
 def _as_stored(fingerprint: str, config: Config, folder: RunFolder, model: Path) -> str:

@@ -52,7 +52,9 @@ class Job:
 
     @property
     def name(self) -> str:
-        return f"{self.row.label}/{self.seed}/{self.task}" if self.row else f"collect/{self.task}"
+        if self.row is None:
+            return f"collect/{self.task}"
+        return records.episode_name(self.row.label, self.seed, self.task)
 
     @property
     def stream(self) -> int:
@@ -212,7 +214,8 @@ class Worker:
             states = ((t.actions, t.observations, t.rewards, t.proposal) for t in trajectories)
             return await account.remember(f"value-{derive_seed(*states):x}", compute)
 
-        stored_value.shortened = model.shortened  # type: ignore[attr-defined]
+        for name in ("shortened", "foresee"):
+            setattr(stored_value, name, getattr(model, name, None))
         return stored_value
 
     def _sampler(self, settings: PolicySettings) -> Sampler:

@@ -1,11 +1,10 @@
 """The public ways to steer one task."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from amc_jax import concurrency
+from amc_jax import concurrency, reporting
 from amc_jax.defaults import default, is_default
 from amc_jax.errors import CopyError, require
 from amc_jax.protocols import DEFAULT_TIMEOUT, Calibrated, Env, Policy, Sampler, Value, as_sampler
@@ -155,14 +154,12 @@ def own_errors() -> Iterator[None]:
 
 def warn_of_faults(result: Result) -> None:
     if result.divergences:
-        warnings.warn(
+        reporting.warn(
             f"{result.divergences} replays diverged from their parent's history. Make the "
             "environment deterministic or give it a fork(); amc_jax.check_env shows where.",
-            stacklevel=3,
         )
     if result.failures:
-        warnings.warn(
+        reporting.warn(
             f"{len(result.failures)} copies of the environment failed, and were dropped. "
             f"The first:\n{result.failures[0]}",
-            stacklevel=3,
         )

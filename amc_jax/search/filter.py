@@ -117,6 +117,7 @@ class Filter:
     async def _advance_twins(self, slots: list[int], until: int) -> None:
         """Copies of one particle share a request, and replay while they wait for it."""
         replies = asyncio.ensure_future(self._sample(self._particles[slots[0]], slots))
+        foresee = getattr(self._value, "foresee", None)
 
         async def advance(index: int, slot: int) -> None:
             particle = self._particles[slot]
@@ -126,6 +127,8 @@ class Filter:
                 await self._act(particle, (await replies)[index])
             while self._can_act(particle, until):
                 await self._act(particle, (await self._sample(particle, [slot]))[0])
+            if foresee and not particle.trajectory.done and until < self._last_step:
+                foresee(particle.trajectory)  # It can be scored while the others still wait.
 
         async def advance_or_lose(index: int, slot: int) -> None:
             try:

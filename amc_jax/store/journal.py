@@ -73,7 +73,7 @@ class Journal:
         return stored
 
     def episode(self, name: str) -> str:
-        return f"{_ROW}/0/{name}"
+        return records.episode_name(_ROW, 0, name)
 
     def finished(self, name: str) -> dict[str, Any] | None:
         offset = self._offsets.get(self.episode(name))

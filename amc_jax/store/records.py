@@ -107,3 +107,8 @@ def lesson_in(record: dict[str, Any]) -> list[Trajectory]:
     """The trajectories of an `auto` episode that a model may learn from."""
     trajectories = result_from(record, record["task"]).trajectories
     return [trajectories[index] for index in record["auto"]["lesson"]]
+
+
+def episode_name(row: str, seed: int, task: Any) -> str:
+    """Its key in the ledger."""
+    return f"{row}/{seed}/{task}"

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
+from amc_jax import intervals
 from amc_jax.training import metrics
 
 MORE_SAMPLES = "Raise collect.samples or collect.limit."
@@ -26,10 +26,9 @@ def advice(
             f"to judge the model. {remedy}"
         )
     else:
-        error = float(stats.sem(by_task))
-        margin = float(stats.t.ppf(0.975, len(by_task) - 1)) * error
+        margin = intervals.margin(by_task)
         interval = [max(0.0, ranking - margin), min(1.0, ranking + margin)]
-        if ranking - stats.t.ppf(0.95, len(by_task) - 1) * error <= 0.5:
+        if ranking - intervals.margin(by_task, 0.9) <= 0.5:  # One-sided, at 95%.
             warnings.append(
                 "The model ranks trajectories of one task no better than chance, so steering is "
                 f"unlikely to help. {remedy} Or train a larger model."

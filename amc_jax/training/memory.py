@@ -1,15 +1,17 @@
-"""The memory that training needs on each device, from shapes alone: no weight is read."""
+"""The memory that a model needs on each device, from shapes alone: no weight is read."""
 
 import dataclasses
+import math
+import os
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from amc_jax.backbone import attention, sharding, weights
+from amc_jax.backbone import attention, kernel_check, prefix_cache, sharding, weights
 from amc_jax.backbone.decoder import Tokens
-from amc_jax.backbone.spec import Spec, read_spec
+from amc_jax.backbone.spec import PROJECTIONS, Spec, read_spec
 from amc_jax.training import step
 from amc_jax.training.batches import Batch, padded_length
 from amc_jax.training.losses import Loss
@@ -49,7 +51,9 @@ def abstract_step(
         return jax.ShapeDtypeStruct((mesh.size, *shape), dtype, sharding=sharding.for_rows(mesh))
 
     trained = jax.tree.map(shaped, build.initial_weights(value, spec, 0))
-    frozen = {} if value.backbone == SCRATCH else weights.abstract_weights(spec, dtype, mesh)
+    frozen = (
+        {} if value.backbone == SCRATCH else weights.abstract_weights(spec, dtype, mesh, platform)
+    )
     tokens = rows(padded_length(max(train.row_tokens, value.max_tokens), train))
     indices, numbers = rows(train.states_per_row), rows(train.states_per_row, dtype=jnp.float32)
     batch = Batch(Tokens(tokens, tokens, tokens), indices, numbers, numbers, indices, rows())
@@ -61,8 +65,15 @@ def abstract_step(
 
 
 def footprint(spec: Spec, value: ValueSettings, train: TrainSettings, mesh: Mesh) -> Footprint:
-    """Compiles the training step for this machine's backend, and reads XLA's own accounting."""
+    """Compiles the training step for this machine's backend, and reads XLA's own accounting.
+
+    That has all that the attention kernel returns, such as cuDNN's unused gradient of the mask.
+    """
     platform = attention.platform_of(mesh.local_devices[0])
+    card = build.new_card(value, spec, Template())
+    kernel = build.Blueprint.of(card, value, platform).kernel
+    kernel = kernel_check.trusted(kernel, spec, build.compute_dtype(card, value, platform), mesh)
+    value = dataclasses.replace(value, attention=kernel)
     arguments = abstract_step(spec, value, train, mesh, platform)
     with jax.set_mesh(mesh):
         stats: Any = step.accumulate.lower(*arguments).compile().memory_analysis()
@@ -70,6 +81,36 @@ def footprint(spec: Spec, value: ValueSettings, train: TrainSettings, mesh: Mesh
     return Footprint(
         stats.argument_size_in_bytes, _TRAINED_COPIES * trained_bytes, stats.temp_size_in_bytes
     )
+
+
+def weight_bytes(spec: Spec, dtype: Any, mesh: Mesh) -> int:
+    shapes = jax.tree.leaves(
+        weights.abstract_weights(spec, dtype, mesh, mesh.local_devices[0].platform)
+    )
+    return sum(math.prod(w.sharding.shard_shape(w.shape)) * w.dtype.itemsize for w in shapes)
+
+
+def cache_bytes(spec: Spec, dtype: Any, cache_mb: int, longest: int) -> int:
+    """A prefix cache, with room to compute its largest chunk, which is bounded and not compiled."""
+    slots = max(prefix_cache.capacity_for(spec, dtype, cache_mb), longest)
+    return (slots + prefix_cache.LARGEST_CHUNK) * prefix_cache.token_bytes(spec, dtype) + (
+        working_bytes(spec, prefix_cache.LARGEST_CHUNK)
+    )
+
+
+def working_bytes(spec: Spec, tokens: int) -> int:
+    """One layer's weights and the results of its projections, twice over, in float32."""
+    shapes = [spec.projection_shape(name) for name in PROJECTIONS]
+    return 2 * 4 * sum((inputs + tokens) * outputs for inputs, outputs in shapes)
+
+
+def available(device: jax.Device) -> int | None:
+    """What JAX may use of a device. Simulated devices share the host's memory."""
+    if device.platform != "cpu":
+        return (device.memory_stats() or {}).get("bytes_limit")
+    if not hasattr(os, "sysconf"):
+        return None
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // jax.local_device_count()
 
 
 def describe(value: ValueSettings, train: TrainSettings) -> str:

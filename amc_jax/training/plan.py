@@ -31,14 +31,16 @@ class TrainingPlan:
         value: ValueSettings,
         settings: TrainSettings,
         remedy: str = advice.MORE_SAMPLES,
+        revision: str | None = None,
     ) -> None:
         self.training, self.held_out = examples.split_by_task(rollouts, settings)
         texts = (
             "".join(template.render(r.trajectory) for r in task[:32]) for task in self.training
         )
-        self.start = build.untrained(value, template, texts, settings.seed)
+        self.start = build.untrained(value, template, texts, settings.seed, revision)
         self.encoder = Encoder(self.start.tokenizer, template, value.max_tokens)
-        needed = self._run_tokens(settings)
+        is_measured = value.backbone == SCRATCH or not is_default(settings.row_tokens)
+        needed = self._run_tokens(settings) if is_measured else 0
         self.settings = _for_scratch(settings, needed) if value.backbone == SCRATCH else settings
         runs = examples.runs_for(self.training, self.settings, template.hidden_rewards)
         self.rows = plan_rows(runs, self.encoder, self.settings)

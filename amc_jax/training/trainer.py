@@ -42,12 +42,13 @@ class Trainer:
         settings: TrainSettings,
         folder: Path,
         remedy: str = advice.MORE_SAMPLES,
+        revision: str | None = None,
     ) -> None:
         self._remedy = remedy
         self._template = template
         self._folder = folder
         self._mesh = sharding.make_mesh(value.fsdp)
-        plan = TrainingPlan(rollouts, template, value, settings, remedy)
+        plan = TrainingPlan(rollouts, template, value, settings, remedy, revision)
         start, settings = plan.start, plan.settings
         self._settings, self._encoder, self._rows = settings, plan.encoder, plan.rows
         training, self._held_out = plan.training, plan.held_out

@@ -1,6 +1,7 @@
 """Shares one value model among concurrent tasks."""
 
 import asyncio
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,28 +11,48 @@ from amc_jax.trajectory import Trajectory
 
 # Early tasks return to the policy while later ones are scored. One large batch would hold all.
 _REQUESTS_PER_BATCH = 8
+_FORESEEN_PER_BATCH = 16
 
 
 class Batched:
     """Requests that arrive while the model is busy go through it together, off the event loop."""
 
-    def __init__(self, value: Value) -> None:
+    def __init__(self, value: Value, has_cache: bool = False) -> None:
+        """`has_cache`: whether scoring a state makes scoring it again nearly free."""
         self._value = value
+        self._has_cache = has_cache
+        self._foreseen: dict[int, Trajectory] = {}
         self._waiting: list[tuple[Sequence[Trajectory], asyncio.Future[Any]]] = []
         self._worker: asyncio.Task[None] | None = None
 
     async def __call__(self, trajectories: Sequence[Trajectory]) -> Any:
         answer = asyncio.get_running_loop().create_future()
         self._waiting.append((trajectories, answer))
-        if self._worker is None or self._worker.done():
-            self._worker = asyncio.create_task(self._work())
+        for trajectory in trajectories if self._foreseen else ():
+            self._foreseen.pop(id(trajectory), None)
+        self._wake()
         return await answer
+
+    def foresee(self, trajectory: Trajectory) -> None:
+        """A state that will be asked for. It is scored now, if the model has nothing else to do."""
+        if self._has_cache:
+            self._foreseen[id(trajectory)] = trajectory
+            self._wake()
 
     def shortened(self, trajectories: Sequence[Trajectory]) -> int:
         return self._value.shortened(trajectories)  # type: ignore[attr-defined]
 
+    def _wake(self) -> None:
+        if self._worker is None or self._worker.done():
+            self._worker = asyncio.create_task(self._work())
+
     async def _work(self) -> None:
-        while self._waiting:
+        while self._waiting or self._foreseen:
+            if not self._waiting:
+                oldest = list(self._foreseen)[:_FORESEEN_PER_BATCH]
+                with contextlib.suppress(Exception):  # The real request will meet it, and tell.
+                    await concurrency.call(self._value, [self._foreseen.pop(i) for i in oldest])
+                continue
             requests = self._waiting[:_REQUESTS_PER_BATCH]
             del self._waiting[:_REQUESTS_PER_BATCH]
             try:

@@ -24,15 +24,19 @@ _SCRATCH_HEAD_DIM = 32
 
 
 def untrained(
-    settings: ValueSettings, template: Template, texts: Iterable[str], seed: int
+    settings: ValueSettings,
+    template: Template,
+    texts: Iterable[str],
+    seed: int,
+    revision: str | None = None,
 ) -> Checkpoint:
     """Where training starts. A scratch model takes its vocabulary from `texts`, one a task."""
-    backbone, revision = settings.backbone, None
+    backbone = settings.backbone
     if backbone == SCRATCH:
         tokenizer = word_tokenizer(texts, settings.min_word_share)
         spec = scratch_spec(settings, tokenizer.get_vocab_size())
     else:
-        folder = weights.find_backbone(backbone, config_only=True)
+        folder = weights.find_backbone(backbone, config_only=True, revision=revision)
         spec, tokenizer = read_spec(folder), pretrained_tokenizer(folder)
         require(
             tokenizer.get_vocab_size() <= spec.vocab,

@@ -7,7 +7,7 @@ import safetensors.numpy
 from flax import nnx
 
 from amc_jax import AmcError
-from amc_jax.backbone import sharding
+from amc_jax.backbone import products, sharding
 from amc_jax.backbone.decoder import Decoder, Tokens
 from amc_jax.backbone.spec import read_spec
 from amc_jax.backbone.weights import find_backbone, load_weights
@@ -95,3 +95,9 @@ def test_a_hub_id_is_read_from_the_hubs_cache(tmp_path, monkeypatch):
     assert find_backbone("some/model") == snapshot
     with pytest.raises(AmcError, match="hf download some/other"):
         find_backbone("some/other")
+
+
+def test_stacked_bfloat16_weights_give_what_separate_layers_do(tmp_path, monkeypatch):
+    expected = hidden_states(backbones.save("qwen3", tmp_path), "bfloat16")
+    monkeypatch.setattr(products, "keeps_layers_apart", lambda mesh: False)
+    assert 0 < abs(hidden_states(tmp_path, "bfloat16") - expected).mean() < 0.03

@@ -3,6 +3,7 @@
 import dataclasses
 import gc
 import json
+import operator
 import re
 import weakref
 
@@ -99,15 +100,17 @@ def test_a_fused_kernel_is_used_only_if_it_agrees(kernel, chosen, dtype, monkeyp
     assert ("is wrong by" in caplog.text) == (chosen == "blockwise")
 
 
-def test_training_goes_on_without_a_kernel_that_fails(tmp_path, caplog):
-    def losses(kernel):
-        config = ladder.config(methods="amc", value__attention=kernel, train__max_updates=2)
-        amc_jax.collect(config, tmp_path / kernel)
-        amc_jax.train(config, tmp_path / kernel)
-        return json.loads((tmp_path / kernel / "value" / "training.json").read_text())["losses"]
+@pytest.mark.parametrize(("kernel", "words"), [(attention.cudnn, "failed"), (unmasked, "is wrong")])
+def test_training_goes_on_without_a_bad_kernel(kernel, words, tmp_path, monkeypatch, caplog):
+    def losses(name):
+        config = ladder.config(methods="amc", value__attention=name, train__max_updates=2)
+        amc_jax.collect(config, tmp_path / name)
+        amc_jax.train(config, tmp_path / name)
+        return json.loads((tmp_path / name / "value" / "training.json").read_text())["losses"]
 
+    monkeypatch.setattr(attention, "cudnn", kernel)
     assert losses("cudnn") == losses("blockwise") != []
-    assert "cudnn attention kernel failed" in caplog.text
+    assert f"cudnn attention kernel {words}" in caplog.text
 
 
 @pytest.mark.needs("torch")
@@ -116,7 +119,7 @@ def test_models_share_a_backbone_for_as_long_as_one_uses_it(tmp_path):
     first, second = (
         weights.load_weights(tmp_path, spec, jnp.bfloat16, sharding.make_mesh()) for _ in range(2)
     )
-    assert all(first[name] is second[name] for name in first)
+    assert all(jax.tree.leaves(jax.tree.map(operator.is_, first, second)))
     embedding = weakref.ref(first["embed_tokens.weight"])
     del first, second
     gc.collect()
@@ -139,7 +142,13 @@ def test_a_model_keeps_the_hub_commit_that_it_was_trained_on(tmp_path, monkeypat
     start.weights["head.weight"] += 1
     start.save(tmp_path / "saved")
     before = amc_jax.ValueModel.load("saved", cache_mb=1).score_texts(["Climb."])
+    config = ladder.config(methods="amc", value__backbone="some/model", train__max_updates=1)
+    amc_jax.collect(config, "run")
+    (model,) = amc_jax.train(config, "run")
     publish("llama", "b" * 40)
+    (model / "training.json").unlink()  # As if training had been cut short.
+    amc_jax.train(config, "run")
+    assert json.loads((model / "value.json").read_text())["revision"] == "a" * 40
     after = amc_jax.ValueModel.load("saved", cache_mb=1).score_texts(["Climb."])
     assert before != 0
     np.testing.assert_array_equal(after, before)

@@ -107,6 +107,7 @@ def test_a_sample_depends_on_its_seed_and_not_on_its_batch_or_the_cache(backbone
     assert crowded._engine.cache.capacity == 2048
 
 
+@pytest.mark.slow
 def test_eight_devices_write_what_one_does(backbone):
     expected = sample(policy_on(backbone("llama")), range(4))
     assert processes.run(checks.assert_replies, backbone("llama"), CHAT, expected, devices=8) == 0

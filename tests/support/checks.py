@@ -27,7 +27,7 @@ def fits_on_two_cards(spec):
     value = ValueSettings("8b", dtype="bfloat16", fsdp=2)
     needed = memory.footprint(spec, value, TrainSettings(), sharding.make_mesh(2))
     assert 7e9 < needed.weights < 9e9, needed
-    assert needed.total < 48e9, needed
+    assert needed.total < 22e9, needed
 
 
 def assert_replies(folder, chat, expected):

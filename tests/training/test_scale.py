@@ -10,13 +10,12 @@ import pytest
 from flax import nnx
 
 from amc_jax import ValueModel, cli
-from amc_jax.backbone import sharding
+from amc_jax.backbone import prefix_cache, sharding
 from amc_jax.backbone.decoder import Tokens
 from amc_jax.backbone.spec import Spec
 from amc_jax.store.records import trajectory_record
 from amc_jax.training import memory, step
 from amc_jax.training.settings import TrainSettings
-from amc_jax.value import scorer
 from amc_jax.value.settings import ValueSettings
 from tests.support import backbones, ladder, processes
 from tests.support.checks import assert_scores, fits_on_two_cards
@@ -104,10 +103,13 @@ def test_the_train_and_score_steps_lower_with_the_fused_kernel(platform, kernel)
     value, train = ValueSettings("8b", max_tokens=2048), TrainSettings(row_tokens=2048)
     arguments = memory.abstract_step(LLAMA_8B, value, train, mesh, platform)
     objective, _, trained, frozen, *_ = arguments
-    structure, weights = nnx.split(nnx.eval_shape(objective.blueprint.network, trained, frozen))
-    pool = jax.ShapeDtypeStruct((32, 4096, 8, 128), jax.numpy.bfloat16)
+    structure, state = nnx.split(
+        nnx.eval_shape(objective.blueprint.network, trained, frozen).decoder
+    )
+    leaves, layout = jax.tree.flatten(state)
+    pool = prefix_cache.pool_shapes(LLAMA_8B, jax.numpy.bfloat16, 4096, keeps_hidden=True)
     new, past = np.zeros(192, np.int32), np.zeros(1024, np.int32)
-    scoring = structure, weights, (pool, pool), Tokens(new, new, new), new, (past,) * 3
+    scoring = (structure, layout), 32, (leaves, None), pool, Tokens(new, new, new), new, (past,) * 3
     # JAX asks the installed cuDNN and the card for their versions while it traces.
     probes = "jax._src.cudnn.fused_attention_stablehlo"
     with (
@@ -116,9 +118,13 @@ def test_the_train_and_score_steps_lower_with_the_fused_kernel(platform, kernel)
         mock.patch(f"{probes}.is_cuda_compute_capability_equal", return_value=False),
         jax.set_mesh(mesh),
     ):
-        for function, inputs in ((step.accumulate, arguments), (scorer.extend, scoring)):
-            assert kernel in function.trace(*inputs).lower(lowering_platforms=(platform,)).as_text()
+        for function, inputs in ((step.accumulate, arguments), (prefix_cache.extend, scoring)):
+            text = function.trace(*inputs).lower(lowering_platforms=(platform,)).as_text()
+            assert kernel in text
+            # cuDNN's unused gradient of the mask is as small as the mask: one for all 32 heads.
+            assert platform != "cuda" or "x32x1024x2048x" not in text
 
 
-def test_llama_8b_trains_on_8192_tokens_within_two_48_gb_cards():
+@pytest.mark.slow
+def test_llama_8b_trains_on_8192_tokens_within_two_24_gb_cards():
     assert processes.run(fits_on_two_cards, LLAMA_8B, devices=2) == 0

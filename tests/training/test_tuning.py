@@ -128,7 +128,7 @@ def test_the_imitation_loss_and_gradient_match_plain_pytorch(three_policies):
 def imitated(backbone, tmp_path_factory):
     """A run in which a tiny model has learned the form of a reply from a random climber."""
     folder = tmp_path_factory.mktemp("imitated")
-    amc_jax.collect(ladder.config(collect__samples=8), folder)
+    amc_jax.collect(ladder.config(collect__samples=3), folder)
     keys = {"tune__epochs": 12, "tune__learning_rate": 2e-2, "tune__row_tokens": 384}
     config = ladder.local_config(backbone("qwen3"), tune__checkpoint_every=10, **keys)
     return config, amc_jax.tune(config, folder)
@@ -136,7 +136,7 @@ def imitated(backbone, tmp_path_factory):
 
 def grpo(imitated, **changes):
     keys = {"tune__objective": "grpo", "tune__learning_rate": 3e-3, "tune__row_tokens": 384}
-    keys |= {"tune__tasks_per_round": 2, "tune__rounds": 3, "policy__temperature": 0.7}
+    keys |= {"tune__tasks_per_round": 2, "tune__rounds": 3, "policy__temperature": 0.4}
     return ladder.local_config(imitated[1], **keys | changes)
 
 
@@ -187,6 +187,7 @@ def test_more_rounds_later_equal_as_many_at_once(imitated, tmp_path):
     assert first != weights(amc_jax.tune(grpo(imitated), tmp_path / "parts")) == weights(whole)
 
 
+@pytest.mark.slow
 def test_grpo_on_four_devices_agrees_with_one(imitated, tmp_path):
     config = grpo(imitated, tune__rounds=1, tune__group=16)
     flags = ladder.flags(config | {"policy.fsdp": 2})

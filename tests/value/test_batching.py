@@ -2,7 +2,10 @@ import asyncio
 
 import pytest
 
+import amc_jax
+from amc_jax.search.filter import turn_seed
 from amc_jax.value.batching import Batched
+from tests.support import ladder
 
 
 def test_requests_share_batches_and_early_ones_do_not_wait_for_late_ones():
@@ -34,3 +37,21 @@ def test_an_error_reaches_its_caller_and_the_next_request_is_served():
         assert await batched([4]) == [0.25]
 
     asyncio.run(main())
+
+
+def test_a_state_is_scored_while_other_particles_still_wait_for_the_policy():
+    seen, early = [], asyncio.Event()
+
+    async def value(states):
+        seen.append(len(states))
+        early.set()
+        return [0.0] * len(states)
+
+    async def policy(messages, *, seed):
+        if len(messages) > 1 and seed == turn_seed(0, 1, 0):
+            await asyncio.wait_for(early.wait(), 30)
+        return "wait"
+
+    options = {"task": 0, "particles": 3, "max_steps": 3, "resample_at": [2], "seed": 0}
+    result = amc_jax.steer(ladder.Ladder, policy, Batched(value, has_cache=True), **options)
+    assert (seen[0], seen[-1], len(result.checks)) == (2, 3, 1)

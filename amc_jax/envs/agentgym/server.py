@@ -12,6 +12,10 @@ from amc_jax.errors import ServiceError
 _TIMEOUT = 300.0  # A WebShop slot takes minutes to create.
 
 
+class NoAnswerError(ServiceError):
+    """The server did not answer at all, so nothing is known of its slots."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Slot:
     """Attributes:
@@ -93,7 +97,7 @@ class Server:
         try:
             response = self._http.request(method, route, **options)
         except httpx2.HTTPError as error:
-            raise ServiceError(
+            raise NoAnswerError(
                 f"No answer from {self._url}{route} ({type(error).__name__}). Is the server up?"
             ) from None
         with self.reading(response.text):

@@ -12,7 +12,7 @@ import threading
 
 from amc_jax import replies
 from amc_jax.envs.agentgym.env import ServerSuite
-from amc_jax.envs.agentgym.server import Server, Slot
+from amc_jax.envs.agentgym.server import NoAnswerError, Server, Slot
 from amc_jax.envs.suite import EnvSettings, split_of
 from amc_jax.errors import ServiceError, TaskError
 from amc_jax.protocols import derive_seed
@@ -84,9 +84,10 @@ class SharedSlot:
         """Every failure is a bare 500. A slot that still serves task 0 is sound, and is kept."""
         try:
             self._server.post("/reset", slot, session_id=0)
-        except ServiceError as error:
-            if "No answer" not in str(error):
-                self._slot = None  # The server has restarted.
+        except NoAnswerError:
+            return
+        except ServiceError:
+            self._slot = None  # The server has restarted.
             return
         with contextlib.suppress(ServiceError):
             self._server.post("/reset", slot, session_id=task)
