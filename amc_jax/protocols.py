@@ -74,6 +74,14 @@ class Calibrated(abc.ABC):
     def confidence(self) -> float | None: ...
 
 
+class SlowToStart(abc.ABC):
+    """An environment that can start copies ahead of need."""
+
+    @abc.abstractmethod
+    def expect_copies(self, task: Any, count: int) -> None:
+        """About this many will soon be reset on `task`. It must not block."""
+
+
 class OwnLoop(abc.ABC):
     """An environment that writes its own requests. `step` gets each reply whole.
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import psutil
-from measuring import machine, resident_bytes, seconds
+from measuring import machine, resident_bytes
 
 import amc_jax
 from amc_jax.envs.sciworld.suite import SciWorldSuite
@@ -30,9 +30,12 @@ from amc_jax.store import records
 class Delayed(Sampler):
     def __init__(self, sampler: Sampler, delay: float) -> None:
         self._sampler, self._delay = sampler, delay
+        self.replied: list[float] = []
 
     async def sample(self, request: Request) -> list[str]:
-        return await asyncio.sleep(self._delay, await self._sampler.sample(request))
+        replies = await asyncio.sleep(self._delay, await self._sampler.sample(request))
+        self.replied.append(time.perf_counter())
+        return replies
 
 
 def steer_science(suite: SciWorldSuite, policy: Any, task: int, **options: Any) -> Any:
@@ -42,20 +45,27 @@ def steer_science(suite: SciWorldSuite, policy: Any, task: int, **options: Any) 
 
 
 def sciworld(options: argparse.Namespace) -> str:
-    with contextlib.closing(SciWorldSuite(EnvSettings("sciworld"))) as suite:
-        policy = Delayed(suite.stand_in(None), 0.2)
-
-        def run() -> None:
-            result = steer_science(suite, policy, 610, resample_at=[4, 12])
-            assert max(len(t.steps) for t in result.trajectories) == 20
-
-        cold = seconds(run)
-        with resident_bytes(suite.jvm.process.pid) as samples:
-            warm = float(np.median([seconds(run) for _ in range(3)]))
+    """Each of three new JVMs runs the task twice. Times are from the first reply to the last."""
+    runs = []
+    for _ in range(3):
+        with contextlib.closing(SciWorldSuite(EnvSettings("sciworld"))) as suite:
+            cold, whole = timed_science(suite)
+            with resident_bytes(suite.jvm.process.pid) as samples:
+                runs.append((cold, whole, timed_science(suite)[0], max(samples) / 1e9))
+    cold, whole, warm, size = np.median(runs, 0)
+    floor = 19 * 0.2
     return (
-        f"{warm:.1f} s warm ({cold:.1f} s cold) against a floor of 4 s: {warm / 4:.2f}x, "
-        f"in one JVM of {max(samples) / 1e9:.2f} GB"
+        f"against a floor of {floor:.1f} s, {cold:.1f} s cold ({cold / floor:.2f}x; "
+        f"{whole:.1f} s with the JVM's start) and {warm:.1f} s warm ({warm / floor:.2f}x), "
+        f"in one JVM of {size:.2f} GB"
     )
+
+
+def timed_science(suite: SciWorldSuite) -> tuple[float, float]:
+    policy, started = Delayed(suite.stand_in(None), 0.2), time.perf_counter()
+    result = steer_science(suite, policy, 610, resample_at=[4, 12])
+    assert max(len(t.steps) for t in result.trajectories) == 20
+    return policy.replied[-1] - policy.replied[0], time.perf_counter() - started
 
 
 def flat_memory(options: argparse.Namespace) -> str:
@@ -85,11 +95,16 @@ def textcraft(options: argparse.Namespace) -> str:
             config["evaluate.checkpoint"] = options.run / "value"
             config["evaluate.plus_checkpoint"] = options.run / "value_plus"
         for method in ("best_of_n", "amc", "amc_plus") if options.run else ("best_of_n",):
-            started = time.perf_counter()
-            results = api.evaluate(config | {"methods": method}, Path(folder) / method)
-            taken, row = time.perf_counter() - started, results["methods"][method]
-            assert row["episodes"] == 64 and not row["server_errors"], row
-            calls = 64 * row["policy_calls"]
+            times = []
+            for repeat in range(options.repeats):
+                started = time.perf_counter()
+                results = api.evaluate(
+                    config | {"methods": method}, Path(folder, method, str(repeat))
+                )
+                times.append(time.perf_counter() - started)
+                row = results["methods"][method]
+                assert row["episodes"] == 64 and not row["server_errors"], row
+            calls, taken = 64 * row["policy_calls"], np.median(times)
             lines.append(
                 f"\n  {method}: {calls:,.0f} calls in {taken:.1f} s, floor 20 s: {taken / 20:.2f}x"
             )
@@ -166,6 +181,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--measures", nargs="+", default=measures, choices=measures)
     parser.add_argument("--run", type=Path, help="a demo's folder, to steer with its value models")
+    parser.add_argument("--repeats", type=int, default=3, help="of the TextCraft runs")
     options = parser.parse_args()
     print(machine())
     for name in options.measures:

@@ -1,6 +1,7 @@
 """Steering against GRPO, with a real language model as the agent. It resumes if stopped.
 
-After `agent`, the parts `steering` and `grpo` may run side by side. `table` prints the results.
+After `agent`, the parts `steering` and `grpo` may run side by side. After `steering`, so may
+`validation`, `seed1` and `seed2`. `table` prints the results.
 """
 
 import argparse
@@ -22,7 +23,9 @@ import amc_jax
 from amc_jax.envs.suite import EnvSettings
 from amc_jax.policies.local.source import Source
 from amc_jax.report import summary, tables
+from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
+from amc_jax.store.log import read_log
 from amc_jax.training import progress
 
 DEMONSTRATIONS, TRAINING_GOALS, TEST_GOALS = 32, 48, 60
@@ -75,6 +78,20 @@ class Study:
         # The paper's recipe for TextCraft: the best of 8 samples, and the defaults of `train`.
         self.train("amc", {"value.backbone": self.model, "train.samples": 8})
         amc_jax.evaluate(keys | {"methods": "amc,auto"}, folder)
+
+    def validation(self) -> None:
+        self.again("validation", {"evaluate.split": "validation"})
+
+    def seed1(self) -> None:
+        self.again("seed1", {"seed": 1})
+
+    def seed2(self) -> None:
+        self.again("seed2", {"seed": 2})
+
+    def again(self, name: str, keys: dict[str, Any]) -> None:
+        """The main comparison, with the same value model."""
+        keys = keys | {"evaluate.plus_checkpoint": self.folder / "steering" / "value_plus"}
+        amc_jax.evaluate(self.keys() | keys | {"methods": "best_of_n,amc_plus"}, self.folder / name)
 
     def train(self, method: str, keys: dict[str, Any]) -> None:
         note, started = self.folder / "steering" / f"{method}_seconds.json", time.monotonic()
@@ -140,6 +157,38 @@ class Study:
             "Its reward in each pass over the training goals:",
             *(f"{np.mean(r):.3f}" for r in passes.values()),
         )
+        for names in (["steering", "seed1", "seed2"], ["seed1", "seed2"], ["validation"]):
+            self.compare([RunFolder(self.folder / name) for name in names])
+
+    def compare(self, runs: list[RunFolder]) -> None:
+        print(*(run.path.name for run in runs), end=":\n")
+        rows: dict[str, summary.Table] = {}
+        for label in ("best_of_n", "amc_plus"):
+            rows[label] = {
+                (seed, task): figures
+                for seed, run in enumerate(runs)
+                for (_, task), figures in summary.tables_of(run)[label].items()
+            }
+            episodes = [
+                e
+                for run in runs
+                for e in read_log(run.episodes, records.EPISODE_VERSION)
+                if e["row"] == label
+            ]
+            calls = sum(e["policy_calls"] for e in episodes)
+            print(
+                f"  {label}: {np.mean([f['score'] for f in rows[label].values()]):.3f} in "
+                f"{calls / len(episodes):.0f} calls, of which {1 - sum(map(distinct_turns, episodes)) / calls:.0%} "
+                "repeat another particle's whole history"
+            )
+        print("  gain:", tables.gain_text(summary.paired_gain(rows["amc_plus"], rows["best_of_n"])))
+
+
+def distinct_turns(episode: dict[str, Any]) -> int:
+    paths: list[tuple[str, ...]] = []
+    for parent, _, action, *_ in episode["tree"]["nodes"]:
+        paths.append((*paths[parent], action) if parent >= 0 else ())
+    return len(set(paths)) - 1
 
 
 def solved_text(scores: list[float]) -> str:
@@ -148,7 +197,7 @@ def solved_text(scores: list[float]) -> str:
 
 
 if __name__ == "__main__":
-    parts = ("agent", "steering", "grpo", "table")
+    parts = ("agent", "steering", "grpo", "validation", "seed1", "seed2", "table")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help="the folder or hub id of SmolLM2-135M-Instruct")
     parser.add_argument("--parts", nargs="+", default=parts, choices=parts)

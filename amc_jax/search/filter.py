@@ -10,7 +10,7 @@ import numpy as np
 
 from amc_jax import concurrency
 from amc_jax.errors import CopyError, InputError
-from amc_jax.protocols import OwnLoop, Sampler, Value, derive_seed, top_reward
+from amc_jax.protocols import OwnLoop, Sampler, SlowToStart, Value, derive_seed, top_reward
 from amc_jax.search.copies import Arena
 from amc_jax.search.particle import Particle
 from amc_jax.search.result import Check, Result
@@ -63,6 +63,7 @@ class Filter:
         try:
             await self._populate(task, prefix, max_reward)
             for step in self._settings.check_steps if self._value is not None else ():
+                self._announce_forks(task)
                 await self._advance(step)
                 if step >= self._last_step or all(p.trajectory.done for p in self._particles):
                     break
@@ -105,6 +106,11 @@ class Filter:
                 self._forgive(error)
                 await first.close()
         raise self._failures[0]
+
+    def _announce_forks(self, task: Any) -> None:
+        """Drawing by even weights leaves about a third of the particles out."""
+        if env := next((p.env for p in self._particles if isinstance(p.env, SlowToStart)), None):
+            env.expect_copies(task, (len(self._particles) + 2) // 3)
 
     async def _advance(self, until: int) -> None:
         """Moves every particle to step `until`, none waiting for another."""

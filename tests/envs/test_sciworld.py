@@ -7,7 +7,7 @@ import amc_jax
 from amc_jax.envs.sciworld.env import SciWorld
 from amc_jax.envs.sciworld.suite import SciWorldSuite
 from amc_jax.envs.suite import SPLITS, EnvSettings
-from tests.support import ladder
+from tests.support import ladder, processes
 
 pytestmark = pytest.mark.needs("java")
 
@@ -77,3 +77,14 @@ def test_a_killed_jvm_is_recovered_by_replay(tmp_path, monkeypatch):
     amc_jax.evaluate(config, tmp_path / "killed")
     assert killed
     assert ladder.outcomes(tmp_path / "killed") == ladder.outcomes(tmp_path / "calm")
+
+
+def test_a_fork_takes_a_simulator_that_was_loaded_ahead_and_plays_alike(suite, monkeypatch):
+    alone = amc_jax.steer(suite.make, suite.stand_in(1), task=2245, particles=1, max_steps=12).best
+    suite.make().expect_copies(2245, 1)
+    processes.wait_until(lambda: any(spare.task == 2245 for spare in suite._spares._ready))
+    with contextlib.closing(suite.make()) as env, contextlib.closing(suite.make()) as other:
+        other.reset(610)
+        monkeypatch.setattr(suite.jvm, "load", None)
+        assert env.reset(2245) == alone.instruction
+        assert [env.step(action)[0] for action in alone.actions] == alone.observations[1:]

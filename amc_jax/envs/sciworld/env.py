@@ -4,6 +4,8 @@ from typing import Any
 
 from amc_jax import react, replies
 from amc_jax.envs.sciworld.jvm import Jvm
+from amc_jax.envs.sciworld.spares import Spares
+from amc_jax.protocols import SlowToStart
 
 GUIDE = """
 You are doing a science experiment in a house of several rooms, described in text.
@@ -29,26 +31,28 @@ def parse_action(reply: str) -> str:
     return replies.parse_command(reply, _COMMANDS)
 
 
-class SciWorld:
+class SciWorld(SlowToStart):
     """A task is a number, as in AgentGym. The total reward is the simulator's score over 100."""
 
     max_reward = 1.0
     system_prompt = react.system_prompt(GUIDE)
     parse_action = staticmethod(parse_action)
 
-    def __init__(self, jvm: Jvm) -> None:
+    def __init__(self, jvm: Jvm, spares: Spares) -> None:
         self._jvm = jvm
+        self._spares = spares
         self._simulator: Any = None
         self._score = self._next_id = 0
 
     def reset(self, task: int) -> str:
         with self._jvm.calling():
-            if self._simulator is None:
-                self._simulator = self._jvm.acquire()
-            self._jvm.load(self._simulator, task)
+            self.close()
+            _, self._simulator, self._next_id = self._spares.take(task)
             self._score = 0  # Any score for the opening look counts with the first action.
-            self._next_id = self._jvm.next_id
             return f"{self._simulator.getTaskDescription()}\n{self._act('look around')}"
+
+    def expect_copies(self, task: int, count: int) -> None:
+        self._spares.expect(task, count)
 
     def step(self, action: str) -> tuple[str, float, bool]:
         # The package's Python `step` also lists every valid action, which takes ten times longer.

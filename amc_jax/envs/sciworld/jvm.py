@@ -9,6 +9,7 @@ import os
 import shutil
 import subprocess
 import threading
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -36,6 +37,7 @@ class Jvm:
         self._gateway: Any = None
         self._idle: list[Any] = []
         self.process: Any = None
+        self.last_call = 0.0  # When it ended.
 
     @functools.cached_property
     def topics(self) -> list[str]:
@@ -51,6 +53,8 @@ class Jvm:
                 yield
             except Py4JError as error:
                 raise ServiceError(f"The SciWorld simulator failed: {error!s:.300}") from error
+            finally:
+                self.last_call = time.monotonic()
 
     def acquire(self) -> Any:
         with self.calling():
@@ -62,8 +66,12 @@ class Jvm:
 
     def release(self, simulator: Any) -> None:
         with self._lock:
-            if self._gateway and simulator._gateway_client is self._gateway._gateway_client:
+            if self.holds(simulator):
                 self._idle.append(simulator)
+
+    def holds(self, simulator: Any) -> bool:
+        is_alive = self._gateway is not None and self.process.poll() is None
+        return is_alive and simulator._gateway_client is self._gateway._gateway_client
 
     @contextlib.contextmanager
     def borrowed(self) -> Iterator[Any]:
