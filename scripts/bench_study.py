@@ -1,7 +1,6 @@
 """Steering against GRPO, with a real language model as the agent. It resumes if stopped.
 
-After `agent`, the parts `steering` and `grpo` may run side by side. After `steering`, so may
-`validation`, `seed1` and `seed2`. `table` prints the results.
+After `agent`, the parts `steering` and `grpo` may run side by side.
 """
 
 import argparse
@@ -62,9 +61,9 @@ class Study:
         adapter = amc_jax.tune(self.keys(self.model) | IMITATION, folder)
         print(f"Single attempts solve {self.validated(adapter):.3f} of the validation goals.")
 
-    def validated(self, adapter: Path, name: str = "v") -> float:
+    def validated(self, adapter: Path) -> float:
         """The share of two attempts at each validation goal that succeed."""
-        folder = RunFolder(adapter.parent / name)
+        folder = RunFolder(adapter.parent / "validation")
         keys = {"methods": "best_of_n", "search.particles": 2, "search.stop_early": False}
         keys |= {"evaluate.split": "validation", "concurrency": 16}
         amc_jax.evaluate(self.keys(adapter) | keys, folder.path)
@@ -79,19 +78,11 @@ class Study:
         self.train("amc", {"value.backbone": self.model, "train.samples": 8})
         amc_jax.evaluate(keys | {"methods": "amc,auto"}, folder)
 
-    def validation(self) -> None:
-        self.again("validation", {"evaluate.split": "validation"})
-
-    def seed1(self) -> None:
-        self.again("seed1", {"seed": 1})
-
-    def seed2(self) -> None:
-        self.again("seed2", {"seed": 2})
-
-    def again(self, name: str, keys: dict[str, Any]) -> None:
-        """The main comparison, with the same value model."""
-        keys = keys | {"evaluate.plus_checkpoint": self.folder / "steering" / "value_plus"}
-        amc_jax.evaluate(self.keys() | keys | {"methods": "best_of_n,amc_plus"}, self.folder / name)
+    def repeat(self) -> None:
+        """The main comparison with another seed, and the same value model."""
+        keys = {"seed": 1, "evaluate.plus_checkpoint": self.folder / "steering" / "value_plus"}
+        keys |= {"methods": "best_of_n,amc_plus"}
+        amc_jax.evaluate(self.keys() | keys, self.folder / "repeat")
 
     def train(self, method: str, keys: dict[str, Any]) -> None:
         note, started = self.folder / "steering" / f"{method}_seconds.json", time.monotonic()
@@ -157,7 +148,7 @@ class Study:
             "Its reward in each pass over the training goals:",
             *(f"{np.mean(r):.3f}" for r in passes.values()),
         )
-        for names in (["steering", "seed1", "seed2"], ["seed1", "seed2"], ["validation"]):
+        for names in (["steering", "repeat"], ["repeat"]):
             self.compare([RunFolder(self.folder / name) for name in names])
 
     def compare(self, runs: list[RunFolder]) -> None:
@@ -176,19 +167,11 @@ class Study:
                 if e["row"] == label
             ]
             calls = sum(e["policy_calls"] for e in episodes)
-            print(
-                f"  {label}: {np.mean([f['score'] for f in rows[label].values()]):.3f} in "
-                f"{calls / len(episodes):.0f} calls, of which {1 - sum(map(distinct_turns, episodes)) / calls:.0%} "
-                "repeat another particle's whole history"
-            )
+            score = np.mean([figures["score"] for figures in rows[label].values()])
+            repeats = 1 - sum(len(e["tree"]["nodes"]) - 1 for e in episodes) / calls
+            print(f"  {label}: {score:.3f} in {calls / len(episodes):.0f} calls,", end=" ")
+            print(f"of which {repeats:.0%} repeat another particle's whole history")
         print("  gain:", tables.gain_text(summary.paired_gain(rows["amc_plus"], rows["best_of_n"])))
-
-
-def distinct_turns(episode: dict[str, Any]) -> int:
-    paths: list[tuple[str, ...]] = []
-    for parent, _, action, *_ in episode["tree"]["nodes"]:
-        paths.append((*paths[parent], action) if parent >= 0 else ())
-    return len(set(paths)) - 1
 
 
 def solved_text(scores: list[float]) -> str:
@@ -197,7 +180,7 @@ def solved_text(scores: list[float]) -> str:
 
 
 if __name__ == "__main__":
-    parts = ("agent", "steering", "grpo", "validation", "seed1", "seed2", "table")
+    parts = ("agent", "steering", "grpo", "repeat", "table")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help="the folder or hub id of SmolLM2-135M-Instruct")
     parser.add_argument("--parts", nargs="+", default=parts, choices=parts)

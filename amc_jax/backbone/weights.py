@@ -133,7 +133,7 @@ def _find_output(folder: Path, spec: Spec) -> tuple[Path, str, tuple[int, ...]] 
 def _shared(
     folder: Path, dtype: jnp.dtype, mesh: Mesh, name: Any, shape: tuple[int, ...], read: Any
 ) -> jax.Array:
-    def read_shard(where: tuple[slice, ...]) -> np.ndarray:
+    def read_shard(where: Any) -> np.ndarray:
         where = tuple(slice(*part.indices(size)) for part, size in zip(where, shape, strict=True))
         stored = products.stored_type(shape, dtype, mesh.local_devices[0].platform)
         return np.ascontiguousarray(read(where), dtype).view(stored)

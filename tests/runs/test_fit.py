@@ -18,16 +18,22 @@ def config(server, backbone):
     return ladder.config(server, methods="amc", seeds=1, train__max_updates=1, **keys)
 
 
+@pytest.mark.slow
 def test_a_demo_that_cannot_fit_makes_no_call_and_names_settings_that_do(
     config, server, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(memory, "available", lambda device: 9e6)
-    config |= {"value.cache_mb": 1}
+    config |= {
+        "value.cache_mb": 1,
+        "value.dtype": "bfloat16",
+        "train.remat": "on",
+        "value.max_tokens": 4096,
+    }
     with pytest.raises(amc_jax.AmcError, match="Training needs") as refusal:
         api.demo(config, tmp_path)
     assert not server.requests
     remedy = dict(re.findall(r"--config\.(\S+)=(\S+)", str(refusal.value)))
-    assert int(remedy["value.max_tokens"]) < 8192
+    assert int(remedy["value.max_tokens"]) < 4096
     assert api.demo(config | remedy, tmp_path)["methods"]["amc"]["episodes"] == 1
 
 

@@ -14,6 +14,7 @@ import amc_jax
 from amc_jax.config import loading
 from amc_jax.defaults import is_default
 from amc_jax.logs import reading
+from amc_jax.policies.local.source import Source
 from amc_jax.protocols import derive_seed
 from amc_jax.report import page
 from amc_jax.runs.rows import rows_of
@@ -121,3 +122,17 @@ def test_a_stored_reply_is_still_found_after_one_with_thinking():
     key = f"7-{derive_seed('Go.', step.reply, step.observation):x}"
     account = EpisodeAccount(None, "", [{"results": {key: "wait"}, "usage": {}}])
     assert account.stored(particle.request((7,), "")) == {7: "wait"}
+
+
+@pytest.mark.needs("torch")
+def test_a_tuned_policy_of_version_1_opens_and_its_state_restores(backbone, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(SAMPLE.with_name("policy_v1"), tmp_path / "run"))
+    shutil.copytree(backbone("qwen3"), "base")
+    stored = Source.find("imitation")
+    assert (stored.card.objective, len(stored.card.tasks), stored.lora_rank) == ("imitation", 2, 1)
+    expected = stored.adapter_weights()
+    assert all(weights.any() for weights in expected.values())
+    Path("imitation/adapter_model.safetensors").unlink()
+    amc_jax.tune(ladder.local_config("base", tune__lora_rank=1), ".")
+    np.testing.assert_equal(Source.find("imitation").adapter_weights(), expected)
+    assert Source.find("imitation").card == stored.card

@@ -20,6 +20,13 @@ class Ladder:
         return f"On rung {self.height}.", float(self.height == 3), self.height == 3
 
 
+class Escalator(Ladder):
+    """Only waiting gets one up."""
+
+    def step(self, action):
+        return super().step("up" if action == "wait" else "wait")
+
+
 def climber(messages, *, seed):
     return f"Action: {random.Random(seed).choice(['up', 'wait', 'down'])}"
 

@@ -1,3 +1,4 @@
+import asyncio
 import dataclasses
 import json
 import shutil
@@ -14,6 +15,7 @@ from amc_jax.backbone.spec import PROJECTIONS
 from amc_jax.policies.local.chat_format import Turn
 from amc_jax.policies.local.network import Network
 from amc_jax.policies.local.source import CARD, Card, Source
+from amc_jax.store.records import trajectory_record
 from amc_jax.training import step
 from amc_jax.training.batches import Feed
 from amc_jax.training.settings import TrainSettings
@@ -126,17 +128,25 @@ def test_the_imitation_loss_and_gradient_match_plain_pytorch(three_policies):
 
 @pytest.fixture(scope="module")
 def imitated(backbone, tmp_path_factory):
-    """A run in which a tiny model has learned the form of a reply from a random climber."""
+    """A run in which a tiny model has learned to climb, and to wait about as often."""
     folder = tmp_path_factory.mktemp("imitated")
-    amc_jax.collect(ladder.config(collect__samples=3), folder)
-    keys = {"tune__epochs": 12, "tune__learning_rate": 2e-2, "tune__row_tokens": 384}
-    config = ladder.local_config(backbone("qwen3"), tune__checkpoint_every=10, **keys)
+    orders = [
+        np.random.default_rng(task).permutation(["up"] * 3 + ["wait"] * 5) for task in range(12)
+    ]
+    played = [ladder.play(task, order.tolist()) for task, order in enumerate(orders)]
+    (folder / "data.json").write_text(json.dumps(list(map(trajectory_record, played))))
+    keys = {"tune__epochs": 8, "tune__learning_rate": 2e-2, "tune__row_tokens": 384}
+    config = ladder.local_config(
+        backbone("qwen3"), tune__checkpoint_every=10, tune__data=folder / "data.json", **keys
+    )
     return config, amc_jax.tune(config, folder)
 
 
 def grpo(imitated, **changes):
-    keys = {"tune__objective": "grpo", "tune__learning_rate": 3e-3, "tune__row_tokens": 384}
+    keys = {"tune__objective": "grpo", "tune__learning_rate": 1e-3, "tune__row_tokens": 384}
     keys |= {"tune__tasks_per_round": 2, "tune__rounds": 3, "policy__temperature": 0.4}
+    keys |= {"search__max_steps": 5, "search__resample_at": 2}
+    keys |= {"env__name": "tests.support.ladder:Escalator"}
     return ladder.local_config(imitated[1], **keys | changes)
 
 
@@ -151,7 +161,7 @@ def weights(folder):
 def test_imitation_that_was_stopped_ends_on_the_same_adapter(imitated, tmp_path, monkeypatch):
     config, calm = imitated
     assert history(calm)["losses"][-1] < history(calm)["losses"][0] / 3
-    config, record = config | {"tune.data": calm.parent}, Tuner._record
+    record = Tuner._record
 
     def stopping(self, progress, loss):
         if len(progress.history.losses) == 15:
@@ -162,13 +172,13 @@ def test_imitation_that_was_stopped_ends_on_the_same_adapter(imitated, tmp_path,
         patch.setattr(Tuner, "_record", stopping)
         amc_jax.tune(config, tmp_path)
     assert len(history(tmp_path / "imitation")["losses"]) == 10
-    with pytest.raises(amc_jax.AmcError, match=r"tune\.epochs was 12"):
+    with pytest.raises(amc_jax.AmcError, match=r"tune\.epochs was 8"):
         amc_jax.tune(config | {"tune.epochs": 3}, tmp_path)
     assert weights(amc_jax.tune(config, tmp_path)) == weights(calm)
 
 
 def test_grpo_raises_the_reward_and_its_methods_then_run_it(imitated, tmp_path):
-    config = grpo(imitated, tune__rounds=12, methods="single,best_of_n,grpo,grpo_best_of_n")
+    config = grpo(imitated, tune__rounds=8, methods="single,best_of_n,grpo,grpo_best_of_n")
     with pytest.raises(amc_jax.AmcError, match="amc-jax tune"):
         amc_jax.evaluate(config, tmp_path)
     assert cli.main(["tune", f"--workdir={tmp_path}", *ladder.flags(config)]) == 0
@@ -197,6 +207,19 @@ def test_grpo_on_four_devices_agrees_with_one(imitated, tmp_path):
     one, four = history(amc_jax.tune(config, tmp_path / "one")), history(tmp_path / "four" / "grpo")
     assert one["rounds"][0]["reward"] == four["rounds"][0]["reward"] > 0
     np.testing.assert_allclose(four["losses"], one["losses"], atol=1e-4)
+
+
+def test_bfloat16_imitates_as_float32_does(imitated, tmp_path):
+    tuned = amc_jax.tune(imitated[0] | {"policy.dtype": "bfloat16"}, tmp_path)
+    found, expected = (history(folder)["losses"] for folder in (tuned, imitated[1]))
+    assert found != expected
+    np.testing.assert_allclose(found[:5], expected[:5], rtol=0.02)
+    reply = asyncio.run(
+        amc_jax.LocalPolicy(tuned, dtype="bfloat16", temperature=0, max_tokens=6, cache_mb=4)(
+            ladder.play(0, []).messages()
+        )
+    )
+    assert reply in ("Action: up", "Action: wait")
 
 
 def test_steered_episodes_and_logs_can_be_imitated(backbone, tmp_path, caplog):

@@ -94,6 +94,6 @@ def _card_in(folder: Path) -> Card | None:
     fields = files.read_versioned(folder / CARD, VERSION)
     del fields["version"]
     try:
-        return Card(**fields | {"tasks": tuple(fields["tasks"])})
+        return Card(tasks=tuple(fields.pop("tasks")), **fields)
     except (KeyError, TypeError) as error:
         raise InputError(f"{folder / CARD} is damaged: {error!r}") from None

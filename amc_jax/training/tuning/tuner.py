@@ -40,6 +40,7 @@ class Tuner:
             adapter = new_adapters(source.spec, settings.lora_rank, settings.seed)
             network = network.with_adapter(adapter, settings.lora_alpha / settings.lora_rank)
         self._source, self._start, self._settings, self._folder = source, network, settings, folder
+        self._state: dict[str, Any] = {}
         self._feed = Feed(rows.pack, settings.shared, network.mesh)
         itemsize = network.frozen[OUTPUT].dtype.itemsize
         self._remat = step.needs_remat(settings.shared, source.spec, itemsize)
