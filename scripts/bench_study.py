@@ -126,7 +126,7 @@ class Study:
                 * (label != "best_of_n"),
                 f"{about[label]['policy_calls']:.0f}",
                 f"{about[label]['training_calls']:,}",
-                f"{seconds.get(label, 0):,.0f} s",
+                f"{seconds.get(label, 0):,.1f} s",
             ]
             for label, table in rows.items()
         ]

@@ -15,6 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 from amc_jax.backbone.products import wide
 
 BLOCK = 128
+_NARROW = 8  # Above this many queries, fewer and wider steps through the cache are faster.
 _MASKED = -1e30  # Finite, so that a block with nothing visible gives no NaN.
 
 
@@ -89,7 +90,8 @@ def _forward(
 ) -> Any:
     sources: list[Any] = [(lambda j: (k[j], v[j]), starts, stops)]
     if cached is not None:
-        slots, *spans = (_blocks(x[None], BLOCK) for x in cached[1:4])
+        width = BLOCK * (2 if _NARROW < size < BLOCK else 1)
+        slots, *spans = (_blocks(x[None], width) for x in cached[1:4])
         sources.append((lambda j: [x.swapaxes(0, 1) for x in cached.read(slots[j])], *spans))
 
     def one_query_block(block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

@@ -9,13 +9,12 @@ import numpy as np
 from flax import nnx
 from jax.sharding import Mesh
 
-from amc_jax.backbone import blockwise, packing, sharding
+from amc_jax.backbone import blockwise, packing, products, sharding
 from amc_jax.backbone.decoder import Decoder, KeysValues, Past, Tokens, true_precision
-from amc_jax.backbone.products import bits_of
 from amc_jax.backbone.spec import Spec
 
 # The only shapes that are compiled: these numbers of new tokens, and a few of cached ones.
-_CHUNKS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 512, 640, 768, 1024)
+_CHUNKS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 448, 512, 576, 640, 768, 1024)
 LARGEST_CHUNK = _CHUNKS[-1]
 _QUERY_BLOCKS = (8, 32, blockwise.BLOCK)
 _LEAST_PAST = 1024
@@ -39,7 +38,7 @@ class Slots:
         self._slot_of: dict[int, int] = {}
         self._prefix_in = np.zeros(capacity, np.uint64)
         self._last_used = np.zeros(capacity, np.int64)
-        self._clock = 0
+        self._clock = self._taken = 0
 
     def claim(self, prefixes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A slot for each prefix, and the indices of those that have yet to be computed."""
@@ -48,7 +47,7 @@ class Slots:
         new = np.flatnonzero(slots < 0)
         self._last_used[slots[slots >= 0]] = self._clock
         if len(new):
-            free = np.sort(np.argpartition(self._last_used, len(new) - 1)[: len(new)])
+            free = self._least_used(len(new))
             for prefix in self._prefix_in[free].tolist():
                 self._slot_of.pop(prefix, None)
             self._slot_of.update(zip(prefixes[new].tolist(), free.tolist(), strict=True))
@@ -58,6 +57,14 @@ class Slots:
                 self._clock,
             )
         return slots, new
+
+    def _least_used(self, count: int) -> np.ndarray:
+        first, self._taken = self._taken, self._taken + count
+        if self._taken <= self.capacity:
+            return np.arange(first, self._taken)
+        # Ties are broken, since a partition of many equal numbers is ten times slower.
+        ages = self._last_used * self.capacity + np.arange(self.capacity)
+        return np.sort(np.argpartition(ages, count - 1)[:count])
 
 
 def capacity_for(spec: Spec, dtype: Any, cache_mb: int) -> int:
@@ -139,7 +146,10 @@ class PrefixCache:
         tokens = Tokens(ids[chunk], positions[chunk], np.searchsorted(chunk, ends[chunk]))
         branches = np.count_nonzero(tokens.ends == np.arange(len(chunk)) + 1)
         block = next((n for n in _QUERY_BLOCKS if 2 * n > len(chunk) / branches), blockwise.BLOCK)
-        self._pool = extend(
+        is_fine = (
+            block < blockwise.BLOCK and products.keeps_layers_apart(self._mesh) and not self._small
+        )
+        self._pool = (_extend_finely if is_fine else extend)(
             self._graph,
             32 if self._small else block,
             (self._weights, self._readout),
@@ -152,14 +162,13 @@ class PrefixCache:
 
 def pool_shapes(spec: Spec, dtype: Any, capacity: int, keeps_hidden: bool) -> Pool:
     half: Any = jax.ShapeDtypeStruct(
-        (spec.layers, capacity, spec.kv_heads, spec.head_dim), bits_of(dtype)
+        (spec.layers, capacity, spec.kv_heads, spec.head_dim), products.bits_of(dtype)
     )
     outputs: Any = jax.ShapeDtypeStruct((capacity, *[spec.hidden] * keeps_hidden), jnp.float32)
     return Pool((half, half), outputs)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
-def extend(
+def _extend(
     graph: Any, query_block: int, weights: Any, pool: Pool, tokens: Tokens, slots: Any, past: Any
 ) -> Pool:
     """Computes new tokens, and writes them to `slots` of the pool."""
@@ -179,6 +188,14 @@ def extend(
     )
     pool = Pool((keys, values), pool.outputs.at[slots].set(outputs, mode="drop"))
     return jax.lax.with_sharding_constraint(pool, jax.P())
+
+
+_compiled = functools.partial(jax.jit, _extend, static_argnums=(0, 1), donate_argnums=3)
+extend = _compiled()
+# For small blocks on a CPU, waking a second thread takes longer than the work that it gets.
+_extend_finely = _compiled(
+    compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+)
 
 
 def filled(array: np.ndarray, length: int, filler: int) -> np.ndarray:

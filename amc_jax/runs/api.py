@@ -37,7 +37,7 @@ def collect(config: Any, workdir: Workdir, *, dry_run: bool = False) -> Path:
     """Samples trajectories on the training tasks, and returns the file that holds them."""
     with _opened(config, workdir, dry_run) as (config, suite, folder):
         # Only a warning: the models may be trained on another machine, which has the backbone.
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(InputError, jax.errors.JaxRuntimeError):
             for problem in fit.problems(config, _untrained(rows_of(config), folder)):
                 _log.warning("This machine could not use what is collected. %s", problem)
         if failures := collecting.collect(config, suite, folder, dry_run):

@@ -7,6 +7,7 @@ lacks. So replies join and leave at any step, and equal prefixes are computed on
 import contextlib
 import dataclasses
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, InvalidStateError
 
@@ -19,6 +20,7 @@ from amc_jax.errors import AmcError
 from amc_jax.policies.local.network import Network
 
 _MOST_SAMPLES = 512
+_GATHER_SECONDS = 0.01
 _FEW, _MANY = 16, 64  # The numbers of draws that are compiled.
 
 
@@ -64,6 +66,10 @@ class Engine:
             self.cache.use(network.decoder())
 
     def _work(self) -> None:
+        # Particles ask one after another. A step for the first alone would cost as much as for all.
+        seen = 0
+        while seen < (seen := len(self._samples)) < _MOST_SAMPLES:
+            time.sleep(_GATHER_SECONDS)
         while True:
             with self._lock:
                 self._samples = [sample for sample in self._samples if not sample.finished.done()]
