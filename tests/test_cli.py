@@ -154,11 +154,13 @@ def test_the_short_examples_open_their_locks():
 
 
 @pytest.mark.needs("agents")
+@pytest.mark.slow
 def test_the_agent_example_runs():
     printed = python(ROOT / "examples" / "sql_agent.py", "2").stdout
     assert re.search(r"Solver: \d of 2 tasks, with \d\d+ calls", printed)
 
 
+@pytest.mark.slow
 def test_the_tool_example_beats_best_of_n(tmp_path):
     printed = python(ROOT / "examples" / "help_desk.py", cwd=tmp_path).stdout
     scores = {name: float(score) for name, score in re.findall(r"(\w+): score ([\d.]+)", printed)}

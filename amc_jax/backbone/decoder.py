@@ -159,7 +159,8 @@ class Decoder(nnx.Module):
           remat: In the backward pass, recompute each layer from its input. Otherwise the results
             of its projections and attention are kept, and only the cheap parts are recomputed.
         """
-        structure, apart, stacked, *_ = nnx.split(self.layers, PerLayer, ...)
+        structure, state = nnx.split(self.layers)
+        apart, stacked = nnx.split_state(state, PerLayer, ...)
         x_btd, dtype = (
             sharding.keep_rows_split(self.embedding[...][tokens.ids]),
             self.embedding.dtype,

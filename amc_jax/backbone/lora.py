@@ -55,8 +55,7 @@ class Projection(nnx.Module):
         self.lora = lora
 
     def __call__(self, x: jax.Array, layer: jax.Array, key: jax.Array | None = None) -> jax.Array:
-        kernel = self.kernel.get_value()
-        y = products.times(x, kernel, layer)
+        y = products.times(x, self.kernel.get_value(), layer)
         if self.bias is not None:
             y += self.bias[...]
         if self.lora_a is None or self.lora_b is None:
@@ -66,17 +65,16 @@ class Projection(nnx.Module):
             x = jnp.where(_kept(key, x.shape, self.lora.dropout), x, 0)
             scale /= 1 - self.lora.dropout
         a, b = self.lora_a[...] * scale, self.lora_b[...]
-        narrow = kernel[0].dtype if isinstance(kernel, tuple) else x.dtype
-        return y + _low_rank(x, a.astype(narrow), b.astype(x.dtype))
+        return y + _low_rank(x, a.astype(x.dtype), b.astype(x.dtype))
 
 
 @jax.custom_vjp
 def _low_rank(x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
-    return _low_rank_forward(x, a, b)[0]
+    return x @ a @ b
 
 
 def _low_rank_forward(x: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, Any]:
-    low = checkpoint_name(products.wide("bti,ir->btr", x, a).astype(x.dtype), "projection")
+    low = checkpoint_name(x @ a, "projection")
     return low @ b, (x, low, a, b)
 
 
@@ -89,7 +87,7 @@ def _low_rank_backward(saved: Any, dy: jax.Array) -> tuple[jax.Array, jax.Array,
         return jax.lax.optimization_barrier(thin @ wide.reshape(-1, wide.shape[-1]))
 
     d_low = dy @ b.T
-    return d_low @ a.T, over_tokens(d_low, x).T.astype(a.dtype), over_tokens(low, dy)
+    return d_low @ a.T, over_tokens(d_low, x).T, over_tokens(low, dy)
 
 
 _low_rank.defvjp(_low_rank_forward, _low_rank_backward)

@@ -30,13 +30,14 @@ def times(x: jax.Array, kernel: Any, layer: jax.Array) -> jax.Array:
     """x @ kernel, which is this layer's own, or a tuple of every layer's."""
     if isinstance(kernel, tuple):
         return _by_layer(x, kernel, layer)
-    if kernel.dtype == jnp.uint16:
-        return wide("bti,io->bto", x, kernel.view(jnp.bfloat16)).astype(x.dtype)
-    return x @ kernel
+    return x @ (kernel.view(jnp.bfloat16) if kernel.dtype == jnp.uint16 else kernel)
 
 
 def wide(axes: str, a: jax.Array, b: jax.Array) -> jax.Array:
-    """An einsum in the type of `b`, with a float32 result."""
+    """An einsum in the type of `b`, with a float32 result.
+
+    Transpose neither `a` nor the result. XLA folds that in, and then has no bfloat16 CPU kernel.
+    """
     return jnp.einsum(axes, a.astype(b.dtype), b, preferred_element_type=jnp.float32)
 
 

@@ -56,6 +56,7 @@ def test_dense_rewards_steer_from_the_first_task(tmp_path):
     assert wins[0] > wins[1] + 2
 
 
+@pytest.mark.slow
 def test_it_backs_off_and_learns_again_when_the_text_reverses():
     results = solved(vault.Reversing, 150)
     assert any("steering solved less" in result.approach for result in results[60:80])
@@ -82,6 +83,7 @@ def test_threads_share_a_solver_and_its_folder(tmp_path):
     assert facts(map(again.solve, range(12))) == facts(results)
 
 
+@pytest.mark.slow
 def test_a_folder_resumes_with_the_same_model_and_pays_for_nothing_twice(tmp_path):
     paid, limit = collections.Counter(), [2500, 4000]
 

@@ -127,6 +127,7 @@ def test_models_share_a_backbone_for_as_long_as_one_uses_it(tmp_path):
 
 
 @pytest.mark.needs("torch")
+@pytest.mark.slow
 def test_a_model_keeps_the_hub_commit_that_it_was_trained_on(tmp_path, monkeypatch):
     def publish(family, commit):
         repository = tmp_path / "models--some--model"

@@ -285,6 +285,7 @@ def test_retry_and_no_fork_repeat_no_step_and_the_commands_take_an_agent(
     assert page.write_report(tmp_path).exists()
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_trajectories(model, tmp_path):
     config = config_for(
         model, methods="best_of_n,uniform", policy__max_requests=1, search__stop_early=False
@@ -302,6 +303,7 @@ def test_a_killed_run_resumes_to_the_same_trajectories(model, tmp_path):
     assert len(model.requests) <= needed + 2
 
 
+@pytest.mark.slow
 def test_threads_and_sockets_are_flat_over_many_tasks():
     def agent(task, base_url):
         return 0.5 * all(ask(base_url, str(task)) for _ in range(3))

@@ -55,6 +55,7 @@ def test_loading_another_task_does_not_disturb_an_episode(suite):
             assert env.step(step.action)[:2] == (step.observation, step.reward)
 
 
+@pytest.mark.slow
 def test_a_killed_jvm_is_recovered_by_replay(tmp_path, monkeypatch):
     config = {
         "env.name": "sciworld",

@@ -30,6 +30,7 @@ def workers_of(process):
     return found
 
 
+@pytest.mark.slow
 def test_two_workers_match_one_process_even_when_one_is_killed(server, tmp_path):
     config = ladder.config(server, methods="best_of_n,amc_plus", collect__samples=8, seeds=4)
     alone, spread = tmp_path / "alone", tmp_path / "spread"
@@ -60,6 +61,7 @@ def test_two_workers_match_one_process_even_when_one_is_killed(server, tmp_path)
         assert (spread_rewards, spread_tree["nodes"]) == (rewards, tree["nodes"])
 
 
+@pytest.mark.slow
 def test_an_agent_and_auto_run_on_workers_as_in_one_process(tmp_path):
     with ToolModel() as model:
         config = ladder.config(model, methods="auto,retry", tasks="1,2", seeds=1)

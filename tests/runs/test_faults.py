@@ -38,6 +38,7 @@ def distinct(server):
 @pytest.mark.parametrize(
     ("name", "results"), [("evaluate", ladder.outcomes), ("collect", trajectories)]
 )
+@pytest.mark.slow
 def test_twenty_kills_repeat_only_the_requests_in_flight(server, tmp_path, name, results):
     config = config_for(server, methods="best_of_n,foa", collect__samples=10)
     getattr(amc_jax, name)(config, tmp_path / "calm")

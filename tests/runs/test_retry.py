@@ -27,6 +27,7 @@ def test_a_row_derived_from_best_of_n_is_that_of_real_retrying(server, tmp_path,
     assert stop_early or server.calls == 32 * rows["best_of_n"]["policy_calls"]
 
 
+@pytest.mark.slow
 def test_costs_count_the_training_data_and_a_loss_is_said_plainly(tmp_path):
     config = vault.config(
         methods="retry,best_of_n,amc_plus", collect__samples=24, collect__limit=40

@@ -46,6 +46,7 @@ def losses(workdir):
 
 
 @pytest.mark.needs("torch")
+@pytest.mark.slow
 def test_one_device_eight_devices_and_two_hosts_agree(command, tmp_path):
     assert processes.run(cli.main, command(tmp_path / "one")) == 0
     assert processes.run(cli.main, command(tmp_path / "eight", value__fsdp=4), devices=8) == 0
@@ -69,6 +70,7 @@ def test_one_device_eight_devices_and_two_hosts_agree(command, tmp_path):
 
 
 @pytest.mark.needs("torch")
+@pytest.mark.slow
 def test_killed_training_resumes_to_the_same_losses_with_dropout_on_any_mesh(command, tmp_path):
     longer = {
         "train__max_updates": 24,

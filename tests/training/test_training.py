@@ -146,6 +146,7 @@ def test_advice_warns_of_a_prior_that_always_wins_and_of_no_signal():
     assert not warnings([e.target for e in states])
 
 
+@pytest.mark.slow
 def test_a_scratch_decoder_trains_with_no_setting_and_knows_its_confidence(tmp_path):
     rollouts = [Rollout(t) for task in vault.attempts(vault.Unspaced) for t in task]
     value = dataclasses.replace(SMALL, pooling="sum")
@@ -170,6 +171,7 @@ def test_a_non_finite_loss_stops_training_and_keeps_the_last_good_model(tmp_path
 
 
 @pytest.mark.needs("torch")
+@pytest.mark.slow
 def test_a_checkpoint_holds_adapters_and_not_the_backbone(tmp_path):
     base = backbones.save("qwen2", tmp_path / "base")
     train(tmp_path / "model", ValueSettings(str(base)), max_updates=3, row_tokens=256)

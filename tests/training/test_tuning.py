@@ -199,18 +199,21 @@ def test_more_rounds_later_equal_as_many_at_once(imitated, tmp_path):
 
 @pytest.mark.slow
 def test_grpo_on_four_devices_agrees_with_one(imitated, tmp_path):
-    config = grpo(imitated, tune__rounds=1, tune__group=16)
+    ladder_env = {"env__name": "tests.support.ladder:Ladder", "search__max_steps": 3}
+    config = grpo(imitated, tune__rounds=1, tune__group=16, **ladder_env)
     flags = ladder.flags(config | {"policy.fsdp": 2})
     assert (
         processes.run(cli.main, ["tune", f"--workdir={tmp_path / 'four'}", *flags], devices=4) == 0
     )
     one, four = history(amc_jax.tune(config, tmp_path / "one")), history(tmp_path / "four" / "grpo")
     assert one["rounds"][0]["reward"] == four["rounds"][0]["reward"] > 0
+    assert one["rounds"][0]["mixed_groups"]
     np.testing.assert_allclose(four["losses"], one["losses"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_bfloat16_imitates_as_float32_does(imitated, tmp_path):
-    tuned = amc_jax.tune(imitated[0] | {"policy.dtype": "bfloat16"}, tmp_path)
+    tuned = amc_jax.tune(imitated[0] | {"policy.dtype": "bfloat16", "tune.remat": "on"}, tmp_path)
     found, expected = (history(folder)["losses"] for folder in (tuned, imitated[1]))
     assert found != expected
     np.testing.assert_allclose(found[:5], expected[:5], rtol=0.02)
