@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import openai
 import psutil
-from measuring import machine, seconds
 
 import amc_jax
+from measuring import machine, seconds
 
 sys.path.append(str(Path(__file__).parent.parent))
 from tests.support import agents

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measuring import machine
 from tabulate import tabulate
 
 import amc_jax
@@ -22,6 +21,7 @@ from amc_jax.training.rivals import has_rivals, rivals_in
 from amc_jax.training.trainer import Trainer
 from amc_jax.trajectory import Rollout, Trajectory, without_middle
 from amc_jax.value.text import Template
+from measuring import machine
 
 Tasks = list[list[Trajectory]]
 

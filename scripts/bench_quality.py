@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from measuring import machine, seconds
 from tabulate import tabulate
 
 import amc_jax
@@ -21,6 +20,7 @@ from amc_jax.envs.registry import open_suite
 from amc_jax.report import summary, tables
 from amc_jax.runs import api
 from amc_jax.store.folder import RunFolder
+from measuring import machine, seconds
 
 SEEDS = range(3)
 FIRST_TASKS = 120

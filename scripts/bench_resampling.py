@@ -6,10 +6,10 @@ from typing import Any
 import blackjax.smc.resampling
 import jax
 import numpy as np
-from measuring import machine, median_times, seconds
 from tabulate import tabulate
 
 from amc_jax import kernels
+from measuring import machine, median_times, seconds
 
 
 def compare(scheme: str, batch: int, particles: int) -> list[Any]:

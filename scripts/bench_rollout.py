@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import psutil
-from measuring import machine, resident_bytes
 
 import amc_jax
 from amc_jax.envs.sciworld.suite import SciWorldSuite
@@ -25,6 +24,7 @@ from amc_jax.logs.reading import read_rollouts
 from amc_jax.protocols import Request, Sampler
 from amc_jax.runs import api
 from amc_jax.store import records
+from measuring import machine, resident_bytes
 
 
 class Delayed(Sampler):

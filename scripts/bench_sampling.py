@@ -11,13 +11,13 @@ from typing import Any
 
 import torch
 import transformers
-from measuring import machine, median_times, seconds
 
 import amc_jax
 from amc_jax import react
 from amc_jax.envs.textcraft.env import TextCraft
 from amc_jax.protocols import Request
 from amc_jax.trajectory import Message, Step, Trajectory
+from measuring import machine, median_times, seconds
 
 PARTICLES, TURNS, REPLY_TOKENS, GOAL = 15, 10, 16, "bookshelf"
 Chats = list[list[Message]]

@@ -13,8 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from environments.short_craft import ShortCraft
-from measuring import machine
 from scipy import stats
 from tabulate import tabulate
 
@@ -26,6 +24,8 @@ from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.log import read_log
 from amc_jax.training import progress
+from environments.short_craft import ShortCraft
+from measuring import machine
 
 DEMONSTRATIONS, TRAINING_GOALS, TEST_GOALS = 32, 48, 60
 IMITATION = {"tune.epochs": 4, "tune.learning_rate": 1e-3, "tune.row_tokens": 256}

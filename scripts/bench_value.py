@@ -13,7 +13,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from measuring import in_new_process, machine, median_times, resident_bytes, seconds, stepped
 
 import amc_jax
 from amc_jax.backbone import sharding
@@ -29,6 +28,7 @@ from amc_jax.value.encoder import Encoder
 from amc_jax.value.model import ValueModel
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
+from measuring import in_new_process, machine, median_times, resident_bytes, seconds, stepped
 
 MEASURES = ("train", "score", "prompt", "incremental", "memory")
 

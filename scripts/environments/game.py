@@ -1,7 +1,7 @@
 """What the benchmark environments share: a simulator's answers, remembered by state.
 
-None of these simulators can be copied. Remembering each transition makes a fork free, and lets a
-stand-in look up the state that a chat has reached.
+Remembering each transition makes a fork free, and lets a stand-in look up the state that a chat
+has reached.
 """
 
 import abc
@@ -9,17 +9,16 @@ import asyncio
 import dataclasses
 import functools
 import random
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 from amc_jax import replies
 from amc_jax.envs.suite import EnvSettings, Suite
 from amc_jax.protocols import Request, Sampler
 
-_SIMULATORS = 64
 _REMEMBERED_TASKS = 256
 _FIRST_TASK = {"train": 0, "validation": 1000, "test": 2000}
-_TASKS_PER_SPLIT = 1000
+TASKS_PER_SPLIT = 1000
 
 
 class View(NamedTuple):
@@ -31,35 +30,45 @@ class View(NamedTuple):
     lost: bool = False
 
 
-@dataclasses.dataclass
-class _Place:
+@dataclasses.dataclass(eq=False, slots=True)
+class Place:
     """A state, the first way that was found to it, and the moves that were tried from it."""
 
     task: int
     state: Any
     path: tuple[str, ...]
-    moves: dict[str, tuple[View, "_Place"]] = dataclasses.field(default_factory=dict)
+    moves: dict[str, tuple[View, "Place"]] = dataclasses.field(default_factory=dict)
 
 
 class Game(Suite):
     """A task is a seed. The only reward is 1 for a win."""
 
-    skill: float
+    skill = 0.2
 
     def __init__(self, settings: EnvSettings) -> None:
         super().__init__(settings)
-        self._standing: dict[tuple[int, Hashable], Any] = {}
         self.opening = functools.lru_cache(_REMEMBERED_TASKS)(self._opening)
 
     @abc.abstractmethod
-    def simulator(self) -> Any:
-        """An object whose `start(task)` and `step(action)` each return a `View`."""
+    def start(self, task: int) -> View: ...
 
     @abc.abstractmethod
-    def useful(self, task: int, state: Any) -> str | None: ...
+    def step(self, place: Place, action: str) -> View: ...
 
     @abc.abstractmethod
-    def mistake(self, task: int, state: Any, actions: list[str], rng: random.Random) -> str: ...
+    def useful(self, task: int, state: Any) -> str | None:
+        """What an expert would do, if it sees a way on."""
+
+    @abc.abstractmethod
+    def commands(self, task: int, state: Any) -> Sequence[str]:
+        """What an agent might think of doing."""
+
+    def situation(self, task: int, state: Any) -> object:
+        """States with one situation pose the same question, so an agent errs alike in them."""
+        return self.useful(task, state)
+
+    def mistake(self, task: int, state: Any, actions: list[str], rng: random.Random) -> str:
+        return rng.choice(self.commands(task, state))
 
     def make(self) -> "Episode":
         return Episode(self)
@@ -68,39 +77,21 @@ class Game(Suite):
         return StandIn(self, self.skill if skill is None else skill)
 
     def tasks(self, split: str) -> list[int]:
-        return list(range(_FIRST_TASK[split], _FIRST_TASK[split] + _TASKS_PER_SPLIT))
+        return list(range(_FIRST_TASK[split], _FIRST_TASK[split] + TASKS_PER_SPLIT))
 
-    def move(self, place: _Place, action: str) -> tuple[View, _Place]:
+    def move(self, place: Place, action: str) -> tuple[View, Place]:
         if action not in place.moves:
-            simulator = self._standing.pop((place.task, place.state), None)
-            if simulator is None:
-                simulator = self._spare()
-                simulator.start(place.task)
-                for earlier in place.path:
-                    simulator.step(earlier)
-            view = simulator.step(action)
-            reached = _Place(place.task, view.state, (*place.path, action))
+            view = self.step(place, action)
+            reached = Place(place.task, view.state, (*place.path, action))
             if not (view.won or view.lost):
                 reached = self.opening(place.task)[2].setdefault(view.state, reached)
-            self._leave(simulator, place.task, view)
             place.moves[action] = view, reached
         return place.moves[action]
 
-    def _opening(self, task: int) -> tuple[View, _Place, dict[Hashable, _Place]]:
-        simulator = self._spare()
-        view = simulator.start(task)
-        self._leave(simulator, task, view)
-        place = _Place(task, view.state, ())
+    def _opening(self, task: int) -> tuple[View, Place, dict[Hashable, Place]]:
+        view = self.start(task)
+        place = Place(task, view.state, ())
         return view, place, {view.state: place}
-
-    def _leave(self, simulator: Any, task: int, view: View) -> None:
-        usable = not (view.won or view.lost) and (task, view.state) not in self._standing
-        self._standing[task, view.state if usable else object()] = simulator
-
-    def _spare(self) -> Any:
-        if len(self._standing) < _SIMULATORS:
-            return self.simulator()
-        return self._standing.pop(next(iter(self._standing)))
 
 
 class Episode:
@@ -124,7 +115,7 @@ class Episode:
 
 
 class StandIn(Sampler):
-    """Takes a useful action with probability `skill`. Unlike a model, it sees the true state."""
+    """Acts usefully with probability `skill`, afresh at each step. It sees the true state."""
 
     def __init__(self, game: Game, skill: float) -> None:
         self._game = game
@@ -138,7 +129,7 @@ class StandIn(Sampler):
             place = self._game.move(place, action)[1]
         return [f"Action: {self.act(place, actions, random.Random(s))}" for s in request.seeds]
 
-    def act(self, place: _Place, actions: list[str], rng: random.Random) -> str:
+    def act(self, place: Place, actions: list[str], rng: random.Random) -> str:
         useful = rng.random() < self._skill and self._game.useful(place.task, place.state)
         return useful or self._game.mistake(place.task, place.state, actions, rng)
 

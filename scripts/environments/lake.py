@@ -8,37 +8,11 @@ from typing import Any
 from gymnasium.envs.toy_text import frozen_lake
 
 from amc_jax.protocols import derive_seed
-from environments.game import Game, View
+from environments.game import Game, Place, View
 
 _SIZE = 6
 _MOVES = {"west": (0, -1), "south": (1, 0), "east": (0, 1), "north": (-1, 0)}
 _GROUND = {"S": "ice", "F": "ice", "H": "a hole", "G": "the goal", "": "the shore"}
-
-
-class Simulator:
-    def start(self, task: int) -> View:
-        self._task = task
-        self._env: Any = frozen_lake.FrozenLakeEnv(desc=_map(task), is_slippery=False)
-        view = self._view(self._env.reset(seed=task)[0])
-        return view._replace(observation=f"Cross the lake to the goal.\n{view.observation}")
-
-    def step(self, action: str) -> View:
-        direction = action.removeprefix("go ")
-        if direction in _MOVES:
-            self._env.step(list(_MOVES).index(direction))
-        return self._view(self._env.s)
-
-    def _view(self, position: int) -> View:
-        row, column = cell = divmod(int(position), _SIZE)
-        here = _ground(self._task, cell)
-        if here in ("H", "G"):
-            return View(f"You reach {_GROUND[here]}.", cell, here == "G", here == "H")
-        around = (
-            f"To the {name} is {_GROUND[_ground(self._task, (row + dr, column + dc))]}."
-            for name, (dr, dc) in _MOVES.items()
-        )
-        goal = f"The goal is {_SIZE - 1 - row} south and {_SIZE - 1 - column} east."
-        return View(" ".join([goal, *around]), cell)
 
 
 class Lake(Game):
@@ -51,8 +25,19 @@ class Lake(Game):
     guide = "You walk on a frozen lake. Your actions: go north, go south, go east, go west."
     skill = 0.35
 
-    def simulator(self) -> Simulator:
-        return Simulator()
+    def start(self, task: int) -> View:
+        view = _view(task, (0, 0))
+        return view._replace(observation=f"Cross the lake to the goal.\n{view.observation}")
+
+    def step(self, place: Place, action: str) -> View:
+        env, (row, column) = _simulator(place.task), place.state
+        env.s = row * _SIZE + column
+        if (direction := action.removeprefix("go ")) in _MOVES:
+            env.step(list(_MOVES).index(direction))
+        return _view(place.task, divmod(int(env.s), _SIZE))
+
+    def commands(self, task: int, state: tuple[int, int]) -> list[str]:
+        return [f"go {name}" for name in _MOVES]
 
     def useful(self, task: int, state: tuple[int, int]) -> str | None:
         return _ways_to_the_goal(task).get(state)
@@ -63,7 +48,24 @@ class Lake(Game):
             rng = random.Random(derive_seed("habit", task, state))
         elif kind < 0.75 and actions:
             return actions[-1]
-        return f"go {rng.choice(list(_MOVES))}"
+        return rng.choice(self.commands(task, state))
+
+
+def _view(task: int, cell: tuple[int, int]) -> View:
+    (row, column), here = cell, _ground(task, cell)
+    if here in ("H", "G"):
+        return View(f"You reach {_GROUND[here]}.", cell, here == "G", here == "H")
+    around = (
+        f"To the {name} is {_GROUND[_ground(task, (row + dr, column + dc))]}."
+        for name, (dr, dc) in _MOVES.items()
+    )
+    goal = f"The goal is {_SIZE - 1 - row} south and {_SIZE - 1 - column} east."
+    return View(" ".join([goal, *around]), cell)
+
+
+@functools.lru_cache(256)
+def _simulator(task: int) -> Any:
+    return frozen_lake.FrozenLakeEnv(desc=_map(task), is_slippery=False)
 
 
 @functools.cache
