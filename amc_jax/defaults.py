@@ -8,11 +8,12 @@ from typing import Any, TypeVar, cast
 
 T = TypeVar("T", int, float, str, tuple[str, ...])
 
-GENERATION = 2  # A run folder records the one that it was started under.
+GENERATION = 3  # A run folder records the one that it was started under.
 
 
 class _Marked:
     was: Any
+    second: Any
 
 
 class _Int(int, _Marked): ...
@@ -30,12 +31,19 @@ class _Tuple(tuple[str, ...], _Marked): ...
 _KINDS: tuple[Any, ...] = (_Int, _Float, _Str, _Tuple)
 
 
-def default(value: T, was: T | None = None) -> T:
-    """`was` is what a run of the first generation gets instead, as if set by hand."""
+def default(value: T, was: T | None = None, second: T | None = None) -> T:
+    """A run of the first generation gets `was`, as if set by hand; of the next, `second`."""
     marked = next(kind for kind in _KINDS if isinstance(value, kind.__bases__[0]))(value)
     marked.was = value if was is None else was
+    marked.second = None if second is None else default(second, was)
     return cast(T, marked)
 
 
 def is_default(value: object) -> bool:
     return isinstance(value, _Marked)
+
+
+def default_of(generation: int, marked: Any) -> Any:
+    if generation == 1:
+        return marked.was
+    return marked.second if generation == 2 and marked.second is not None else marked

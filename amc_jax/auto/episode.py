@@ -49,10 +49,10 @@ async def solve(rounds: Rounds, attempts: int, plan: Plan) -> dict[str, Any]:
     approach = plan.approach
     if plan.by_model and plan.model:
         beta = beta_for(plan.model.card.confidence)
-        await _steer(rounds, attempts, plan, _value_of(plan.model), beta=beta)
+        await steer_in_rounds(rounds, attempts, plan, _value_of(plan.model), beta=beta)
     elif plan.by_reward and (plan.dense or await _retry_until_dense(rounds, attempts)):
         approach = _BY_REWARD
-        await _steer(rounds, attempts, plan, constant, target_ess=DEFAULT_TARGET_ESS)
+        await steer_in_rounds(rounds, attempts, plan, constant, target_ess=DEFAULT_TARGET_ESS)
     else:
         await rounds.retry(attempts)
     result = rounds.result()
@@ -85,7 +85,9 @@ async def _retry_until_dense(rounds: Rounds, attempts: int) -> bool:
     return True
 
 
-async def _steer(rounds: Rounds, attempts: int, plan: Plan, value: Any, **rule: Any) -> None:
+async def steer_in_rounds(
+    rounds: Rounds, attempts: int, plan: Plan, value: Any, **rule: Any
+) -> None:
     """Spends at most what retrying would on a task that it never solves.
 
     A round gives the slots of finished particles to live ones, so a particle can cost more than

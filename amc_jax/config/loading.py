@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from amc_jax.config.schema import Config
-from amc_jax.defaults import GENERATION, is_default
+from amc_jax.defaults import default_of, is_default
 from amc_jax.errors import InputError, require, unknown
 
 _PACKAGE = Path(__file__).parent.parent
@@ -35,9 +35,8 @@ def _as_dict(section: Any) -> dict[str, Any]:
 
 def as_of(config: Config, generation: int) -> Config:
     """With the defaults that a run folder was started under."""
-    if generation == GENERATION:
-        return config
-    return override(config, {key: v.was for key, v in flatten(config) if is_default(v)})
+    marked = {key: value for key, value in flatten(config) if is_default(value)}
+    return override(config, {key: default_of(generation, value) for key, value in marked.items()})
 
 
 def load(source: Any = None, overrides: Mapping[str, Any] | None = None) -> Config:

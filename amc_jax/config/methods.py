@@ -25,6 +25,7 @@ class Method:
       model: The folder of the value model that it needs.
       judge: The `prompts.*` key of the prompted value that it uses.
       policy: The config section of its policy.
+      stretch: Its attempts are this many times longer than `search.max_steps`, and as much fewer.
     """
 
     strategy: Strategy
@@ -32,6 +33,7 @@ class Method:
     model: str = ""
     judge: str = ""
     policy: str = "policy"
+    stretch: int = 1
 
     @property
     def resamples(self) -> bool:
@@ -44,6 +46,8 @@ class Method:
     @property
     def baselines(self) -> dict[str, str]:
         """The methods that it is compared with, by the key of its gain."""
+        if self.stretch > 1:
+            return {"gain_over_retry": "retry"}
         if self.strategy in (Strategy.INDEPENDENT, Strategy.RETRY) and not self.is_tuned:
             return {}
         plays_once = self.strategy is (Strategy.ONE if self.is_tuned else Strategy.PROPOSALS)
@@ -58,6 +62,7 @@ class Method:
 METHODS = {
     "single": Method(Strategy.ONE, "C7"),
     "retry": Method(Strategy.RETRY, "black"),
+    "retry_longer": Method(Strategy.RETRY, "goldenrod", stretch=3),
     "best_of_n": Method(Strategy.INDEPENDENT, "C0"),
     "uniform": Method(Strategy.PAPER, "C5"),
     "zero_shot": Method(Strategy.PAPER, "C4", judge="zero_shot"),

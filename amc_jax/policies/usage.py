@@ -3,9 +3,14 @@
 import json
 from typing import Any
 
+from amc_jax.chats import Message, message_of, text_of
 from amc_jax.policies import prices
 from amc_jax.policies.paid import Usage
 from amc_jax.policies.settings import PolicySettings
+from amc_jax.protocols import Request
+
+_CHARS_PER_TOKEN = 4
+_TOKENS_PER_MESSAGE = 4
 
 
 def billed(settings: PolicySettings, body: dict[str, Any], response: dict[str, Any]) -> Usage:
@@ -38,3 +43,17 @@ def billed(settings: PolicySettings, body: dict[str, Any], response: dict[str, A
     if isinstance(stated := reported.get("cost"), (int, float)) and settings.input_price is None:
         cost = max(stated, cost or 0)
     return usage | ({"unpriced": len(choices)} if cost is None else {"dollars": cost})
+
+
+def text_tokens(request: Request, replies: list[str]) -> int:
+    """An estimate for a policy that states no counts. Each reply counts the whole prompt."""
+    tools = len(str(request.options.get("tools", ""))) // _CHARS_PER_TOKEN
+    prompt = tools + _tokens_in(request.messages)
+    return len(replies) * prompt + _tokens_in([message_of(reply) for reply in replies])
+
+
+def _tokens_in(messages: list[Message]) -> int:
+    chars = sum(
+        len(text_of(m.get("content"))) + len(str(m.get("tool_calls") or "")) for m in messages
+    )
+    return chars // _CHARS_PER_TOKEN + _TOKENS_PER_MESSAGE * len(messages)

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
 from amc_jax.config.methods import METHODS
+from amc_jax.report.summary import cost_of
 
 Methods = dict[str, dict[str, Any]]
 
@@ -33,10 +35,12 @@ def result_charts(methods: Methods) -> list[Chart]:
     if not scored:
         return []
     priced = all(method["dollars"] is not None for method in scored.values())
-    cost = ("dollars", "dollars per task") if priced else ("policy_calls", "policy calls per task")
+    cost = "dollars" if priced else cost_of(scored)
     with matplotlib.rc_context(_STYLE):
         return [
-            _scores_against(scored, *cost, "Score against cost"),
+            _scores_against(
+                scored, cost, f"{cost.replace('_', ' ')} per task", "Score against cost"
+            ),
             _scores_against(scored, "particles", "particles", "Score against N"),
         ]
 
@@ -46,15 +50,17 @@ def progress_chart(methods: Methods, curves: dict[str, np.ndarray]) -> list[Char
         return []
     counted = all(methods[label]["success_rate"] is not None for label in curves)
     gained = "tasks solved" if counted else "total score"
+    cost = cost_of(methods).replace("_", " ")
     with matplotlib.rc_context(_STYLE):
-        axes = _axes("policy calls so far, training included", gained)
+        axes = _axes(f"{cost} so far, training included", gained)
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         for label, curve in curves.items():
             colour, style = METHODS[methods[label]["method"]].colour, ":" if "[" in label else "-"
             shown = curve[np.unique(np.linspace(0, len(curve) - 1, 400).astype(int))]
             axes.plot([0, *shown[:, 0]], [0, *shown[:, 1]], style, color=colour, label=label[:40])
         axes.locator_params("x", nbins=5)
         axes.figure.legend(loc="outside right upper", fontsize=8)
-        return [_chart(f"{gained.capitalize()} against all calls so far", axes)]
+        return [_chart(f"{gained.capitalize()} against all {cost} so far", axes)]
 
 
 def training_charts(name: str, history: dict[str, Any]) -> list[Chart]:
@@ -75,6 +81,8 @@ def _scores_against(methods: Methods, key: str, axis_label: str, caption: str) -
         colour, marker = METHODS[points[0]["method"]].colour, "x" if "[" in label else "o"
         axes.errorbar(x, y, error, color=colour, marker=marker, capsize=2, label=label[:40])
     axes.set_xlim(left=0)
+    if key == "tokens":
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.figure.legend(loc="outside right upper", fontsize=8)
     return _chart(f"{caption}, with standard errors", axes)
 

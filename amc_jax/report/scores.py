@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from amc_jax.search.step_limit import Cuts
 from amc_jax.trajectory import reaches
 
 _TOP = 5
@@ -18,18 +19,20 @@ _COUNTS = (
     "shortened",
 )
 _FAULTS = ("server_errors", "overflows", "empty_replies", "cut_replies", "estimated")
-_COSTS = ("policy_calls", "input_tokens", "output_tokens", "dollars")
+_COSTS = ("policy_calls", "input_tokens", "output_tokens", "tokens", "dollars")
 MEANS = ("success_rate", "best_reward", "top5_mean", "pick_by_weight", *_COSTS)
-COUNTS = (*_COUNTS, *_FAULTS, "step_limits", "lost_copies")
+COUNTS = (*_COUNTS, *_FAULTS, "step_limits", "failed_attempts", "cut_attempts", "lost_copies")
 
 Figures = dict[str, float | None]
 
 
-def of_episode(episode: dict[str, Any], max_reward: float | None) -> Figures:
+def of_episode(episode: dict[str, Any], max_reward: float | None, max_steps: int) -> Figures:
     rewards, usage = np.array(episode["rewards"]), collections.Counter(episode["usage"])
     usage.update(episode.get("borrowed", {}))
     score = float(rewards[episode["best"]])
     metered = usage.get("calls") and not usage.get("unmetered")
+    billed = usage["input_tokens"] + usage["output_tokens"]
+    cuts = Cuts.of(episode, max_steps, max_reward)
     return {
         "opening": episode.get("opening"),
         "score": score,
@@ -40,8 +43,11 @@ def of_episode(episode: dict[str, Any], max_reward: float | None) -> Figures:
         "policy_calls": episode["policy_calls"],
         "input_tokens": usage.get("input_tokens") if metered else None,
         "output_tokens": usage.get("output_tokens") if metered else None,
+        "tokens": billed if metered else usage.get("text_tokens"),
         "dollars": usage.get("dollars") if not usage.get("unpriced") else None,
         "step_limits": episode.get("step_limits", sum(not done for done in episode["done"])),
+        "failed_attempts": cuts.failed,
+        "cut_attempts": cuts.cut,
         "lost_copies": len(episode.get("failures", ())),
         **{name: episode.get(name, 0) for name in _COUNTS},
         **{name: usage.get(name, 0) for name in _FAULTS},
@@ -49,7 +55,7 @@ def of_episode(episode: dict[str, Any], max_reward: float | None) -> Figures:
 
 
 def of_subsets(
-    episode: dict[str, Any], max_reward: float | None, size: int, stop_early: bool
+    episode: dict[str, Any], max_reward: float | None, max_steps: int, size: int, stop_early: bool
 ) -> Figures:
     """The exact mean over all subsets of `size` independent trajectories.
 
@@ -72,7 +78,7 @@ def of_subsets(
     solved_sooner = (solved & (turns < steps)).sum(1) * stop_early
     acting = float((turns >= steps).sum(1) @ joined_by_at_most(solved_sooner, 0))
     share = acting / turns.sum()
-    whole = of_episode(episode, max_reward)
+    whole = of_episode(episode, max_reward, max_steps)
     best = float(rewards[order] @ is_best)
     return {name: None if figure is None else figure * share for name, figure in whole.items()} | {
         "opening": whole["opening"],

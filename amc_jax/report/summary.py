@@ -11,7 +11,7 @@ from amc_jax.config.methods import METHODS
 from amc_jax.protocols import derive_seed
 from amc_jax.report import scores
 from amc_jax.store import records
-from amc_jax.store.folder import RunFolder
+from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.log import read_log
 
 VERSION = 1
@@ -69,17 +69,27 @@ def _summary(
 def _curves(
     plan: dict[str, Any], methods: dict[str, Any], tables: dict[str, Table]
 ) -> dict[str, np.ndarray]:
-    """For each row, [tasks, 2]: calls and score so far, task by task. Seeds are averaged."""
-    curves = {}
+    """For each row, [tasks, 2]: cost and score so far, task by task. Seeds are averaged."""
+    curves, cost = {}, cost_of(methods)
     for label, table in tables.items():
         by_task: dict[str, list[Any]] = {str(task): [] for task in plan["tasks"]}
         for (_, task), figures in table.items():
             gained = figures["score" if plan["max_reward"] is None else "success_rate"]
-            by_task.setdefault(task, []).append([figures["policy_calls"], gained])
+            by_task.setdefault(task, []).append([figures[cost], gained])
         steps = [np.mean(seeds, 0) for seeds in by_task.values() if seeds]
         if steps:
-            curves[label] = np.cumsum([[methods[label]["training_calls"] or 0, 0], *steps], 0)
+            method = methods[label]
+            training = (
+                (method["training_calls"] or 0) * method[cost] / (method["policy_calls"] or 1)
+            )
+            curves[label] = np.cumsum([[training, 0], *steps], 0)
     return curves
+
+
+def cost_of(methods: dict[str, Any]) -> str:
+    """Tokens, unless a row is from a release that did not estimate those of an unmetered policy."""
+    known = all(method["tokens"] is not None for method in methods.values() if method["episodes"])
+    return "tokens" if known else "policy_calls"
 
 
 def paired_gain(table: Table, baseline: Table) -> dict[str, Any] | None:
@@ -111,9 +121,12 @@ def _read(folder: RunFolder) -> tuple[dict[str, Any], dict[str, Any], dict[str, 
         scored = {
             key: episode for key, episode in by_row[label].items() if "failure" not in episode
         }
+        # A solver's folder of the second release has its limit in the solver's stage alone.
+        max_steps = keys.get("search.max_steps") or folder.stages()[SOLVER]["max_steps"]
         about = {
             "method": keys["method"],
             "policy": keys["policy.function"] or keys["policy.model"],
+            "max_steps": max_steps,
             "training_calls": _training_calls(keys, folder),
             "failed": len(by_row[label]) - len(scored),
             "failures": {
@@ -122,12 +135,16 @@ def _read(folder: RunFolder) -> tuple[dict[str, Any], dict[str, Any], dict[str, 
         }
         if not keys["subsets"]:
             methods[label] = about | {"particles": keys["search.particles"]}
-            tables[label] = {key: scores.of_episode(e, max_reward) for key, e in scored.items()}
+            tables[label] = {
+                key: scores.of_episode(e, max_reward, max_steps) for key, e in scored.items()
+            }
         for name, size in keys["subsets"]:
             if name not in rows:
                 methods[name] = about | {"particles": size, "subsets_of": keys["search.particles"]}
                 tables[name] = {
-                    key: scores.of_subsets(episode, max_reward, size, keys["subsets_stop_early"])
+                    key: scores.of_subsets(
+                        episode, max_reward, max_steps, size, keys["subsets_stop_early"]
+                    )
                     for key, episode in scored.items()
                 }
     return plan, methods, tables

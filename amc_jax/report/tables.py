@@ -10,6 +10,7 @@ from tabulate import tabulate
 
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.policies.settings import SCRIPTED
+from amc_jax.search.step_limit import Cuts
 
 Summary = dict[str, Any]
 
@@ -66,6 +67,8 @@ def cells(summary: Summary) -> tuple[list[str], list[list[str]]]:
         "calls": column("policy_calls", ".0f"),
         "tokens": [_tokens(method) for method in methods],
     }
+    if any(METHODS[method["method"]].stretch > 1 for method in methods):
+        columns["step limit"] = column("max_steps", "d")
     if any(method["training_calls"] != 0 for method in methods):
         columns["training calls"] = column("training_calls", ",", "unknown")
         columns["repaid after"] = [_repaid(method) for method in methods]
@@ -92,8 +95,11 @@ def notes(summary: Summary) -> list[str]:
             "Training calls are spent once. They are repaid when a method's score for each call, "
             "with them counted, passes that of retrying (or else of Best-of-N)."
         )
+    if any(map(_is_estimated, methods.values())):
+        lines.append("Tokens marked ~ are estimated from the text, with the prompt at every call.")
     if any(method["policy"] == SCRIPTED for method in methods.values()):
         lines.append(_STAND_IN)
+    lines += filter(None, [*_longer_rows(methods), step_limit_advice(summary)])
     for label, method in methods.items():
         if count := method.get("reworded_tasks"):
             lines.append(
@@ -118,6 +124,28 @@ def notes(summary: Summary) -> list[str]:
     if len(failed) > _SHOWN_FAILURES:
         lines.append(f"{len(failed) - _SHOWN_FAILURES} more failures are listed in summary.json.")
     return losses(summary) + lines
+
+
+def step_limit_advice(summary: Summary) -> str:
+    """Empty unless the limit ends many failed attempts. Steering drops some, so plain rows tell."""
+    rows = [m for m in summary["methods"].values() if METHODS[m["method"]].stretch == 1]
+    plain = [method for method in rows if not METHODS[method["method"]].baselines]
+    if not (row := max(plain or rows, key=lambda m: m["failed_attempts"], default=None)):
+        return ""
+    setting = "search.max_steps" if summary["environment"] else "max_steps"  # A solver names none.
+    return Cuts(row["failed_attempts"], row["cut_attempts"]).advice(setting, row["max_steps"])
+
+
+def _longer_rows(methods: dict[str, Any]) -> list[str]:
+    stretch = {label: METHODS[method["method"]].stretch for label, method in methods.items()}
+    keeping = ", ".join(label for label in methods if stretch[label] == 1) or "none"
+    return [
+        f"{label} makes {method['particles']} attempts of up to {method['max_steps']} steps, which "
+        "is no option where the limit is a rule of the task. These rows keep to the task's limit "
+        f"of {method['max_steps'] // stretch[label]} steps: {keeping}."
+        for label, method in methods.items()
+        if stretch[label] > 1
+    ]
 
 
 def losses(summary: Summary) -> list[str]:
@@ -209,6 +237,10 @@ def _repaid(method: dict[str, Any]) -> str:
 
 
 def _tokens(method: dict[str, Any]) -> str:
-    if method["input_tokens"] is None:
+    if method["tokens"] is None:
         return ""
-    return f"{method['input_tokens'] + method['output_tokens']:,.0f}"
+    return f"{'~' * _is_estimated(method)}{method['tokens']:,.0f}"
+
+
+def _is_estimated(method: dict[str, Any]) -> bool:
+    return method["tokens"] is not None and method["input_tokens"] is None

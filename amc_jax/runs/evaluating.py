@@ -16,7 +16,7 @@ from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.policies.local.source import Source
-from amc_jax.report import summary
+from amc_jax.report import summary, tables
 from amc_jax.runs import data, inputs
 from amc_jax.runs.episodes import Episodes
 from amc_jax.runs.estimate import estimate
@@ -123,6 +123,8 @@ def evaluate(
         raise
     results = summary.summarise(folder)
     files.write_json(folder.summary, results)
+    if advice := tables.step_limit_advice(results):
+        _log.warning("%s", advice)
     return results
 
 

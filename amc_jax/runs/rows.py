@@ -1,6 +1,7 @@
 """A method under one config: its search settings, its policy and its value model."""
 
 import dataclasses
+import math
 from pathlib import Path
 
 from amc_jax.config.methods import METHODS, PAPER_MODEL, PLUS_MODEL, Method, Strategy
@@ -42,11 +43,11 @@ class Row:
 
     @property
     def settings(self) -> Settings:
-        search, plus = self.config.search, self.config.plus
+        search, plus, stretch = self.config.search, self.config.plus, self.entry.stretch
         particles = {Strategy.ONE: 1, Strategy.PROPOSALS: search.candidates}
         settings = Settings(
-            particles=particles.get(self.entry.strategy, search.particles),
-            max_steps=search.max_steps,
+            particles=math.ceil(particles.get(self.entry.strategy, search.particles) / stretch),
+            max_steps=search.max_steps * stretch,
             stop_early=search.stop_early,
         )
         if self.entry.strategy is Strategy.PAPER:

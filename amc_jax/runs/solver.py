@@ -25,6 +25,7 @@ from amc_jax.search.copies import Arena
 from amc_jax.search.result import Result
 from amc_jax.search.rounds import Rounds
 from amc_jax.search.settings import MAX_PARTICLES, Settings
+from amc_jax.search.step_limit import Cuts
 from amc_jax.store import records
 from amc_jax.store.journal import Journal
 from amc_jax.store.ledger import EpisodeAccount, run_charged
@@ -80,6 +81,8 @@ class Solver:
         self._earlier = lessons_from(logged)
         self._attempts = attempts
         self._seed = seed
+        self._max_steps = max_steps
+        self._cuts, self._has_advised = Cuts(), False
         self._journal = Journal(
             folder,
             {
@@ -98,8 +101,12 @@ class Solver:
 
     @property
     def status(self) -> str:
-        """What it did on the latest task, and why."""
-        return self._status
+        """What it did on the latest task, and why; and whether the step limit holds it back."""
+        return ". ".join(filter(None, [self._status, self._advice]))
+
+    @property
+    def _advice(self) -> str:
+        return self._cuts.advice("max_steps", self._max_steps)
 
     def solve(self, task: Any = None) -> Result:
         """The attempts at `task`. `result.best` is the answer."""
@@ -149,10 +156,16 @@ class Solver:
                 "The environment has no max_reward, so every task takes all its attempts. "
                 "Pass Solver(..., max_reward=1.0) if that is the score of a solved task.",
             )
+        with self._lock:
+            self._cuts += Cuts.of(outcome, self._max_steps, top[-1])
+            advice = "" if self._has_advised else self._advice
+            self._has_advised |= bool(advice)
         outcome["auto"]["index"] = index
         load = await self._journal.store(name, outcome, top[-1])
         self._sequence.finish(index, outcome["auto"], load)
         self._sequence.announce(index, outcome["auto"]["approach"])
+        if advice:
+            reporting.warn(advice)
         return outcome
 
     def _restore(self) -> None:

@@ -12,6 +12,7 @@ from amc_jax.chats import Reply
 from amc_jax.config.schema import Budget
 from amc_jax.errors import RunStopped, ServiceError, TaskError
 from amc_jax.policies.paid import Account, Completion, PaidSampler, Usage
+from amc_jax.policies.usage import text_tokens
 from amc_jax.protocols import Request, Sampler, derive_seed
 from amc_jax.store.log import Log, read_log
 
@@ -109,7 +110,7 @@ class EpisodeAccount(Account):
             self._note(record)
 
     def charged(self, sampler: Sampler) -> Sampler:
-        return _Charged(sampler, self) if isinstance(sampler, PaidSampler) else sampler
+        return _Charged(sampler, self)
 
     def stored(self, request: Request) -> dict[int, str]:
         keys = zip(request.seeds, _keys(request), strict=True)
@@ -198,13 +199,18 @@ async def run_charged(
 
 
 class _Charged(Sampler):
-    def __init__(self, sampler: PaidSampler, account: Account) -> None:
+    def __init__(self, sampler: Sampler, account: EpisodeAccount) -> None:
         self._sampler = sampler
         self._account = account
         self.model = sampler.model
 
     async def sample(self, request: Request) -> list[str]:
-        return await self._sampler.sample(request, self._account)
+        if isinstance(self._sampler, PaidSampler):
+            replies = await self._sampler.sample(request, self._account)
+        else:
+            replies = await self._sampler.sample(request)
+        self._account.usage["text_tokens"] += text_tokens(request, replies)
+        return replies
 
 
 def add_usage(total: Usage, more: Usage) -> None:

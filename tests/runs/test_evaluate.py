@@ -119,7 +119,9 @@ def test_a_sweep_changes_one_axis_at_a_time_and_runs_best_of_n_once(tmp_path):
 def test_subset_figures_equal_an_enumeration_of_the_subsets(size):
     rewards, turns = np.array([1, 0.5, 1, -1, 0, 0.5, 0.2]), np.array([3, 9, 6, 2, 9, 9, 4])
     episode = {"rewards": rewards, "turns": turns, "done": turns < 9, "weights": rewards, "best": 0}
-    found = scores.of_subsets(episode | {"usage": {}, "policy_calls": turns.sum()}, 1, size, True)
+    found = scores.of_subsets(
+        episode | {"usage": {}, "policy_calls": turns.sum()}, 1, 9, size, True
+    )
     expected = []
     for subset in map(list, itertools.combinations(range(7), size)):
         stop = min(turns[subset][rewards[subset] == 1], default=9)

@@ -86,6 +86,11 @@ def test_a_released_folder_keeps_the_defaults_and_presets_that_it_started_with(r
     assert (value.backbone, train.learning_rate, train.row_tokens) == ("scratch", 3e-3, 2048)
     assert (row.settings.target_ess, row.settings.beta) == (0.5, 1)
     assert rows_of(loading.load("demo"))[-2].recipe[0].backbone == "linear"
+    second = loading.as_of(
+        loading.load("demo"), RunFolder(SAMPLE.parent / "v2/solver").generation()
+    )
+    assert second.methods == ("retry", "best_of_n", "amc", "amc_plus", "auto")
+    assert is_default(second.plus.target_ess) and "retry_longer" in loading.load("demo").methods
 
 
 def test_a_default_is_still_a_number_to_compute_with():

@@ -46,7 +46,7 @@ def test_costs_count_the_training_data_and_a_loss_is_said_plainly(tmp_path):
 
     assert ahead(plus["payback_tasks"]) and not ahead(plus["payback_tasks"] - 1)
     shown = page.write_report(tmp_path).read_text()
-    assert "against all calls so far" in shown and "<td>clicks</td>" in shown
+    assert "against all tokens so far" in shown and "<td>clicks</td>" in shown
 
     misled = vault.config("Reversing", methods="retry,amc_plus", tasks=range(60, 110))
     misled["evaluate.plus_checkpoint"] = model

@@ -1,0 +1,44 @@
+"""Notices when the step limit, and not the agent, ends many of the failed attempts."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from amc_jax.trajectory import reaches
+
+_MANY = 1 / 3
+_FEWEST = 4  # Fewer could be chance.
+
+
+@dataclasses.dataclass(frozen=True)
+class Cuts:
+    """Of the attempts that ran their course without a full score, how many the limit ended."""
+
+    failed: float = 0
+    cut: float = 0
+
+    @classmethod
+    def of(cls, episode: Mapping[str, Any], max_steps: int, max_reward: float | None) -> "Cuts":
+        """From an episode's record. An attempt that another's win cut short has not failed."""
+        ends = [
+            turns >= max_steps + done
+            for reward, turns, done in zip(
+                episode["rewards"], episode["turns"], episode["done"], strict=True
+            )
+            if (done or turns >= max_steps) and not reaches(reward, max_reward)
+        ]
+        return cls(len(ends), sum(ends))
+
+    def __add__(self, other: "Cuts") -> "Cuts":
+        return Cuts(self.failed + other.failed, self.cut + other.cut)
+
+    def advice(self, setting: str, max_steps: int) -> str:
+        """Empty unless there are many."""
+        if self.cut < max(_FEWEST, _MANY * self.failed):
+            return ""
+        return (
+            f"The step limit ended {self.cut / self.failed:.0%} of the failed attempts "
+            f"({self.cut:,.0f} of {self.failed:,.0f}), at {setting}={max_steps}. Unless that limit "
+            f"is a rule of the task, try {setting}={3 * max_steps}. That helps an agent that is "
+            "slow, and only adds tokens for one that is stuck."
+        )
