@@ -1,14 +1,16 @@
 import random
 import amc_jax
 
-class Lock:  # Opens once every digit of the code has been guessed, in order.
+class Lock:  # Opens once every digit of the code has been guessed. It jams after 20 guesses.
     max_reward = 1.0
     def reset(self, task):
-        self.left = task
+        self.left, self.guesses = task, 0
         return "Guess the next digit."
     def step(self, action):
         before, self.left = self.left, self.left.removeprefix(action)
-        return "No." if self.left == before else "Click.", float(not self.left), not self.left
+        self.guesses += 1
+        done = not self.left or self.guesses == 20
+        return "No." if self.left == before else "Click.", float(not self.left), done
 
 solver = amc_jax.Solver(Lock, lambda messages: random.choice("0123456789"), attempts=15)
 for code in range(10_000, 10_060):

@@ -1,4 +1,4 @@
-"""Score against policy calls, with scripted stand-ins. It resumes if stopped."""
+"""Score against cost, with stand-ins that err afresh at each step. It resumes if stopped."""
 
 import argparse
 import contextlib
@@ -46,11 +46,10 @@ def game(path: str, **options: Any) -> Study:
     return Study({"env.name": f"environments.{path}"}, **options)
 
 
-ALL_PARTS = ("trained", "online", "later")
 STUDIES = {
-    "textcraft": Study({"env.name": "textcraft"}, (57, 13), parts=(*ALL_PARTS, "others")),
-    "cooking": game("cooking:Cooking", parts=ALL_PARTS),
-    "babyai": game("babyai:BabyAI", parts=ALL_PARTS),
+    "textcraft": Study({"env.name": "textcraft"}, (57, 13), parts=("trained", "online", "others")),
+    "cooking": game("cooking:Cooking"),
+    "babyai": game("babyai:BabyAI"),
     "lake": game("lake:Lake"),
     "commonsense": game("commonsense:Commonsense"),
     "strong_prior": Study({"env.name": "textcraft", "policy.skill": 0.7}, (57, 13)),
@@ -89,21 +88,16 @@ class Bench:
 
     def online(self) -> None:
         """From the first task, with no collection. TextCraft needs all its goals for this."""
-        show(self.run("online", "retry,auto", (self.unseen + self.seen)[:FIRST_TASKS]), "retry")
-
-    def later(self) -> None:
-        """`auto` after it has learned on other tasks, against retrying 60 times."""
-        rows = self.run("later", "auto", self.test, before=self.seen[:FIRST_TASKS])
-        rows |= self.run("retry60", "retry", self.test, {"search.particles": 60})
-        show(rows, "retry")
+        tasks = (self.unseen + self.seen)[:FIRST_TASKS]
+        show(self.run("online", "retry,retry_longer,auto", tasks), "retry")
 
     def run(
-        self, name: str, methods: str, tasks: list[Any], keys: Any = None, before: Any = ()
+        self, name: str, methods: str, tasks: list[Any], keys: Any = None
     ) -> dict[str, summary.Table]:
         rows: dict[str, summary.Table] = {}
         for seed in SEEDS:
             rng, folder = random.Random(seed), self.folder / f"{name}-{seed}"
-            order = [*rng.sample(before, len(before)), *rng.sample(tasks, len(tasks))]
+            order = rng.sample(tasks, len(tasks))
             config = {
                 "methods": methods,
                 "seed": seed,
@@ -129,10 +123,12 @@ def show(rows: dict[str, summary.Table], baseline: str) -> None:
             " ".join(f"{mean(table, 'score', [seed]):.2f}" for seed in SEEDS),
             tables.gain_text(summary.paired_gain(table, rows[baseline])) * (label != baseline),
             f"{mean(table, 'policy_calls'):.0f}",
+            f"{mean(table, 'tokens'):,.0f}",
         ]
         for label, table in rows.items()
     ]
-    print(tabulate(cells, ["method", "score", "by seed", f"over {baseline}", "calls"]), flush=True)
+    header = ["method", "score", "by seed", f"over {baseline}", "calls", "tokens"]
+    print(tabulate(cells, header), flush=True)
 
 
 def fitting(folder: Path) -> None:
@@ -162,6 +158,7 @@ if __name__ == "__main__":
     names = [*STUDIES, "fitting"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", nargs="+", default=names, choices=names)
+    parser.add_argument("--parts", nargs="+", choices=("trained", "online", "others", "slow"))
     parser.add_argument("--split", default="test", help="choose settings on validation")
     parser.add_argument("--workdir", type=Path, default=Path("runs/quality"))
     options = parser.parse_args()
@@ -172,6 +169,6 @@ if __name__ == "__main__":
             fitting(options.workdir)
             continue
         bench = Bench(STUDIES[name], options.workdir / name, options.split)
-        for part in bench.study.parts:
+        for part in (p for p in bench.study.parts if p in (options.parts or [p])):
             print(f"\n{name}: {part}", flush=True)
             getattr(bench, part)()

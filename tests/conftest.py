@@ -14,6 +14,7 @@ _NEEDS = {
     "java": lambda: shutil.which("java") and importlib.util.find_spec("scienceworld"),
     "torch": lambda: importlib.util.find_spec("torch") and importlib.util.find_spec("peft"),
     "agents": lambda: all(map(importlib.util.find_spec, ("agents", "langgraph", "smolagents"))),
+    "bench": lambda: shutil.which("java") and importlib.util.find_spec("textworld_express"),
     "ray": lambda: importlib.util.find_spec("ray"),
     "chromium": lambda: shutil.which("chromium") and importlib.util.find_spec("playwright"),
 }

@@ -34,6 +34,9 @@ class Cooking(ExpressGame):
                 return command
         return None
 
+    def stage(self, task: int, state: Scene) -> tuple[str | None, int]:
+        return self.useful(task, state), state.inventory.count("\n")
+
     def mistake(self, task: int, state: Scene, actions: list[str], rng: random.Random) -> str:
         """Half are commands of any kind; the rest only open, take or look."""
         if rng.random() < 0.5:

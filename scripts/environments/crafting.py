@@ -4,7 +4,7 @@ import functools
 
 from amc_jax.envs.suite import SPLITS, EnvSettings
 from amc_jax.envs.textcraft import env
-from amc_jax.envs.textcraft.planner import plan
+from amc_jax.envs.textcraft.planner import _counts_as, plan
 from amc_jax.envs.textcraft.suite import TextCraftSuite
 from environments.game import Game, Place, View
 
@@ -27,7 +27,11 @@ class Crafting(Game):
         return View(observation, tuple(sorted(table._inventory.items())), won)
 
     def useful(self, task: int, state: Inventory) -> str | None:
-        return _first_action(_goal(task), state)
+        return next(iter(_plan(task, state)), None)
+
+    def stage(self, task: int, state: Inventory) -> tuple[object, ...]:
+        actions = _plan(task, state)
+        return len(actions), *actions[:1], len(state)
 
     def commands(self, task: int, state: Inventory) -> list[str]:
         """Any listed recipe or ingredient, unless the agent already holds what it would give."""
@@ -52,6 +56,21 @@ def _listed(goal: str) -> dict[str, str]:
     return {str(recipe): recipe.item for recipe in recipes} | gets | {"inventory": ""}
 
 
+def _plan(task: int, inventory: Inventory) -> list[str]:
+    goal = _goal(task)
+    return _plan_from(goal, tuple(held for held in inventory if held[0] in _of_use(goal)))
+
+
+@functools.cache
+def _of_use(goal: str) -> set[str]:
+    """The items that a plan could take in."""
+    recipes, names = env._listed_recipes(goal), [goal]
+    for name in names:
+        inputs = (n for way in recipes if _counts_as(way.item, name) for n, _ in way.inputs)
+        names += set(inputs) - set(names)
+    return {item for item in _listed(goal).values() if any(_counts_as(item, n) for n in names)}
+
+
 @functools.lru_cache(2**16)
-def _first_action(goal: str, inventory: Inventory) -> str | None:
-    return next(iter(plan(env._listed_recipes(goal), goal, dict(inventory))), None)
+def _plan_from(goal: str, inventory: Inventory) -> list[str]:
+    return plan(env._listed_recipes(goal), goal, dict(inventory))

@@ -67,6 +67,10 @@ class Game(Suite):
         """States with one situation pose the same question, so an agent errs alike in them."""
         return self.useful(task, state)
 
+    def stage(self, task: int, state: Any) -> Hashable:
+        """States at one stage are about equally promising. It stands for them where they abound."""
+        return state
+
     def mistake(self, task: int, state: Any, actions: list[str], rng: random.Random) -> str:
         return rng.choice(self.commands(task, state))
 

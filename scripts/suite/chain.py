@@ -21,6 +21,11 @@ class Node:
         self.bounds = list(itertools.accumulate(odds.values()))[:-1]
         self._edges: list[tuple[str, Node] | None] = [None] * len(odds)
 
+    @property
+    def stage(self) -> Hashable:
+        place = self._place
+        return place.task, self._chain.game.stage(place.task, place.state), self._memory
+
     def choose(self, uniform: float) -> int:
         """The index of the reply that a number from 0 to 1 draws."""
         return bisect.bisect(self.bounds, uniform)
