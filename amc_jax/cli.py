@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import amc_jax
-from amc_jax import reporting
 from amc_jax.config import loading
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import EnvSettings
 from amc_jax.errors import AmcError, InputError, RunStopped, require, unknown
-from amc_jax.interrupts import Interrupts
+from amc_jax.plumbing import reporting
+from amc_jax.plumbing.interrupts import Interrupts
 
 _COMMANDS = {
     "demo": "collect, train, evaluate and report, in one go",

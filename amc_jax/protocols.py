@@ -8,8 +8,9 @@ import inspect
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, Protocol
 
-from amc_jax import chats, concurrency, files
+from amc_jax import chats
 from amc_jax.errors import require
+from amc_jax.plumbing import concurrency, files
 from amc_jax.trajectory import Message, Trajectory
 
 DEFAULT_TIMEOUT = 600.0  # Seconds for one call of an environment.

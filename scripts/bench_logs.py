@@ -13,8 +13,8 @@ import numpy as np
 from tabulate import tabulate
 
 import amc_jax
-from amc_jax import intervals
 from amc_jax.config import loading
+from amc_jax.plumbing import intervals
 from amc_jax.runs.rows import rows_of
 from amc_jax.training import linear_trainer
 from amc_jax.training.rivals import has_rivals, rivals_in

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import safetensors.numpy
 
-from amc_jax import files
 from amc_jax.backbone.lora import adapters_in
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.errors import InputError, refuse, require
+from amc_jax.plumbing import files
 
 CONFIG, WEIGHTS = "adapter_config.json", "adapter_model.safetensors"
 _KEY = re.compile(r"layers\.(\d+)\.(?:self_attn|mlp)\.(\w+)\.lora_([AB])(?:\.default)?\.weight$")

@@ -5,10 +5,10 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from amc_jax import concurrency, imports
 from amc_jax.envs.gymnasium import GymnasiumEnv
 from amc_jax.envs.suite import EnvSettings, Suite, split_by_share
 from amc_jax.errors import require, require_choice
+from amc_jax.plumbing import concurrency, imports
 from amc_jax.protocols import Env, top_reward
 
 

@@ -1,9 +1,9 @@
 """Environments by name."""
 
-from amc_jax import imports
 from amc_jax.envs.custom import CustomSuite
 from amc_jax.envs.suite import EnvSettings, Suite
 from amc_jax.errors import require, require_choice
+from amc_jax.plumbing import imports
 
 _IN_PROCESS = {
     "textcraft": "textcraft.suite:TextCraftSuite",

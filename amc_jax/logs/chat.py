@@ -4,9 +4,10 @@ import json
 import sys
 from collections.abc import Iterator
 
-from amc_jax import chats, files, replies
+from amc_jax import chats, replies
 from amc_jax.errors import require
 from amc_jax.logs.entries import Entry, Reading, Record, are_objects, field, ids_in, objects, text
+from amc_jax.plumbing import files
 from amc_jax.trajectory import Step, Trajectory
 
 TASK_FIELDS = (

@@ -6,8 +6,9 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from amc_jax import chats, files
+from amc_jax import chats
 from amc_jax.errors import InputError, require
+from amc_jax.plumbing import files
 from amc_jax.trajectory import Trajectory
 
 Record = dict[str, Any]

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from amc_jax import files
 from amc_jax.config.schema import LogFields
 from amc_jax.errors import InputError, require
 from amc_jax.logs import (
@@ -24,6 +23,7 @@ from amc_jax.logs import (
     verifiers,
 )
 from amc_jax.logs.entries import Entry, Reading
+from amc_jax.plumbing import files
 from amc_jax.store.folder import RunFolder
 from amc_jax.trajectory import Rollout, Trajectory
 

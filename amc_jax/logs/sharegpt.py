@@ -3,10 +3,10 @@
 import itertools
 from collections.abc import Iterator
 
-from amc_jax import files
 from amc_jax.errors import require
 from amc_jax.logs import chat
 from amc_jax.logs.entries import Entry, Reading, Record, field, ids_in, objects, text
+from amc_jax.plumbing import files
 from amc_jax.trajectory import Step, Trajectory
 
 

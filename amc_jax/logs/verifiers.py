@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from amc_jax import files
 from amc_jax.logs import chat
 from amc_jax.logs.entries import Entry, Reading, Record, are_objects, field, objects, within
+from amc_jax.plumbing import files
 
 
 def recognises(record: Record) -> bool:

@@ -6,9 +6,9 @@ import functools
 import random
 from collections.abc import Awaitable, Callable
 
-from amc_jax import concurrency
 from amc_jax.chats import Message, message_of
 from amc_jax.errors import ServiceError
+from amc_jax.plumbing import concurrency
 from amc_jax.protocols import FunctionSampler, Policy, Request, Sampler
 
 MAX_REPLY_CHARS = 1_000_000

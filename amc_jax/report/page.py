@@ -9,8 +9,8 @@ from typing import Any
 
 import jinja2
 
-from amc_jax import files
 from amc_jax.errors import require
+from amc_jax.plumbing import files
 from amc_jax.report import figures, summary, tables
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax import chats, intervals
+from amc_jax import chats
 from amc_jax.config.methods import METHODS
+from amc_jax.plumbing import intervals
 from amc_jax.protocols import derive_seed
 from amc_jax.report import scores
 from amc_jax.store import records

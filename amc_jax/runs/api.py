@@ -13,13 +13,13 @@ from typing import Any
 
 import jax
 
-from amc_jax import concurrency, reporting
 from amc_jax.config import loading
 from amc_jax.config.schema import Config
 from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import InputError, RunStopped, refuse, require
 from amc_jax.logs import reading
+from amc_jax.plumbing import concurrency, reporting
 from amc_jax.runs import collecting, evaluating, fit, hosts, inputs, survey, training, tuning
 from amc_jax.runs.rows import Row, rows_of
 from amc_jax.runs.sweep import sweep_rows

@@ -9,11 +9,11 @@ from collections.abc import AsyncIterator, Iterator, Sequence
 from typing import Any
 from unittest import mock
 
-from amc_jax import concurrency
 from amc_jax.config.schema import Config
 from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import AmcError, RunStopped, missing_extra
+from amc_jax.plumbing import concurrency
 from amc_jax.protocols import derive_seed
 from amc_jax.runs.worker import Job, Models, Run, Worker
 from amc_jax.store.folder import RunFolder

@@ -5,10 +5,10 @@ import contextlib
 import logging
 from typing import Any
 
-from amc_jax import concurrency
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
+from amc_jax.plumbing import concurrency
 from amc_jax.runs import inputs
 from amc_jax.runs.estimate import estimate
 from amc_jax.runs.execution import execute

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from amc_jax import chats, concurrency
+from amc_jax import chats
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite, shuffled
 from amc_jax.errors import require
 from amc_jax.logs import reading
+from amc_jax.plumbing import concurrency
 from amc_jax.policies.local.chat_format import ChatFormat, Turn
 from amc_jax.runs import inputs
 from amc_jax.search.copies import Arena

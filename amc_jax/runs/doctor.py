@@ -16,7 +16,6 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from amc_jax import concurrency
 from amc_jax.backbone import attention, kernel_check, packing, sharding, weights
 from amc_jax.backbone.decoder import Decoder
 from amc_jax.backbone.prefix_cache import PrefixCache
@@ -24,6 +23,7 @@ from amc_jax.backbone.spec import Spec
 from amc_jax.config.schema import Config
 from amc_jax.envs.registry import open_suite
 from amc_jax.errors import AmcError
+from amc_jax.plumbing import concurrency
 from amc_jax.protocols import Request
 from amc_jax.runs import hosts
 from amc_jax.runs.worker import make_sampler

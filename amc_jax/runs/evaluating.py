@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax import concurrency, files
 from amc_jax.auto.refit import lessons_from
 from amc_jax.config.loading import flatten
 from amc_jax.config.methods import PAPER_MODEL, Strategy
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
+from amc_jax.plumbing import concurrency, files
 from amc_jax.policies.local.source import Source
 from amc_jax.report import summary, tables
 from amc_jax.runs import data, inputs

@@ -7,10 +7,10 @@ import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Container, Sequence
 from typing import Any
 
-from amc_jax import concurrency, reporting
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import RunStopped
+from amc_jax.plumbing import concurrency, reporting
 from amc_jax.runs.worker import Job, Models, Run, Worker
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.ledger import Ledger

@@ -5,11 +5,11 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from amc_jax import files, task_lists
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import InputError, require
+from amc_jax.plumbing import files, task_lists
 from amc_jax.policies.local.source import Source
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.value import prompted

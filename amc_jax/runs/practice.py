@@ -4,10 +4,10 @@ import logging
 import random
 from typing import Any
 
-from amc_jax import concurrency
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import RunStopped, ServiceError, TaskError
+from amc_jax.plumbing import concurrency
 from amc_jax.policies.local.chat_format import Turn
 from amc_jax.policies.local.network import Network
 from amc_jax.policies.local.writer import Writer

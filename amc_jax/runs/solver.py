@@ -10,13 +10,13 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from amc_jax import concurrency, reporting
 from amc_jax.auto import episode
 from amc_jax.auto.learner import Learner
 from amc_jax.auto.refit import lessons_from
 from amc_jax.auto.sequence import Sequence, overlap
 from amc_jax.errors import require
 from amc_jax.logs.reading import Paths, read_logs
+from amc_jax.plumbing import concurrency, reporting
 from amc_jax.policies.paid import FunctionPolicy
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, derive_seed
 from amc_jax.runs.data import fingerprint

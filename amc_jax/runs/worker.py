@@ -7,12 +7,12 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from amc_jax import concurrency, imports
 from amc_jax.auto import episode
 from amc_jax.config.methods import Strategy
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import CopyError, require
+from amc_jax.plumbing import concurrency, imports
 from amc_jax.policies import prices
 from amc_jax.policies.chat import ChatPolicy
 from amc_jax.policies.local.policy import LocalPolicy

@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from amc_jax import concurrency, reporting
 from amc_jax.defaults import default, is_default
 from amc_jax.errors import CopyError, require
+from amc_jax.plumbing import concurrency, reporting
 from amc_jax.protocols import DEFAULT_TIMEOUT, Calibrated, Env, Policy, Sampler, Value, as_sampler
 from amc_jax.search.copies import Arena
 from amc_jax.search.filter import Filter

@@ -6,8 +6,9 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from amc_jax import chats, concurrency
+from amc_jax import chats
 from amc_jax.errors import CopyError, InputError
+from amc_jax.plumbing import concurrency
 from amc_jax.protocols import Env, OwnLoop, Policy, Sampler, as_sampler
 from amc_jax.search.copies import Arena
 from amc_jax.search.filter import Filter

@@ -8,8 +8,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from amc_jax import concurrency, threads
 from amc_jax.errors import AmcError, CopyError, InputError, require
+from amc_jax.plumbing import concurrency, threads
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env
 
 _CLOSE_PATIENCE = 3.0  # For a copy that is still busy with a call.

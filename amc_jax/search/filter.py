@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax import concurrency
 from amc_jax.errors import CopyError, InputError
+from amc_jax.plumbing import concurrency
 from amc_jax.protocols import OwnLoop, Sampler, SlowToStart, Value, derive_seed, top_reward
 from amc_jax.search.copies import Arena
 from amc_jax.search.particle import Particle

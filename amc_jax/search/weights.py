@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from amc_jax import concurrency, kernels
+from amc_jax import kernels
 from amc_jax.errors import InputError
+from amc_jax.plumbing import concurrency
 from amc_jax.protocols import Value, derive_seed
 from amc_jax.search.result import Check
 from amc_jax.search.settings import Settings

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from amc_jax import concurrency, files
 from amc_jax.errors import InputError, RunStopped
+from amc_jax.plumbing import concurrency, files
 
 
 def read_log(path: Path, newest_version: int) -> Iterator[dict[str, Any]]:

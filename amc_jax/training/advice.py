@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax import intervals
+from amc_jax.plumbing import intervals
 from amc_jax.training import metrics
 
 MORE_SAMPLES = "Raise collect.samples or collect.limit."

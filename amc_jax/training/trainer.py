@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from amc_jax import reporting
 from amc_jax.backbone import sharding
 from amc_jax.errors import AmcError, InputError
+from amc_jax.plumbing import reporting
 from amc_jax.training import advice, calibration, examples, metrics, step
 from amc_jax.training.batches import Feed, Row, plan_rows, states_packer
 from amc_jax.training.examples import Example

@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any
 
-from amc_jax import concurrency
+from amc_jax.plumbing import concurrency
 from amc_jax.protocols import Value
 from amc_jax.trajectory import Trajectory
 

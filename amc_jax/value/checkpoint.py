@@ -8,9 +8,9 @@ import numpy as np
 import safetensors.numpy
 from tokenizers import Tokenizer
 
-from amc_jax import files
 from amc_jax.backbone.spec import Spec
 from amc_jax.errors import InputError
+from amc_jax.plumbing import files
 from amc_jax.value.text import Template
 
 VERSION = 2

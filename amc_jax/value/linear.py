@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from amc_jax import files
 from amc_jax.errors import InputError
+from amc_jax.plumbing import files
 from amc_jax.trajectory import Step, Trajectory
 from amc_jax.value import centring, checkpoint, phrases
 from amc_jax.value.phrases import Vocabulary, Words

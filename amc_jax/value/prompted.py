@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amc_jax import concurrency
+from amc_jax.plumbing import concurrency
 from amc_jax.protocols import Request, Sampler, derive_seed
 from amc_jax.replies import without_thinking
 from amc_jax.trajectory import Trajectory

@@ -7,8 +7,8 @@ after steering has run on it would spoil the yardstick.
 import dataclasses
 from typing import Any, NamedTuple
 
-from amc_jax import imports
 from amc_jax.envs.suite import EnvSettings
+from amc_jax.plumbing import imports
 from environments.game import Game
 from suite.agents import Agent, Quirky
 from suite.cloned import Cloned

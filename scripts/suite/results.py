@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import amc_jax
-from amc_jax import concurrency, files
+from amc_jax.plumbing import concurrency, files
 from amc_jax.protocols import derive_seed
 from suite import retrying
 from suite.cases import CASES, LIMIT_FACTORS, Case, Profile

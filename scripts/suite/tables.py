@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tabulate import tabulate
 
-from amc_jax import intervals
+from amc_jax.plumbing import intervals
 from amc_jax.report.tables import gain_text
 from suite.cases import CASES, Profile
 from suite.methods import METHODS

@@ -8,8 +8,9 @@ import zipfile
 import pytest
 
 import amc_jax
-from amc_jax import AmcError, cli, files
+from amc_jax import AmcError, cli
 from amc_jax.logs import reading
+from amc_jax.plumbing import files
 from amc_jax.store.records import trajectory_record
 from tests.support import agents, ladder, vault
 

@@ -2,8 +2,9 @@ import json
 
 import pytest
 
-from amc_jax import AmcError, files
+from amc_jax import AmcError
 from amc_jax.logs import reading
+from amc_jax.plumbing import files
 from amc_jax.store import records
 from tests.support import ladder
 

@@ -3,10 +3,10 @@
 import inspect
 from typing import Any
 
-from amc_jax import imports
 from amc_jax.envs.agent.env import AgentEnv
 from amc_jax.envs.custom import CustomSuite
 from amc_jax.envs.suite import EnvSettings
+from amc_jax.plumbing import imports
 
 
 class AgentSuite(CustomSuite):

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from amc_jax import chats, files
+from amc_jax import chats
 from amc_jax.backbone import folders, packing
 from amc_jax.backbone.spec import text_config
 from amc_jax.errors import TaskError, require
+from amc_jax.plumbing import files
 from amc_jax.policies.local.source import Source
 from amc_jax.trajectory import Message
 

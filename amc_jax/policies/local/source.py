@@ -6,10 +6,10 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
-from amc_jax import files
 from amc_jax.backbone import folders, peft
 from amc_jax.backbone.spec import Spec, read_spec
 from amc_jax.errors import InputError, require
+from amc_jax.plumbing import files
 
 VERSION = 1
 CARD = "amc_jax_policy.json"

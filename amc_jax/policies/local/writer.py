@@ -6,9 +6,10 @@ import json
 import logging
 from typing import Any, NamedTuple
 
-from amc_jax import chats, files
+from amc_jax import chats
 from amc_jax.backbone import sharding
 from amc_jax.errors import require
+from amc_jax.plumbing import files
 from amc_jax.policies import history
 from amc_jax.policies.local.chat_format import ChatFormat, Turn, message_from
 from amc_jax.policies.local.engine import Engine, Sample

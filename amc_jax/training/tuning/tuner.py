@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from amc_jax import reporting
 from amc_jax.backbone.lora import new_adapters
 from amc_jax.backbone.stored import OUTPUT
 from amc_jax.errors import AmcError
+from amc_jax.plumbing import reporting
 from amc_jax.policies.local.chat_format import Turn
 from amc_jax.policies.local.network import Network
 from amc_jax.policies.local.source import Source

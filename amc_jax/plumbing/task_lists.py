@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from amc_jax.errors import InputError, require
-from amc_jax.files import plain_entry, read_records, read_text
+from amc_jax.plumbing.files import plain_entry, read_records, read_text
 
 # Where a table has several of these columns, the earliest here holds the tasks.
 _HEADERS = (

@@ -75,7 +75,7 @@ def printable(text: str) -> str:
 
 def warn(message: str) -> None:
     """A warning that points at the caller's own line, past our frames and the event loop's."""
-    skipped = str(Path(__file__).parent), str(Path(asyncio.__file__).parent)
+    skipped = str(Path(__file__).parent.parent), str(Path(asyncio.__file__).parent)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(skipped):
         frame, level = frame.f_back, level + 1

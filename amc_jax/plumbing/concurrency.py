@@ -10,7 +10,7 @@ from collections.abc import Callable, Coroutine, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
-from amc_jax import threads
+from amc_jax.plumbing import threads
 
 P = ParamSpec("P")
 T = TypeVar("T")

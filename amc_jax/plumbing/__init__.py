@@ -1,0 +1,1 @@
+"""Threads, signals, imports, files and other tools that know nothing of agents."""
