@@ -42,7 +42,7 @@ _HOMES = {
     "policies.chat": ("ChatPolicy",),
     "policies.local.policy": ("LocalPolicy",),
     "runs.api": ("collect", "evaluate", "sweep", "train", "tune"),
-    "runs.solver": ("Solver",),
+    "solver.solver": ("Solver",),
     "search.api": ("steer", "steer_async", "steer_without_forking", "steer_without_forking_async"),
     "search.check_env": ("check_env",),
     "search.result": ("Result",),
@@ -60,7 +60,6 @@ if TYPE_CHECKING:
     from amc_jax.policies.chat import ChatPolicy
     from amc_jax.policies.local.policy import LocalPolicy
     from amc_jax.runs.api import collect, evaluate, sweep, train, tune
-    from amc_jax.runs.solver import Solver
     from amc_jax.search.api import (
         steer,
         steer_async,
@@ -69,6 +68,7 @@ if TYPE_CHECKING:
     )
     from amc_jax.search.check_env import check_env
     from amc_jax.search.result import Result
+    from amc_jax.solver.solver import Solver
     from amc_jax.trajectory import Step, Trajectory
     from amc_jax.value.model import ValueModel
 else:  # Hidden from type checkers, so that they report a name that does not exist.

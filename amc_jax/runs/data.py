@@ -1,8 +1,5 @@
 """The trajectories that a run learns from."""
 
-import hashlib
-from collections.abc import Sequence
-
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
@@ -53,17 +50,3 @@ def read(config: Config, suite: Suite, folder: RunFolder) -> list[Rollout]:
         "--config and --workdir, or name your own logs with --config.train.data=FILE.",
     )
     return [rollout for key in sorted(keyed) for rollout in keyed[key]]
-
-
-def fingerprint(rollouts: Sequence[Rollout]) -> str:
-    content = hashlib.sha256()
-    for trajectory, branch_at in rollouts:
-        seen = (
-            trajectory.task,
-            branch_at,
-            trajectory.actions,
-            trajectory.observations,
-            trajectory.rewards,
-        )
-        content.update(ascii(seen).encode())
-    return f"{len(rollouts):,} trajectories ({content.hexdigest()[:12]})"

@@ -5,12 +5,12 @@ import dataclasses
 import functools
 from typing import Any
 
-from amc_jax.auto.learner import Learner
-from amc_jax.auto.refit import Lesson
-from amc_jax.auto.sequence import Sequence
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.runs.rows import Row
 from amc_jax.runs.worker import Job
+from amc_jax.solver.model import Lesson
+from amc_jax.solver.schedule import Sequence
+from amc_jax.solver.strategy import Learner
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.log import Log, index_log, record_at

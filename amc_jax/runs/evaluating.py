@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax.auto.refit import lessons_from
 from amc_jax.config.loading import flatten
 from amc_jax.config.methods import PAPER_MODEL, Strategy
 from amc_jax.config.schema import Config
@@ -23,6 +22,7 @@ from amc_jax.runs.estimate import estimate
 from amc_jax.runs.execution import execute
 from amc_jax.runs.rows import Row
 from amc_jax.runs.worker import Models, make_sampler
+from amc_jax.solver.model import lessons_from
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.training import progress
@@ -98,7 +98,7 @@ def evaluate(
             settings |= {"training_calls": card.training_calls} if row.entry.is_tuned else {}
         if row.label in learners:
             settings |= {
-                "train.data": data.fingerprint(logged),
+                "train.data": records.fingerprint(logged),
                 "training_calls": calls_in([logged]),
             }
         folder.claim(f"row:{row.label}", settings, row.label in started)

@@ -16,6 +16,7 @@ from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.runs import data, inputs
 from amc_jax.runs.rows import Row
+from amc_jax.store import records
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.training import advice, linear_trainer, memory, progress
 from amc_jax.training.plan import TrainingPlan
@@ -45,7 +46,7 @@ def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Ro
     if not models:
         return
     rollouts = data.read(config, suite, folder)
-    fingerprint = data.fingerprint(rollouts)
+    fingerprint = records.fingerprint(rollouts)
     for path, row in models.items():
         value, settings = row.recipe
         keys = dict([*flatten(value, "value."), *flatten(settings, "train.")])

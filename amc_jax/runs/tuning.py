@@ -16,7 +16,7 @@ from amc_jax.policies.local.chat_format import ChatFormat
 from amc_jax.policies.local.network import Network
 from amc_jax.policies.local.source import CARD, Source
 from amc_jax.policies.local.writer import Writer
-from amc_jax.runs import data, demonstrations, inputs
+from amc_jax.runs import demonstrations, inputs
 from amc_jax.runs.practice import Practice
 from amc_jax.store.folder import RunFolder
 from amc_jax.training import progress
@@ -71,7 +71,7 @@ def _imitate(
     if not dry_run:
         keys = inputs.prompt_settings(config, "agent") | {
             "tune.rows_per_update": config.tune.rows_per_update or jax.device_count(),
-            "the training data": data.fingerprint([Rollout(trajectory) for trajectory in best]),
+            "the training data": records.fingerprint([Rollout(trajectory) for trajectory in best]),
         }
         history = _tuner(config, folder, source, keys).imitate(turns, [str(t.task) for t in best])
         _log.info("tune: the loss went from %.3f to %.3f.", history.losses[0], history.losses[-1])

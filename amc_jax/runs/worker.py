@@ -7,7 +7,6 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from amc_jax.auto import episode
 from amc_jax.config.methods import Strategy
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
@@ -24,9 +23,10 @@ from amc_jax.runs.rows import Row
 from amc_jax.search.copies import Arena
 from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
-from amc_jax.search.rounds import Rounds
 from amc_jax.search.settings import Settings
 from amc_jax.search.weights import constant, predict
+from amc_jax.solver.attempts import Rounds
+from amc_jax.solver.rounds import Plan, solve_in_rounds
 from amc_jax.store import records
 from amc_jax.store.ledger import EpisodeAccount, run_charged
 from amc_jax.trajectory import Trajectory
@@ -47,7 +47,7 @@ class Job:
     row: Row | None = None
     seed: int = 0
     first_seed: int = 0
-    plan: episode.Plan | None = None
+    plan: Plan | None = None
     known: dict[str, Any] | None = None
 
     @property
@@ -181,7 +181,7 @@ class Worker:
             suite.max_reward,
         )
         if job.plan:
-            return await episode.solve(rounds, settings.particles, job.plan)
+            return await solve_in_rounds(rounds, settings.particles, job.plan)
         known = records.result_from(job.known, job.task).trajectories if job.known else []
         await rounds.retry(settings.particles, known)
         outcome = records.result_record(rounds.result())

@@ -1,13 +1,15 @@
 """Trajectories and episodes as the JSON that a run folder stores."""
 
 import dataclasses
+import hashlib
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from amc_jax.search.result import COUNTS, Check, Result
-from amc_jax.trajectory import Step, Trajectory
+from amc_jax.trajectory import Rollout, Step, Trajectory
 
 TRAJECTORY_VERSION = 1
 EPISODE_VERSION = 1
@@ -112,3 +114,17 @@ def lesson_in(record: dict[str, Any]) -> list[Trajectory]:
 def episode_name(row: str, seed: int, task: Any) -> str:
     """Its key in the ledger."""
     return f"{row}/{seed}/{task}"
+
+
+def fingerprint(rollouts: Sequence[Rollout]) -> str:
+    content = hashlib.sha256()
+    for trajectory, branch_at in rollouts:
+        seen = (
+            trajectory.task,
+            branch_at,
+            trajectory.actions,
+            trajectory.observations,
+            trajectory.rewards,
+        )
+        content.update(ascii(seen).encode())
+    return f"{len(rollouts):,} trajectories ({content.hexdigest()[:12]})"

@@ -8,11 +8,11 @@ from collections.abc import Awaitable, Callable, Sequence
 from scipy import special
 
 import amc_jax
-from amc_jax.auto import episode
 from amc_jax.protocols import Request, Sampler
 from amc_jax.search.copies import Arena
-from amc_jax.search.rounds import Rounds
 from amc_jax.search.settings import beta_for
+from amc_jax.solver.attempts import Rounds
+from amc_jax.solver.rounds import Plan, steer_in_rounds
 from suite import ceiling, retrying
 from suite.cases import Case
 from suite.chain import Chain
@@ -97,9 +97,7 @@ def _true_value(trial: Trial, limit: int, attempts: int) -> Solve:
 
         rounds = trial.rounds(meter.task, limit)
         await rounds.attempt()
-        await episode.steer_in_rounds(
-            rounds, attempts, episode.Plan(""), log_odds, beta=beta_for(1.0)
-        )
+        await steer_in_rounds(rounds, attempts, Plan(""), log_odds, beta=beta_for(1.0))
         return rounds.solved
 
     return solve

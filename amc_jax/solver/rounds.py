@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax.search.rounds import Rounds
 from amc_jax.search.settings import DEFAULT_TARGET_ESS, Settings, beta_for
 from amc_jax.search.weights import constant
+from amc_jax.solver.attempts import Rounds
 from amc_jax.store import records
 from amc_jax.training.rivals import has_rivals, rivals_in
 from amc_jax.trajectory import Trajectory
@@ -42,7 +42,7 @@ class Plan:
     particle_calls: float | None = None
 
 
-async def solve(rounds: Rounds, attempts: int, plan: Plan) -> dict[str, Any]:
+async def solve_in_rounds(rounds: Rounds, attempts: int, plan: Plan) -> dict[str, Any]:
     """The episode's record. It never starts more particles than `attempts`."""
     plain = min(plan.plain, attempts)
     await rounds.retry(plain)

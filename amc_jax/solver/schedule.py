@@ -8,9 +8,9 @@ import threading
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from amc_jax.auto.episode import Plan
-from amc_jax.auto.learner import Learner
 from amc_jax.plumbing import concurrency
+from amc_jax.solver.rounds import Plan
+from amc_jax.solver.strategy import Learner
 from amc_jax.store import records
 from amc_jax.trajectory import Trajectory
 

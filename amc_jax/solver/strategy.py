@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from amc_jax.auto.efficiency import Efficiency, Effort
-from amc_jax.auto.episode import Plan
-from amc_jax.auto.refit import Lesson, Refit
+from amc_jax.solver.efficiency import Efficiency, Effort
+from amc_jax.solver.model import Lesson, Refit
+from amc_jax.solver.rounds import Plan
 
 _LEAST_LESSONS = 5
 _REMEMBERED_LESSONS = 400  # This bounds the cost of a fit, however many tasks there have been.

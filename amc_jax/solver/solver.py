@@ -10,25 +10,25 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from amc_jax.auto import episode
-from amc_jax.auto.learner import Learner
-from amc_jax.auto.refit import lessons_from
-from amc_jax.auto.sequence import Sequence, overlap
 from amc_jax.errors import require
 from amc_jax.logs.reading import Paths, read_logs
 from amc_jax.plumbing import concurrency, reporting
 from amc_jax.policies.paid import FunctionPolicy
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, derive_seed
-from amc_jax.runs.data import fingerprint
 from amc_jax.search.api import check_callables, own_errors, warn_of_faults
 from amc_jax.search.copies import Arena
 from amc_jax.search.result import Result
-from amc_jax.search.rounds import Rounds
 from amc_jax.search.settings import MAX_PARTICLES, Settings
 from amc_jax.search.step_limit import Cuts
+from amc_jax.solver.attempts import Rounds
+from amc_jax.solver.episodes import Journal
+from amc_jax.solver.model import lessons_from
+from amc_jax.solver.rounds import Plan, solve_in_rounds
+from amc_jax.solver.schedule import Sequence, overlap
+from amc_jax.solver.strategy import Learner
 from amc_jax.store import records
-from amc_jax.store.journal import Journal
 from amc_jax.store.ledger import EpisodeAccount, run_charged
+from amc_jax.store.records import fingerprint
 from amc_jax.trajectory import Rollout, Trajectory
 
 
@@ -137,13 +137,13 @@ class Solver:
         warn_of_faults(result)
         return result
 
-    async def _run(self, task: Any, name: str, index: int, plan: episode.Plan) -> dict[str, Any]:
+    async def _run(self, task: Any, name: str, index: int, plan: Plan) -> dict[str, Any]:
         stream = derive_seed("evaluate", self._seed, name)
         top: list[float | None] = []
 
         async def attempt(account: EpisodeAccount) -> dict[str, Any]:
             rounds = self._rounds(account.charged(self._sampler), task, stream)
-            outcome = await episode.solve(rounds, self._attempts, plan)
+            outcome = await solve_in_rounds(rounds, self._attempts, plan)
             top.append(rounds.max_reward)
             return outcome
 

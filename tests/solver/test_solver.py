@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import amc_jax
-from amc_jax.auto import learner
-from amc_jax.auto.efficiency import Efficiency, Effort
 from amc_jax.report import page
+from amc_jax.solver import strategy
+from amc_jax.solver.efficiency import Efficiency, Effort
 from tests.support import vault
 
 
@@ -150,8 +150,8 @@ def test_outcomes_reveal_what_steering_is_worth_on_tasks_of_mixed_difficulty(fac
 
 def test_the_work_of_fitting_grows_no_faster_than_the_tasks(monkeypatch):
     fits = []
-    monkeypatch.setattr(learner, "Refit", lambda lessons, folder: fits.append(len(lessons)))
-    one = learner.Learner(None)
+    monkeypatch.setattr(strategy, "Refit", lambda lessons, folder: fits.append(len(lessons)))
+    one = strategy.Learner(None)
     notes = {"rounds": [[1, 10, 1.0]], "solved": True, "dense": False, "lesson": [0, 1]}
     for _ in range(100_000):
         one.absorb(notes, list)

@@ -1,1 +1,0 @@
-"""The method `auto`: retrying that learns to steer from its own attempts."""
