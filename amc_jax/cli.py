@@ -93,7 +93,7 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
 
     if options.command == "logs":
         named = {f"logs.{name}": path for name in _LOG_FIELDS if (path := getattr(options, name))}
-        for paragraph in api.survey_logs(loading.override(config, named), options.files):
+        for paragraph in api.analyse_logs(loading.override(config, named), options.files):
             print(reporting.printable(paragraph), end="\n\n", flush=True)
         return 0
     if options.command == "check":

@@ -17,7 +17,7 @@ from amc_jax.config import loading
 from amc_jax.plumbing import intervals
 from amc_jax.runs.rows import rows_of
 from amc_jax.training import linear_trainer
-from amc_jax.training.rivals import has_rivals, rivals_in
+from amc_jax.training.pairs import has_pairs, pairs_in
 from amc_jax.training.trainer import Trainer
 from amc_jax.trajectory import Rollout, Trajectory, without_middle
 from amc_jax.value.text import Template
@@ -49,16 +49,16 @@ def judge(model: Any, task: list[Trajectory]) -> tuple[float, int, float]:
 
     It picks by each attempt's last state, with the reward hidden.
     """
-    rivals = rivals_in([task], 10**6, with_ends=False)
+    pairs = pairs_in([task], 10**6, with_ends=False)
     blind = {
         id(t): dataclasses.replace(
             t, steps=tuple(dataclasses.replace(s, reward=0.0) for s in t.steps)
         )
         for t in task
     }
-    states = [blind[id(t)].until(n + 1) for t in rivals.trajectories for n in range(len(t.steps))]
+    states = [blind[id(t)].until(n + 1) for t in pairs.trajectories for n in range(len(t.steps))]
     values, finals = np.split(model([*states, *blind.values()]), [len(states)])
-    right = (np.sign((values[rivals.better] - values[rivals.worse]).round(6)) + 1) / 2
+    right = (np.sign((values[pairs.better] - values[pairs.worse]).round(6)) + 1) / 2
     return right.sum(), len(right), _mean_of_best(task, finals)
 
 
@@ -84,7 +84,7 @@ def main(options: argparse.Namespace) -> None:
     tasks = list(by_task.values())
     random.Random(options.seed).shuffle(tasks)
     training = tasks[: options.train_tasks]
-    held_out = list(filter(has_rivals, tasks[options.train_tasks :]))[: options.test_tasks]
+    held_out = list(filter(has_pairs, tasks[options.train_tasks :]))[: options.test_tasks]
     rows = []
     for backbone in options.backbones:
         keys = {"value.backbone": backbone}

@@ -17,7 +17,7 @@ def recognises(record: Record) -> bool:
 def read(record: Record, reading: Reading) -> Iterator[Entry]:
     if "row" in record:
         files.check_version(record, records.EPISODE_VERSION, "the record")
-        lesson = records.lesson_in(record) if "auto" in record else []
+        lesson = records.training_group_in(record) if "auto" in record else []
         if not lesson:
             reading.left_out["is an episode with no lesson of `auto`"] += 1
         yield from (Entry(trajectory, ids_in(record, "task")) for trajectory in lesson)

@@ -108,7 +108,7 @@ def rare_collections() -> Iterator[None]:
         gc.set_threshold(*thresholds)
 
 
-class Gate:
+class Limiter:
     """Calling it gives a semaphore for the running loop. Those of closed loops are dropped."""
 
     def __init__(self, places: int) -> None:

@@ -22,7 +22,7 @@ def _do(future: Future[Any], function: Callable[..., Any], args: tuple[Any, ...]
             future.set_exception(error)
 
 
-class Lane:
+class WorkerThread:
     """One thread that takes jobs in turn. It ends once all who hold it have let go."""
 
     def __init__(self) -> None:
@@ -35,7 +35,7 @@ class Lane:
         self._jobs.put((future, function, args))
         return future
 
-    def hold(self) -> "Lane":
+    def hold(self) -> "WorkerThread":
         self._holders += 1
         return self
 

@@ -47,7 +47,7 @@ class Account:
 class PaidSampler(Sampler):
     def __init__(self, max_requests: int, replies_per_request: int = 1) -> None:
         self.replies_per_request = replies_per_request
-        self._gate = concurrency.Gate(max_requests)
+        self._limiter = concurrency.Limiter(max_requests)
 
     async def __call__(self, messages: list[Message]) -> str:
         return (await self.sample(Request(messages, (random.SystemRandom().getrandbits(63),))))[0]
@@ -61,7 +61,7 @@ class PaidSampler(Sampler):
 
         async def draw(seeds: list[int]) -> None:
             part = dataclasses.replace(request, seeds=tuple(seeds))
-            async with self._gate():
+            async with self._limiter():
                 paid = await account.spend(part, functools.partial(self.complete, part, account))
             replies.update(zip(seeds, paid.replies, strict=False))
 

@@ -20,12 +20,12 @@ from amc_jax.envs.suite import Suite
 from amc_jax.errors import InputError, RunStopped, refuse, require
 from amc_jax.logs import reading
 from amc_jax.plumbing import concurrency, reporting
-from amc_jax.runs import collecting, evaluating, fit, hosts, inputs, survey, training, tuning
+from amc_jax.runs import collecting, evaluating, fit, hosts, inputs, log_analysis, training, tuning
 from amc_jax.runs.rows import Row, rows_of
 from amc_jax.runs.sweep import sweep_rows
 from amc_jax.runs.worker import make_sampler
 from amc_jax.search import check_env
-from amc_jax.search.copies import Arena
+from amc_jax.search.copies import EnvPool
 from amc_jax.store.folder import RunFolder
 from amc_jax.training import progress
 
@@ -110,18 +110,23 @@ def check(config: Config) -> check_env.EnvCheck:
         sampler = make_sampler(config.policy, suite, config)
         prompt = inputs.system_prompt(config, suite)
         checking = check_env.check(
-            Arena(suite.make, config.env.timeout), sampler, task, config.search.max_steps, 3, prompt
+            EnvPool(suite.make, config.env.timeout),
+            sampler,
+            task,
+            config.search.max_steps,
+            3,
+            prompt,
         )
         return concurrency.run(checking)
 
 
-def survey_logs(config: Config, paths: list[str]) -> Iterator[str]:
+def analyse_logs(config: Config, paths: list[str]) -> Iterator[str]:
     hosts.start_jax(config)
     parse_action, max_reward = None, config.env.max_reward
     if config.env.is_chosen:
         with contextlib.closing(open_suite(config.env)) as suite:
             parse_action, max_reward = suite.action_parser(), suite.max_reward
-    return survey.survey(reading.read(paths, config.logs, parse_action), max_reward)
+    return log_analysis.analyse(reading.read(paths, config.logs, parse_action), max_reward)
 
 
 def _untrained(rows: list[Row], folder: RunFolder) -> list[Row]:

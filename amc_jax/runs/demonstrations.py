@@ -14,7 +14,7 @@ from amc_jax.logs import reading
 from amc_jax.plumbing import concurrency
 from amc_jax.policies.local.chat_format import ChatFormat, Turn
 from amc_jax.runs import inputs
-from amc_jax.search.copies import Arena
+from amc_jax.search.copies import EnvPool
 from amc_jax.search.particle import tools_of
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
@@ -46,7 +46,7 @@ def turns_of(
 ) -> list[Turn]:
     """Each reply after the chat that a policy would be shown there. Forced actions have none."""
     system_prompt = inputs.system_prompt(config, suite)
-    tools = concurrency.run(_tools(Arena(suite.make, config.env.timeout))) if suite else {}
+    tools = concurrency.run(_tools(EnvPool(suite.make, config.env.timeout))) if suite else {}
     options = json.loads(config.policy.extra_body) | tools
     turns = []
     for trajectory in trajectories:
@@ -63,8 +63,8 @@ def turns_of(
     return turns
 
 
-async def _tools(arena: Arena) -> dict[str, Any]:
-    copy = await arena.open()
+async def _tools(envs: EnvPool) -> dict[str, Any]:
+    copy = await envs.open()
     try:
         return tools_of(copy.env)
     finally:

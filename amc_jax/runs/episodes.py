@@ -8,8 +8,8 @@ from typing import Any
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.runs.rows import Row
 from amc_jax.runs.worker import Job
-from amc_jax.solver.model import Lesson
-from amc_jax.solver.schedule import Sequence
+from amc_jax.solver.model import TrainingGroup
+from amc_jax.solver.schedule import Schedule
 from amc_jax.solver.strategy import Learner
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
@@ -27,14 +27,14 @@ class Episodes:
         rows: list[Row],
         tasks: list[Any],
         seeds: int,
-        earlier: list[Lesson],
+        earlier: list[TrainingGroup],
     ) -> None:
         self._folder = folder
         self._offsets: dict[Key, int] = {}
         self.failed_before: set[str] = set()
         self._places = {str(task): index for index, task in enumerate(tasks)}
-        self._sequences = {
-            (row.label, seed): Sequence(
+        self._schedules = {
+            (row.label, seed): Schedule(
                 Learner(folder.learned(row.label, seed), earlier), f"{row.label}, seed {seed}"
             )
             for row in rows
@@ -70,8 +70,8 @@ class Episodes:
 
     async def prepare(self, job: Job) -> Job:
         label, seed, task = _key(job)
-        if sequence := self._sequences.get((label, seed)):
-            return dataclasses.replace(job, plan=await sequence.plan(self._places[task]))
+        if schedule := self._schedules.get((label, seed)):
+            return dataclasses.replace(job, plan=await schedule.plan(self._places[task]))
         if (source := (self._sources.get(label, ""), seed, task)) in self._ended:
             await self._ended[source].wait()
         if source in self._offsets:
@@ -86,7 +86,7 @@ class Episodes:
         record = records.episode_record(label, seed, job.task, outcome)
         self._note(record, await self._log.append(record))
         if "auto" in record:
-            self._sequences[label, seed].announce(self._places[task], record["auto"]["approach"])
+            self._schedules[label, seed].announce(self._places[task], record["auto"]["approach"])
         self._ended[label, seed, task].set()
 
     def close(self) -> None:
@@ -97,9 +97,9 @@ class Episodes:
         label, seed, task = key = record["row"], record["seed"], str(record["task"])
         if "failure" not in record:
             self._offsets[key] = offset
-        if (label, seed) in self._sequences and task in self._places:
+        if (label, seed) in self._schedules and task in self._places:
             load = functools.partial(record_at, self._folder.episodes, offset)
-            self._sequences[label, seed].finish(self._places[task], record.get("auto"), load)
+            self._schedules[label, seed].finish(self._places[task], record.get("auto"), load)
 
     @functools.cached_property
     def _sources(self) -> dict[str, str]:

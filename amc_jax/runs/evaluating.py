@@ -22,7 +22,7 @@ from amc_jax.runs.estimate import estimate
 from amc_jax.runs.execution import execute
 from amc_jax.runs.rows import Row
 from amc_jax.runs.worker import Models, make_sampler
-from amc_jax.solver.model import lessons_from
+from amc_jax.solver.model import groups_from
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.training import progress
@@ -81,7 +81,7 @@ def evaluate(
     ]
     learners = [row.label for row in rows if row.entry.strategy is Strategy.AUTO]
     logged = data.read(config, suite, folder) if learners and config.train.data else []
-    earlier = lessons_from(trajectory for trajectory, branch_at in logged if branch_at is None)
+    earlier = groups_from(trajectory for trajectory, branch_at in logged if branch_at is None)
     episodes = Episodes(folder, rows, tasks, config.seeds, earlier)
     started = episodes.started_rows
     plan = {"tasks": [records.task_id(task) for task in tasks], "seeds": config.seeds}

@@ -58,9 +58,9 @@ async def execute(
             concurrency.rare_collections(),
             reporting.progress(name, "episode" if jobs[0].row else "task", len(jobs)) as advance,
         ):
-            lanes = range(min(config.concurrency, len(jobs)))
+            loops = range(min(config.concurrency, len(jobs)))
             await _until_stopped(
-                [asyncio.create_task(work(run, ledger, advance)) for _ in lanes], ledger
+                [asyncio.create_task(work(run, ledger, advance)) for _ in loops], ledger
             )
     return failures.count
 
@@ -107,19 +107,19 @@ def _cluster(config: Config) -> Any:
     return on_cluster
 
 
-async def _until_stopped(lanes: list[asyncio.Task[None]], ledger: Any) -> None:
+async def _until_stopped(loops: list[asyncio.Task[None]], ledger: Any) -> None:
     """After an error, the ledger admits nothing more, and the replies in flight are stored."""
     try:
-        done, running = await asyncio.wait(lanes, return_when=asyncio.FIRST_EXCEPTION)
+        done, running = await asyncio.wait(loops, return_when=asyncio.FIRST_EXCEPTION)
         if running:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(ledger.stop(), _LAST_REPLIES_PATIENCE)
     finally:
-        for lane in lanes:
-            lane.cancel()
-        await asyncio.gather(*lanes, return_exceptions=True)
-    for lane in done:
-        lane.result()
+        for loop in loops:
+            loop.cancel()
+        await asyncio.gather(*loops, return_exceptions=True)
+    for loop in done:
+        loop.result()
 
 
 @contextlib.asynccontextmanager

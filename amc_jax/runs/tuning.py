@@ -17,7 +17,8 @@ from amc_jax.policies.local.network import Network
 from amc_jax.policies.local.source import CARD, Source
 from amc_jax.policies.local.writer import Writer
 from amc_jax.runs import demonstrations, inputs
-from amc_jax.runs.practice import Practice
+from amc_jax.runs.grpo_rollouts import GrpoRollouts
+from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.training import progress
 from amc_jax.training.tuning.settings import GRPO, IMITATION
@@ -91,8 +92,8 @@ def _reinforce(
     if not dry_run:
         keys = inputs.acting_settings(config, config.policy, "policy")
         keys["the training tasks"] = inputs.digest(ascii(tasks).encode())
-        practice = Practice(config, suite, Writer(source, config.policy), tasks)
-        _tuner(config, folder, source, keys).reinforce(practice, config.policy.temperature)
+        rollouts = GrpoRollouts(config, suite, Writer(source, config.policy), tasks)
+        _tuner(config, folder, source, keys).reinforce(rollouts, config.policy.temperature)
 
 
 def _tuner(config: Config, folder: RunFolder, source: Source, keys: dict[str, Any]) -> Tuner:

@@ -20,7 +20,7 @@ from amc_jax.policies.settings import LOCAL_OPTIONS, PolicySettings
 from amc_jax.protocols import Sampler, Value, derive_seed
 from amc_jax.runs import inputs
 from amc_jax.runs.rows import Row
-from amc_jax.search.copies import Arena
+from amc_jax.search.copies import EnvPool
 from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
 from amc_jax.search.settings import Settings
@@ -99,7 +99,7 @@ class Worker:
         """`values` holds the value model of each row that has one, by label."""
         self._config = config
         self._suite = suite
-        self._arena = Arena(suite.make, config.env.timeout)
+        self._envs = EnvPool(suite.make, config.env.timeout)
         self._ledger = ledger
         self._values = values
         self._system_prompt = inputs.system_prompt(config, suite)
@@ -124,7 +124,7 @@ class Worker:
         async def sample(count: int, prefix: Trajectory | None = None) -> list[Trajectory]:
             settings = Settings(particles=count, max_steps=self._config.search.max_steps)
             seed = derive_seed(job.stream, len(prefix.steps)) if prefix else job.stream
-            search = Filter(self._arena, sampler, None, settings, seed, self._system_prompt)
+            search = Filter(self._envs, sampler, None, settings, seed, self._system_prompt)
             return (await search.run(job.task, prefix)).trajectories
 
         trajectories = await sample(collect.samples)
@@ -150,7 +150,7 @@ class Worker:
         if row.entry.strategy is Strategy.PROPOSALS:
             assert value is not None
             result = await choose_actions(
-                self._arena,
+                self._envs,
                 sampler,
                 value,
                 row.settings,
@@ -160,7 +160,7 @@ class Worker:
             )
         else:
             search = Filter(
-                self._arena, sampler, value, row.settings, job.stream, self._system_prompt
+                self._envs, sampler, value, row.settings, job.stream, self._system_prompt
             )
             result = await search.run(job.task, max_reward=self._suite.max_reward)
         judged = isinstance(value, PromptedValue)
@@ -172,7 +172,7 @@ class Worker:
     async def _in_rounds(self, job: Job, settings: Settings, sampler: Sampler) -> dict[str, Any]:
         suite = self._suite
         rounds = Rounds(
-            self._arena,
+            self._envs,
             sampler,
             job.task,
             job.stream,

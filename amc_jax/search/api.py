@@ -8,7 +8,7 @@ from amc_jax.defaults import default, is_default
 from amc_jax.errors import CopyError, require
 from amc_jax.plumbing import concurrency, reporting
 from amc_jax.protocols import DEFAULT_TIMEOUT, Calibrated, Env, Policy, Sampler, Value, as_sampler
-from amc_jax.search.copies import Arena
+from amc_jax.search.copies import EnvPool
 from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
 from amc_jax.search.result import Result
@@ -86,9 +86,9 @@ async def steer_async(
         hidden_rewards=hidden_rewards,
         stop_early=mode == "search",
     )
-    arena = Arena(make_env, env_timeout, forgiving=True)
+    envs = EnvPool(make_env, env_timeout, drops_failed=True)
     with own_errors():
-        result = await Filter(arena, as_sampler(policy), value, settings, seed, system_prompt).run(
+        result = await Filter(envs, as_sampler(policy), value, settings, seed, system_prompt).run(
             task
         )
     warn_of_faults(result)
@@ -123,8 +123,8 @@ async def steer_without_forking_async(
     settings = Settings(particles=candidates, max_steps=max_steps, beta=beta)
     sampler = as_sampler(policy)
     with own_errors():
-        arena = Arena(make_env, env_timeout)
-        return await choose_actions(arena, sampler, value, settings, seed, task, system_prompt)
+        envs = EnvPool(make_env, env_timeout)
+        return await choose_actions(envs, sampler, value, settings, seed, task, system_prompt)
 
 
 steer_without_forking = concurrency.sync_form(steer_without_forking_async, "steer_without_forking")

@@ -10,10 +10,10 @@ from amc_jax import chats
 from amc_jax.errors import CopyError, InputError
 from amc_jax.plumbing import concurrency
 from amc_jax.protocols import Env, OwnLoop, Policy, Sampler, as_sampler
-from amc_jax.search.copies import Arena
+from amc_jax.search.context import SearchContext
+from amc_jax.search.copies import EnvPool
 from amc_jax.search.filter import Filter
 from amc_jax.search.particle import Particle
-from amc_jax.search.scene import Scene
 from amc_jax.search.settings import Settings
 from amc_jax.trajectory import Trajectory
 
@@ -40,11 +40,11 @@ def check_env(
     episodes: int = 3,
 ) -> EnvCheck:
     """Plays a few episodes with `policy`, then repeats them alone, side by side and in forks."""
-    return concurrency.run(check(Arena(make_env), as_sampler(policy), task, max_steps, episodes))
+    return concurrency.run(check(EnvPool(make_env), as_sampler(policy), task, max_steps, episodes))
 
 
 async def check(
-    arena: Arena,
+    envs: EnvPool,
     sampler: Sampler,
     task: Any,
     max_steps: int,
@@ -55,9 +55,9 @@ async def check(
     for seed in range(episodes):
         settings = Settings(particles=1, max_steps=max_steps)
         try:
-            search = Filter(arena, sampler, None, settings, seed, system_prompt)
+            search = Filter(envs, sampler, None, settings, seed, system_prompt)
             played = (await search.run(task)).best
-            if problem := await _first_problem(search.scene, played):
+            if problem := await _first_problem(search.context, played):
                 problems.append(problem)
         except CopyError as error:
             if isinstance(error.cause, InputError):
@@ -68,11 +68,11 @@ async def check(
     )
 
 
-async def _first_problem(scene: Scene, played: Trajectory) -> str | None:
+async def _first_problem(context: SearchContext, played: Trajectory) -> str | None:
     opened: list[Particle] = []
 
     async def start() -> Particle:
-        opened.append(await Particle.start(scene, played.task))
+        opened.append(await Particle.start(context, played.task))
         return opened[-1]
 
     try:

@@ -18,13 +18,13 @@ _log = logging.getLogger(__name__)
 
 
 class Copy:
-    """Without a lane, it lives on the thread of the search."""
+    """Without a thread, it lives on the thread of the search."""
 
-    def __init__(self, timeout: float, lane: threads.Lane | None) -> None:
+    def __init__(self, timeout: float, thread: threads.WorkerThread | None) -> None:
         self.env: Any = None
         self._timeout = timeout
-        self._lane = lane
-        self._birthplace: threads.Lane | None = None
+        self._thread = thread
+        self._birthplace: threads.WorkerThread | None = None
         self._last_job: Any = None
 
     async def call(self, method: str, *args: Any) -> Any:
@@ -34,8 +34,8 @@ class Copy:
             # What `fork` made may be tied to the thread that ran it, as a sqlite connection is.
             if not (self._birthplace and "thread" in str(error.cause).lower()):
                 raise
-        self._leave_lane()
-        self._lane, self._birthplace = self._birthplace, None
+        self._leave_thread()
+        self._thread, self._birthplace = self._birthplace, None
         return await self.call(method, *args)
 
     async def fork(self) -> "Copy":
@@ -44,8 +44,8 @@ class Copy:
             env is not self.env,
             "The environment's fork() returned the environment itself. Return a copy.",
         )
-        twin = Copy(self._timeout, self._lane and threads.Lane())
-        twin.env, twin._birthplace = env, self._lane and self._lane.hold()
+        twin = Copy(self._timeout, self._thread and threads.WorkerThread())
+        twin.env, twin._birthplace = env, self._thread and self._thread.hold()
         return twin
 
     async def close(self) -> None:
@@ -58,16 +58,16 @@ class Copy:
         except CopyError as error:
             _log.warning("%s", error)
         finally:
-            self._leave_lane()
-            self._lane, self._birthplace = self._birthplace, None
-            self._leave_lane()
+            self._leave_thread()
+            self._thread, self._birthplace = self._birthplace, None
+            self._leave_thread()
 
     async def run(self, name: str, function: Callable[..., Any], *args: Any) -> Any:
         try:
-            if self._lane is None or concurrency.is_async(function):
+            if self._thread is None or concurrency.is_async(function):
                 result = self._here(function, args)
             else:
-                self._last_job = self._lane.submit(function, *args)
+                self._last_job = self._thread.submit(function, *args)
                 result = await self._in_time(asyncio.wrap_future(self._last_job))
             if inspect.isawaitable(result):
                 result = await self._in_time(asyncio.ensure_future(result))
@@ -100,24 +100,27 @@ class Copy:
         finally:
             job.cancel()
 
-    def _leave_lane(self) -> None:
-        if self._lane:
-            self._lane.release()
-        self._lane = None
+    def _leave_thread(self) -> None:
+        if self._thread:
+            self._thread.release()
+        self._thread = None
 
 
-class Arena:
+class EnvPool:
     """Where particles act. It makes the copies, and notices replies that cannot be read.
 
     Attributes:
-      forgiving: Whether a search goes on without a copy that failed.
+      drops_failed: Whether a search goes on without a copy that failed.
     """
 
     def __init__(
-        self, make_env: Callable[[], Env], timeout: float = DEFAULT_TIMEOUT, forgiving: bool = False
+        self,
+        make_env: Callable[[], Env],
+        timeout: float = DEFAULT_TIMEOUT,
+        drops_failed: bool = False,
     ) -> None:
         require(timeout > 0, f"env_timeout must be above 0 seconds, not {timeout!r}.")
-        self.forgiving = forgiving
+        self.drops_failed = drops_failed
         self._make_env = make_env
         self._timeout = timeout
         self._threaded = _wants_a_thread(make_env) and not concurrency.is_async(make_env)
@@ -129,7 +132,7 @@ class Arena:
             return await self._made(None)
         first = None
         try:
-            first = await self._made(threads.Lane())
+            first = await self._made(threads.WorkerThread())
             if _wants_a_thread(first.env):
                 return first
         except CopyError as error:
@@ -158,8 +161,8 @@ class Arena:
             _log.warning("%s", message)
             self._unreadable = -(2**62)  # Once is enough.
 
-    async def _made(self, lane: threads.Lane | None) -> Copy:
-        copy = Copy(self._timeout, lane)
+    async def _made(self, thread: threads.WorkerThread | None) -> Copy:
+        copy = Copy(self._timeout, thread)
 
         def make() -> Any:
             copy.env = self._make_env()  # Set here, so that a cancelled copy can still be closed.
@@ -168,9 +171,9 @@ class Arena:
         try:
             copy.env = await copy.run("constructor", make)
         except BaseException:
-            if lane:
-                lane.submit(lambda: getattr(copy.env, "close", list)())
-                lane.release()
+            if thread:
+                thread.submit(lambda: getattr(copy.env, "close", list)())
+                thread.release()
             raise
         return copy
 

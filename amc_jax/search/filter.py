@@ -11,10 +11,10 @@ import numpy as np
 from amc_jax.errors import CopyError, InputError
 from amc_jax.plumbing import concurrency
 from amc_jax.protocols import OwnLoop, Sampler, SlowToStart, Value, derive_seed, top_reward
-from amc_jax.search.copies import Arena
+from amc_jax.search.context import SearchContext
+from amc_jax.search.copies import EnvPool
 from amc_jax.search.particle import Particle
 from amc_jax.search.result import Check, Result
-from amc_jax.search.scene import Scene
 from amc_jax.search.settings import Settings
 from amc_jax.search.weights import Weights, count_shortened, predict
 from amc_jax.trajectory import Trajectory, best_of, reaches
@@ -27,7 +27,7 @@ class Filter:
 
     def __init__(
         self,
-        arena: Arena,
+        envs: EnvPool,
         sampler: Sampler,
         value: Value | None,
         settings: Settings,
@@ -36,7 +36,7 @@ class Filter:
         first_slot: int = 0,
     ) -> None:
         """Searches that share a seed are independent if their slots do not overlap."""
-        self.scene = Scene(arena, sampler, seed)
+        self.context = SearchContext(envs, sampler, seed)
         self._value = value
         self._settings = settings
         self._seed = seed
@@ -71,7 +71,7 @@ class Filter:
             await self._advance(self._settings.max_steps)
             return await self._result()
         finally:
-            self.scene.close()
+            self.context.close()
             await _close(self._particles)
 
     @property
@@ -79,7 +79,7 @@ class Filter:
         return len(self._turns)
 
     @property
-    def forgave(self) -> bool:
+    def dropped_copies(self) -> bool:
         return bool(self._failures)
 
     async def _populate(
@@ -94,16 +94,16 @@ class Filter:
         await self._replace([0] * self._settings.particles)
 
     async def _first(self, task: Any, prefix: Trajectory | None) -> Particle:
-        """All others are copies of it, so one bad start should not end a forgiving search."""
+        """All others are copies of it, so one bad start should not end a drops_failed search."""
         for _ in range(min(self._settings.particles, _STARTS)):
-            self._particles = [first := Particle(self.scene, prefix or Trajectory(task, ""))]
+            self._particles = [first := Particle(self.context, prefix or Trajectory(task, ""))]
             try:
                 self._divergences += not await first.replay() and prefix is not None
                 return first
             except CopyError as error:
                 if isinstance(error.cause, InputError):  # A time-out or a broken contract.
                     raise
-                self._forgive(error)
+                self._drop(error)
                 await first.close()
         raise self._failures[0]
 
@@ -140,7 +140,7 @@ class Filter:
             try:
                 await advance(index, slot)
             except CopyError as error:
-                self._forgive(error)
+                self._drop(error)
                 await self._particles[slot].lose()
 
         try:
@@ -148,9 +148,9 @@ class Filter:
         finally:
             replies.cancel()
 
-    def _forgive(self, error: CopyError) -> None:
+    def _drop(self, error: CopyError) -> None:
         # An agent's own code fails on some replies, as it would in a retry loop.
-        if not (self.scene.arena.forgiving or self._own_loop):
+        if not (self.context.envs.drops_failed or self._own_loop):
             raise error
         self._failures.append(error)
 
@@ -161,7 +161,7 @@ class Filter:
     def _sample(self, particle: Particle, slots: Sequence[int]) -> Awaitable[list[str]]:
         step = len(particle.trajectory.steps)
         seeds = tuple(turn_seed(self._seed, step, self._first_slot + slot) for slot in slots)
-        return self.scene.sampler.sample(particle.request(seeds, self._system_prompt or ""))
+        return self.context.sampler.sample(particle.request(seeds, self._system_prompt or ""))
 
     async def _act(self, particle: Particle, reply: str) -> None:
         action = particle.parse(reply)
@@ -211,8 +211,8 @@ class Filter:
                 try:
                     members.append(await parents[index].copy())
                 except CopyError as error:
-                    self._forgive(error)
-                    members.append(Particle(self.scene, parents[index].trajectory))
+                    self._drop(error)
+                    members.append(Particle(self.context, parents[index].trajectory))
                     await members[-1].lose()
                 self._particles.append(members[-1])  # So that it is closed if another fork fails.
             return members

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from amc_jax.protocols import Sampler, Value, derive_seed
-from amc_jax.search.copies import Arena
+from amc_jax.search.context import SearchContext
+from amc_jax.search.copies import EnvPool
 from amc_jax.search.particle import Particle
 from amc_jax.search.result import Check, Result
-from amc_jax.search.scene import Scene
 from amc_jax.search.settings import Settings
 from amc_jax.search.weights import count_shortened, predict, weigh_and_draw
 from amc_jax.trajectory import Step
@@ -17,7 +17,7 @@ VOTE_POWER = 4.0
 
 
 async def choose_actions(
-    arena: Arena,
+    envs: EnvPool,
     sampler: Sampler,
     value: Value,
     settings: Settings,
@@ -26,8 +26,8 @@ async def choose_actions(
     system_prompt: str | None = None,
 ) -> Result:
     """Draws `settings.particles` replies a step. The environment is made and reset once."""
-    scene = Scene(arena, sampler, seed)
-    particle = await Particle.start(scene, task)
+    context = SearchContext(envs, sampler, seed)
+    particle = await Particle.start(context, task)
     if system_prompt is None:
         system_prompt = getattr(particle.env, "system_prompt", "")
     checks: list[Check] = []
@@ -54,7 +54,7 @@ async def choose_actions(
             checks.append(Check(step, tuple(tried), *figures, ess, ancestors))
         await particle.finish()
     finally:
-        scene.close()
+        context.close()
         await particle.close()
     return Result(
         best=particle.trajectory,

@@ -11,18 +11,20 @@ import numpy as np
 from amc_jax import chats, react, replies
 from amc_jax.errors import CopyError, InputError
 from amc_jax.protocols import OwnLoop, Request
+from amc_jax.search.context import SearchContext
 from amc_jax.search.copies import Copy
-from amc_jax.search.scene import Scene
 from amc_jax.trajectory import Step, Trajectory
 
 
 class Particle:
     """Holds no environment while it is finished, or is a copy that has yet to be replayed."""
 
-    def __init__(self, scene: Scene, trajectory: Trajectory, copy: Copy | None = None) -> None:
+    def __init__(
+        self, context: SearchContext, trajectory: Trajectory, copy: Copy | None = None
+    ) -> None:
         self.trajectory = trajectory
         self.lost = False
-        self._scene = scene
+        self._context = context
         self._order: list[str] = []
         self._copy = copy
 
@@ -31,8 +33,8 @@ class Particle:
         return self._copy and self._copy.env
 
     @classmethod
-    async def start(cls, scene: Scene, task: Any) -> "Particle":
-        particle = cls(scene, Trajectory(task, ""))
+    async def start(cls, context: SearchContext, task: Any) -> "Particle":
+        particle = cls(context, Trajectory(task, ""))
         try:
             await particle.replay()
         except BaseException:
@@ -42,7 +44,7 @@ class Particle:
 
     async def copy(self) -> "Particle":
         """Forks now if the environment can. Otherwise the copy replays before it next acts."""
-        twin = Particle(self._scene, self.trajectory)
+        twin = Particle(self._context, self.trajectory)
         if self._copy and hasattr(self.env, "fork"):
             twin._copy = await self._copy.fork()
         elif isinstance(self.env, OwnLoop):
@@ -55,9 +57,9 @@ class Particle:
         The trajectory becomes what really happened, so it always matches the environment.
         """
         expected = self.trajectory
-        self._copy = await self._scene.arena.open()
+        self._copy = await self._context.envs.open()
         if isinstance(self.env, OwnLoop):
-            self.env.attach(self._scene.ask, self._scene.sampler.model, self._order)
+            self.env.attach(self._context.ask, self._context.sampler.model, self._order)
         instruction = await self._call("reset", expected.task)
         if not isinstance(instruction, str):
             raise _broken(
@@ -86,7 +88,7 @@ class Particle:
             action = action or parse(replies.spoken(str(reply))) or ""
         except Exception as error:
             raise CopyError("parse_action", error) from error
-        self._scene.arena.note(reply, action)
+        self._context.envs.note(reply, action)
         return action
 
     async def execute(self, reply: str, action: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from amc_jax.errors import CopyError
 from amc_jax.protocols import Sampler, Value
-from amc_jax.search.copies import Arena
+from amc_jax.search.copies import EnvPool
 from amc_jax.search.filter import Filter
 from amc_jax.search.result import COUNTS, Result
 from amc_jax.search.settings import Settings
@@ -26,7 +26,7 @@ class Rounds:
       failures: Of the rounds in which no copy of the environment was left.
     """
 
-    arena: Arena
+    envs: EnvPool
     sampler: Sampler
     task: Any
     seed: int
@@ -51,13 +51,13 @@ class Rounds:
         self, value: Value | None, settings: Settings, prefix: Trajectory | None = None
     ) -> None:
         search = Filter(
-            self.arena, self.sampler, value, settings, self.seed, self.system_prompt, self.used
+            self.envs, self.sampler, value, settings, self.seed, self.system_prompt, self.used
         )
         self.used += settings.particles
         try:
             self.results.append(await search.run(self.task, prefix, self.max_reward))
         except CopyError as error:
-            if not search.forgave:
+            if not search.dropped_copies:
                 raise
             self.failures.append(error)
             self._lost_calls += search.calls

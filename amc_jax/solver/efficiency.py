@@ -21,7 +21,7 @@ _B = _A * (1 - _MEANS) / _MEANS
 _FACTOR_DRIFT, _DIFFICULTY_DRIFT = 0.02, 0.001
 
 
-class Effort(NamedTuple):
+class RoundOutcome(NamedTuple):
     """One round after the first attempt, with its cost in failed plain attempts."""
 
     steered: bool
@@ -43,10 +43,10 @@ class Efficiency:
     def chance_of_harm(self) -> float:
         return float(self._belief[..., _FACTORS < 1].sum())
 
-    def observe(self, efforts: Sequence[Effort]) -> None:
+    def observe(self, outcomes: Sequence[RoundOutcome]) -> None:
         spent = np.zeros(len(_FACTORS))
         likelihood: np.ndarray | None = None
-        for steered, cost, improved in efforts:
+        for steered, cost, improved in outcomes:
             before, spent = spent, spent + cost * (_FACTORS if steered else 1)
             if improved:
                 likelihood = _unimproved(before) - _unimproved(spent)
@@ -54,7 +54,7 @@ class Efficiency:
         belief = self._belief * ((_unimproved(spent) if likelihood is None else likelihood) + 1e-3)
         belief /= belief.sum()
         self._belief = belief + _DIFFICULTY_DRIFT * (belief.mean((0, 1)) - belief)
-        if any(effort.steered for effort in efforts):
+        if any(outcome.steered for outcome in outcomes):
             self._drift(_FACTOR_DRIFT, _AFTER_A_CHANGE)
 
     def start_afresh(self) -> None:

@@ -18,7 +18,7 @@ from amc_jax.store.log import Log, index_log, record_at
 _ROW = "auto"
 
 
-class Journal:
+class Episodes:
     """Without a folder, it keeps nothing. It locks its folder only while a task is running."""
 
     def __init__(self, folder: str | os.PathLike[str] | None, settings: dict[str, Any]) -> None:

@@ -8,27 +8,29 @@ from pathlib import Path
 
 from amc_jax.protocols import derive_seed
 from amc_jax.training import linear
-from amc_jax.training.rivals import has_rivals
+from amc_jax.training.pairs import has_pairs
 from amc_jax.trajectory import Trajectory
 from amc_jax.value import checkpoint
 from amc_jax.value.linear import LinearCheckpoint
 
-Lesson = Callable[[], Sequence[Trajectory]]  # Loads one task's better and worse trajectories.
+TrainingGroup = Callable[
+    [], Sequence[Trajectory]
+]  # Loads one task's better and worse trajectories.
 
 _MAX_STEPS = 60_000
 _KEPT_FITS = 4
 
 
-def lessons_from(trajectories: Iterable[Trajectory]) -> list[Lesson]:
+def groups_from(trajectories: Iterable[Trajectory]) -> list[TrainingGroup]:
     by_task = collections.defaultdict(list)
     for trajectory in trajectories:
         by_task[str(trajectory.task)].append(trajectory)
     ordered = sorted(by_task, key=derive_seed)  # Only the last few hundred are kept.
-    return [by_task[task].copy for task in ordered if has_rivals(by_task[task])]
+    return [by_task[task].copy for task in ordered if has_pairs(by_task[task])]
 
 
-class Refit:
-    def __init__(self, lessons: Sequence[Lesson], folder: Path | None) -> None:
+class Fit:
+    def __init__(self, lessons: Sequence[TrainingGroup], folder: Path | None) -> None:
         self._lessons = lessons
         self._folder = folder
         self._model: LinearCheckpoint | None = None

@@ -10,7 +10,7 @@ from amc_jax.search.settings import DEFAULT_TARGET_ESS, Settings, beta_for
 from amc_jax.search.weights import constant
 from amc_jax.solver.attempts import Rounds
 from amc_jax.store import records
-from amc_jax.training.rivals import has_rivals, rivals_in
+from amc_jax.training.pairs import has_pairs, pairs_in
 from amc_jax.trajectory import Trajectory
 from amc_jax.value.linear import LinearCheckpoint, LinearValue
 
@@ -56,7 +56,7 @@ async def solve_in_rounds(rounds: Rounds, attempts: int, plan: Plan) -> dict[str
     else:
         await rounds.retry(attempts)
     result = rounds.result()
-    taught = [t for r in rounds.results for t in _teachers(r.trajectories)]
+    taught = [t for r in rounds.results for t in _best_few(r.trajectories)]
     tried = [r.best for r in rounds.results if len(r.trajectories) == 1]
     return records.result_record(result) | {
         "auto": {
@@ -71,7 +71,7 @@ async def solve_in_rounds(rounds: Rounds, attempts: int, plan: Plan) -> dict[str
             ],
             "solved": rounds.solved,
             "dense": any(map(_pays_early, tried)),
-            "lesson": [result.trajectories.index(t) for t in taught] if has_rivals(taught) else [],
+            "lesson": [result.trajectories.index(t) for t in taught] if has_pairs(taught) else [],
             "agreement": _agreement(plan.model, tried) if plan.model else None,
         }
     }
@@ -110,7 +110,7 @@ async def steer_in_rounds(
             break
 
 
-def _teachers(trajectories: list[Trajectory]) -> list[Trajectory]:
+def _best_few(trajectories: list[Trajectory]) -> list[Trajectory]:
     """A round's best few; of equals, those that got furthest.
 
     Against plain attempts alone, a steered winner would confirm whatever the model already likes.
@@ -125,12 +125,12 @@ def _pays_early(trajectory: Trajectory) -> bool:
 
 def _agreement(model: LinearCheckpoint, attempts: list[Trajectory]) -> float | None:
     """From -1 to 1: whether the model, which has not seen this task, ranks its attempts rightly."""
-    if (rivals := rivals_in([attempts], 8, with_ends=False)) is None:
+    if (pairs := pairs_in([attempts], 8, with_ends=False)) is None:
         return None
-    states = [t.until(step + 1) for t in rivals.trajectories for step in range(len(t.steps))]
+    states = [t.until(step + 1) for t in pairs.trajectories for step in range(len(t.steps))]
     values = _value_of(model)(states) + [state.total_reward for state in states]
-    signs = np.sign((values[rivals.better] - values[rivals.worse]).round(9))
-    return round(float(np.average(signs, weights=rivals.importance)), 4)
+    signs = np.sign((values[pairs.better] - values[pairs.worse]).round(9))
+    return round(float(np.average(signs, weights=pairs.importance)), 4)
 
 
 _value_of = functools.lru_cache(8)(LinearValue)

@@ -24,7 +24,7 @@ def overlap(index: int) -> int:
     return min(3 + index // 32, 255)
 
 
-class Sequence:
+class Schedule:
     """Ask for plans in the order of the tasks. Threads and event loops may share it."""
 
     def __init__(self, learner: Learner, name: str = "auto") -> None:
@@ -82,4 +82,4 @@ class Sequence:
 
 
 def _loaded_lesson(load: Loader) -> list[Trajectory]:
-    return records.lesson_in(load())
+    return records.training_group_in(load())

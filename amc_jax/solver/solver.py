@@ -16,15 +16,15 @@ from amc_jax.plumbing import concurrency, reporting
 from amc_jax.policies.paid import FunctionPolicy
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, derive_seed
 from amc_jax.search.api import check_callables, own_errors, warn_of_faults
-from amc_jax.search.copies import Arena
+from amc_jax.search.copies import EnvPool
 from amc_jax.search.result import Result
 from amc_jax.search.settings import MAX_PARTICLES, Settings
 from amc_jax.search.step_limit import Cuts
 from amc_jax.solver.attempts import Rounds
-from amc_jax.solver.episodes import Journal
-from amc_jax.solver.model import lessons_from
+from amc_jax.solver.episodes import Episodes
+from amc_jax.solver.model import groups_from
 from amc_jax.solver.rounds import Plan, solve_in_rounds
-from amc_jax.solver.schedule import Sequence, overlap
+from amc_jax.solver.schedule import Schedule, overlap
 from amc_jax.solver.strategy import Learner
 from amc_jax.store import records
 from amc_jax.store.ledger import EpisodeAccount, run_charged
@@ -72,18 +72,18 @@ class Solver:
         self._sampler = policy if isinstance(policy, Sampler) else FunctionPolicy(policy, 256)
         self._rounds = functools.partial(
             Rounds,
-            Arena(make_env, env_timeout, forgiving=True),
+            EnvPool(make_env, env_timeout, drops_failed=True),
             max_steps=max_steps,
             system_prompt=system_prompt,
             max_reward=max_reward,
         )
         logged = _trajectories(logs)
-        self._earlier = lessons_from(logged)
+        self._earlier = groups_from(logged)
         self._attempts = attempts
         self._seed = seed
         self._max_steps = max_steps
         self._cuts, self._has_advised = Cuts(), False
-        self._journal = Journal(
+        self._journal = Episodes(
             folder,
             {
                 "attempts": int(attempts),
@@ -120,7 +120,7 @@ class Solver:
                 name = self._name(task)
                 if (record := self._journal.finished(name)) is None:
                     index = self._place(name)
-                    plan = self._sequence.plan(index)
+                    plan = self._schedule.plan(index)
             if record is None:
                 try:
                     record = await self._run(task, name, index, await plan)
@@ -128,7 +128,7 @@ class Solver:
                     with self._lock:
                         self._failed[name] = index
                         self._unanswered[str(task)].append(name)
-                    self._sequence.finish(index, None)
+                    self._schedule.finish(index, None)
                     raise
         self._status = record["auto"]["approach"]
         result = dataclasses.replace(
@@ -162,19 +162,19 @@ class Solver:
             self._has_advised |= bool(advice)
         outcome["auto"]["index"] = index
         load = await self._journal.store(name, outcome, top[-1])
-        self._sequence.finish(index, outcome["auto"], load)
-        self._sequence.announce(index, outcome["auto"]["approach"])
+        self._schedule.finish(index, outcome["auto"], load)
+        self._schedule.announce(index, outcome["auto"]["approach"])
         if advice:
             reporting.warn(advice)
         return outcome
 
     def _restore(self) -> None:
-        self._sequence = Sequence(Learner(self._journal.models, self._earlier))
+        self._schedule = Schedule(Learner(self._journal.models, self._earlier))
         self._failed: dict[str, int] = {}
         self._unanswered: dict[str, list[str]] = collections.defaultdict(list)
         taken = set()
         for notes, load in self._journal.reopen():
-            self._sequence.finish(notes["index"], notes, load)
+            self._schedule.finish(notes["index"], notes, load)
             taken.add(notes["index"])
         self._next = max(taken, default=-1) + 1
         # Tasks that were running when a process died get their places back, if asked in the same
@@ -182,7 +182,7 @@ class Solver:
         gaps = sorted(set(range(self._next)) - taken)
         self._gaps = [gap for gap in gaps if gap >= self._next - 1 - overlap(self._next)]
         for gap in gaps[: len(gaps) - len(self._gaps)]:
-            self._sequence.finish(gap, None)
+            self._schedule.finish(gap, None)
 
     def _name(self, task: Any) -> str:
         """A task that is asked again is a new episode, unless the earlier one failed."""
@@ -198,7 +198,7 @@ class Solver:
         return text if self._asked[text] == 1 else f"{text} (time {self._asked[text]})"
 
     def _place(self, name: str) -> int:
-        if (index := self._failed.pop(name, None)) is not None and self._sequence.reopen(index):
+        if (index := self._failed.pop(name, None)) is not None and self._schedule.reopen(index):
             return index
         if self._gaps:
             return self._gaps.pop(0)

@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from amc_jax.solver.efficiency import Efficiency, Effort
-from amc_jax.solver.model import Lesson, Refit
+from amc_jax.solver.efficiency import Efficiency, RoundOutcome
+from amc_jax.solver.model import Fit, TrainingGroup
 from amc_jax.solver.rounds import Plan
 
 _LEAST_LESSONS = 5
 _REMEMBERED_LESSONS = 400  # This bounds the cost of a fit, however many tasks there have been.
-_GROWTH = 0.2  # Refit once the lessons have grown by this share.
+_GROWTH = 0.2  # Fit once the lessons have grown by this share.
 # A model steers once the z-score of its held-out skill passes a bar. The bar rises with the data,
 # since chance gets more tries at it. It is high where steering has failed, or rewards can steer.
 _LOW_BAR, _HIGH_BAR, _BAR_PER_ROOT_LESSON = 1.3, 2.2, 0.36
@@ -52,14 +52,14 @@ class _Pause:
 class Learner:
     """Its state follows from the stored notes of each task, in order, so a resume rebuilds it."""
 
-    def __init__(self, models: Path | None, earlier: Sequence[Lesson] = ()) -> None:
+    def __init__(self, models: Path | None, earlier: Sequence[TrainingGroup] = ()) -> None:
         """`models` is the folder for its fits. `earlier` lessons come from logs."""
         self.tasks = 0
         self._models = models
         self._efficiency = Efficiency()
         self._lessons = collections.deque(earlier, _REMEMBERED_LESSONS)
         self._unfitted = len(self._lessons)
-        self._refit: Refit | None = None
+        self._refit: Fit | None = None
         self._pause: _Pause | None = None
         self._next_pause = _FIRST_PAUSE
         self._attempt_calls, self._particle_calls = _Mean(), _Mean()
@@ -67,7 +67,7 @@ class Learner:
         self._dense = False
         self._refit_if_due()
 
-    def absorb(self, notes: dict[str, Any] | None, lesson: Lesson) -> None:
+    def absorb(self, notes: dict[str, Any] | None, lesson: TrainingGroup) -> None:
         """Takes in the next task: the `auto` part of its record, or None if it failed."""
         self.tasks += 1
         if notes is None:
@@ -147,7 +147,7 @@ class Learner:
                 cost = (
                     max(particles, calls / (self._attempt_calls.value or 1)) if particles > 1 else 1
                 )
-                efforts.append(Effort(particles > 1, cost, reward > rounds[0][2] + 1e-9))
+                efforts.append(RoundOutcome(particles > 1, cost, reward > rounds[0][2] + 1e-9))
         if efforts:
             self._efficiency.observe(efforts)
 
@@ -169,4 +169,4 @@ class Learner:
         growth = 0.5 if count == _REMEMBERED_LESSONS else _GROWTH
         if count >= _LEAST_LESSONS and self._unfitted >= growth * (count - self._unfitted):
             folder = self._models and self._models / f"{self.tasks:09}"
-            self._refit, self._unfitted = Refit(tuple(self._lessons), folder), 0
+            self._refit, self._unfitted = Fit(tuple(self._lessons), folder), 0

@@ -54,7 +54,7 @@ class Log:
         weakref.finalize(self, self._file.close)
         self._mend_tail()
         self._write_lock = threading.Lock()
-        self._turn = concurrency.Gate(1)
+        self._turn = concurrency.Limiter(1)
         self._written = self._synced = 0
 
     async def append(self, *records: dict[str, Any]) -> int:

@@ -105,7 +105,7 @@ def result_from(record: dict[str, Any], task: Any) -> Result:
     return Result(finals[record["best"]], finals, np.array(record["weights"]), checks, **counts)
 
 
-def lesson_in(record: dict[str, Any]) -> list[Trajectory]:
+def training_group_in(record: dict[str, Any]) -> list[Trajectory]:
     """The trajectories of an `auto` episode that a model may learn from."""
     trajectories = result_from(record, record["task"]).trajectories
     return [trajectories[index] for index in record["auto"]["lesson"]]

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from amc_jax.training import calibration, lbfgs
-from amc_jax.training.rivals import Rivals, rivals_in
+from amc_jax.training.pairs import Pairs, pairs_in
 from amc_jax.trajectory import Trajectory
 from amc_jax.value import linear, phrases
 from amc_jax.value.linear import LinearCard, LinearCheckpoint
@@ -30,12 +30,12 @@ _ENDING_IN_LOG_ODDS = 2
 class Fit:
     """Attributes:
 
-    margins: For each pair of rivals, the log-odds from a fit that never saw its task.
+    margins: For each pair of states, the log-odds from a fit that never saw its task.
     spread: [phrases] How much each phrase varies from text to text.
     """
 
     model: LinearCheckpoint
-    rivals: Rivals
+    pairs: Pairs
     margins: np.ndarray
     strength: float
     spread: np.ndarray
@@ -53,18 +53,18 @@ def fit(
     A `cautious` model is scaled down as far as chance could explain its held-out skill.
     """
     hidden = template.hidden_rewards
-    if (rivals := rivals_in(tasks, pairs_per_task, with_ends=hidden)) is None:
+    if (pairs := pairs_in(tasks, pairs_per_task, with_ends=hidden)) is None:
         return None
-    steps = _Steps(tasks, rivals.trajectories, min_word_share)
+    steps = _Steps(tasks, pairs.trajectories, min_word_share)
     earned = np.zeros(len(steps.novel)) if hidden else steps.earned
-    lead = earned[rivals.better] - earned[rivals.worse]
-    confidence = _GAP_IN_LOG_ODDS / rivals.gap
-    earned_weight = calibration.fit_slope(lead, rivals.importance) if lead.any() else confidence
+    lead = earned[pairs.better] - earned[pairs.worse]
+    confidence = _GAP_IN_LOG_ODDS / pairs.gap
+    earned_weight = calibration.fit_slope(lead, pairs.importance) if lead.any() else confidence
     offsets = earned_weight * lead
 
-    weights, margins, strength = _cross_validate(steps, rivals, offsets)
-    z = calibration.evidence(margins, rivals.importance, rivals.task, offsets)
-    slope = calibration.fit_slope(margins, rivals.importance, offsets)
+    weights, margins, strength = _cross_validate(steps, pairs, offsets)
+    z = calibration.evidence(margins, pairs.importance, pairs.task, offsets)
+    slope = calibration.fit_slope(margins, pairs.importance, offsets)
     weights = weights * slope * (calibration.trusted_share(z) if cautious else 1)
     log_odds = steps.log_odds(weights) + earned_weight * earned
     weights = np.hstack([weights, _proposal_weights(steps, log_odds)])
@@ -78,7 +78,7 @@ def fit(
     )
     arrays = {"phrases": np.ascontiguousarray(weights, np.float32)}
     model = LinearCheckpoint(card, steps.vocabulary, steps.phrases, arrays)
-    return Fit(model, rivals, offsets + (slope or 1) * margins, strength, steps.spread())
+    return Fit(model, pairs, offsets + (slope or 1) * margins, strength, steps.spread())
 
 
 class _Steps:
@@ -152,12 +152,12 @@ def _phrase_matrix(
 
 
 def _cross_validate(
-    steps: _Steps, rivals: Rivals, offsets: np.ndarray
+    steps: _Steps, pairs: Pairs, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The weights from all tasks, held-out margins, and the strength at which those do best."""
-    fold = np.unique(rivals.task, return_inverse=True)[1] % FOLDS
+    fold = np.unique(pairs.task, return_inverse=True)[1] % FOLDS
     # The last column of each strength holds nothing out.
-    importance = rivals.importance[:, None] * (fold[:, None] != np.arange(FOLDS + 1))
+    importance = pairs.importance[:, None] * (fold[:, None] != np.arange(FOLDS + 1))
     entries = steps.matrix.tocoo()
     problem = lbfgs.Problem(
         texts=entries.row,
@@ -167,15 +167,15 @@ def _cross_validate(
         observations=steps.observations,
         novel=steps.novel.astype(float),
         firsts=steps.firsts,
-        better=rivals.better,
-        worse=rivals.worse,
+        better=pairs.better,
+        worse=pairs.worse,
         offsets=offsets,
     )
     strengths = np.repeat(STRENGTHS, FOLDS + 1)
     weights, margins = lbfgs.solve(problem, np.tile(importance, len(STRENGTHS)), strengths)
     by_strength = margins.reshape(len(fold), len(STRENGTHS), FOLDS + 1)
     held_out = by_strength[np.arange(len(fold)), :, fold].astype(np.float64)
-    best = int(np.argmin(rivals.importance @ np.logaddexp(0, -held_out - offsets[:, None])))
+    best = int(np.argmin(pairs.importance @ np.logaddexp(0, -held_out - offsets[:, None])))
     return weights[..., best * (FOLDS + 1) + FOLDS], held_out[:, best], float(STRENGTHS[best])
 
 

@@ -48,8 +48,8 @@ def train(
 
 
 def shares_right(fit: linear.Fit) -> dict[tuple[Any, int], float]:
-    """For each (task, step), the share of rivals that held-out fits order rightly. Ties halve."""
-    places = np.stack([fit.rivals.task, fit.rivals.step], 1)
+    """For each (task, step), the share of pairs that held-out fits order rightly. Ties halve."""
+    places = np.stack([fit.pairs.task, fit.pairs.step], 1)
     keys, place_of, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
     right = np.bincount(place_of.ravel(), (np.sign(fit.margins.round(6)) + 1) / 2) / counts
     return {

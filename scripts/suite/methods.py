@@ -9,7 +9,7 @@ from scipy import special
 
 import amc_jax
 from amc_jax.protocols import Request, Sampler
-from amc_jax.search.copies import Arena
+from amc_jax.search.copies import EnvPool
 from amc_jax.search.settings import beta_for
 from amc_jax.solver.attempts import Rounds
 from amc_jax.solver.rounds import Plan, steer_in_rounds
@@ -47,7 +47,7 @@ class Trial(Sampler):
 
     def rounds(self, task: int, limit: int) -> Rounds:
         stream = retrying.stream_of(self.seed, task)
-        return Rounds(Arena(self.chain.game.make), self, task, stream, limit, self.system_prompt)
+        return Rounds(EnvPool(self.chain.game.make), self, task, stream, limit, self.system_prompt)
 
 
 def _solver(trial: Trial, limit: int, attempts: int) -> Solve:

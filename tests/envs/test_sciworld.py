@@ -86,7 +86,7 @@ def test_a_killed_jvm_is_recovered_by_replay(tmp_path, monkeypatch):
 def test_a_fork_takes_a_simulator_that_was_loaded_ahead_and_plays_alike(suite, monkeypatch):
     alone = amc_jax.steer(suite.make, suite.stand_in(1), task=2245, particles=1, max_steps=12).best
     suite.make().expect_copies(2245, 1)
-    processes.wait_until(lambda: any(spare.task == 2245 for spare in suite._spares._ready))
+    processes.wait_until(lambda: any(spare.task == 2245 for spare in suite._pool._ready))
     with contextlib.closing(suite.make()) as env, contextlib.closing(suite.make()) as other:
         other.reset(610)
         monkeypatch.setattr(suite.jvm, "load", None)

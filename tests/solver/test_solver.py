@@ -11,7 +11,7 @@ import pytest
 import amc_jax
 from amc_jax.report import page
 from amc_jax.solver import strategy
-from amc_jax.solver.efficiency import Efficiency, Effort
+from amc_jax.solver.efficiency import Efficiency, RoundOutcome
 from tests.support import vault
 
 
@@ -144,13 +144,15 @@ def test_outcomes_reveal_what_steering_is_worth_on_tasks_of_mixed_difficulty(fac
         needed = rng.exponential(1 / rng.gamma(0.5, 0.2))
         costs = [1] * 14 if task % 3 == 0 else [3, 4, 7]
         reached = np.cumsum(costs) * (1 if task % 3 == 0 else factor) > needed
-        efficiency.observe([Effort(c > 1, c, won) for c, won in zip(costs, reached, strict=True)])
+        efficiency.observe(
+            [RoundOutcome(c > 1, c, won) for c, won in zip(costs, reached, strict=True)]
+        )
     assert (efficiency.chance_of_harm > 0.5) == harmful
 
 
 def test_the_work_of_fitting_grows_no_faster_than_the_tasks(monkeypatch):
     fits = []
-    monkeypatch.setattr(strategy, "Refit", lambda lessons, folder: fits.append(len(lessons)))
+    monkeypatch.setattr(strategy, "Fit", lambda lessons, folder: fits.append(len(lessons)))
     one = strategy.Learner(None)
     notes = {"rounds": [[1, 10, 1.0]], "solved": True, "dense": False, "lesson": [0, 1]}
     for _ in range(100_000):

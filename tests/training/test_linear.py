@@ -7,7 +7,7 @@ from scipy import optimize, sparse
 
 import amc_jax
 from amc_jax.training import lbfgs, linear, linear_trainer
-from amc_jax.training.rivals import rivals_in
+from amc_jax.training.pairs import pairs_in
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout, Step, Trajectory
 from amc_jax.value import phrases
@@ -82,14 +82,14 @@ def test_it_learns_what_progress_looks_like_and_names_it(kind, word, tmp_path):
 def test_a_stored_model_gives_the_log_odds_that_training_saw(tmp_path):
     tasks = vault.attempts()
     fit = linear.fit(tasks)
-    steps = linear._Steps(tasks, fit.rivals.trajectories, 0.5)
+    steps = linear._Steps(tasks, fit.pairs.trajectories, 0.5)
     expected = steps.log_odds(fit.model.weights["phrases"][:, :3])
     fit.model.save(tmp_path)
-    states = [t.until(n + 1) for t in fit.rivals.trajectories for n in range(vault.STEPS)]
+    states = [t.until(n + 1) for t in fit.pairs.trajectories for n in range(vault.STEPS)]
     values = amc_jax.ValueModel.load(tmp_path)(states).reshape(-1, vault.STEPS)[:, :-1]
     found = (values - fit.model.card.step_offsets[1:-1]) * fit.model.card.confidence
     np.testing.assert_allclose(found, expected.reshape(-1, vault.STEPS)[:, :-1], atol=1e-4)
-    returns = [trajectory.total_reward for trajectory in fit.rivals.trajectories]
+    returns = [trajectory.total_reward for trajectory in fit.pairs.trajectories]
     np.testing.assert_allclose(values.mean(0), np.mean(returns), atol=1e-4)
 
 
@@ -127,13 +127,13 @@ def test_hidden_rewards_teach_it_to_judge_finished_episodes(tmp_path):
 
 def test_rivals_leave_out_the_states_that_give_the_outcome_away():
     won, lost = (Trajectory(0, "", (Step("", "a", "b", r),) * n) for r, n in ((1, 3), (0, 5)))
-    rivals = rivals_in([[lost, won]], 32, with_ends=False)
-    assert (rivals.step.tolist(), rivals.better.tolist(), rivals.worse.tolist()) == (
+    pairs = pairs_in([[lost, won]], 32, with_ends=False)
+    assert (pairs.step.tolist(), pairs.better.tolist(), pairs.worse.tolist()) == (
         [1, 2],
         [0, 1],
         [3, 4],
     )
-    assert rivals_in([[lost, lost], [won.until(1), lost]], 32, with_ends=False) is None
+    assert pairs_in([[lost, lost], [won.until(1), lost]], 32, with_ends=False) is None
 
 
 def test_proposals_are_judged_by_what_their_action_tends_to_do():

@@ -4,7 +4,7 @@ from typing import Any
 
 from amc_jax import react, replies
 from amc_jax.envs.sciworld.jvm import Jvm
-from amc_jax.envs.sciworld.spares import Spares
+from amc_jax.envs.sciworld.pool import SimulatorPool
 from amc_jax.protocols import SlowToStart
 
 GUIDE = """
@@ -38,21 +38,21 @@ class SciWorld(SlowToStart):
     system_prompt = react.system_prompt(GUIDE)
     parse_action = staticmethod(parse_action)
 
-    def __init__(self, jvm: Jvm, spares: Spares) -> None:
+    def __init__(self, jvm: Jvm, pool: SimulatorPool) -> None:
         self._jvm = jvm
-        self._spares = spares
+        self._pool = pool
         self._simulator: Any = None
         self._score = self._next_id = 0
 
     def reset(self, task: int) -> str:
         with self._jvm.calling():
             self.close()
-            _, self._simulator, self._next_id = self._spares.take(task)
+            _, self._simulator, self._next_id = self._pool.take(task)
             self._score = 0  # Any score for the opening look counts with the first action.
             return f"{self._simulator.getTaskDescription()}\n{self._act('look around')}"
 
     def expect_copies(self, task: int, count: int) -> None:
-        self._spares.expect(task, count)
+        self._pool.expect(task, count)
 
     def step(self, action: str) -> tuple[str, float, bool]:
         # The package's Python `step` also lists every valid action, which takes ten times longer.

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from amc_jax.envs.sciworld.env import GUIDE, SciWorld
 from amc_jax.envs.sciworld.jvm import Jvm
-from amc_jax.envs.sciworld.spares import Spares
+from amc_jax.envs.sciworld.pool import SimulatorPool
 from amc_jax.envs.sciworld.stand_in import ScriptedScientist
 from amc_jax.envs.suite import EnvSettings, Suite, numbered_task, shuffled
 from amc_jax.errors import require_choice
@@ -29,12 +29,12 @@ class SciWorldSuite(Suite):
     def __init__(self, settings: EnvSettings) -> None:
         super().__init__(settings)
         self.jvm = Jvm()
-        self._spares = Spares(self.jvm)
+        self._pool = SimulatorPool(self.jvm)
         for topic in settings.topics:
             require_choice("SciWorld topic", topic, self.jvm.topics)
 
     def make(self) -> SciWorld:
-        return SciWorld(self.jvm, self._spares)
+        return SciWorld(self.jvm, self._pool)
 
     def stand_in(self, skill: float | None) -> ScriptedScientist:
         return ScriptedScientist(self.jvm) if skill is None else ScriptedScientist(self.jvm, skill)

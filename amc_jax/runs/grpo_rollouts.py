@@ -13,7 +13,7 @@ from amc_jax.policies.local.network import Network
 from amc_jax.policies.local.writer import Writer
 from amc_jax.protocols import Request, Sampler, derive_seed
 from amc_jax.runs import inputs
-from amc_jax.search.copies import Arena
+from amc_jax.search.copies import EnvPool
 from amc_jax.search.filter import Filter, turn_seed
 from amc_jax.search.settings import Settings
 from amc_jax.training.tuning.rows import Episode
@@ -21,12 +21,12 @@ from amc_jax.training.tuning.rows import Episode
 _log = logging.getLogger(__name__)
 
 
-class Practice:
+class GrpoRollouts:
     def __init__(self, config: Config, suite: Suite, writer: Writer, tasks: list[Any]) -> None:
         self._config = config
         self._writer = writer
         self._tasks = tasks
-        self._arena = Arena(suite.make, config.env.timeout)
+        self._envs = EnvPool(suite.make, config.env.timeout)
         self._system_prompt = inputs.system_prompt(config, suite)
 
     def __call__(self, number: int, network: Network) -> dict[str, list[Episode]]:
@@ -37,7 +37,7 @@ class Practice:
         return groups
 
     async def _play(self, number: int) -> dict[str, list[Episode]]:
-        tune, gate = self._config.tune, concurrency.Gate(self._config.concurrency)
+        tune, gate = self._config.tune, concurrency.Limiter(self._config.concurrency)
 
         async def group(task: Any) -> tuple[str, list[Episode]]:
             seed = derive_seed("grpo", tune.seed, number, task)
@@ -60,7 +60,7 @@ class Practice:
     async def _episode(self, task: Any, seed: int, slot: int) -> Episode | None:
         recorder, steps = _Recorder(self._writer), self._config.search.max_steps
         search = Filter(
-            self._arena, recorder, None, Settings(1, steps), seed, self._system_prompt, slot
+            self._envs, recorder, None, Settings(1, steps), seed, self._system_prompt, slot
         )
         try:
             result = await search.run(task)

@@ -4,12 +4,12 @@ import asyncio
 import dataclasses
 
 from amc_jax.protocols import Request, Sampler, derive_seed
-from amc_jax.search.copies import Arena
+from amc_jax.search.copies import EnvPool
 
 
-class Scene:
-    def __init__(self, arena: Arena, sampler: Sampler, seed: int) -> None:
-        self.arena = arena
+class SearchContext:
+    def __init__(self, envs: EnvPool, sampler: Sampler, seed: int) -> None:
+        self.envs = envs
         self.sampler = sampler
         self._seed = seed
         self._asides: dict[int, asyncio.Future[list[str]]] = {}

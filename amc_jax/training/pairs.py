@@ -12,7 +12,7 @@ from amc_jax.trajectory import Trajectory
 
 
 @dataclasses.dataclass(frozen=True)
-class Rivals:
+class Pairs:
     """The trajectories' steps are numbered in one sequence. A step stands for the state after it.
 
     Attributes:
@@ -30,7 +30,7 @@ class Rivals:
     gap: float
 
 
-def rivals_in(tasks: Sequence[Sequence[Trajectory]], most: int, with_ends: bool) -> Rivals | None:
+def pairs_in(tasks: Sequence[Sequence[Trajectory]], most: int, with_ends: bool) -> Pairs | None:
     """Up to `most` pairs of trajectories from each task, at the steps from which both go on.
 
     An episode's end gives its outcome away, and no search has to judge it. Only `with_ends`, for
@@ -61,10 +61,10 @@ def rivals_in(tasks: Sequence[Sequence[Trajectory]], most: int, with_ends: bool)
     importance = np.repeat(table[:, 5] / gap * table[:, 6], spans) * lateness * len(used) / steps
     better = better + np.minimum(step, better_length) - 1
     worse = worse + np.minimum(step, worse_length) - 1
-    return Rivals(used, better, worse, task, step, importance, gap)
+    return Pairs(used, better, worse, task, step, importance, gap)
 
 
-def has_rivals(trajectories: Sequence[Trajectory]) -> bool:
+def has_pairs(trajectories: Sequence[Trajectory]) -> bool:
     return bool(_pairs(trajectories, 1, with_ends=False))
 
 

@@ -19,7 +19,7 @@ class Loaded(NamedTuple):
     next_id: int
 
 
-class Spares:
+class SimulatorPool:
     """Those of the newest tasks are kept. A busy JVM makes none."""
 
     def __init__(self, jvm: Jvm) -> None:

@@ -21,7 +21,7 @@ _WIDE = 0.15
 _SHOWN_STEPS, _SHOWN_CHARS = 4, 300
 
 
-def survey(logs: Logs, max_reward: float | None = None) -> Iterator[str]:
+def analyse(logs: Logs, max_reward: float | None = None) -> Iterator[str]:
     """Paragraphs. The last takes longest."""
     by_task = collections.defaultdict(list)
     for trajectory, branch_at in logs.rollouts:
