@@ -86,7 +86,7 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
     # With no --config, the preset's environment is only a default: logs are not taken for its own.
     unchosen = {} if options.config else {"env.name": EnvSettings.name}
     config = loading.load(options.config or "demo", unchosen | overrides)
-    workdir = options.workdir or Path("runs") / Path(options.config or "demo").stem
+    workdir = (options.workdir or Path("runs") / Path(options.config or "demo").stem).absolute()
 
     from amc_jax.report import page, tables
     from amc_jax.runs import api

@@ -15,6 +15,10 @@ class InputError(AmcError, ValueError):
     """A setting, file or callback is wrong. Trying again cannot help."""
 
 
+class EnvTimeout(InputError):
+    """A call of the environment took too long. Unlike other bad input, it may not recur."""
+
+
 class ServiceError(AmcError):
     """A server or simulator failed. The episode is tried again, and never scored."""
 
@@ -31,10 +35,19 @@ class CopyError(TaskError):
         self.cause = cause
         self.traceback = "".join(traceback.format_exception(cause))[-_TRACEBACK_CHARS:]
 
+    @property
+    def is_misuse(self) -> bool:
+        """Whether the environment broke its contract."""
+        return isinstance(self.cause, InputError) and not isinstance(self.cause, EnvTimeout)
+
     def __str__(self) -> str:
         if isinstance(self.cause, AmcError):
             return str(self.cause)
         return f"The environment's {self.args[0]} raised {self.cause!r:.300}"
+
+
+class LostAttempt(TaskError):
+    """An attempt was lost earlier, and is not made again in this run."""
 
 
 class RunStopped(AmcError):

@@ -9,9 +9,10 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 from amc_jax import chats
+from amc_jax.defaults import is_default
 from amc_jax.errors import require
 from amc_jax.plumbing import concurrency, files
-from amc_jax.trajectory import Message, Trajectory
+from amc_jax.trajectory import Message, Scoring, Trajectory
 
 DEFAULT_TIMEOUT = 600.0  # Seconds for one call of an environment.
 
@@ -30,6 +31,7 @@ class Env(Protocol):
       system_prompt: Opens every chat.
       tools: In the OpenAI format. `step` then gets each call as a `chats.ToolCall`.
       max_reward: The total reward of a solved task.
+      replayable: False if its actions have real effects. None is then ever executed again.
       blocking: False to run on the thread of the search. Otherwise each copy has its own.
     """
 
@@ -62,6 +64,11 @@ class Sampler(abc.ABC):
     """A policy that can draw several replies at once. A reply may be a `chats.Reply`."""
 
     model = ""
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What decides its replies, as far as that is known."""
+        return {"model": self.model}
 
     @abc.abstractmethod
     async def sample(self, request: Request) -> list[str]: ...
@@ -117,6 +124,12 @@ class FunctionSampler(Sampler):
         self._keywords |= {p.name for p in parameters[1:] if p.default is p.empty}
         self._optional = {p.name for p in parameters if p.default is not p.empty} - {"seed"}
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A function is a black box, but for the plain values that `partial` has fixed."""
+        fixed = self._policy.keywords if isinstance(self._policy, functools.partial) else {}
+        return {name: value for name, value in fixed.items() if type(value) in (str, int, float)}
+
     async def sample(self, request: Request) -> list[str]:
         if len(request.seeds) == 1:
             return [await self._reply(request, request.seeds[0])]
@@ -130,7 +143,7 @@ class FunctionSampler(Sampler):
             if k in self._keywords and (v or k not in self._optional)
         }
         policy = functools.partial(self._policy, **given) if given else self._policy
-        reply = await concurrency.call(policy, [dict(m) for m in request.messages])
+        reply = await concurrency.call(policy, [dict(m) for m in request.messages], patient=False)
         if isinstance(reply, str):
             return reply
         message = reply.model_dump() if hasattr(reply, "model_dump") else reply
@@ -148,8 +161,18 @@ def as_sampler(policy: Policy | Sampler) -> Sampler:
 
 def top_reward(env: Any, otherwise: Any = None) -> float | None:
     top = getattr(env, "max_reward", None)
-    top = otherwise if top is None else top
+    if otherwise is not None and (top is None or is_default(top)):
+        top = otherwise
     return None if top is None else files.number(top, "max_reward")
+
+
+def scoring_of(env: Any, max_reward: float | None) -> Scoring:
+    top = top_reward(env, max_reward)
+    return Scoring(top, isinstance(env, OwnLoop) or (top is not None and top <= 0))
+
+
+def is_replayable(env: Any) -> bool:
+    return bool(getattr(env, "replayable", True))
 
 
 def derive_seed(*parts: object) -> int:

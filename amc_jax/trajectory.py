@@ -131,11 +131,41 @@ def without_middle(text: str, most: int) -> str:
     return text[:kept] + _GAP + text[-kept:]
 
 
-def best_of(trajectories: Iterable[Trajectory]) -> Trajectory:
-    """The highest reward, and the shortest of equals."""
-    return max(trajectories, key=lambda t: (t.total_reward, -len(t.steps)))
+class Scoring(NamedTuple):
+    """How an environment's trajectories compare.
+
+    Attributes:
+      max_reward: The total reward of a solved task, if it is known.
+      at_end: Whether the reward comes only at the end, as an agent's does.
+    """
+
+    max_reward: float | None = None
+    at_end: bool = False
+
+    def solves(self, trajectory: Trajectory) -> bool:
+        return reaches(trajectory.total_reward, self.max_reward, trajectory.done)
+
+    def is_scored(self, trajectory: Trajectory) -> bool:
+        """False for an unfinished trajectory whose 0 nobody gave."""
+        return not self.at_end or trajectory.done or any(trajectory.rewards)
+
+    def rank(self, trajectory: Trajectory) -> tuple[bool, bool, float]:
+        return self.solves(trajectory), self.is_scored(trajectory), trajectory.total_reward
+
+    def best(self, trajectories: Iterable[Trajectory]) -> Trajectory:
+        """The highest reward, and the shortest of equals."""
+        return max(trajectories, key=lambda t: (self.rank(t), -len(t.steps)))
 
 
-def reaches(reward: float, top: float | None) -> bool:
-    """Whether `reward` is a full score, allowing for rounding in a sum of step rewards."""
-    return top is not None and reward >= top - 1e-6
+def reaches(reward: float, top: float | None, done: bool = True) -> bool:
+    """Whether `reward` is a full score. If doing nothing would earn it, only an end counts."""
+    return top is not None and (done or top > 0) and reward >= top - _rounding(top)
+
+
+def exceeds(reward: float, top: float | None) -> bool:
+    return top is not None and reward > top + max(_rounding(top), 1e-4 * abs(top))
+
+
+def _rounding(top: float) -> float:
+    """How far a sum of step rewards may miss it."""
+    return 1e-6 * min(abs(top), 1) + 1e-12 * max(abs(top), 1)

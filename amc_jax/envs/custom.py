@@ -9,7 +9,8 @@ from amc_jax.envs.gymnasium import GymnasiumEnv
 from amc_jax.envs.suite import EnvSettings, Suite, split_by_share
 from amc_jax.errors import require, require_choice
 from amc_jax.plumbing import concurrency, imports
-from amc_jax.protocols import Env, top_reward
+from amc_jax.protocols import Env, is_replayable, scoring_of
+from amc_jax.trajectory import Scoring
 
 
 class CustomSuite(Suite):
@@ -26,7 +27,9 @@ class CustomSuite(Suite):
         self._system_prompt = getattr(sample, "system_prompt", "")
         self._parse_action = getattr(sample, "parse_action", None)
         self.briefing = getattr(sample, "briefing", self.briefing)
-        self.max_reward = top_reward(sample, settings.max_reward)
+        self._scoring = scoring_of(sample, settings.max_reward)
+        self.max_reward = self._scoring.max_reward
+        self.replayable = is_replayable(sample)
         tasks = getattr(sample, "tasks", range(settings.task_count))
         self._tasks = {str(task): task for task in (tasks() if callable(tasks) else tasks)}
         require(
@@ -44,6 +47,10 @@ class CustomSuite(Suite):
         env = self._factory()
         gymnasium = sys.modules.get("gymnasium")
         return GymnasiumEnv(env) if gymnasium and isinstance(env, gymnasium.Env) else env
+
+    @property
+    def scoring(self) -> Scoring:
+        return self._scoring
 
     def action_parser(self) -> Any:
         return self._parse_action

@@ -4,6 +4,7 @@ import numbers
 from typing import Any
 
 from amc_jax.errors import require
+from amc_jax.protocols import is_replayable
 
 
 class GymnasiumEnv:
@@ -11,6 +12,7 @@ class GymnasiumEnv:
 
     def __init__(self, env: Any) -> None:
         self._env = env
+        self.replayable = is_replayable(getattr(env, "unwrapped", env))
 
     def reset(self, task: int | None) -> str:
         require(

@@ -8,7 +8,8 @@ from typing import Any
 from amc_jax import react
 from amc_jax.defaults import default, is_default
 from amc_jax.errors import InputError, require
-from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Sampler, derive_seed
+from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Sampler, derive_seed, scoring_of
+from amc_jax.trajectory import Scoring
 
 SPLITS = ("train", "validation", "test")
 
@@ -64,12 +65,14 @@ class Suite(abc.ABC):
     briefing: Tells a value model what progress looks like.
     worked_examples: Scored trajectories for the `foa` baseline.
     max_reward: The total reward of a solved task, if it is known.
+    replayable: As on an environment.
     """
 
     guide = ""
     briefing = "An agent works on a task. Judge how much reward it has yet to earn."
     worked_examples = ""
     max_reward: float | None = 1.0
+    replayable = True
 
     def __init__(self, settings: EnvSettings) -> None:
         self.settings = settings
@@ -84,6 +87,10 @@ class Suite(abc.ABC):
     def task(self, name: str, source: Path | None = None) -> Any:
         """The task that a user means by `name`, in the file `source`. None leaves it out."""
         return numbered_task(name, self.settings.task_count)
+
+    @property
+    def scoring(self) -> Scoring:
+        return scoring_of(None, self.max_reward)
 
     def action_parser(self) -> Any:
         """The `parse_action` of its environments, if they have their own."""

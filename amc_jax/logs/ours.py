@@ -17,10 +17,10 @@ def recognises(record: Record) -> bool:
 def read(record: Record, reading: Reading) -> Iterator[Entry]:
     if "row" in record:
         files.check_version(record, records.EPISODE_VERSION, "the record")
-        lesson = records.training_group_in(record) if "auto" in record else []
-        if not lesson:
-            reading.left_out["is an episode with no lesson of `auto`"] += 1
-        yield from (Entry(trajectory, ids_in(record, "task")) for trajectory in lesson)
+        group = records.training_group_in(record) if "auto" in record else []
+        if not group:
+            reading.left_out["is an episode with no better and worse attempts of `auto`"] += 1
+        yield from (Entry(t, ids_in({"task": t.task}, "task")) for t in group)
         return
     files.check_version({"version": 1} | record, records.TRAJECTORY_VERSION, "the record")
     steps = tuple(

@@ -1,13 +1,15 @@
 """Running users' plain and async callbacks from one event loop."""
 
 import asyncio
+import collections
 import contextlib
+import contextvars
 import functools
 import gc
 import inspect
 import threading
 from collections.abc import Callable, Coroutine, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 from amc_jax.plumbing import threads
@@ -18,18 +20,25 @@ T = TypeVar("T")
 # Threads start on demand. asyncio's own pool has so few that particles would queue for them.
 _THREADS = threads.Pool(512)
 _CANCEL_PATIENCE = 3.0
+_CANCEL_GRACE = 0.1  # Enough for a clean-up that waits for nothing.
 _OBJECTS_PER_COLLECTION = 50_000
+_winding_down: set[asyncio.Task[Any]] = set()  # A loop holds its tasks only weakly.
 
 
-async def call(function: Callable[..., Any], *args: Any, blocking: bool = True) -> Any:
-    """Calls a plain or async function. A plain one that may block gets a thread."""
-    if blocking and not is_async(function):
-        job = asyncio.wrap_future(_THREADS.submit(function, *args))
+async def call(function: Callable[..., Any], *args: Any, patient: bool = True) -> Any:
+    """Calls a plain or async function. A plain one gets a thread.
+
+    A thread cannot be stopped. If the call is cancelled, a `patient` one gives it time to end,
+    since the caller may go on to close what it is using.
+    """
+    if not is_async(function):
+        job = asyncio.wrap_future(running := _THREADS.submit(function, *args))
         try:
             result = await asyncio.shield(job)
         except asyncio.CancelledError:
-            # A thread cannot be stopped, and its caller may go on to close what it is using.
-            await asyncio.wait([job], timeout=_CANCEL_PATIENCE)
+            _THREADS.abandon(running)
+            if patient:
+                await asyncio.wait([job], timeout=_CANCEL_PATIENCE)
             job.cancel()
             raise
     else:
@@ -67,8 +76,29 @@ def run(coroutine: Coroutine[Any, Any, T]) -> T:
         return asyncio.run(coroutine)
 
 
+def cancelled_at_once(
+    function: Callable[P, Coroutine[Any, Any, T]],
+) -> Callable[P, Coroutine[Any, Any, T]]:
+    """Its caller does not wait for a slow clean-up, which goes on in the background."""
+
+    @functools.wraps(function)
+    async def detached(*args: P.args, **kwargs: P.kwargs) -> T:
+        task = asyncio.create_task(function(*args, **kwargs))
+        try:
+            return await asyncio.shield(task)
+        except asyncio.CancelledError:
+            task.cancel()
+            _winding_down.add(task)
+            task.add_done_callback(_winding_down.discard)
+            await asyncio.wait([task], timeout=_CANCEL_GRACE)
+            raise
+
+    return detached
+
+
 def sync_form(function: Callable[P, Coroutine[Any, Any, T]], name: str) -> Callable[P, T]:
     """A plain function with the signature and docstring of an async one."""
+    function = inspect.unwrap(function)  # After Ctrl-C, no loop is left for a later clean-up.
 
     @functools.wraps(function)
     def plain(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -88,7 +118,7 @@ def _run_in_thread(coroutine: Coroutine[Any, Any, T]) -> T:
         return await coroutine
 
     with ThreadPoolExecutor(max_workers=1) as thread:
-        job = thread.submit(asyncio.run, main())
+        job = thread.submit(contextvars.copy_context().run, lambda: asyncio.run(main()))
         try:
             return job.result()
         except KeyboardInterrupt:
@@ -109,16 +139,37 @@ def rare_collections() -> Iterator[None]:
 
 
 class Limiter:
-    """Calling it gives a semaphore for the running loop. Those of closed loops are dropped."""
+    """A semaphore that any threads and event loops may share. The first to ask goes first."""
 
     def __init__(self, places: int) -> None:
-        self._places = places
-        self._by_loop: dict[asyncio.AbstractEventLoop, asyncio.Semaphore] = {}
+        self._free = places
+        self._waiting: collections.deque[Future[None]] = collections.deque()
+        self._lock = threading.Lock()
 
-    def __call__(self) -> asyncio.Semaphore:
-        loop = asyncio.get_running_loop()
-        if loop not in self._by_loop:
-            for closed in [other for other in list(self._by_loop) if other.is_closed()]:
-                self._by_loop.pop(closed, None)
-            self._by_loop[loop] = asyncio.Semaphore(self._places)
-        return self._by_loop[loop]
+    async def __aenter__(self) -> None:
+        await self.acquire()
+
+    async def __aexit__(self, *error: object) -> None:
+        self.release()
+
+    async def acquire(self) -> None:
+        with self._lock:
+            if self._free:
+                self._free -= 1
+                return
+            turn: Future[None] = Future()
+            self._waiting.append(turn)
+        try:
+            await asyncio.wrap_future(turn)
+        except asyncio.CancelledError:
+            if not turn.cancel():  # Its turn had just come.
+                self.release()
+            raise
+
+    def release(self) -> None:
+        with self._lock:
+            while self._waiting:
+                if (turn := self._waiting.popleft()).set_running_or_notify_cancel():
+                    turn.set_result(None)
+                    return
+            self._free += 1

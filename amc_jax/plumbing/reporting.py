@@ -8,10 +8,13 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from tqdm.auto import tqdm
 
 _SECONDS_BETWEEN_LINES = 30.0
+_REMEMBERED_WARNINGS = 256
+_warned: dict[Any, Any] = {}
 _log = logging.getLogger(__name__)
 
 
@@ -76,7 +79,10 @@ def printable(text: str) -> str:
 def warn(message: str) -> None:
     """A warning that points at the caller's own line, past our frames and the event loop's."""
     skipped = str(Path(__file__).parent.parent), str(Path(asyncio.__file__).parent)
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_code.co_filename.startswith(skipped):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    frame: Any = inspect.currentframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(skipped):
+        frame = frame.f_back
+    if len(_warned) > _REMEMBERED_WARNINGS:  # Python's own registry would grow without end.
+        _warned.clear()
+    where = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "")
+    warnings.warn_explicit(message, UserWarning, *where, _warned)

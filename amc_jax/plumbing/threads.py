@@ -1,34 +1,70 @@
 """Threads for users' code. They are daemons, so that one that hangs cannot keep a process alive."""
 
 import contextlib
+import contextvars
+import ctypes
+import os
 import queue
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any
 
+from amc_jax.errors import require
+
 _IDLE_SECONDS = 5.0
+_CLONE_FS = 0x200
+_LIBC = ctypes.CDLL(None) if sys.platform == "linux" else None
+_searching_processes: set[int] = set()
 
 _Job = tuple[Future[Any], Callable[..., Any], tuple[Any, ...]]
+
+
+def claim_process() -> None:
+    """JAX's threads and ours do not survive a fork, so a forked child would wait for ever."""
+    _searching_processes.add(os.getpid())
+    require(
+        len(_searching_processes) == 1,
+        "This process was forked from one that had already run a search, and JAX does not work "
+        'after that. Start it with multiprocessing.get_context("spawn"), or use threads.',
+    )
+
+
+def keep_own_directory() -> bool:
+    """Makes `os.chdir` move this thread alone. Only Linux can, and a sandbox may forbid it."""
+    return _LIBC is not None and _LIBC.unshare(_CLONE_FS) == 0
 
 
 def _do(future: Future[Any], function: Callable[..., Any], args: tuple[Any, ...]) -> None:
     if future.set_running_or_notify_cancel():
         try:
             future.set_result(function(*args))
+        except StopIteration as error:  # asyncio cannot pass it on, and would wait for ever.
+            failure = RuntimeError("The function raised StopIteration.")
+            failure.__cause__ = error
+            future.set_exception(failure)
         except BaseException as error:
             future.set_exception(error)
 
 
 class WorkerThread:
-    """One thread that takes jobs in turn. It ends once all who hold it have let go."""
+    """One thread that takes jobs in turn. It ends once all who hold it have let go.
 
-    def __init__(self) -> None:
+    It starts with its maker's context variables.
+
+    Attributes:
+      directory: Its working directory after the last job.
+    """
+
+    def __init__(self, directory: str | None = None) -> None:
+        self.directory = directory
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._holders = 1
-        threading.Thread(target=self._work, name="amc-jax-copy", daemon=True).start()
+        run = contextvars.copy_context().run
+        threading.Thread(target=run, args=[self._work], name="amc-jax-copy", daemon=True).start()
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Future[Any]:
         future: Future[Any] = Future()
@@ -45,9 +81,14 @@ class WorkerThread:
             self._jobs.put(None)
 
     def _work(self) -> None:
+        if keep_own_directory() and self.directory:
+            with contextlib.suppress(OSError):
+                os.chdir(self.directory)
         while job := self._jobs.get():
             _do(*job)
             del job
+            with contextlib.suppress(OSError):
+                self.directory = os.getcwd()
 
 
 class Pool:
@@ -62,12 +103,26 @@ class Pool:
     def submit(self, function: Callable[..., Any], *args: Any) -> Future[Any]:
         future: Future[Any] = Future()
         with self._lock:
-            self._jobs.put((future, function, args))
+            self._jobs.put((future, contextvars.copy_context().run, (function, *args)))
             self._unfinished += 1
-            if self._threads < min(self._unfinished, self._most):
-                self._threads += 1
-                threading.Thread(target=self._work, name="amc-jax", daemon=True).start()
+            self._grow()
         return future
+
+    def abandon(self, job: Future[Any]) -> None:
+        """Nobody waits for it any more. If it hangs, another thread may take its place."""
+        if not job.cancel():
+            self._allow(1)
+            job.add_done_callback(lambda _: self._allow(-1))
+
+    def _allow(self, more: int) -> None:
+        with self._lock:
+            self._most += more
+            self._grow()
+
+    def _grow(self) -> None:
+        if self._threads < min(self._unfinished, self._most):
+            self._threads += 1
+            threading.Thread(target=self._work, name="amc-jax", daemon=True).start()
 
     def _work(self) -> None:
         while True:

@@ -62,6 +62,10 @@ class ChatPolicy(PaidSampler):
         self._refused: set[str] = set()
         self._has_answered = self._has_replied = False
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self._settings.acting | {"model": self.model}
+
     async def complete(self, request: Request, account: Account) -> Completion:
         messages, options = history.sendable(request.messages), self._options(request)
         faults: Usage = collections.defaultdict(int)

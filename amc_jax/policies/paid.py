@@ -1,10 +1,11 @@
 """What every paid policy shares: draw only replies that are not stored, and account for them."""
 
 import abc
+import contextlib
 import dataclasses
-import functools
 import random
 from collections.abc import Awaitable, Callable
+from typing import Any
 
 from amc_jax.chats import Message, message_of
 from amc_jax.errors import ServiceError
@@ -61,8 +62,7 @@ class PaidSampler(Sampler):
 
         async def draw(seeds: list[int]) -> None:
             part = dataclasses.replace(request, seeds=tuple(seeds))
-            async with self._limiter():
-                paid = await account.spend(part, functools.partial(self.complete, part, account))
+            paid = await self._spend(part, account)
             replies.update(zip(seeds, paid.replies, strict=False))
 
         while missing := [seed for seed in request.seeds if seed not in replies]:
@@ -72,6 +72,18 @@ class PaidSampler(Sampler):
             )
         return [replies[seed] for seed in request.seeds]
 
+    async def _spend(self, request: Request, account: Account) -> Completion:
+        """A request keeps its place until it ends, which may be after its caller was cancelled."""
+        await self._limiter.acquire()
+        with contextlib.ExitStack() as place:
+            place.callback(self._limiter.release)
+
+            async def fetch() -> Completion:
+                with place.pop_all():
+                    return await self.complete(request, account)
+
+            return await account.spend(request, fetch)
+
 
 class FunctionPolicy(PaidSampler):
     """A user's own policy. It may call a paid service, so its replies are stored too."""
@@ -79,6 +91,10 @@ class FunctionPolicy(PaidSampler):
     def __init__(self, policy: Policy, max_requests: int) -> None:
         super().__init__(max_requests)
         self._sampler = FunctionSampler(policy)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self._sampler.settings
 
     async def complete(self, request: Request, account: Account) -> Completion:
         replies = await self._sampler.sample(request)

@@ -14,6 +14,10 @@ LOCAL_OPTIONS = (
     *("temperature", "top_p", "max_tokens", "extra_body", "dtype", "fsdp", "cache_mb"),
     *("max_requests", "input_price", "output_price"),
 )
+_ACTING = (
+    *("model", "function", "skill", "temperature", "top_p", "max_tokens"),
+    *("reasoning_effort", "extra_body"),
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +92,11 @@ class PolicySettings:
         except ValueError:
             is_object = False
         require(is_object, 'extra_body must be a JSON object, such as {"top_k": 20}.')
+
+    @property
+    def acting(self) -> dict[str, Any]:
+        """The settings that decide its replies. Addresses, limits and prices may change freely."""
+        return {name: getattr(self, name) for name in _ACTING}
 
     @property
     def is_set(self) -> bool:

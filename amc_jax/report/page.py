@@ -66,8 +66,8 @@ def write_report(workdir: str | os.PathLike[str]) -> Path:
 def _episodes(folder: RunFolder) -> tuple[list[dict[str, Any]], list[bytes]]:
     """A small index, and each tree compressed. The browser unpacks only the tree that it shows."""
     found = {}
-    for episode in read_log(folder.episodes, records.EPISODE_VERSION):
-        entry = {"row": episode["row"], "seed": episode["seed"], "task": str(episode["task"])}
+    for title, episode in records.titled(read_log(folder.episodes, records.EPISODE_VERSION)):
+        entry = {"row": episode["row"], "seed": episode["seed"], "task": title}
         score = None if "failure" in episode else episode["rewards"][episode["best"]]
         packed = gzip.compress(json.dumps(episode, separators=(",", ":")).encode(), 4, mtime=0)
         found[entry["task"], entry["row"], entry["seed"]] = entry | {"score": score}, packed

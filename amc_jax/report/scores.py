@@ -30,13 +30,14 @@ def of_episode(episode: dict[str, Any], max_reward: float | None, max_steps: int
     rewards, usage = np.array(episode["rewards"]), collections.Counter(episode["usage"])
     usage.update(episode.get("borrowed", {}))
     score = float(rewards[episode["best"]])
+    solved = reaches(score, max_reward, episode["done"][episode["best"]])
     metered = usage.get("calls") and not usage.get("unmetered")
     billed = usage["input_tokens"] + usage["output_tokens"]
     cuts = Cuts.of(episode, max_steps, max_reward)
     return {
         "opening": episode.get("opening"),
         "score": score,
-        "success_rate": None if max_reward is None else float(reaches(score, max_reward)),
+        "success_rate": None if max_reward is None else float(solved),
         "best_reward": float(rewards.max()),
         "top5_mean": float(np.sort(rewards)[-_TOP:].mean()),
         "pick_by_weight": float(rewards[np.argmax(episode["weights"])]),
@@ -63,7 +64,9 @@ def of_subsets(
     """
     rewards, turns = np.array(episode["rewards"]), np.array(episode["turns"])
     total = len(rewards)
-    solved = np.array([reaches(reward, max_reward) for reward in rewards])
+    solved = np.array(
+        [reaches(r, max_reward, done) for r, done in zip(rewards, episode["done"], strict=True)]
+    )
 
     def joined_by_at_most(rivals: Any, limit: int) -> Any:
         """The chance that one trajectory is drawn, with at most `limit` of `rivals` others."""

@@ -24,10 +24,10 @@ Table = dict[tuple[int, str], scores.Figures]  # By seed and task.
 def read_episodes(folder: RunFolder) -> dict[tuple[str, int, str], dict[str, Any]]:
     """By row, seed and task, without their trees. A later record replaces a failed one."""
     episodes = {}
-    for episode in read_log(folder.episodes, records.EPISODE_VERSION):
+    for title, episode in records.titled(read_log(folder.episodes, records.EPISODE_VERSION)):
         if tree := episode.pop("tree", None):
             episode["opening"] = derive_seed(chats.steady(tree["nodes"][0][3]))
-        episodes[episode["row"], episode["seed"], str(episode["task"])] = episode
+        episodes[episode["row"], episode["seed"], title] = episode
     return episodes
 
 
@@ -122,7 +122,7 @@ def _read(folder: RunFolder) -> tuple[dict[str, Any], dict[str, Any], dict[str, 
         scored = {
             key: episode for key, episode in by_row[label].items() if "failure" not in episode
         }
-        # A solver's folder of the second release has its limit in the solver's stage alone.
+        # A solver's folder has its limit in the solver's stage alone.
         max_steps = keys.get("search.max_steps") or folder.stages()[SOLVER]["max_steps"]
         about = {
             "method": keys["method"],

@@ -11,6 +11,7 @@ from tabulate import tabulate
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.policies.settings import SCRIPTED
 from amc_jax.search.step_limit import Cuts
+from amc_jax.trajectory import exceeds
 
 Summary = dict[str, Any]
 
@@ -106,6 +107,11 @@ def notes(summary: Summary) -> list[str]:
                 f"Warning: {count} tasks had another instruction for {label} than for its "
                 "baseline, so its gain may compare different tasks. Make reset(task) repeat, or "
                 "run all methods in one command."
+            )
+        if exceeds(method["best_reward"] or 0, top) and method["best_reward"]:
+            lines.append(
+                f"Warning: {label} earned more than the full score, at which a task stops. Set "
+                "env.max_reward, or the environment's own max_reward, to the real one."
             )
         scored_zero = method["score"] is not None and method["score"] <= 0
         counts = [

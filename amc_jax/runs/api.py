@@ -25,7 +25,6 @@ from amc_jax.runs.rows import Row, rows_of
 from amc_jax.runs.sweep import sweep_rows
 from amc_jax.runs.worker import make_sampler
 from amc_jax.search import check_env
-from amc_jax.search.copies import EnvPool
 from amc_jax.store.folder import RunFolder
 from amc_jax.training import progress
 
@@ -108,16 +107,8 @@ def check(config: Config) -> check_env.EnvCheck:
     with contextlib.closing(open_suite(config.env)) as suite:
         (task,) = inputs.choose_tasks(config, suite, "train", 1)
         sampler = make_sampler(config.policy, suite, config)
-        prompt = inputs.system_prompt(config, suite)
-        checking = check_env.check(
-            EnvPool(suite.make, config.env.timeout),
-            sampler,
-            task,
-            config.search.max_steps,
-            3,
-            prompt,
-        )
-        return concurrency.run(checking)
+        setup = inputs.setup(config, suite, sampler).on(task)
+        return concurrency.run(check_env.check(setup, config.search.max_steps, 3))
 
 
 def analyse_logs(config: Config, paths: list[str]) -> Iterator[str]:

@@ -8,6 +8,7 @@ from typing import Any
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
+from amc_jax.errors import require
 from amc_jax.plumbing import concurrency
 from amc_jax.runs import inputs
 from amc_jax.runs.estimate import estimate
@@ -27,6 +28,10 @@ def collect(config: Config, suite: Suite, folder: RunFolder, dry_run: bool = Fal
     A later call may add tasks. All else that decides a trajectory must stay the same.
     """
     Settings(particles=config.collect.samples, max_steps=config.search.max_steps)
+    require(
+        suite.replayable or not config.collect.continuations,
+        "The environment sets replayable = False, so set collect.continuations=0.",
+    )
     stored = collections.defaultdict(set)
     finished = set()
     for record in read_log(folder.trajectories, records.TRAJECTORY_VERSION):

@@ -40,6 +40,7 @@ def read(config: Config, suite: Suite, folder: RunFolder) -> list[Rollout]:
             str(record["task"]),
             record.get("row"),
             record.get("seed"),
+            record.get("episode", ""),
             record.get("sample", index * collected),
         ): [Rollout(entry.trajectory, entry.branch_at) for entry in ours.read(record, Reading())]
         for index, record in enumerate(stored)

@@ -14,12 +14,12 @@ from amc_jax.logs import reading
 from amc_jax.plumbing import concurrency
 from amc_jax.policies.local.chat_format import ChatFormat, Turn
 from amc_jax.runs import inputs
-from amc_jax.search.copies import EnvPool
+from amc_jax.search.env_pool import EnvPool
 from amc_jax.search.particle import tools_of
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.log import read_log
-from amc_jax.trajectory import Trajectory, best_of
+from amc_jax.trajectory import Scoring, Trajectory
 
 
 def best_trajectories(config: Config, suite: Suite | None, folder: RunFolder) -> list[Trajectory]:
@@ -35,7 +35,9 @@ def best_trajectories(config: Config, suite: Suite | None, folder: RunFolder) ->
     )
     lowest = min(t.total_reward for trajectories in by_task.values() for t in trajectories)
     # Episodes are stored in any order, and a tie must not depend on it.
-    best = (best_of(sorted(by_task[task], key=lambda t: t.actions)) for task in shuffled(by_task))
+    best = (
+        Scoring().best(sorted(by_task[task], key=lambda t: t.actions)) for task in shuffled(by_task)
+    )
     worthy = [t for t in best if t.total_reward > min(lowest, 0)]
     require(worthy, f"Every trajectory has a reward of {lowest:g}, so none is worth imitating.")
     return worthy[: config.tune.max_tasks or None]

@@ -8,7 +8,7 @@ from typing import Any
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.runs.rows import Row
 from amc_jax.runs.worker import Job
-from amc_jax.solver.model import TrainingGroup
+from amc_jax.solver.model import Models, TrainingGroup
 from amc_jax.solver.schedule import Schedule
 from amc_jax.solver.strategy import Learner
 from amc_jax.store import records
@@ -27,7 +27,7 @@ class Episodes:
         rows: list[Row],
         tasks: list[Any],
         seeds: int,
-        earlier: list[TrainingGroup],
+        logged: dict[str, TrainingGroup],
     ) -> None:
         self._folder = folder
         self._offsets: dict[Key, int] = {}
@@ -35,7 +35,8 @@ class Episodes:
         self._places = {str(task): index for index, task in enumerate(tasks)}
         self._schedules = {
             (row.label, seed): Schedule(
-                Learner(folder.learned(row.label, seed), earlier), f"{row.label}, seed {seed}"
+                Learner(Models(folder.learned(row.label, seed)), logged),
+                f"{row.label}, seed {seed}",
             )
             for row in rows
             if row.entry.strategy is Strategy.AUTO
@@ -86,7 +87,7 @@ class Episodes:
         record = records.episode_record(label, seed, job.task, outcome)
         self._note(record, await self._log.append(record))
         if "auto" in record:
-            self._schedules[label, seed].announce(self._places[task], record["auto"]["approach"])
+            self._schedules[label, seed].announce(self._places[task], record["auto"])
         self._ended[label, seed, task].set()
 
     def close(self) -> None:
@@ -99,7 +100,7 @@ class Episodes:
             self._offsets[key] = offset
         if (label, seed) in self._schedules and task in self._places:
             load = functools.partial(record_at, self._folder.episodes, offset)
-            self._schedules[label, seed].finish(self._places[task], record.get("auto"), load)
+            self._schedules[label, seed].finish(self._places[task], record, load)
 
     @functools.cached_property
     def _sources(self) -> dict[str, str]:

@@ -22,6 +22,7 @@ from amc_jax.runs.estimate import estimate
 from amc_jax.runs.execution import execute
 from amc_jax.runs.rows import Row
 from amc_jax.runs.worker import Models, make_sampler
+from amc_jax.search.particle import CANNOT_FORK
 from amc_jax.solver.model import groups_from
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
@@ -59,6 +60,7 @@ def runnable(rows: list[Row]) -> list[Row]:
 
 def check_policies(rows: list[Row], suite: Suite) -> None:
     for row in rows:
+        require(suite.replayable or not row.entry.resamples, f"{row.label} forks. {CANNOT_FORK}")
         for policy in filter(None, (row.policy, row.judge)):
             make_sampler(policy, suite, row.config)
 
@@ -70,7 +72,7 @@ def evaluate(
     tasks = inputs.choose_tasks(config, suite, config.evaluate.split, config.evaluate.limit)
     if dry_run:
         _log.info(
-            "evaluate: %s", estimate(config, Episodes(folder, rows, tasks, config.seeds, []).jobs)
+            "evaluate: %s", estimate(config, Episodes(folder, rows, tasks, config.seeds, {}).jobs)
         )
         return {}
 
@@ -82,6 +84,7 @@ def evaluate(
     learners = [row.label for row in rows if row.entry.strategy is Strategy.AUTO]
     logged = data.read(config, suite, folder) if learners and config.train.data else []
     earlier = groups_from(trajectory for trajectory, branch_at in logged if branch_at is None)
+    _warn_if_seen("auto, with train.data,", tuple(str(r.trajectory.task) for r in logged), tasks)
     episodes = Episodes(folder, rows, tasks, config.seeds, earlier)
     started = episodes.started_rows
     plan = {"tasks": [records.task_id(task) for task in tasks], "seeds": config.seeds}

@@ -55,6 +55,7 @@ async def execute(
     name = "evaluate" if jobs[0].row else "collect"
     async with workers(config, suite, folder, {job.name for job in jobs}, models) as (run, ledger):
         with (
+            contextlib.chdir("."),  # An environment may change it, and later stages read files.
             concurrency.rare_collections(),
             reporting.progress(name, "episode" if jobs[0].row else "task", len(jobs)) as advance,
         ):

@@ -13,8 +13,8 @@ from amc_jax.policies.local.network import Network
 from amc_jax.policies.local.writer import Writer
 from amc_jax.protocols import Request, Sampler, derive_seed
 from amc_jax.runs import inputs
-from amc_jax.search.copies import EnvPool
-from amc_jax.search.filter import Filter, turn_seed
+from amc_jax.search.filter import Filter
+from amc_jax.search.population import turn_seed
 from amc_jax.search.settings import Settings
 from amc_jax.training.tuning.rows import Episode
 
@@ -26,8 +26,7 @@ class GrpoRollouts:
         self._config = config
         self._writer = writer
         self._tasks = tasks
-        self._envs = EnvPool(suite.make, config.env.timeout)
-        self._system_prompt = inputs.system_prompt(config, suite)
+        self._setup = inputs.setup(config, suite, _Recorder(writer))
 
     def __call__(self, number: int, network: Network) -> dict[str, list[Episode]]:
         self._writer.engine.use(network)
@@ -37,11 +36,11 @@ class GrpoRollouts:
         return groups
 
     async def _play(self, number: int) -> dict[str, list[Episode]]:
-        tune, gate = self._config.tune, concurrency.Limiter(self._config.concurrency)
+        tune, limiter = self._config.tune, concurrency.Limiter(self._config.concurrency)
 
         async def group(task: Any) -> tuple[str, list[Episode]]:
             seed = derive_seed("grpo", tune.seed, number, task)
-            async with gate():
+            async with limiter:
                 played = await concurrency.gather(
                     self._episode(task, seed, i) for i in range(tune.group)
                 )
@@ -59,11 +58,9 @@ class GrpoRollouts:
 
     async def _episode(self, task: Any, seed: int, slot: int) -> Episode | None:
         recorder, steps = _Recorder(self._writer), self._config.search.max_steps
-        search = Filter(
-            self._envs, recorder, None, Settings(1, steps), seed, self._system_prompt, slot
-        )
+        search = Filter(self._setup.asking(recorder).on(task), None, Settings(1, steps), seed, slot)
         try:
-            result = await search.run(task)
+            result = await search.run()
         except (ServiceError, TaskError) as error:
             _log.warning("An episode of %s failed, and is left out: %s", task, error)
             return None

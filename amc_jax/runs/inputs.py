@@ -12,19 +12,11 @@ from amc_jax.errors import InputError, require
 from amc_jax.plumbing import files, task_lists
 from amc_jax.policies.local.source import Source
 from amc_jax.policies.settings import PolicySettings
+from amc_jax.protocols import Sampler
+from amc_jax.search.setup import Setup
 from amc_jax.value import prompted
 from amc_jax.value.text import Template
 
-_RESULT_KEYS = (
-    "model",
-    "function",
-    "skill",
-    "temperature",
-    "top_p",
-    "max_tokens",
-    "reasoning_effort",
-    "extra_body",
-)
 COMMIT = "the backbone's hub commit"  # Stored, so that training resumes on the same weights.
 _OPERATIONAL_ENV_KEYS = ("env.url", "env.slots", "env.timeout")
 _log = logging.getLogger(__name__)
@@ -62,6 +54,11 @@ def _tasks_in(path: Path, suite: Suite) -> list[Any]:
         except InputError as error:
             raise InputError(f"{path}, line {line}: {error}") from None
     return tasks
+
+
+def setup(config: Config, suite: Suite, sampler: Sampler) -> Setup:
+    prompt = system_prompt(config, suite)
+    return Setup.of(suite.make, sampler, prompt, suite.max_reward, timeout=config.env.timeout)
 
 
 def system_prompt(config: Config, suite: Suite | None) -> str:
@@ -102,7 +99,7 @@ def acting_settings(config: Config, policy: PolicySettings, role: str) -> dict[s
 
 
 def policy_settings(policy: PolicySettings, role: str) -> dict[str, Any]:
-    keys = {key: getattr(policy, key) for key in _RESULT_KEYS}
+    keys = policy.acting
     if policy.local:
         keys["model"] = Source.find(policy.local, config_only=True).name
     return {f"{role}.{key}": setting for key, setting in keys.items()}

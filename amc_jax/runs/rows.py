@@ -57,6 +57,7 @@ class Row:
                 ess_threshold=search.ess_threshold,
                 beta=search.beta,
                 scheme=search.scheme,
+                pick_by_weight=True,
                 hidden_rewards=search.hidden_rewards,
             )
         if self.entry.strategy is Strategy.PLUS:

@@ -20,15 +20,17 @@ from amc_jax.policies.settings import LOCAL_OPTIONS, PolicySettings
 from amc_jax.protocols import Sampler, Value, derive_seed
 from amc_jax.runs import inputs
 from amc_jax.runs.rows import Row
-from amc_jax.search.copies import EnvPool
 from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
 from amc_jax.search.settings import Settings
+from amc_jax.search.setup import Setup
 from amc_jax.search.weights import constant, predict
-from amc_jax.solver.attempts import Rounds
-from amc_jax.solver.rounds import Plan, solve_in_rounds
+from amc_jax.solver.attempts import Attempts
+from amc_jax.solver.plan import Plan
+from amc_jax.solver.rounds import solve_in_rounds
 from amc_jax.store import records
 from amc_jax.store.ledger import EpisodeAccount, run_charged
+from amc_jax.store.recovery import recovering
 from amc_jax.trajectory import Trajectory
 from amc_jax.value.model import Saved
 from amc_jax.value.prompted import PromptedValue
@@ -99,33 +101,34 @@ class Worker:
         """`values` holds the value model of each row that has one, by label."""
         self._config = config
         self._suite = suite
-        self._envs = EnvPool(suite.make, config.env.timeout)
         self._ledger = ledger
         self._values = values
-        self._system_prompt = inputs.system_prompt(config, suite)
-        self._samplers: dict[PolicySettings, Sampler] = {}
+        self._setups: dict[PolicySettings, Setup] = {}
 
     async def run(self, job: Job) -> dict[str, Any]:
         """The episode's outcome, or its `failure`."""
-        attempt = (
-            functools.partial(self._evaluate, job, job.row)
-            if job.row
-            else functools.partial(self._collect, job)
-        )
+        policy = job.row.policy if job.row else collecting_policy(self._config)
+        setup = self._setup(policy).on(job.task)
+
+        async def attempt(account: EpisodeAccount) -> dict[str, Any]:
+            charged = setup.asking(account.charged(setup.sampler))
+            if job.row and job.row.entry.in_rounds:
+                return await self._in_rounds(job, job.row.settings, charged, account)
+            play = functools.partial(self._search, job.row, account) if job.row else self._collect
+            return await recovering(account, "all", charged, job.stream, play)
+
         outcome = await run_charged(self._ledger, job.name, attempt)
         if isinstance(error := outcome.pop("error", None), CopyError):
             outcome["traceback"] = error.traceback
         return outcome
 
-    async def _collect(self, job: Job, account: EpisodeAccount) -> dict[str, Any]:
+    async def _collect(self, setup: Setup, stream: int) -> dict[str, Any]:
         collect = self._config.collect
-        sampler = account.charged(self._sampler(collecting_policy(self._config)))
 
         async def sample(count: int, prefix: Trajectory | None = None) -> list[Trajectory]:
             settings = Settings(particles=count, max_steps=self._config.search.max_steps)
-            seed = derive_seed(job.stream, len(prefix.steps)) if prefix else job.stream
-            search = Filter(self._envs, sampler, None, settings, seed, self._system_prompt)
-            return (await search.run(job.task, prefix)).trajectories
+            seed = derive_seed(stream, len(prefix.steps)) if prefix else stream
+            return (await Filter(setup, None, settings, seed).run(prefix)).trajectories
 
         trajectories = await sample(collect.samples)
         found = [records.trajectory_record(trajectory) for trajectory in trajectories]
@@ -133,7 +136,7 @@ class Worker:
             best = max(trajectories, key=lambda trajectory: trajectory.total_reward)
             states = range(min(len(best.steps), self._config.search.max_steps))
             steps = sorted(
-                random.Random(job.stream).sample(states, min(len(states), collect.branch_states))
+                random.Random(stream).sample(states, min(len(states), collect.branch_states))
             )
             branches = await concurrency.gather(
                 sample(collect.continuations, best.until(s)) for s in steps
@@ -142,67 +145,49 @@ class Worker:
                 found += [records.trajectory_record(t, branch_at=step) for t in branch]
         return {"trajectories": found}
 
-    async def _evaluate(self, job: Job, row: Row, account: EpisodeAccount) -> dict[str, Any]:
-        sampler = account.charged(self._sampler(row.policy))
-        if row.entry.in_rounds:
-            return await self._in_rounds(job, row.settings, sampler)
-        value = self._value(job, row, account)
+    async def _search(
+        self, row: Row, account: EpisodeAccount, setup: Setup, stream: int
+    ) -> dict[str, Any]:
+        value = self._value(row, account, stream)
         if row.entry.strategy is Strategy.PROPOSALS:
-            assert value is not None
-            result = await choose_actions(
-                self._envs,
-                sampler,
-                value,
-                row.settings,
-                job.stream,
-                job.task,
-                self._system_prompt,
-            )
+            result = await choose_actions(setup, value, row.settings, stream)
         else:
-            search = Filter(
-                self._envs, sampler, value, row.settings, job.stream, self._system_prompt
-            )
-            result = await search.run(job.task, max_reward=self._suite.max_reward)
+            result = await Filter(setup, value, row.settings, stream).run()
         judged = isinstance(value, PromptedValue)
         counts = (
             {"judge_calls": value.calls, "unreadable_scores": value.unreadable} if judged else {}
         )
         return records.result_record(result) | counts
 
-    async def _in_rounds(self, job: Job, settings: Settings, sampler: Sampler) -> dict[str, Any]:
-        suite = self._suite
-        rounds = Rounds(
-            self._envs,
-            sampler,
-            job.task,
-            job.stream,
-            settings.max_steps,
-            self._system_prompt,
-            suite.max_reward,
-        )
+    async def _in_rounds(
+        self, job: Job, settings: Settings, setup: Setup, account: EpisodeAccount
+    ) -> dict[str, Any]:
+        made = Attempts(setup, account, job.stream, settings.max_steps, scoring=self._suite.scoring)
         if job.plan:
-            return await solve_in_rounds(rounds, settings.particles, job.plan)
-        known = records.result_from(job.known, job.task).trajectories if job.known else []
-        await rounds.retry(settings.particles, known)
-        outcome = records.result_record(rounds.result())
-        if job.known and rounds.taken_over:
-            share = rounds.taken_over / (job.known["policy_calls"] + job.known["surplus_calls"])
+            return await solve_in_rounds(made, settings.particles, job.plan)
+        # Finishing one of Best-of-N's trajectories would replay it.
+        record = job.known if self._suite.replayable else None
+        known = records.result_from(record, job.task).trajectories if record else []
+        await made.retry(settings.particles, known)
+        outcome = records.result_record(made.result())
+        if job.known and made.taken_over:
+            share = made.taken_over / (job.known["policy_calls"] + job.known["surplus_calls"])
             outcome["borrowed"] = {name: share * n for name, n in job.known["usage"].items()}
         return outcome
 
-    def _value(self, job: Job, row: Row, account: EpisodeAccount) -> Any:
+    def _value(self, row: Row, account: EpisodeAccount, stream: int) -> Any:
         if row.judge is not None:
             return PromptedValue(
-                account.charged(self._sampler(row.judge)),
+                account.charged(self._setup(row.judge).sampler),
                 inputs.judge_prompt(row.config, self._suite, row.entry.judge),
                 inputs.template(row.config, self._suite, "paper"),
                 out_of_ten=row.entry.judge == "foa",
-                seed=job.stream,
+                seed=stream,
             )
         if row.entry.resamples and not row.entry.model:
             return constant
         model = self._values.get(row.label)
-        if model is None or not isinstance(self._sampler(row.policy), PaidSampler):
+        if model is None or not isinstance(self._setup(row.policy).sampler, PaidSampler):
             return model
 
         async def stored_value(trajectories: Sequence[Trajectory]) -> list[float]:
@@ -216,7 +201,8 @@ class Worker:
             setattr(stored_value, name, getattr(model, name, None))
         return stored_value
 
-    def _sampler(self, settings: PolicySettings) -> Sampler:
-        if settings not in self._samplers:
-            self._samplers[settings] = make_sampler(settings, self._suite, self._config)
-        return self._samplers[settings]
+    def _setup(self, policy: PolicySettings) -> Setup:
+        if policy not in self._setups:
+            sampler = make_sampler(policy, self._suite, self._config)
+            self._setups[policy] = inputs.setup(self._config, self._suite, sampler)
+        return self._setups[policy]

@@ -7,14 +7,16 @@ from typing import Any
 from amc_jax.defaults import default, is_default
 from amc_jax.errors import CopyError, require
 from amc_jax.plumbing import concurrency, reporting
-from amc_jax.protocols import DEFAULT_TIMEOUT, Calibrated, Env, Policy, Sampler, Value, as_sampler
-from amc_jax.search.copies import EnvPool
+from amc_jax.protocols import DEFAULT_TIMEOUT, Calibrated, Env, Policy, Sampler, Value
 from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
 from amc_jax.search.result import Result
 from amc_jax.search.settings import DEFAULT_TARGET_ESS, Settings, beta_for
+from amc_jax.search.setup import Setup
+from amc_jax.trajectory import exceeds
 
 
+@concurrency.cancelled_at_once
 async def steer_async(
     make_env: Callable[[], Env],
     policy: Policy | Sampler,
@@ -58,12 +60,12 @@ async def steer_async(
       hedge: In search mode, the share of particles that are never dropped, in case the value
         misleads.
       hidden_rewards: Ignore rewards. `value` then predicts the whole return, and the answer is
-        the trajectory with the highest weight.
+        the trajectory with the highest final value.
       system_prompt: Replaces the environment's own `system_prompt`.
       env_timeout: Seconds for one call of the environment. A copy that takes longer or raises is
         dropped, with a warning. If no copy is left, its error is raised.
     """
-    check_callables(make_env, policy)
+    setup = Setup.of(make_env, policy, system_prompt, timeout=env_timeout, drops_failed=True)
     require(
         value is not None or not hidden_rewards,
         "With hidden_rewards, only a value can rank trajectories. Pass value=...",
@@ -86,18 +88,17 @@ async def steer_async(
         hidden_rewards=hidden_rewards,
         stop_early=mode == "search",
     )
-    envs = EnvPool(make_env, env_timeout, drops_failed=True)
+    search = Filter(setup.on(task), value, settings, seed)
     with own_errors():
-        result = await Filter(envs, as_sampler(policy), value, settings, seed, system_prompt).run(
-            task
-        )
-    warn_of_faults(result)
+        result = await search.run()
+    warn_of_faults(result, search.population.scoring.max_reward)
     return result
 
 
 steer = concurrency.sync_form(steer_async, "steer")
 
 
+@concurrency.cancelled_at_once
 async def steer_without_forking_async(
     make_env: Callable[[], Env],
     policy: Policy | Sampler,
@@ -118,13 +119,11 @@ async def steer_without_forking_async(
     action. Lower `beta` to trust the value more; unless it is given, a `ValueModel` sets it from
     its own confidence. The other arguments are those of `steer`.
     """
-    check_callables(make_env, policy)
+    setup = Setup.of(make_env, policy, system_prompt, timeout=env_timeout)
     beta = _own_beta(value, beta) or beta
     settings = Settings(particles=candidates, max_steps=max_steps, beta=beta)
-    sampler = as_sampler(policy)
     with own_errors():
-        envs = EnvPool(make_env, env_timeout)
-        return await choose_actions(envs, sampler, value, settings, seed, task, system_prompt)
+        return await choose_actions(setup.on(task), value, settings, seed)
 
 
 steer_without_forking = concurrency.sync_form(steer_without_forking_async, "steer_without_forking")
@@ -135,24 +134,23 @@ def _own_beta(value: Value | None, beta: float) -> float | None:
     return None if confidence is None else beta_for(confidence)
 
 
-def check_callables(make_env: object, policy: object) -> None:
-    require(callable(make_env), "make_env must be a class or function that makes an environment.")
-    require(
-        callable(policy) or isinstance(policy, Sampler),
-        "policy must be a function from chat messages to reply text.",
-    )
-
-
 @contextlib.contextmanager
 def own_errors() -> Iterator[None]:
-    """A caller gets the environment's exception as it was raised."""
+    """A caller gets the environment's exception as it was raised, unless it would exit."""
     try:
         yield
     except CopyError as error:
+        if not isinstance(error.cause, Exception):
+            raise
         raise error.cause from error.cause.__cause__
 
 
-def warn_of_faults(result: Result) -> None:
+def warn_of_faults(result: Result, max_reward: float | None) -> None:
+    if exceeds(result.best.total_reward, max_reward):
+        reporting.warn(
+            f"An attempt earned more than max_reward={max_reward:g}, the score at which a task "
+            "counts as solved and stops. Set max_reward to the full score.",
+        )
     if result.divergences:
         reporting.warn(
             f"{result.divergences} replays diverged from their parent's history. Make the "

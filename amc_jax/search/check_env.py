@@ -3,19 +3,30 @@
 import dataclasses
 import itertools
 import json
+import random
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from amc_jax import chats
 from amc_jax.errors import CopyError, InputError
 from amc_jax.plumbing import concurrency
-from amc_jax.protocols import Env, OwnLoop, Policy, Sampler, as_sampler
+from amc_jax.plumbing.content import Content
+from amc_jax.protocols import Env, OwnLoop, Policy, Sampler
 from amc_jax.search.context import SearchContext
-from amc_jax.search.copies import EnvPool
 from amc_jax.search.filter import Filter
 from amc_jax.search.particle import Particle
 from amc_jax.search.settings import Settings
+from amc_jax.search.setup import Setup
 from amc_jax.trajectory import Trajectory
+
+_OVERLAPPING = 4
+_NOT_REPLAYED = "One episode ran. The environment sets replayable = False, so nothing was repeated."
+_OWN_GENERATOR = (
+    "reset uses the global generator of `random` or NumPy, which all copies share. Give each its "
+    "own, such as random.Random(task)."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,12 +34,13 @@ class EnvCheck:
     """What `check_env` found. True if it found no problem."""
 
     problems: tuple[str, ...]
+    verdict: str = "Replays repeat, and copies are independent."
 
     def __bool__(self) -> bool:
         return not self.problems
 
     def __str__(self) -> str:
-        return "\n".join(self.problems) or "Replays repeat, and copies are independent."
+        return "\n".join(self.problems) or self.verdict
 
 
 def check_env(
@@ -40,24 +52,18 @@ def check_env(
     episodes: int = 3,
 ) -> EnvCheck:
     """Plays a few episodes with `policy`, then repeats them alone, side by side and in forks."""
-    return concurrency.run(check(EnvPool(make_env), as_sampler(policy), task, max_steps, episodes))
+    return concurrency.run(check(Setup.of(make_env, policy).on(task), max_steps, episodes))
 
 
-async def check(
-    envs: EnvPool,
-    sampler: Sampler,
-    task: Any,
-    max_steps: int,
-    episodes: int,
-    system_prompt: str | None = None,
-) -> EnvCheck:
-    problems = []
+async def check(setup: Setup, max_steps: int, episodes: int) -> EnvCheck:
+    problems: list[str] = []
     for seed in range(episodes):
-        settings = Settings(particles=1, max_steps=max_steps)
+        search = Filter(setup, None, Settings(particles=1, max_steps=max_steps), seed)
         try:
-            search = Filter(envs, sampler, None, settings, seed, system_prompt)
-            played = (await search.run(task)).best
-            if problem := await _first_problem(search.context, played):
+            played = (await search.run()).best
+            if not search.population.replayable:
+                return EnvCheck(tuple(problems), _NOT_REPLAYED)
+            if problem := await _first_problem(search.population.context, played):
                 problems.append(problem)
         except CopyError as error:
             if isinstance(error.cause, InputError):
@@ -72,11 +78,14 @@ async def _first_problem(context: SearchContext, played: Trajectory) -> str | No
     opened: list[Particle] = []
 
     async def start() -> Particle:
-        opened.append(await Particle.start(context, played.task))
+        opened.append(await Particle.start(context))
         return opened[-1]
 
     try:
+        random.random(), np.random.random()  # A reset may leave them just as the last one did.
+        before = _global_randomness()
         first = await start()
+        draws_globally = before != _global_randomness()
         if isinstance(first.env, OwnLoop) and (
             note := await _unsteady([first, await start()], played)
         ):
@@ -85,8 +94,16 @@ async def _first_problem(context: SearchContext, played: Trajectory) -> str | No
             [await start() if isinstance(first.env, OwnLoop) else first], played
         ):
             return f"Replay is not deterministic: {difference}. Seed all randomness from the task."
-        if difference := await _follow([await start(), await start()], played):
+        in_turn = [await start(), await start()]
+        agreed = _agreed_attributes(in_turn) if draws_globally else set()
+        if difference := await _follow(in_turn, played):
             return f"Two environments share state: {difference}. Keep state in the instance."
+        together = await concurrency.gather(start() for _ in range(_OVERLAPPING))
+        unlike = [name for name, _ in agreed and agreed - _agreed_attributes(together)]
+        hidden = f"their attribute {min(unlike)!r} differs" if unlike else None
+        if difference := hidden or await _follow(together, played):
+            fix = _OWN_GENERATOR if draws_globally else "Keep state in the instance."
+            return f"Environments that are reset at the same time share state: {difference}. {fix}"
         parent = await start()
         if hasattr(parent.env, "fork"):
             await _follow([parent], played.until(len(played.steps) // 2))
@@ -96,6 +113,17 @@ async def _first_problem(context: SearchContext, played: Trajectory) -> str | No
         return None
     finally:
         await concurrency.gather(particle.close() for particle in opened)
+
+
+def _global_randomness() -> object:
+    return random.getstate(), Content(np.random.get_state()).digest
+
+
+def _agreed_attributes(particles: list[Particle]) -> set[tuple[str, str | None]]:
+    """Digests of what all hold alike. They show a secret that no episode happened to reveal."""
+    envs = (p.env for p in particles)
+    held = ({} if isinstance(env, OwnLoop) else getattr(env, "__dict__", {}) for env in envs)
+    return set.intersection(*({(k, Content(v).digest) for k, v in one.items()} for one in held))
 
 
 async def _unsteady(twins: list[Particle], played: Trajectory) -> str | None:

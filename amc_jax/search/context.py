@@ -3,14 +3,13 @@
 import asyncio
 import dataclasses
 
-from amc_jax.protocols import Request, Sampler, derive_seed
-from amc_jax.search.copies import EnvPool
+from amc_jax.protocols import Request, derive_seed
+from amc_jax.search.setup import Setup
 
 
 class SearchContext:
-    def __init__(self, envs: EnvPool, sampler: Sampler, seed: int) -> None:
-        self.envs = envs
-        self.sampler = sampler
+    def __init__(self, setup: Setup, seed: int) -> None:
+        self.setup = setup
         self._seed = seed
         self._asides: dict[int, asyncio.Future[list[str]]] = {}
 
@@ -18,7 +17,7 @@ class SearchContext:
         """For an agent's call that is no step. Every copy that makes it gets the same reply."""
         seed = derive_seed(self._seed, "aside", *request.seeds)
         if seed not in self._asides:
-            sampling = self.sampler.sample(dataclasses.replace(request, seeds=(seed,)))
+            sampling = self.setup.sampler.sample(dataclasses.replace(request, seeds=(seed,)))
             self._asides[seed] = asyncio.ensure_future(sampling)
             self._asides[seed].add_done_callback(lambda done: done.cancelled() or done.exception())
         return (await asyncio.shield(self._asides[seed]))[0]

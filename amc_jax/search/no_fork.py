@@ -1,33 +1,23 @@
 """Steering in an environment that cannot be copied: propose several actions, execute one."""
 
-from typing import Any
-
 import numpy as np
 
-from amc_jax.protocols import Sampler, Value, derive_seed
+from amc_jax.protocols import Value, derive_seed
 from amc_jax.search.context import SearchContext
-from amc_jax.search.copies import EnvPool
 from amc_jax.search.particle import Particle
 from amc_jax.search.result import Check, Result
 from amc_jax.search.settings import Settings
+from amc_jax.search.setup import Setup
 from amc_jax.search.weights import count_shortened, predict, weigh_and_draw
 from amc_jax.trajectory import Step
 
 VOTE_POWER = 4.0
 
 
-async def choose_actions(
-    envs: EnvPool,
-    sampler: Sampler,
-    value: Value,
-    settings: Settings,
-    seed: int,
-    task: Any,
-    system_prompt: str | None = None,
-) -> Result:
+async def choose_actions(setup: Setup, value: Value, settings: Settings, seed: int) -> Result:
     """Draws `settings.particles` replies a step. The environment is made and reset once."""
-    context = SearchContext(envs, sampler, seed)
-    particle = await Particle.start(context, task)
+    context, sampler, system_prompt = SearchContext(setup, seed), setup.sampler, setup.system_prompt
+    particle = await Particle.start(context)
     if system_prompt is None:
         system_prompt = getattr(particle.env, "system_prompt", "")
     checks: list[Check] = []

@@ -9,11 +9,16 @@ from typing import Any
 import numpy as np
 
 from amc_jax import chats, react, replies
-from amc_jax.errors import CopyError, InputError
-from amc_jax.protocols import OwnLoop, Request
+from amc_jax.errors import CopyError, InputError, require
+from amc_jax.protocols import OwnLoop, Request, is_replayable
 from amc_jax.search.context import SearchContext
 from amc_jax.search.copies import Copy
 from amc_jax.trajectory import Step, Trajectory
+
+CANNOT_FORK = (
+    "The environment sets replayable = False, so it cannot be forked. Use a Solver, "
+    "steer_without_forking, or the methods retry, best_of_n or no_fork."
+)
 
 
 class Particle:
@@ -33,8 +38,8 @@ class Particle:
         return self._copy and self._copy.env
 
     @classmethod
-    async def start(cls, context: SearchContext, task: Any) -> "Particle":
-        particle = cls(context, Trajectory(task, ""))
+    async def start(cls, context: SearchContext) -> "Particle":
+        particle = cls(context, Trajectory(context.setup.task.original, ""))
         try:
             await particle.replay()
         except BaseException:
@@ -56,11 +61,15 @@ class Particle:
 
         The trajectory becomes what really happened, so it always matches the environment.
         """
-        expected = self.trajectory
-        self._copy = await self._context.envs.open()
+        expected, setup = self.trajectory, self._context.setup
+        self._copy = await setup.envs.open()
+        if not is_replayable(self.env):
+            require(not expected.steps, CANNOT_FORK)
+            if setup.before_real_effects:
+                await setup.before_real_effects()
         if isinstance(self.env, OwnLoop):
-            self.env.attach(self._context.ask, self._context.sampler.model, self._order)
-        instruction = await self._call("reset", expected.task)
+            self.env.attach(self._context.ask, setup.sampler.model, self._order)
+        instruction = await self._call("reset", setup.task.copy())
         if not isinstance(instruction, str):
             raise _broken(
                 f"reset(task) must return text, not {type(instruction).__name__}. "
@@ -86,9 +95,9 @@ class Particle:
         try:
             parse = getattr(self.env, "parse_action", replies.parse_action)
             action = action or parse(replies.spoken(str(reply))) or ""
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise CopyError("parse_action", error) from error
-        self._context.envs.note(reply, action)
+        self._context.setup.envs.note(reply, action)
         return action
 
     async def execute(self, reply: str, action: str) -> None:

@@ -42,7 +42,7 @@ class Result:
     """The outcome of one search.
 
     Attributes:
-      best: The answer: the highest reward, or the highest weight if rewards are hidden.
+      best: The answer: the highest reward, or the highest final value if rewards are hidden.
       trajectories: [M] The N final particles. Search mode adds those that finished earlier.
       weights: [M] They sum to 1. In search mode they only rank the trajectories.
       checks: The population at each step where weights were computed.
@@ -54,6 +54,7 @@ class Result:
       shortened: Observations that were too long for the value model, and lost their middle.
       failures: The traceback of each copy of the environment that failed and was dropped.
       approach: From a `Solver`: what it did on this task, and why.
+      stored: From a `Solver`: whether it comes from the folder, with no new attempt.
     """
 
     best: Trajectory
@@ -68,3 +69,4 @@ class Result:
     shortened: int = 0
     failures: tuple[str, ...] = dataclasses.field(default=(), repr=False)
     approach: str = ""
+    stored: bool = False

@@ -19,6 +19,8 @@ class Settings:
 
     Attributes:
       stop_early: End the search at the first step where a particle has the top reward.
+      pick_by_weight: With hidden rewards, answer as the paper does: by the last weight, which holds
+        only the change since the last resampling, and not by the final value.
     """
 
     particles: int = 15
@@ -32,6 +34,7 @@ class Settings:
     hedge: float = 0.0
     hidden_rewards: bool = False
     stop_early: bool = False
+    pick_by_weight: bool = False
 
     def __post_init__(self) -> None:
         require(

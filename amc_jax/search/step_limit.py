@@ -25,7 +25,7 @@ class Cuts:
             for reward, turns, done in zip(
                 episode["rewards"], episode["turns"], episode["done"], strict=True
             )
-            if (done or turns >= max_steps) and not reaches(reward, max_reward)
+            if (done or turns >= max_steps) and not reaches(reward, max_reward, done)
         ]
         return cls(len(ends), sum(ends))
 

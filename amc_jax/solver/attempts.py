@@ -1,4 +1,4 @@
-"""Fresh searches on one task, one after another, until one reaches the full score."""
+"""Fresh searches on one task, one after another. One that is lost loses only itself."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,42 +6,47 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax.errors import CopyError
-from amc_jax.protocols import Sampler, Value
-from amc_jax.search.copies import EnvPool
+from amc_jax.errors import CopyError, LostAttempt, TaskError
+from amc_jax.protocols import Value
 from amc_jax.search.filter import Filter
 from amc_jax.search.result import COUNTS, Result
 from amc_jax.search.settings import Settings
-from amc_jax.trajectory import Trajectory, best_of, reaches
+from amc_jax.search.setup import Setup
+from amc_jax.store import records
+from amc_jax.store.ledger import EpisodeAccount
+from amc_jax.store.recovery import recovering
+from amc_jax.trajectory import Scoring, Trajectory
 
 
 @dataclasses.dataclass
-class Rounds:
+class Attempts:
     """Attempt k draws what particle k of Best-of-N draws under the same seed.
 
     Attributes:
-      max_reward: Stands in for the environment's own, until the first round has read that.
+      keeps_rounds: Whether to store each finished round, so that a resume need not replay it.
+        Those of an environment that is not replayable are always stored.
+      scoring, replayable: The environment's, once a round has finished.
       used: How many particles the rounds have started.
       taken_over: How many of the calls were made by Best-of-N, and not again.
-      failures: Of the rounds in which no copy of the environment was left.
+      failures: Of the rounds that were lost.
     """
 
-    envs: EnvPool
-    sampler: Sampler
-    task: Any
+    setup: Setup
+    account: EpisodeAccount
     seed: int
     max_steps: int
-    system_prompt: str | None = None
-    max_reward: float | None = None
+    keeps_rounds: bool = False
+    scoring: Scoring = Scoring()
+    replayable: bool = True
     results: list[Result] = dataclasses.field(default_factory=list)
     used: int = 0
     taken_over: int = 0
-    failures: list[CopyError] = dataclasses.field(default_factory=list)
+    failures: list[TaskError] = dataclasses.field(default_factory=list)
     _lost_calls: int = 0
 
     @property
     def solved(self) -> bool:
-        return any(reaches(result.best.total_reward, self.max_reward) for result in self.results)
+        return any(self.scoring.solves(result.best) for result in self.results)
 
     @property
     def calls(self) -> int:
@@ -50,19 +55,35 @@ class Rounds:
     async def search(
         self, value: Value | None, settings: Settings, prefix: Trajectory | None = None
     ) -> None:
-        search = Filter(
-            self.envs, self.sampler, value, settings, self.seed, self.system_prompt, self.used
-        )
-        self.used += settings.particles
+        first_slot, self.used = self.used, self.used + settings.particles
+        name = f"{first_slot}+{settings.particles}"
+        if kept := self.account.recall(f"round-{name}"):
+            self.scoring, self.replayable = Scoring(*kept["scoring"]), kept["replayable"]
+            self.results.append(records.result_from(kept["result"], self.setup.task.original))
+            return
+        searches: list[Filter] = []
+
+        async def play(setup: Setup, seed: int) -> Result:
+            searches.append(Filter(setup, value, settings, seed, first_slot))
+            return await searches[-1].run(prefix)
+
         try:
-            self.results.append(await search.run(self.task, prefix, self.max_reward))
-        except CopyError as error:
-            if not search.dropped_copies:
+            result = await recovering(self.account, name, self.setup, self.seed, play)
+        except TaskError as error:
+            if not self._can_go_on(error, searches):
                 raise
             self.failures.append(error)
-            self._lost_calls += search.calls
-        if search.top_reward is not None:
-            self.max_reward = search.top_reward
+            self._lost_calls += sum(search.population.calls for search in searches[-1:])
+            return
+        population = searches[-1].population
+        self.scoring, self.replayable = population.scoring, population.replayable
+        self.results.append(result)
+        # A win is stored with its episode. A round that lost copies may do better next time.
+        if not self.replayable or (self.keeps_rounds and not (self.solved or result.failures)):
+            kept = {"scoring": self.scoring, "replayable": self.replayable}
+            await self.account.note(
+                f"round-{name}", kept | {"result": records.result_record(result)}
+            )
 
     async def attempt(self, prefix: Trajectory | None = None) -> None:
         settings = Settings(particles=1, max_steps=self.max_steps, stop_early=True)
@@ -81,23 +102,29 @@ class Rounds:
         if not self.results:
             raise self.failures[0]
         trajectories = [t for result in self.results[::-1] for t in result.trajectories]
-        best = best_of(trajectories)
-        weights = np.array([t.total_reward == best.total_reward for t in trajectories], float)
+        best, rank = self.scoring.best(trajectories), self.scoring.rank
+        weights = np.array([rank(t) == rank(best) for t in trajectories], float)
         counts: Any = {name: sum(getattr(r, name) for r in self.results) for name in COUNTS}
         counts |= {"policy_calls": self.calls}
         counts["failures"] = (
-            *(f.traceback for f in self.failures),
+            *(f.traceback if isinstance(f, CopyError) else str(f) for f in self.failures),
             *(f for r in self.results for f in r.failures),
         )
         return Result(
             best, trajectories, weights / weights.sum(), self.results[-1].checks, **counts
         )
 
+    def _can_go_on(self, error: TaskError, searches: list[Filter]) -> bool:
+        if isinstance(error, LostAttempt) or searches[-1].population.failures:
+            return True
+        is_hopeless = isinstance(error, CopyError) and error.is_misuse and not self.results
+        return self.setup.envs.drops_failed and not is_hopeless
+
     async def _take_over(self, known: Trajectory) -> None:
         """Best-of-N cuts its trajectories short at its first success, so some must be finished."""
         states = (known.until(step) for step in range(1, len(known.steps) + 1))
-        won = next((s for s in states if reaches(s.total_reward, self.max_reward)), None)
-        known = won or known
+        won = next(filter(self.scoring.solves, states), None)
+        known, before = won or known, len(self.results)
         if won or known.done or len(known.steps) >= self.max_steps:
             self.results.append(
                 Result(known, [known], np.ones(1), step_limits=int(known.hit_limit(self.max_steps)))
@@ -105,7 +132,7 @@ class Rounds:
             self.used += 1
         else:
             await self.attempt(known)
-        if not self.results:
+        if len(self.results) == before:
             return
         actions, last = known.actions[: self.max_steps], self.results[-1]
         self.taken_over += len(actions)

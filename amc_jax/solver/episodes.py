@@ -1,113 +1,134 @@
-"""A solver's run folder. It has the files of any run, so `report` and `train` read it too."""
+"""Which episode a request means, and which episodes are running or have been answered.
 
+The nth time that a process asks for a task is that task's nth slot, so a program that is run again
+gets each of its results back. A slot's episodes are numbered, and the newest finished one counts.
+"""
+
+import asyncio
+import collections
 import contextlib
-import functools
-import os
+import dataclasses
 import threading
-from collections.abc import Callable, Iterator
-from pathlib import Path
+import time
+import uuid
+import weakref
+from collections.abc import AsyncIterator
 from typing import Any
 
-from amc_jax.config.schema import Budget
 from amc_jax.errors import require
-from amc_jax.store import records
-from amc_jax.store.folder import SOLVER, RunFolder
-from amc_jax.store.ledger import Ledger
-from amc_jax.store.log import Log, index_log, record_at
+from amc_jax.plumbing.content import Content, Snapshot, digest_of
+from amc_jax.protocols import derive_seed
+from amc_jax.solver.identity import is_told_by_its_text, label_of
+from amc_jax.solver.journal import Journal
 
-_ROW = "auto"
+_WINDING_DOWN_PATIENCE = 10.0
+_ALL: "weakref.WeakSet[Episodes]" = weakref.WeakSet()  # Of this process.
+_ALL_LOCK = threading.Lock()
+
+
+@dataclasses.dataclass
+class Episode:
+    """Attributes:
+
+    name: As `identity/slot/number`. Its replies and its record are stored under it.
+    label: The task in words.
+    stream: Seeds its samples.
+    others: How many other episodes were running when it began.
+    record: Its outcome, once it has one. It is there at once if the folder has it.
+    """
+
+    name: str
+    label: str
+    stream: int
+    others: int = 0
+    record: dict[str, Any] | None = None
 
 
 class Episodes:
-    """Without a folder, it keeps nothing. It locks its folder only while a task is running."""
+    """Threads and event loops may share it."""
 
-    def __init__(self, folder: str | os.PathLike[str] | None, settings: dict[str, Any]) -> None:
-        self._folder = None if folder is None else RunFolder(Path(folder).resolve())
-        self._settings = settings
-        self._offsets: dict[str, int] = {}
-        self._users = 0
+    def __init__(self, journal: Journal, seed: int) -> None:
+        self._journal = journal
+        self._seed = seed
         self._lock = threading.Lock()
-        self._held = contextlib.ExitStack()
-        self._sizes_left: list[int] = []
-        self._max_reward: float | None = None
-        self.ledger = Ledger(None, Budget(), ())
-        self.models = self._folder.learned(_ROW, 0) if self._folder else None
+        self._asked: collections.Counter[str] = collections.Counter()
+        self._unanswered: dict[str, list[int]] = {}
+        self._running: dict[str, asyncio.Task[Any]] = {}
+        self._secret = uuid.uuid4().hex
+        with _ALL_LOCK:
+            _ALL.add(self)
+        if not self._is_winding_down(""):
+            with journal.held():  # Refuses a wrong folder now, and not at the first task.
+                pass
 
-    @contextlib.contextmanager
-    def locked(self) -> Iterator[bool]:
-        """Yields whether another process has written to the folder since it was last held."""
-        with self._lock:
-            changed = False
-            if self._folder and not self._users:
-                self._held.enter_context(self._folder.locked())
-                changed = self._sizes() != self._sizes_left
-            self._users += 1
-        try:
-            yield changed
-        finally:
+    @contextlib.asynccontextmanager
+    async def open(self, task: Snapshot, key: Any, fresh: bool) -> AsyncIterator[Episode]:
+        """Holds the folder. If the episode ends without a whole record, its slot is asked again."""
+        label = label_of(task)
+        known_by = task.content.digest if key is None else _digest_of_key(key)
+        identity = digest_of([self._journal.settings, known_by or self._secret + label])
+        deadline = time.monotonic() + _WINDING_DOWN_PATIENCE
+        while self._is_winding_down(identity) and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
+        # A task that cannot be recognised gets a new slot each time, and never resumes another's.
+        is_counted = key is None and not (fresh and known_by)
+        with self._journal.held():
             with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._sizes_left = self._sizes()
-                    self._held.close()
+                slot = self._next_slot(identity) if is_counted else 1
+            episode = None
+            try:
+                with self._lock:
+                    episode = self._episode(identity, slot, label, task, key, fresh)
+                yield episode
+            finally:
+                with self._lock:
+                    is_whole = episode and episode.record and not episode.record.get("incomplete")
+                    if episode:
+                        self._running.pop(episode.name, None)
+                    if is_counted and known_by and not is_whole:
+                        self._unanswered.setdefault(identity, []).append(slot)
 
-    def reopen(self) -> list[tuple[dict[str, Any], Callable[[], dict[str, Any]]]]:
-        """The `auto` notes of each stored episode, and a way to load all of it."""
-        if (folder := self._folder) is None:
-            return []
-        stages = folder.stages()
-        require(
-            SOLVER in stages or not stages,
-            f"{folder.path} belongs to a run of the commands. Give the solver a folder of its own.",
+    def _next_slot(self, identity: str) -> int:
+        if slots := self._unanswered.pop(identity, None):
+            first, *rest = sorted(slots)
+            if rest:
+                self._unanswered[identity] = rest
+            return first
+        self._asked[identity] += 1
+        return self._asked[identity]
+
+    def _episode(
+        self, identity: str, slot: int, label: str, task: Snapshot, key: Any, fresh: bool
+    ) -> Episode:
+        journal, slot_name = self._journal, f"{identity}/{slot}"
+        title = label + f" (time {slot})" * (slot > 1)
+        if key is None and is_told_by_its_text(task):
+            journal.adopt(title, slot_name)
+        number, record = journal.newest(slot_name)
+        if record and not fresh and not record.get("incomplete"):
+            return Episode("", label, 0, record=record)
+        number += bool(record and (fresh or not record.get("incomplete")))
+        while (name := f"{slot_name}/{number}") in self._running:
+            number += 1
+        running = asyncio.current_task()
+        assert running
+        self._running[name] = running
+        more = () if key is None and not number else (key is not None and identity, number)
+        stream = derive_seed("evaluate", self._seed, title, *more)
+        return Episode(name, label, stream, len(self._running) - 1)
+
+    def _is_winding_down(self, identity: str) -> bool:
+        """Whether a cancelled episode still holds this task or, in another solver, the folder."""
+        with _ALL_LOCK:
+            sharing = [e for e in _ALL if e is self or self._journal.shares_folder(e._journal)]
+        return any(
+            task.cancelling() and (other is not self or name.startswith(identity))
+            for other in sharing
+            for name, task in list(other._running.items())
         )
-        stored: list[tuple[dict[str, Any], Callable[[], dict[str, Any]]]] = []
-        for offset, record in index_log(folder.episodes, records.EPISODE_VERSION):
-            self._offsets[self.episode(record["task"])] = offset
-            stored.append((record["auto"], functools.partial(record_at, folder.episodes, offset)))
-        folder.claim(SOLVER, self._settings, has_results=bool(stored))
-        row = {"method": _ROW, "policy.function": "", "subsets": []}
-        row |= {"policy.model": self._settings["policy.model"]}
-        folder.claim(f"row:{_ROW}", row | {"search.particles": self._settings["attempts"]}, False)
-        self.ledger = Ledger(folder.replies, Budget(), _AllBut(self._offsets))
-        self._log = Log(folder.episodes)
-        return stored
-
-    def episode(self, name: str) -> str:
-        return records.episode_name(_ROW, 0, name)
-
-    def finished(self, name: str) -> dict[str, Any] | None:
-        offset = self._offsets.get(self.episode(name))
-        return (
-            record_at(self._folder.episodes, offset)
-            if self._folder and offset is not None
-            else None
-        )
-
-    async def store(
-        self, name: str, outcome: dict[str, Any], max_reward: float | None
-    ) -> Callable[[], dict[str, Any]]:
-        """Returns a way to load the record again."""
-        record = records.episode_record(_ROW, 0, name, outcome)
-        load: Callable[[], dict[str, Any]] = record.copy
-        if self._folder:
-            with self._lock:
-                if max_reward != self._max_reward:
-                    self._max_reward = max_reward
-                    plan = {"tasks": [], "seeds": 1, "max_reward": max_reward}
-                    self._folder.claim("evaluate", plan, has_results=False)
-            offset = self._offsets[self.episode(name)] = await self._log.append(record)
-            load = functools.partial(record_at, self._folder.episodes, offset)
-        await self.ledger.close_episode(self.episode(name))
-        return load
-
-    def _sizes(self) -> list[int]:
-        logs = (self._folder.episodes, self._folder.replies) if self._folder else ()
-        return [path.stat().st_size for path in logs if path.exists()]
 
 
-class _AllBut:
-    def __init__(self, names: dict[str, int]) -> None:
-        self._names = names
-
-    def __contains__(self, name: object) -> bool:
-        return name not in self._names
+def _digest_of_key(key: Any) -> str:
+    digest = Content(("key", key)).digest
+    require(digest, f"A key must be plain data, such as a text or a number, not {key!r:.80}.")
+    return str(digest)

@@ -1,60 +1,115 @@
-"""One fit of the linear model. It is made when first needed, and kept in the run folder."""
+"""Fits the linear model. It is a cache: if it cannot be fitted, saved or read, tasks go on."""
 
 import collections
+import contextlib
+import dataclasses
 import shutil
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+from amc_jax.plumbing import reporting
 from amc_jax.protocols import derive_seed
+from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.training import linear
 from amc_jax.training.pairs import has_pairs
 from amc_jax.trajectory import Trajectory
 from amc_jax.value import checkpoint
 from amc_jax.value.linear import LinearCheckpoint
 
-TrainingGroup = Callable[
-    [], Sequence[Trajectory]
-]  # Loads one task's better and worse trajectories.
-
-_MAX_STEPS = 60_000
-_KEPT_FITS = 4
+TrainingGroup = Callable[[], Sequence[Trajectory]]  # Loads better and worse attempts at one task.
 
 
-def groups_from(trajectories: Iterable[Trajectory]) -> list[TrainingGroup]:
+def groups_from(trajectories: Iterable[Trajectory]) -> dict[str, TrainingGroup]:
+    """By task, in an order of which the last few hundred are a fair sample."""
     by_task = collections.defaultdict(list)
     for trajectory in trajectories:
         by_task[str(trajectory.task)].append(trajectory)
-    ordered = sorted(by_task, key=derive_seed)  # Only the last few hundred are kept.
-    return [by_task[task].copy for task in ordered if has_pairs(by_task[task])]
+    ordered = sorted(by_task, key=derive_seed)
+    return {task: by_task[task].copy for task in ordered if has_pairs(by_task[task])}
 
 
+class Model(NamedTuple):
+    name: str
+    checkpoint: LinearCheckpoint
+
+
+@dataclasses.dataclass
 class Fit:
-    def __init__(self, lessons: Sequence[TrainingGroup], folder: Path | None) -> None:
-        self._lessons = lessons
+    """A fit that is due. It is made when a task first needs it, and then lets go of its `tasks`."""
+
+    name: str
+    tasks: Sequence[Sequence[TrainingGroup]]
+    model: Model | None = None
+
+
+class Models:
+    """Makes one fit at a time, and keeps the newest in a folder."""
+
+    def __init__(
+        self, folder: Path | None, suffix: str = "", in_use: Callable[[], Container[str]] = set
+    ) -> None:
+        """`suffix` tells apart the fits of other logs. The models `in_use` are never deleted."""
         self._folder = folder
-        self._model: LinearCheckpoint | None = None
-        self._lock = threading.Lock()
+        self._suffix = suffix
+        self._in_use = in_use
+        self._newest: Model | None = None
+        self._fitting = threading.Lock()
 
-    def model(self) -> LinearCheckpoint | None:
-        with self._lock:
-            if self._lessons:
-                stored = self._folder and (self._folder / checkpoint.CARD).exists()
-                self._model = (
-                    LinearCheckpoint.read(self._folder) if self._folder and stored else self._fit()
-                )
-                self._lessons = ()
-            return self._model
+    def made(self, fit: Fit, wait: bool) -> Model | None:
+        """Unless it may `wait` for another task's fit, it gives the newest model that is ready."""
+        if not fit.tasks:
+            return fit.model
+        if not self._fitting.acquire(blocking=wait):
+            return self._newest or next(filter(None, map(self.named, self._stored()[::-1])), None)
+        try:
+            if fit.tasks:
+                name = fit.name + self._suffix
+                fit.model = self._newest = self.named(name) or self._fitted(name, fit)
+                fit.tasks = ()
+            return fit.model
+        finally:
+            self._fitting.release()
 
-    def _fit(self) -> LinearCheckpoint | None:
-        tasks, steps = [], 0
-        for lesson in reversed(self._lessons):
-            if steps < _MAX_STEPS:
-                tasks.append(lesson())
-                steps += sum(len(trajectory.steps) for trajectory in tasks[-1])
-        fitted = linear.fit(tasks[::-1], cautious=False)  # Real outcomes will judge it.
-        if fitted and self._folder:
-            fitted.model.save(self._folder)
-            for older in sorted(self._folder.parent.iterdir())[:-_KEPT_FITS]:
-                shutil.rmtree(older, ignore_errors=True)
-        return fitted.model if fitted else None
+    def named(self, name: str) -> Model | None:
+        if (newest := self._newest) and newest.name == name:
+            return newest
+        with _warning_if_it_fails("read"):
+            if self._folder and (self._folder / name / checkpoint.CARD).exists():
+                return Model(name, LinearCheckpoint.read(self._folder / name))
+        return None
+
+    def _fitted(self, name: str, fit: Fit) -> Model | None:
+        model = self._newest
+        with _warning_if_it_fails("fitted"):
+            fitted = linear.fit(_loaded(fit.tasks), cautious=False)  # Real outcomes will judge it.
+            model = Model(name, fitted.model) if fitted else None
+            if model and self._folder:
+                with _warning_if_it_fails("saved"):
+                    model.checkpoint.save(self._folder / name)
+                    for older in self._stored()[: -THRESHOLDS.kept_fits]:
+                        if older != name and older not in self._in_use():
+                            shutil.rmtree(self._folder / older, ignore_errors=True)
+        return model
+
+    def _stored(self) -> list[str]:
+        return sorted(path.name for path in self._folder.glob("*")) if self._folder else []
+
+
+def _loaded(tasks: Sequence[Sequence[TrainingGroup]]) -> list[list[Trajectory]]:
+    """All of a task's episodes are one entry, so that no task is on both sides of a fold."""
+    loaded, steps = [], 0
+    for groups in reversed(tasks):
+        if steps < THRESHOLDS.fitted_steps:
+            loaded.append([trajectory for group in groups for trajectory in group()])
+            steps += sum(len(trajectory.steps) for trajectory in loaded[-1])
+    return loaded[::-1]
+
+
+@contextlib.contextmanager
+def _warning_if_it_fails(done: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        reporting.warn(f"A value model could not be {done}, and the tasks go on: {error!r:.300}")

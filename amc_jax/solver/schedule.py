@@ -1,4 +1,4 @@
-"""Lets tasks overlap, while each one's plan depends only on its place in the order."""
+"""Feeds finished tasks to the learner, and gives each new task its plan."""
 
 import asyncio
 import concurrent.futures
@@ -9,8 +9,9 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from amc_jax.plumbing import concurrency
-from amc_jax.solver.rounds import Plan
-from amc_jax.solver.strategy import Learner
+from amc_jax.solver.plan import Kind, Plan
+from amc_jax.solver.strategy import Finished, Learner
+from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store import records
 from amc_jax.trajectory import Trajectory
 
@@ -19,33 +20,34 @@ _log = logging.getLogger(__name__)
 Loader = Callable[[], dict[str, Any]]  # Gives an episode's whole record.
 
 
-def overlap(index: int) -> int:
-    """Task `index` learns from all tasks but this many before it, which may still be running."""
-    return min(3 + index // 32, 255)
+def known_before(index: int) -> int:
+    """How many tasks the one at `index` learns from. The later ones may still be running."""
+    lag = THRESHOLDS.least_lag + index // THRESHOLDS.tasks_per_lag
+    return index - min(lag, THRESHOLDS.most_lag)
 
 
 class Schedule:
-    """Ask for plans in the order of the tasks. Threads and event loops may share it."""
+    """Threads and event loops may share it.
+
+    A command knows each task's place, and uses `finish` and `plan`, which waits for earlier tasks.
+    A solver uses `append` and `plan_now`. Where tasks do not overlap, both give the same plans.
+    """
 
     def __init__(self, learner: Learner, name: str = "auto") -> None:
         self._learner = learner
         self._name = name
-        self._finished: dict[int, tuple[dict[str, Any] | None, Loader]] = {}
+        self._finished: dict[int, Finished | None] = {}
         self._waiting: list[tuple[int, concurrent.futures.Future[Callable[[], Plan]]]] = []
         self._lock = threading.Lock()
-        self._said, self._said_at = "", -1
+        self._said: Kind | None = None
+        self._said_at = -1
 
-    def finish(self, index: int, notes: dict[str, Any] | None, load: Loader = dict) -> None:
-        """`notes` is the record's `auto` part, or None for a task that failed."""
+    def finish(self, index: int, record: dict[str, Any], load: Loader) -> None:
+        """The record may be that of a failure."""
         with self._lock:
             if index >= self._learner.tasks:
-                self._finished[index] = notes, load
+                self._finished[index] = _finished_task(record, load)
                 self._serve()
-
-    def reopen(self, index: int) -> bool:
-        """Whether a failed task can still take its old place. If so, later ones wait for it."""
-        with self._lock:
-            return self._finished.pop(index, None) is not None
 
     def plan(self, index: int) -> Awaitable[Plan]:
         """Takes its place in the queue at once, and not when it is awaited."""
@@ -61,25 +63,47 @@ class Schedule:
 
         return planned()
 
-    def announce(self, index: int, approach: str) -> None:
+    def append(self, record: dict[str, Any], load: Loader) -> None:
+        with self._lock:
+            self._finished[self._count] = _finished_task(record, load)
+            self._learn_for(self._count)
+
+    async def plan_now(self, running: int) -> tuple[int, Plan]:
+        """The next task's place and plan, from the tasks that have finished."""
+        with self._lock:
+            self._learn_for(index := self._count + running)
+            planner = self._learner.planner(index, wait=False)
+        return index, await concurrency.call(planner, patient=False)
+
+    def announce(self, index: int, notes: dict[str, Any]) -> None:
         """Logs a change of approach. A task that is retried only for comparison is none."""
-        kind = " ".join(approach.split()[:3])
-        if kind != self._said and index > self._said_at and not kind.startswith("retrying, as"):
+        kind = Kind[notes["kind"]]
+        if kind is not self._said and kind is not Kind.CONTROL and index > self._said_at:
             self._said, self._said_at = kind, index
-            _log.info("%s, from task %d: %s.", self._name, index + 1, approach)
+            _log.info("%s, from task %d: %s.", self._name, index + 1, notes["approach"])
+
+    @property
+    def _count(self) -> int:
+        return self._learner.tasks + len(self._finished)
+
+    def _learn_for(self, index: int) -> bool:
+        """Whether all the tasks that `index` learns from have finished."""
+        learner = self._learner
+        while learner.tasks < known_before(index) and learner.tasks in self._finished:
+            learner.absorb(self._finished.pop(learner.tasks))
+        return learner.tasks >= known_before(index)
 
     def _serve(self) -> None:
-        learner = self._learner
-        while self._waiting:
-            index, planner = self._waiting[0]
-            if learner.tasks >= index - overlap(index):
-                planner.set_result(learner.planner(self._waiting.pop(0)[0]))
-            elif learner.tasks in self._finished:
-                notes, load = self._finished.pop(learner.tasks)
-                learner.absorb(notes, functools.partial(_loaded_lesson, load))
-            else:
-                return
+        while self._waiting and self._learn_for(self._waiting[0][0]):
+            index, planner = self._waiting.pop(0)
+            planner.set_result(self._learner.planner(index, wait=True))
 
 
-def _loaded_lesson(load: Loader) -> list[Trajectory]:
+def _finished_task(record: dict[str, Any], load: Loader) -> Finished | None:
+    if "auto" not in record:
+        return None
+    return Finished(records.task_of(record), record["auto"], functools.partial(_group, load))
+
+
+def _group(load: Loader) -> list[Trajectory]:
     return records.training_group_in(load())

@@ -1,9 +1,6 @@
 """The method `auto` for one task at a time, in place of a retry loop."""
 
-import collections
-import contextlib
 import dataclasses
-import functools
 import numbers
 import os
 import threading
@@ -13,38 +10,44 @@ from typing import Any
 from amc_jax.errors import require
 from amc_jax.logs.reading import Paths, read_logs
 from amc_jax.plumbing import concurrency, reporting
+from amc_jax.plumbing.content import digest_of
 from amc_jax.policies.paid import FunctionPolicy
-from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, derive_seed
-from amc_jax.search.api import check_callables, own_errors, warn_of_faults
-from amc_jax.search.copies import EnvPool
+from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, top_reward
+from amc_jax.search.api import own_errors, warn_of_faults
 from amc_jax.search.result import Result
 from amc_jax.search.settings import MAX_PARTICLES, Settings
+from amc_jax.search.setup import Setup
 from amc_jax.search.step_limit import Cuts
-from amc_jax.solver.attempts import Rounds
-from amc_jax.solver.episodes import Episodes
-from amc_jax.solver.model import groups_from
-from amc_jax.solver.rounds import Plan, solve_in_rounds
-from amc_jax.solver.schedule import Schedule, overlap
+from amc_jax.solver.attempts import Attempts
+from amc_jax.solver.episodes import Episode, Episodes
+from amc_jax.solver.identity import describe_environment
+from amc_jax.solver.journal import PLAN, Journal, Stored
+from amc_jax.solver.model import Models, groups_from
+from amc_jax.solver.plan import Plan
+from amc_jax.solver.rounds import solve_in_rounds
+from amc_jax.solver.schedule import Schedule
 from amc_jax.solver.strategy import Learner
 from amc_jax.store import records
 from amc_jax.store.ledger import EpisodeAccount, run_charged
-from amc_jax.store.records import fingerprint
 from amc_jax.trajectory import Rollout, Trajectory
+
+_MAX_REQUESTS = 256  # Of a policy that is a function.
 
 
 class Solver:
-    """Solves tasks as a retry loop does, and learns from those attempts to solve more.
+    """Solves tasks as a retry loop does, and learns from those attempts to steer.
 
-    It starts by retrying. Once a linear model of the attempts beats chance, it steers with that
-    model, for as long as steering beats retrying. Results depend on the seed and on the order in
-    which tasks are asked, never on timing. Threads and coroutines may share one solver.
+    It starts by retrying. Once a linear model of the attempts shows skill on held-out tasks, it
+    steers with that model, for as long as steering beats retrying. Threads and coroutines may share
+    one solver, and no task waits for another. For tasks that are asked one after another, results
+    depend only on the seed and the order.
 
     Args:
       make_env, policy, max_steps, system_prompt, env_timeout: As for `steer`. Steering forks the
-        environment, so actions are executed again.
+        environment, so actions are executed again, unless it sets `replayable = False`.
       folder: Keeps every reply, result and model. A solver on the same folder goes on from there,
-        and returns the stored result for a task that was solved before.
-      attempts: A task gets no more calls than this many failed attempts take.
+        and returns the stored result for a task that was solved before with the same settings.
+      attempts: A task gets about as many calls as this many failed attempts at it take.
       logs: Earlier attempts to start from: what `read_logs` takes, or what it returns.
       max_reward: The total reward of a solved task, if the environment has no `max_reward`.
     """
@@ -63,147 +66,138 @@ class Solver:
         system_prompt: str | None = None,
         env_timeout: float = DEFAULT_TIMEOUT,
     ) -> None:
-        check_callables(make_env, policy)
+        self._setup = Setup.of(
+            make_env, policy, system_prompt, max_reward, timeout=env_timeout, drops_failed=True
+        )
+        if not isinstance(policy, Sampler):
+            self._setup = self._setup.asking(FunctionPolicy(policy, _MAX_REQUESTS))
         require(
             isinstance(attempts, numbers.Integral) and 1 <= attempts <= MAX_PARTICLES,
             f"attempts must be a whole number from 1 to {MAX_PARTICLES:,}, not {attempts!r}.",
         )
         Settings(max_steps=max_steps)
-        self._sampler = policy if isinstance(policy, Sampler) else FunctionPolicy(policy, 256)
-        self._rounds = functools.partial(
-            Rounds,
-            EnvPool(make_env, env_timeout, drops_failed=True),
-            max_steps=max_steps,
-            system_prompt=system_prompt,
-            max_reward=max_reward,
-        )
+        self._attempts, self._max_steps = int(attempts), int(max_steps)
         logged = _trajectories(logs)
-        self._earlier = groups_from(logged)
-        self._attempts = attempts
-        self._seed = seed
-        self._max_steps = max_steps
-        self._cuts, self._has_advised = Cuts(), False
-        self._journal = Episodes(
-            folder,
-            {
-                "attempts": int(attempts),
-                "max_steps": int(max_steps),
-                "seed": int(seed),
-                "logs": fingerprint([Rollout(trajectory) for trajectory in logged]),
-                "policy.model": self._sampler.model or "your own",
-            },
-        )
-        self._asked: collections.Counter[str] = collections.Counter()
-        self._lock = threading.Lock()
+        self._logged = groups_from(logged)
+        self._logs_digest = digest_of([records.fingerprint([Rollout(t) for t in logged])])
         self._status = "retrying, since no task has been tried"
-        with self._journal.locked():
-            self._restore()
+        self._lock = threading.Lock()
+        self._cuts, self._has_advised = Cuts(), False
+        sampler = self._setup.sampler
+        fixed: dict[str, Any] = {
+            "attempts": self._attempts,
+            "max_steps": self._max_steps,
+            "seed": int(seed),
+            "policy.model": sampler.model or "your own",
+        }
+        acting = {
+            "environment": folder is not None and describe_environment(make_env),
+            "system_prompt": system_prompt,
+            "max_reward": None if max_reward is None else top_reward(None, max_reward),
+            **{f"policy.{name}": value for name, value in sampler.settings.items()},
+        }
+        self._journal = Journal(folder, fixed, acting, self._learn_from)
+        self._episodes = Episodes(self._journal, seed)
 
     @property
     def status(self) -> str:
         """What it did on the latest task, and why; and whether the step limit holds it back."""
         return ". ".join(filter(None, [self._status, self._advice]))
 
+    def solve(self, task: Any = None, key: Any = None, fresh: bool = False) -> Result:
+        """The attempts at `task`. `result.best` is the answer.
+
+        Args:
+          key: Plain data that names the task in the folder, in place of its content.
+          fresh: Solve it again, even if the folder has a result.
+        """
+        return concurrency.run(self._solve(task, key, fresh))
+
+    @concurrency.cancelled_at_once
+    async def solve_async(self, task: Any = None, key: Any = None, fresh: bool = False) -> Result:
+        """As `solve`. If it is cancelled, the replies in flight are stored in the background."""
+        return await self._solve(task, key, fresh)
+
+    async def _solve(self, task: Any, key: Any, fresh: bool) -> Result:
+        setup = self._setup.on(task)
+        async with self._episodes.open(setup.task, key, fresh) as episode:
+            is_stored = episode.record is not None
+            record = episode.record or await self._run(episode, setup)
+        notes = record["auto"]
+        self._status = notes["approach"]
+        result = records.result_from(record, task)
+        warn_of_faults(result, notes.get("max_reward"))
+        if not is_stored:
+            self._advise(record)
+        elif record.get("content", setup.task.content.digest) != setup.task.content.digest:
+            reporting.warn(f"The key {key!r:.80} was solved for another task. This is its result.")
+        return dataclasses.replace(result, approach=notes["approach"], stored=is_stored)
+
+    async def _run(self, episode: Episode, setup: Setup) -> dict[str, Any]:
+        journal = self._journal
+
+        async def attempt(account: EpisodeAccount) -> dict[str, Any]:
+            index, stream, plan = await self._plan(episode, account)
+            charged = setup.asking(account.charged(setup.sampler))
+            made = Attempts(charged, account, stream, self._max_steps, journal.is_durable)
+            outcome = await solve_in_rounds(made, self._attempts, plan)
+            outcome["auto"]["index"] = index
+            if outcome.get("failures") and not made.solved:
+                outcome["incomplete"] = True  # Asking again makes the attempts that were lost.
+            return outcome | {"content": setup.task.content.digest}
+
+        try:
+            outcome = await run_charged(journal.ledger, episode.name, attempt)
+            if "failure" in outcome:
+                raise outcome["error"]
+        except BaseException:
+            await journal.let_go(episode.name)
+            with own_errors():
+                raise
+        if load := await journal.store(episode.name, episode.label, outcome):
+            self._schedule.append(outcome | {"task": episode.label, "episode": episode.name}, load)
+        self._schedule.announce(outcome["auto"]["index"], outcome["auto"])
+        await journal.sync()
+        episode.record = outcome
+        return outcome
+
+    async def _plan(self, episode: Episode, account: EpisodeAccount) -> tuple[int, int, Plan]:
+        """Its place, seed and plan. They are stored, so that a resumed task repeats itself."""
+        if kept := account.recall(PLAN):
+            name = kept["plan"]["model"]
+            model = name and await concurrency.call(self._models.named, name, patient=False)
+            if model or not name:
+                return kept["index"], kept["stream"], Plan.from_record(kept["plan"], model)
+        index, plan = await self._schedule.plan_now(episode.others)
+        stream = kept["stream"] if kept else episode.stream
+        if plan.model:
+            self._journal.models_in_use[episode.name] = plan.model.name
+        await account.note(PLAN, {"index": index, "stream": stream, "plan": plan.record()})
+        return index, stream, plan
+
+    def _learn_from(self, stored: Stored) -> None:
+        journal, suffix = self._journal, f"-{self._logs_digest[:8]}" * bool(self._logged)
+        self._models = Models(journal.models, suffix, lambda: set(journal.models_in_use.values()))
+        self._schedule = Schedule(Learner(self._models, self._logged))
+        for record, load in stored:
+            self._schedule.append(record, load)
+
     @property
     def _advice(self) -> str:
         return self._cuts.advice("max_steps", self._max_steps)
 
-    def solve(self, task: Any = None) -> Result:
-        """The attempts at `task`. `result.best` is the answer."""
-        return concurrency.run(self.solve_async(task))
-
-    async def solve_async(self, task: Any = None) -> Result:
-        with contextlib.ExitStack() as stack:
-            with self._lock:
-                if stack.enter_context(self._journal.locked()):
-                    self._restore()
-                name = self._name(task)
-                if (record := self._journal.finished(name)) is None:
-                    index = self._place(name)
-                    plan = self._schedule.plan(index)
-            if record is None:
-                try:
-                    record = await self._run(task, name, index, await plan)
-                except BaseException:
-                    with self._lock:
-                        self._failed[name] = index
-                        self._unanswered[str(task)].append(name)
-                    self._schedule.finish(index, None)
-                    raise
-        self._status = record["auto"]["approach"]
-        result = dataclasses.replace(
-            records.result_from(record, task), approach=record["auto"]["approach"]
-        )
-        warn_of_faults(result)
-        return result
-
-    async def _run(self, task: Any, name: str, index: int, plan: Plan) -> dict[str, Any]:
-        stream = derive_seed("evaluate", self._seed, name)
-        top: list[float | None] = []
-
-        async def attempt(account: EpisodeAccount) -> dict[str, Any]:
-            rounds = self._rounds(account.charged(self._sampler), task, stream)
-            outcome = await solve_in_rounds(rounds, self._attempts, plan)
-            top.append(rounds.max_reward)
-            return outcome
-
-        outcome = await run_charged(self._journal.ledger, self._journal.episode(name), attempt)
-        if "failure" in outcome:
-            with own_errors():
-                raise outcome["error"]
-        if top[-1] is None:
+    def _advise(self, record: dict[str, Any]) -> None:
+        if (max_reward := record["auto"]["max_reward"]) is None:
             reporting.warn(
                 "The environment has no max_reward, so every task takes all its attempts. "
                 "Pass Solver(..., max_reward=1.0) if that is the score of a solved task.",
             )
         with self._lock:
-            self._cuts += Cuts.of(outcome, self._max_steps, top[-1])
+            self._cuts += Cuts.of(record, self._max_steps, max_reward)
             advice = "" if self._has_advised else self._advice
             self._has_advised |= bool(advice)
-        outcome["auto"]["index"] = index
-        load = await self._journal.store(name, outcome, top[-1])
-        self._schedule.finish(index, outcome["auto"], load)
-        self._schedule.announce(index, outcome["auto"]["approach"])
         if advice:
             reporting.warn(advice)
-        return outcome
-
-    def _restore(self) -> None:
-        self._schedule = Schedule(Learner(self._journal.models, self._earlier))
-        self._failed: dict[str, int] = {}
-        self._unanswered: dict[str, list[str]] = collections.defaultdict(list)
-        taken = set()
-        for notes, load in self._journal.reopen():
-            self._schedule.finish(notes["index"], notes, load)
-            taken.add(notes["index"])
-        self._next = max(taken, default=-1) + 1
-        # Tasks that were running when a process died get their places back, if asked in the same
-        # order. Older gaps are tasks that failed.
-        gaps = sorted(set(range(self._next)) - taken)
-        self._gaps = [gap for gap in gaps if gap >= self._next - 1 - overlap(self._next)]
-        for gap in gaps[: len(gaps) - len(self._gaps)]:
-            self._schedule.finish(gap, None)
-
-    def _name(self, task: Any) -> str:
-        """A task that is asked again is a new episode, unless the earlier one failed."""
-        text = str(task)
-        require(
-            self._journal.models is None or " at 0x" not in text,
-            "With a folder, tasks are stored by their str(), which must be the same in every run. "
-            f"Pass an id or plain data, not {text:.80}.",
-        )
-        if self._unanswered.get(text):
-            return self._unanswered[text].pop(0)
-        self._asked[text] += 1
-        return text if self._asked[text] == 1 else f"{text} (time {self._asked[text]})"
-
-    def _place(self, name: str) -> int:
-        if (index := self._failed.pop(name, None)) is not None and self._schedule.reopen(index):
-            return index
-        if self._gaps:
-            return self._gaps.pop(0)
-        self._next += 1
-        return self._next - 1
 
 
 def _trajectories(logs: Any) -> list[Trajectory]:

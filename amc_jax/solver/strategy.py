@@ -3,26 +3,21 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from amc_jax.solver.efficiency import Efficiency, RoundOutcome
-from amc_jax.solver.model import Fit, TrainingGroup
-from amc_jax.solver.rounds import Plan
+from amc_jax.solver.model import Fit, Model, Models, TrainingGroup
+from amc_jax.solver.plan import Kind, Plan, RoundSummary
+from amc_jax.solver.thresholds import THRESHOLDS
 
-_LEAST_LESSONS = 5
-_REMEMBERED_LESSONS = 400  # This bounds the cost of a fit, however many tasks there have been.
-_GROWTH = 0.2  # Fit once the lessons have grown by this share.
-# A model steers once the z-score of its held-out skill passes a bar. The bar rises with the data,
-# since chance gets more tries at it. It is high where steering has failed, or rewards can steer.
-_LOW_BAR, _HIGH_BAR, _BAR_PER_ROOT_LESSON = 1.3, 2.2, 0.36
-# One task in so many is only retried, to keep the comparison alive.
-_CONTROLS, _CONTROLS_ONCE_SAFE = 10, 20
-_SAFE, _HARM_TO_STOP = 0.15, 0.55  # Chances that steering does worse than retrying.
-_FIRST_PAUSE = 8
-_GOOD_AGREEMENT = 0.2
-_EASY = 0.25  # While an attempt succeeds this often, a round of several would waste calls.
+
+class Finished(NamedTuple):
+    """`notes` is the `auto` part of the episode's record."""
+
+    task: str
+    notes: dict[str, Any]
+    group: TrainingGroup
 
 
 @dataclasses.dataclass
@@ -46,127 +41,143 @@ class _Pause:
 
     end: int
     agreements: list[float] = dataclasses.field(default_factory=list)
-    lessons: int = 0
+    groups: list[tuple[str, TrainingGroup]] = dataclasses.field(default_factory=list)
 
 
 class Learner:
     """Its state follows from the stored notes of each task, in order, so a resume rebuilds it."""
 
-    def __init__(self, models: Path | None, earlier: Sequence[TrainingGroup] = ()) -> None:
-        """`models` is the folder for its fits. `earlier` lessons come from logs."""
+    def __init__(self, models: Models, logged: Mapping[str, TrainingGroup] | None = None) -> None:
         self.tasks = 0
         self._models = models
         self._efficiency = Efficiency()
-        self._lessons = collections.deque(earlier, _REMEMBERED_LESSONS)
-        self._unfitted = len(self._lessons)
-        self._refit: Fit | None = None
+        self._groups: dict[str, tuple[TrainingGroup, ...]] = {}  # By task, the newest last.
+        self._unfitted = 0
+        self._fit: Fit | None = None
         self._pause: _Pause | None = None
-        self._next_pause = _FIRST_PAUSE
+        self._next_pause = THRESHOLDS.first_pause
         self._attempt_calls, self._particle_calls = _Mean(), _Mean()
         self._successes: dict[int, _Mean] = collections.defaultdict(_Mean)
-        self._dense = False
+        self._dense, self._replayable = False, True
+        for task, group in (logged or {}).items():
+            self._remember(task, group)
         self._refit_if_due()
 
-    def absorb(self, notes: dict[str, Any] | None, lesson: TrainingGroup) -> None:
-        """Takes in the next task: the `auto` part of its record, or None if it failed."""
+    def absorb(self, finished: Finished | None) -> None:
+        """Takes in the next task, or None if it failed."""
         self.tasks += 1
-        if notes is None:
+        if finished is None:
             return
+        notes = finished.notes
         self._dense |= notes["dense"]
-        self._count(notes)
+        self._replayable = notes.get("kind") != Kind.UNFORKABLE.name
+        self._count([RoundSummary(*summary) for summary in notes["rounds"]], notes["solved"])
         if notes["lesson"]:
-            self._lessons.append(lesson)
-            self._unfitted += 1
+            self._remember(finished.task, finished.group)
         if self._pause:
-            self._wait(self._pause, notes)
-        elif self._efficiency.chance_of_harm > _HARM_TO_STOP:
+            self._wait(self._pause, finished)
+        elif self._efficiency.chance_of_harm > THRESHOLDS.harmful:
             self._pause = _Pause(self.tasks + self._next_pause)
             self._next_pause *= 2
-        elif self._efficiency.chance_of_harm < _SAFE:
-            self._next_pause = max(_FIRST_PAUSE, self._next_pause - 1)
+        elif self._efficiency.chance_of_harm < THRESHOLDS.safe:
+            self._next_pause = max(THRESHOLDS.first_pause, self._next_pause - 1)
         if not self._pause:
             self._refit_if_due()
 
-    def planner(self, index: int) -> Callable[[], Plan]:
+    def planner(self, index: int, wait: bool) -> Callable[[], Plan]:
         """Fixes all that the plan for a task depends on. Calling the result may fit a model."""
-        refit, lessons, pause = self._refit, len(self._lessons), self._pause
-        factor = self._efficiency.factor
-        bar = min(max(_LOW_BAR, _BAR_PER_ROOT_LESSON * math.sqrt(lessons)), _HIGH_BAR)
-        if self._dense or self._next_pause > _FIRST_PAUSE:
-            bar = _HIGH_BAR
-        every = _CONTROLS_ONCE_SAFE if self._efficiency.chance_of_harm < _SAFE else _CONTROLS
-        plain = 1
-        while self._successes[plain].total > _EASY * (self._successes[plain].count + 4):
-            plain += 1
+        fit, informative, pause = self._fit, len(self._groups), self._pause
+        is_needed, bar, factor = self._replayable, self._bar(), self._efficiency.factor
+        is_safe = self._efficiency.chance_of_harm < THRESHOLDS.safe
+        every = THRESHOLDS.control_every_once_safe if is_safe else THRESHOLDS.control_every
         base = Plan(
-            "",
             dense=self._dense,
-            plain=plain,
+            plain=self._plain_attempts(),
             attempt_calls=self._attempt_calls.value,
             particle_calls=self._particle_calls.value,
         )
 
-        def plan() -> Plan:
-            model = refit.model() if refit else None
-            z = model.card.evidence if model else 0.0
-            is_control = index % every == every - 1
-            changes: dict[str, Any] = {}
+        # A z-score that is looked at after every fit proves nothing, so the words claim little.
+        def decide(model: Model | None) -> tuple[Kind, str]:
+            z = model.checkpoint.card.evidence if model else 0.0
             if pause:
-                why = f"retrying until task {pause.end}, since steering solved less than retrying"
-            elif is_control and (z >= bar or base.dense):
-                why = f"retrying, as on one task in {every}, to check that steering does better"
-            elif z < bar:
-                changes = {"by_reward": True}
-                why = (
-                    f"retrying, since the model has yet to beat chance on new tasks (z = {z:.1f})"
-                    if model
-                    else f"retrying, until {_LEAST_LESSONS} tasks have had both better and worse "
-                    f"attempts ({lessons} so far)"
-                )
-            else:
-                changes = {"by_model": True}
-                why = (
-                    f"steering, since the model beats chance on new tasks (z = {z:.1f}) and "
-                    f"a steered call seems worth {factor:.1f} calls of retrying"
-                )
-            return dataclasses.replace(base, approach=why, model=model, **changes)
+                why = f"until task {pause.end}, since steering solved less than retrying"
+                return Kind.PAUSED, f"retrying {why}"
+            if index % every == every - 1 and (z >= bar or base.dense):
+                why = f"as on one task in {every}, to check that steering does better"
+                return Kind.CONTROL, f"retrying, {why}"
+            if not model:
+                why = f"{THRESHOLDS.least_tasks} tasks have had both better and worse attempts"
+                why = "a model is ready" if fit else f"{why} ({informative} so far)"
+                return Kind.LEARNING, f"retrying, until {why}"
+            if z < bar:
+                why = f"the model shows too little skill on held-out tasks (z = {z:.1f})"
+                return Kind.DOUBTING, f"retrying, since {why}"
+            return Kind.BY_MODEL, (
+                f"steering, since the model looks worth trying on held-out tasks (z = {z:.1f}) and "
+                f"a steered call seems worth {factor:.1f} calls of retrying"
+            )
+
+        def plan() -> Plan:
+            model = self._models.made(fit, wait) if fit and is_needed else None
+            kind, approach = decide(model)
+            return dataclasses.replace(base, kind=kind, approach=approach, model=model)
 
         return plan
 
-    def _count(self, notes: dict[str, Any]) -> None:
-        rounds, efforts = notes["rounds"], []
-        for number, (particles, calls, reward) in enumerate(rounds):
-            won = notes["solved"] and number == len(rounds) - 1
+    def _bar(self) -> float:
+        if self._dense or self._next_pause > THRESHOLDS.first_pause:
+            return THRESHOLDS.high_bar
+        rising = THRESHOLDS.bar_per_root_task * math.sqrt(len(self._groups))
+        return min(max(THRESHOLDS.low_bar, rising), THRESHOLDS.high_bar)
+
+    def _plain_attempts(self) -> int:
+        plain = 1
+        while self._successes[plain].total > THRESHOLDS.easy * (self._successes[plain].count + 4):
+            plain += 1
+        return plain
+
+    def _count(self, rounds: list[RoundSummary], solved: bool) -> None:
+        outcomes = []
+        for number, (particles, calls, best_reward) in enumerate(rounds):
+            won, is_steered = solved and number == len(rounds) - 1, particles > 1
             if not won:
-                (self._attempt_calls if particles == 1 else self._particle_calls).add(
-                    calls / particles
-                )
-            if all(size == 1 for size, _, _ in rounds[: number + 1]):
+                (self._particle_calls if is_steered else self._attempt_calls).add(calls / particles)
+            if all(earlier.particles == 1 for earlier in rounds[: number + 1]):
                 self._successes[number].add(won)
             if number:
-                cost = (
-                    max(particles, calls / (self._attempt_calls.value or 1)) if particles > 1 else 1
-                )
-                efforts.append(RoundOutcome(particles > 1, cost, reward > rounds[0][2] + 1e-9))
-        if efforts:
-            self._efficiency.observe(efforts)
+                attempt_calls = max(self._attempt_calls.value or 1, rounds[0].calls)
+                cost = max(particles, calls / attempt_calls) if is_steered else 1
+                first = rounds[0].best_reward
+                improved = won or (best_reward > first and not math.isclose(best_reward, first))
+                outcomes.append(RoundOutcome(is_steered, cost, improved))
+        if outcomes:
+            self._efficiency.observe(outcomes)
 
-    def _wait(self, pause: _Pause, notes: dict[str, Any]) -> None:
-        pause.lessons += bool(notes["lesson"])
-        if notes["agreement"] is not None:
-            pause.agreements.append(notes["agreement"])
+    def _remember(self, task: str, group: TrainingGroup) -> None:
+        self._groups[task] = (*self._groups.pop(task, ()), group)[-THRESHOLDS.episodes_per_task :]
+        self._unfitted += 1
+        if len(self._groups) > THRESHOLDS.remembered_tasks:
+            del self._groups[next(iter(self._groups))]
+
+    def _wait(self, pause: _Pause, finished: Finished) -> None:
+        if finished.notes["lesson"]:
+            pause.groups.append((finished.task, finished.group))
+            del pause.groups[: -THRESHOLDS.remembered_tasks]
+        if finished.notes["agreement"] is not None:
+            pause.agreements.append(finished.notes["agreement"])
         if self.tasks < pause.end:
             return
         self._pause = None
         self._efficiency.start_afresh()
-        if sum(pause.agreements) < _GOOD_AGREEMENT * (len(pause.agreements) + 1):
-            while len(self._lessons) > pause.lessons:  # The older ones no longer hold.
-                self._lessons.popleft()
-            self._refit, self._unfitted = None, len(self._lessons)
+        if sum(pause.agreements) < THRESHOLDS.good_agreement * (len(pause.agreements) + 1):
+            self._groups, self._fit, self._unfitted = {}, None, 0  # The older ones no longer hold.
+            for task, group in pause.groups:
+                self._remember(task, group)
 
     def _refit_if_due(self) -> None:
-        count = len(self._lessons)
-        growth = 0.5 if count == _REMEMBERED_LESSONS else _GROWTH
-        if count >= _LEAST_LESSONS and self._unfitted >= growth * (count - self._unfitted):
-            folder = self._models and self._models / f"{self.tasks:09}"
-            self._refit, self._unfitted = Fit(tuple(self._lessons), folder), 0
+        is_full = len(self._groups) == THRESHOLDS.remembered_tasks
+        growth = THRESHOLDS.growth_when_full if is_full else THRESHOLDS.growth
+        fitted = sum(map(len, self._groups.values())) - self._unfitted
+        if len(self._groups) >= THRESHOLDS.least_tasks and self._unfitted >= growth * fitted:
+            self._fit, self._unfitted = Fit(f"{self.tasks:09}", tuple(self._groups.values())), 0

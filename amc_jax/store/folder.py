@@ -20,7 +20,7 @@ SOLVER = "solver"  # The stage that marks a folder as a `Solver`'s.
 
 class RunFolder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = Path(path).absolute()  # An environment may change the working directory.
         self.manifest = self.path / "run.json"
         self.trajectories = self.path / "trajectories.jsonl"
         self.replies = self.path / "replies.jsonl"
@@ -34,7 +34,7 @@ class RunFolder:
         return self.path / LEARNED / f"{row}-{seed}"
 
     @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self, option: str = "--workdir") -> Iterator[None]:
         """Where there is `flock`, the system frees the lock when its process dies."""
         self.path.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(self.path / ".lock", thread_local=False)
@@ -42,7 +42,7 @@ class RunFolder:
             lock.acquire(blocking=False)
         except filelock.Timeout:
             raise InputError(
-                f"Another process is using {self.path}. Wait for it, or pick another --workdir. "
+                f"Another process is using {self.path}. Wait for it, or pick another {option}. "
                 f"If none is, a crash has left the lock {lock.lock_file}: delete it."
             ) from None
         try:
@@ -61,7 +61,9 @@ class RunFolder:
         """Of the defaults that the run was started under."""
         return self._read().get("defaults", 1)
 
-    def claim(self, stage: str, settings: dict[str, Any], has_results: bool) -> None:
+    def claim(
+        self, stage: str, settings: dict[str, Any], has_results: bool, option: str = "--workdir"
+    ) -> None:
         """Records a stage's settings. They may change only while it has stored nothing."""
         stages = self.stages()
         settings = json.loads(json.dumps(settings))
@@ -75,7 +77,7 @@ class RunFolder:
             refuse(
                 f"{self.path} holds results of `{stage}` made with other settings",
                 changed,
-                "Put the old values back to resume, or pick another --workdir.",
+                f"Put the old values back to resume, or pick another {option}.",
             )
         if stages.get(stage) != settings:
             self._write(stages | {stage: settings})

@@ -4,7 +4,8 @@ import asyncio
 import collections
 import json
 import time
-from collections.abc import Awaitable, Callable, Container
+import uuid
+from collections.abc import Awaitable, Callable, Container, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,36 +15,50 @@ from amc_jax.errors import RunStopped, ServiceError, TaskError
 from amc_jax.policies.paid import Account, Completion, PaidSampler, Usage
 from amc_jax.policies.usage import text_tokens
 from amc_jax.protocols import Request, Sampler, derive_seed
-from amc_jax.store.log import Log, read_log
+from amc_jax.store.log import Log, index_log, record_at
 
-VERSION = 2  # Only a record that holds whole messages needs it. The others are written as 1.
+VERSION = (
+    2  # Only a record that holds whole messages or notes needs it. The others are written as 1.
+)
 _PAUSES = (0.5, 2.0)  # Seconds before each further attempt at an episode.
 _INTERRUPT_PATIENCE = 3.0
 
 
 class Ledger:
-    """All methods are async and take plain data, so that it can also be a Ray actor.
+    """What a worker calls is async and takes plain data, so that it can also be a Ray actor.
 
-    Only the replies of unfinished episodes are held in memory.
+    Replies stay on disk, and only the offsets of unfinished episodes are held in memory.
     """
 
     def __init__(self, path: Path | None, budget: Budget, unfinished: Container[str]) -> None:
-        """Without a path, nothing outlives the process."""
+        """Without a path, records are held until their episode is closed."""
+        self._path = path
         self._budget = budget
         self._spent: Usage = collections.defaultdict(int)
-        self._records: dict[str, list[dict[str, Any]]] = collections.defaultdict(list)
+        self._records: dict[str, list[Any]] = collections.defaultdict(list)  # Or their offsets.
         self._calls_in_flight: Usage = collections.defaultdict(int)
         self._next_request = 0.0
         self._stopped = False
-        for record in read_log(path, VERSION) if path else ():
+        for offset, record in index_log(path, VERSION) if path else ():
             add_usage(self._spent, record["usage"])
             if record["episode"] in unfinished:
-                self._records[record["episode"]].append(record)
+                self._records[record["episode"]].append(offset)
         self._log = Log(path) if path else None
 
     async def open_episode(self, episode: str) -> list[dict[str, Any]]:
         self._calls_in_flight.pop(episode, None)  # A worker that died may have left some.
-        return list(self._records.get(episode, ()))
+        return self._read(self._records.get(episode, ()))
+
+    def first_records(self) -> list[dict[str, Any]]:
+        """One for each unfinished episode."""
+        return self._read(records[0] for records in self._records.values())
+
+    def rename(self, episode: str, name: str) -> None:
+        if episode in self._records:
+            self._records[name][:0] = self._records.pop(episode)
+
+    def _read(self, held: Iterable[Any]) -> list[dict[str, Any]]:
+        return [record_at(self._path, offset) for offset in held] if self._path else list(held)
 
     async def close_episode(self, episode: str) -> None:
         self._records.pop(episode, None)
@@ -81,15 +96,18 @@ class Ledger:
 
     async def settle(self, episode: str, calls: int, record: dict[str, Any] | None) -> None:
         """Ends an admitted request, and stores its record if it succeeded."""
-        self._calls_in_flight[episode] = max(0, self._calls_in_flight[episode] - calls)
-        if record is not None:
-            add_usage(self._spent, record["usage"])
+        if (left := self._calls_in_flight.pop(episode, 0) - calls) > 0:
+            self._calls_in_flight[episode] = left
+        if record is None:
+            return
+        add_usage(self._spent, record["usage"])
+        if self._log:
+            whole = any(isinstance(result, dict) for result in record["results"].values())
+            stored = {"version": VERSION if whole else 1, "episode": episode, **record}
+            self._records[episode].append(self._log.write(stored))
+            await self._log.sync()
+        else:
             self._records[episode].append(record)
-            if self._log:
-                whole = any(isinstance(result, dict) for result in record["results"].values())
-                await self._log.append(
-                    {"version": VERSION if whole else 1, "episode": episode, **record}
-                )
 
     async def close(self) -> None:
         if self._log:
@@ -97,9 +115,16 @@ class Ledger:
 
 
 class EpisodeAccount(Account):
-    """One attempt at one episode. Its replies are never offered to another episode."""
+    """One attempt at one episode. Its replies are never offered to another episode.
 
-    def __init__(self, ledger: Any, episode: str, records: list[dict[str, Any]]) -> None:
+    Attributes:
+      run: Names the call of `run_charged` that it belongs to.
+    """
+
+    def __init__(
+        self, ledger: Any, episode: str, records: list[dict[str, Any]], run: str = ""
+    ) -> None:
+        self.run = run
         self._ledger = ledger
         self._episode = episode
         self._stored: dict[str, Any] = {}
@@ -107,7 +132,7 @@ class EpisodeAccount(Account):
         self._closing = False
         self.usage: Usage = collections.defaultdict(int)
         for record in records:
-            self._note(record)
+            self._take_in(record)
 
     def charged(self, sampler: Sampler) -> Sampler:
         return _Charged(sampler, self)
@@ -131,7 +156,7 @@ class EpisodeAccount(Account):
                         strict=False,
                     )
                 )
-                record = self._note({"results": results, "usage": completion.usage})
+                record = self._take_in({"results": results, "usage": completion.usage})
                 return completion
             finally:
                 await self._ledger.settle(self._episode, len(request.seeds), record)
@@ -150,14 +175,21 @@ class EpisodeAccount(Account):
             raise RunStopped("The episode has ended, so this request is not tried again.")
 
     async def charge(self, usage: Usage) -> None:
-        await self._ledger.settle(self._episode, 0, self._note({"results": {}, "usage": usage}))
+        await self._ledger.settle(self._episode, 0, self._take_in({"results": {}, "usage": usage}))
 
     async def remember(self, key: str, compute: Callable[[], Awaitable[Any]]) -> Any:
         """Stores a result whose last digits could differ next time, and change what is drawn."""
         if key not in self._stored:
-            record = self._note({"results": {key: await compute()}, "usage": {}})
-            await self._ledger.settle(self._episode, 0, record)
+            await self.note(key, await compute())
         return self._stored[key]
+
+    def recall(self, key: str) -> Any:
+        return self._stored.get(key)
+
+    async def note(self, key: str, value: Any) -> None:
+        """Stores plain data for a later attempt at this episode to `recall`."""
+        record = self._take_in({"results": {key: value}, "usage": {}})
+        await self._ledger.settle(self._episode, 0, record)
 
     async def drain(self, patience: float | None) -> None:
         """Waits for the requests in flight, then gives up on any that are left."""
@@ -169,7 +201,7 @@ class EpisodeAccount(Account):
             for task in self._in_flight:
                 task.cancel()
 
-    def _note(self, record: dict[str, Any]) -> dict[str, Any]:
+    def _take_in(self, record: dict[str, Any]) -> dict[str, Any]:
         self._stored.update(record["results"])
         add_usage(self.usage, record["usage"])
         return record
@@ -179,8 +211,9 @@ async def run_charged(
     ledger: Any, episode: str, attempt: Callable[[EpisodeAccount], Awaitable[dict[str, Any]]]
 ) -> dict[str, Any]:
     """The episode's outcome, or its `failure` and `error`. Stored replies make a retry free."""
+    run = uuid.uuid4().hex[:12]
     for pause in (*_PAUSES, None):
-        account = EpisodeAccount(ledger, episode, await ledger.open_episode(episode))
+        account = EpisodeAccount(ledger, episode, await ledger.open_episode(episode), run)
         patience = None
         try:
             outcome = await attempt(account)

@@ -58,7 +58,13 @@ class Log:
         self._written = self._synced = 0
 
     async def append(self, *records: dict[str, Any]) -> int:
-        """Returns their offset once they are on disk. Concurrent appends share one fsync."""
+        """Returns their offset once they are on disk."""
+        offset = self.write(*records)
+        await self.sync()
+        return offset
+
+    def write(self, *records: dict[str, Any]) -> int:
+        """Returns their offset. They outlive the process now, and a power cut after `sync`."""
         lines = (json.dumps(record, separators=(",", ":")) + "\n" for record in records)
         data = memoryview("".join(lines).encode())
         with self._write_lock:
@@ -70,11 +76,14 @@ class Log:
                 self._file.truncate(offset)
                 raise self._stopped(error) from None
             self._written += 1
-            mine = self._written
-        async with self._turn():
+        return offset
+
+    async def sync(self) -> None:
+        """Concurrent calls share one fsync."""
+        mine = self._written
+        async with self._turn:
             if self._synced < mine:
                 await concurrency.call(self._sync)
-        return offset
 
     def _sync(self) -> None:
         written = self._written

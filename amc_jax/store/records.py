@@ -1,9 +1,11 @@
 """Trajectories and episodes as the JSON that a run folder stores."""
 
+import collections
 import dataclasses
 import hashlib
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -105,9 +107,30 @@ def result_from(record: dict[str, Any], task: Any) -> Result:
     return Result(finals[record["best"]], finals, np.array(record["weights"]), checks, **counts)
 
 
+def task_of(record: dict[str, Any]) -> str:
+    """The same for all episodes of a task. The second release added a count to a repeat's name."""
+    task = str(record["task"])
+    return task if "episode" in record else re.sub(r" \(time \d+\)$", "", task)
+
+
+def titled(episodes: Iterable[dict[str, Any]]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each with its task's name, to which a count is added if a solver has had that name before."""
+    titles: dict[str, str] = {}
+    counts: collections.Counter[str] = collections.Counter()
+    for record in episodes:
+        task, name = task_of(record), record.get("episode")
+        if name not in titles:
+            counts[task] += 1
+        if name and name not in titles:
+            titles[name] = task + f" (time {counts[task]})" * (counts[task] > 1)
+        yield titles[name] if name else str(record["task"]), record
+
+
 def training_group_in(record: dict[str, Any]) -> list[Trajectory]:
     """The trajectories of an `auto` episode that a model may learn from."""
-    trajectories = result_from(record, record["task"]).trajectories
+    trajectories = result_from(
+        record, record["task"] if isinstance(record["task"], int) else task_of(record)
+    ).trajectories
     return [trajectories[index] for index in record["auto"]["lesson"]]
 
 

@@ -75,8 +75,9 @@ def _pairs(
     shortest = 1 if with_ends else 2
     returns = {i: t.total_reward for i, t in enumerate(trajectories) if len(t.steps) >= shortest}
     mean = math.fsum(returns.values()) / max(len(returns), 1)
-    better = [index for index, reward in returns.items() if reward > mean + 1e-9]
-    worse = [index for index, reward in returns.items() if reward < mean - 1e-9]
+    rounding = 1e-9 * max(map(abs, returns.values()), default=0)
+    better = [index for index, reward in returns.items() if reward > mean + rounding]
+    worse = [index for index, reward in returns.items() if reward < mean - rounding]
     if len(better) * len(worse) <= most:
         pairs = list(itertools.product(better, worse))
     else:  # Each is used as evenly as can be.

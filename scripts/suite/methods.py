@@ -8,11 +8,16 @@ from collections.abc import Awaitable, Callable, Sequence
 from scipy import special
 
 import amc_jax
+from amc_jax.config.schema import Budget
 from amc_jax.protocols import Request, Sampler
-from amc_jax.search.copies import EnvPool
 from amc_jax.search.settings import beta_for
-from amc_jax.solver.attempts import Rounds
-from amc_jax.solver.rounds import Plan, steer_in_rounds
+from amc_jax.search.setup import Setup
+from amc_jax.solver.attempts import Attempts
+from amc_jax.solver.model import Models
+from amc_jax.solver.plan import Kind
+from amc_jax.solver.rounds import episode_record, steer_in_rounds
+from amc_jax.solver.strategy import Finished, Learner
+from amc_jax.store.ledger import EpisodeAccount, Ledger
 from suite import ceiling, retrying
 from suite.cases import Case
 from suite.chain import Chain
@@ -45,9 +50,10 @@ class Trial(Sampler):
     def system_prompt(self) -> str:
         return self.chain.game.system_prompt("react")
 
-    def rounds(self, task: int, limit: int) -> Rounds:
-        stream = retrying.stream_of(self.seed, task)
-        return Rounds(EnvPool(self.chain.game.make), self, task, stream, limit, self.system_prompt)
+    def attempts(self, task: int, limit: int) -> Attempts:
+        setup = Setup.of(self.chain.game.make, self, self.system_prompt).on(task)
+        account = EpisodeAccount(Ledger(None, Budget(), ()), "", [])
+        return Attempts(setup, account, retrying.stream_of(self.seed, task), limit)
 
 
 def _solver(trial: Trial, limit: int, attempts: int) -> Solve:
@@ -70,9 +76,9 @@ def _only_retrying(trial: Trial, limit: int, attempts: int) -> Solve:
     """The product's own retry loop."""
 
     async def solve(meter: Meter) -> bool:
-        rounds = trial.rounds(meter.task, limit)
-        await rounds.retry(attempts)
-        return rounds.solved
+        made = trial.attempts(meter.task, limit)
+        await made.retry(attempts)
+        return made.solved
 
     return solve
 
@@ -89,16 +95,19 @@ def _redrawn(trial: Trial, limit: int, attempts: int) -> Solve:
 
 def _true_value(trial: Trial, limit: int, attempts: int) -> Solve:
     """`Solver`'s rounds from the first task, with the true log-odds in its model's place."""
+    learner = Learner(Models(None))  # It fits nothing here, and only sizes the rounds.
 
     async def solve(meter: Meter) -> bool:
         async def log_odds(states: Sequence[amc_jax.Trajectory]) -> Sequence[float]:
             chats = (meter.chat(step.reply for step in state.steps) for state in states)
             return special.logit([trial.true_value(chat) for chat in chats])
 
-        rounds = trial.rounds(meter.task, limit)
-        await rounds.attempt()
-        await steer_in_rounds(rounds, attempts, Plan(""), log_odds, beta=beta_for(1.0))
-        return rounds.solved
+        made, plan = trial.attempts(meter.task, limit), learner.planner(learner.tasks, True)()
+        await made.attempt()
+        await steer_in_rounds(made, attempts, plan, log_odds, beta=beta_for(1.0))
+        notes = episode_record(made, plan, Kind.BY_MODEL, "")["auto"] | {"lesson": []}
+        learner.absorb(Finished("", notes, list))
+        return made.solved
 
     return solve
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from amc_jax.protocols import derive_seed
-from amc_jax.search.filter import turn_seed
+from amc_jax.search.population import turn_seed
 from suite.cases import Profile
 from suite.chain import Chain
 from suite.meter import Chat, Meter

@@ -64,16 +64,14 @@ def test_it_backs_off_and_learns_again_when_the_text_reverses():
     assert np.mean([result.best.total_reward for result in results[-20:]]) > 0.6
 
 
-def test_results_do_not_depend_on_timing_or_concurrency():
+@pytest.mark.slow
+def test_tasks_asked_in_turn_do_not_depend_on_timing():
     async def jittery(messages, *, seed):
-        await asyncio.sleep(random.random() / 1000)
+        await asyncio.sleep(random.random() / 10_000)
         return await vault.puller(messages, seed=seed)
 
-    async def together():
-        one = solver(policy=jittery)
-        return await asyncio.gather(*map(one.solve_async, range(45)))
-
-    assert facts(asyncio.run(together())) == facts(solved(vault.Vault, 70)[:45])
+    results = list(map(solver(policy=jittery).solve, range(45)))
+    assert facts(results) == facts(solved(vault.Vault, 70)[:45]) and results[-1].checks
 
 
 def test_threads_share_a_solver_and_its_folder(tmp_path):
@@ -131,8 +129,8 @@ def test_bad_use_is_named(tmp_path):
     solver(folder=tmp_path, attempts=2).solve(0)
     with pytest.raises(amc_jax.AmcError, match="attempts was 2, and is now 3"):
         solver(folder=tmp_path, attempts=3)
-    with pytest.raises(amc_jax.AmcError, match="same in every run"):
-        solver(folder=tmp_path, attempts=2).solve(object())
+    with pytest.raises(amc_jax.AmcError, match="key must be plain data"):
+        solver(folder=tmp_path, attempts=2).solve(0, key=object())
     with pytest.raises(amc_jax.AmcError, match="attempts must"):
         solver(attempts=0)
 
@@ -152,9 +150,9 @@ def test_outcomes_reveal_what_steering_is_worth_on_tasks_of_mixed_difficulty(fac
 
 def test_the_work_of_fitting_grows_no_faster_than_the_tasks(monkeypatch):
     fits = []
-    monkeypatch.setattr(strategy, "Fit", lambda lessons, folder: fits.append(len(lessons)))
+    monkeypatch.setattr(strategy, "Fit", lambda name, tasks: fits.append(len(tasks)))
     one = strategy.Learner(None)
     notes = {"rounds": [[1, 10, 1.0]], "solved": True, "dense": False, "lesson": [0, 1]}
-    for _ in range(100_000):
-        one.absorb(notes, list)
+    for task in range(100_000):
+        one.absorb(strategy.Finished(str(task), notes, list))
     assert max(fits) == 400 and sum(fits) < 4 * 100_000

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 import amc_jax
-from amc_jax.search.filter import turn_seed
+from amc_jax.search.population import turn_seed
 from amc_jax.value.batching import Batched
 from tests.support import ladder
 

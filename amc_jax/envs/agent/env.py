@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from amc_jax.defaults import default
 from amc_jax.envs.agent import completions
 from amc_jax.envs.agent.endpoint import Endpoint, Refusal
 from amc_jax.envs.agent.inbox import Inbox, Question
@@ -14,7 +15,7 @@ from amc_jax.envs.agent.observer import Observer
 from amc_jax.envs.agent.responses import Responses
 from amc_jax.envs.agent.runner import Runner
 from amc_jax.errors import CopyError, InputError, require
-from amc_jax.protocols import Ask, OwnLoop, Request
+from amc_jax.protocols import Ask, OwnLoop, Request, is_replayable
 
 # Seconds to wait for more requests, so that those sent together are answered in a fixed order.
 _SETTLING, _SETTLING_IF_PARALLEL = 0.01, 0.25
@@ -27,7 +28,8 @@ class AgentEnv(OwnLoop):
     """Steers an agent as it is: pass `lambda: AgentEnv(agent)` wherever `make_env` is asked for.
 
     A fork runs the agent again on the recorded replies, **and so runs its tools again**. Give each
-    run its own copy of whatever they change. The methods `retry` and `no_fork` repeat no step.
+    run its own copy of whatever they change. If they have real effects, set
+    `agent.replayable = False`, and no step is ever repeated.
 
     Args:
       agent: `agent(task, base_url)` returns the reward; plain or async. It sends its model requests
@@ -36,9 +38,12 @@ class AgentEnv(OwnLoop):
       max_reward: The reward of a solved task.
     """
 
-    def __init__(self, agent: Callable[[Any, str], Any], max_reward: float | None = 1.0) -> None:
+    def __init__(
+        self, agent: Callable[[Any, str], Any], max_reward: float | None = default(1.0)
+    ) -> None:
         require(callable(agent), "AgentEnv takes a function agent(task, base_url) -> reward.")
         self.max_reward = max_reward
+        self.replayable = all(map(is_replayable, (self, agent, getattr(agent, "func", None))))
         self.order: list[str] = []
         self._agent = agent
         self._code = getattr(getattr(agent, "func", agent), "__code__", type(agent))

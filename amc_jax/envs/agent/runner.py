@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import contextvars
 import ctypes
 import inspect
 import logging
@@ -9,6 +10,8 @@ import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from typing import Any
+
+from amc_jax.plumbing import threads
 
 _PATIENCE = 1.0  # For an agent to give up by itself, and again after it has been made to.
 _log = logging.getLogger(__name__)
@@ -28,7 +31,10 @@ class Runner:
         self._stopping = False
         self.ended = asyncio.wrap_future(self._future)
         self._thread = threading.Thread(
-            target=self._run, args=[function], name="amc-jax-agent", daemon=True
+            target=contextvars.copy_context().run,
+            args=[self._run, function],
+            name="amc-jax-agent",
+            daemon=True,
         )
         self._thread.start()
 
@@ -60,6 +66,7 @@ class Runner:
 
     def _run(self, function: Callable[[], Any]) -> None:
         outcome: tuple[Any, BaseException | None]
+        threads.keep_own_directory()
         try:
             result = function()
             outcome = (

@@ -10,7 +10,7 @@ from amc_jax.plumbing import imports
 
 
 class AgentSuite(CustomSuite):
-    """`tasks`, `briefing` and `max_reward` are the function's attributes, or its module's."""
+    """Reads `tasks`, `briefing`, `max_reward` and `replayable` from the function or its module."""
 
     def factory(self, settings: EnvSettings) -> Any:
         agent = imports.resolve(settings.agent)
@@ -18,7 +18,7 @@ class AgentSuite(CustomSuite):
         stated = {
             name: getattr(home, spelling)
             for home in homes
-            for name in ("tasks", "briefing", "max_reward")
+            for name in ("tasks", "briefing", "max_reward", "replayable")
             for spelling in (name.upper(), name)
             if hasattr(home, spelling)
         }

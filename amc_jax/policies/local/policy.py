@@ -34,6 +34,10 @@ class LocalPolicy(PaidSampler):
         self._writer = Writer(Source.find(settings.local), settings)
         self.model = self._writer.model
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self._settings.acting | {"model": self.model}
+
     async def complete(self, request: Request, account: Account) -> Completion:
         written = await self._writer.write(request)
         usage: Any = collections.Counter(input_tokens=written[0].turn.start)

@@ -1,0 +1,55 @@
+"""What every search on one task is wired from, whether by `steer`, a solver or a command."""
+
+import dataclasses
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from amc_jax.errors import require
+from amc_jax.plumbing import threads
+from amc_jax.plumbing.content import Snapshot
+from amc_jax.protocols import Env, Policy, Sampler, as_sampler
+from amc_jax.search.env_pool import EnvPool
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """Attributes:
+
+    task: Each copy of the environment is reset on a copy of it.
+    system_prompt: Replaces the environment's own.
+    max_reward: Stands in for the environment's own, if it has none.
+    before_real_effects: Awaited before an environment that is not replayable is reset.
+    """
+
+    envs: EnvPool
+    sampler: Sampler
+    system_prompt: str | None = None
+    max_reward: float | None = None
+    task: Snapshot = Snapshot(None)
+    before_real_effects: Callable[[], Awaitable[None]] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        make_env: Callable[[], Env],
+        policy: Policy | Sampler,
+        system_prompt: str | None = None,
+        max_reward: float | None = None,
+        **pool: Any,
+    ) -> "Setup":
+        """From a user's arguments. `pool` has those of `EnvPool`."""
+        require(
+            callable(make_env), "make_env must be a class or function that makes an environment."
+        )
+        require(
+            callable(policy) or isinstance(policy, Sampler),
+            "policy must be a function from chat messages to reply text.",
+        )
+        return cls(EnvPool(make_env, **pool), as_sampler(policy), system_prompt, max_reward)
+
+    def on(self, task: Any) -> "Setup":
+        threads.claim_process()
+        return dataclasses.replace(self, task=Snapshot(task))
+
+    def asking(self, sampler: Sampler) -> "Setup":
+        return dataclasses.replace(self, sampler=sampler)

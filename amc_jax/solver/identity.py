@@ -1,0 +1,170 @@
+"""When two tasks are the same, and when two environments are."""
+
+import contextlib
+import dataclasses
+import dis
+import functools
+import os
+import re
+import sys
+import types
+from collections.abc import Iterator
+from typing import Any
+
+from amc_jax.plumbing.content import Content, Snapshot, digest_of
+
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+(?=>)", re.IGNORECASE)
+_STATED = ("max_reward", "tools")
+_PLAIN = (str, int, float)
+
+
+def is_told_by_its_text(task: Snapshot) -> bool:
+    """False if `str(task)` is known to leave something out."""
+    if isinstance(task.original, str):
+        return True
+    text, kinds = str(task.original), task.content.types
+    is_abridged = "..." in text and any(hasattr(kind, "__array__") for kind in kinds)
+    return not (_ADDRESS.search(text) or is_abridged or any(map(_hides_a_field, kinds)))
+
+
+def label_of(task: Snapshot) -> str:
+    """Names the task in reports and folds, and seeds its samples."""
+    text = str(task.original)
+    if is_told_by_its_text(task):
+        return text
+    return f"{_ADDRESS.sub('', text)} #{task.content.readable[:8]}"
+
+
+def _hides_a_field(kind: type) -> bool:
+    """Of a dataclass, a pydantic model or an attrs class."""
+    tables = (getattr(kind, name, {}) for name in ("__dataclass_fields__", "__pydantic_fields__"))
+    fields = [
+        *(f for table in tables for f in table.values()),
+        *getattr(kind, "__attrs_attrs__", ()),
+    ]
+    return not all(field.repr for field in fields)
+
+
+def describe_environment(make_env: Any) -> str:
+    """A digest of what can be read without running it.
+
+    That is the names of its classes and functions, the values that they are called with, the
+    constants in their code, and the texts that this code refers to. It is not followed into other
+    installed packages, so that upgrading one keeps the stored results.
+    """
+    reader = _Reader()
+    reader.read(make_env, is_factory=True)
+    values = {f"{k}={v!r}" for k, v in reader.values if k not in reader.assigned}
+    return digest_of(sorted(reader.parts | values))
+
+
+class _Reader:
+    """Lists, dicts and reassigned names are left out, since they change while a program runs."""
+
+    def __init__(self) -> None:
+        self.parts: set[str] = set()
+        self.values: list[tuple[str, Any]] = []
+        self.assigned: set[str] = set()
+        self._seen: dict[int, Any] = {}
+        self._packages: set[str] = set()
+
+    def read(self, thing: Any, is_factory: bool = False) -> None:
+        if id(thing) in self._seen:
+            return
+        self._seen[id(thing)] = thing
+        if isinstance(thing, functools.partial):
+            self.read(thing.func, is_factory)
+            for name, argument in [*enumerate(thing.args), *thing.keywords.items()]:
+                self._argument(str(name), argument)
+        elif isinstance(thing, (staticmethod, classmethod, property)):
+            self.read(thing.fget if isinstance(thing, property) else thing.__func__)
+        elif isinstance(thing, types.MethodType):
+            self.read(thing.__func__, is_factory)
+            self.read(thing.__self__)
+        elif isinstance(thing, types.FunctionType):
+            self._function(thing, is_factory)
+        elif isinstance(thing, type):
+            self._class(thing)
+        else:
+            self._class(type(thing))
+            self._attributes(getattr(thing, "__dict__", {}))
+
+    def _class(self, kind: type) -> None:
+        self.parts.add(kind.__name__)
+        self._packages.add(_package_of(kind))
+        for base in filter(self._follows, kind.__mro__):
+            self._attributes(vars(base))
+
+    def _attributes(self, attributes: Any) -> None:
+        for name, value in attributes.items():
+            if name in _STATED and not isinstance(value, property):
+                self.parts.add(f"{name}={Content(value).digest}")
+            elif isinstance(value, str) and not name.startswith("__"):
+                self.values.append((name, value))
+            elif isinstance(value, (types.FunctionType, staticmethod, classmethod, property)):
+                self.read(value)
+
+    def _function(self, function: types.FunctionType, is_factory: bool) -> None:
+        self.parts.add(function.__name__)
+        self._packages.add(_package_of(function))
+        self._attributes(vars(function))
+        if not self._follows(function):
+            return
+        operations = list(_operations(function.__code__))
+        self.assigned |= {op.argval for op in operations if op.opname == "STORE_GLOBAL"}
+        closure = function.__code__.co_freevars
+        self.assigned |= {op.argval for op in operations if op.opname == "STORE_DEREF"} & {*closure}
+        constants = (op.argval for op in operations if op.opcode in dis.hasconst)
+        self.parts |= {repr(value) for value in constants if type(value) in _PLAIN}
+        names = {
+            op.argval
+            for op in operations
+            if op.opname in ("LOAD_GLOBAL", "LOAD_ATTR", "LOAD_METHOD")
+        }
+        used = {name: function.__globals__[name] for name in names & function.__globals__.keys()}
+        for module in [value for value in used.values() if isinstance(value, types.ModuleType)]:
+            if is_factory or self._follows(module):
+                used |= {name: vars(module)[name] for name in names & vars(module).keys()}
+        for name, cell in zip(closure, function.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):  # It has no value yet.
+                used[name] = cell.cell_contents
+        if is_factory:
+            self.parts |= {repr(op.argval) for op in operations if isinstance(op.argval, bool)}
+            used |= {f"default {i}": value for i, value in enumerate(function.__defaults__ or ())}
+        for name, value in used.items():
+            is_text = isinstance(value, str) and " " in value
+            if is_factory or is_text or (name in closure and type(value) in _PLAIN):
+                self._argument(name, value)
+            elif isinstance(value, (type, types.FunctionType)) and self._follows(value):
+                self.read(value)
+
+    def _follows(self, thing: Any) -> bool:
+        package = _package_of(thing)
+        if package in sys.stdlib_module_names or package == "amc_jax":
+            return False
+        file = getattr(sys.modules.get(package), "__file__", None) or ""
+        return package in self._packages or not re.search("(site|dist)-packages", file)
+
+    def _argument(self, name: str, value: Any) -> None:
+        if value is None or isinstance(value, (*_PLAIN, os.PathLike)):
+            self.values.append((name, value))
+        elif isinstance(value, tuple):
+            for index, item in enumerate(value):
+                self._argument(f"{name}[{index}]", item)
+        elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+            for field in dataclasses.fields(value):
+                self._argument(f"{name}.{field.name}", getattr(value, field.name, None))
+        elif callable(value):
+            self.read(value)
+
+
+def _operations(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _operations(constant)
+
+
+def _package_of(thing: Any) -> str:
+    name = thing.__name__ if isinstance(thing, types.ModuleType) else thing.__module__
+    return str(name).partition(".")[0]

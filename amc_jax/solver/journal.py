@@ -1,0 +1,222 @@
+"""A solver's run folder. It has the files of any run, so `report` and `train` read it too."""
+
+import contextlib
+import functools
+import logging
+import os
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from amc_jax.config.schema import Budget
+from amc_jax.errors import InputError, require
+from amc_jax.plumbing.content import digest_of
+from amc_jax.solver.schedule import Loader
+from amc_jax.store import records
+from amc_jax.store.folder import SOLVER, RunFolder
+from amc_jax.store.ledger import Ledger
+from amc_jax.store.log import Log, index_log, record_at
+
+PLAN = "plan"  # The first note of each episode in the ledger.
+_ROW = "auto"
+_ACTING = "solver:acting"
+_NAMED_BY_TEXT = "solver:named by text"
+_log = logging.getLogger(__name__)
+
+Stored = Iterator[tuple[dict[str, Any], Loader]]
+
+
+class Journal:
+    """Without a folder, it keeps no result. It locks its folder only while a task is running.
+
+    Attributes:
+      settings: A digest of all the settings that change an answer.
+      models: The folder of its fits.
+      models_in_use: By unfinished episode.
+    """
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str] | None,
+        fixed: dict[str, Any],
+        acting: dict[str, Any],
+        on_reading: Callable[[Stored], None],
+    ) -> None:
+        """A folder refuses other `fixed` settings. Under other `acting` ones, tasks start afresh.
+
+        `on_reading` gets the stored episodes at first, and again if the files have changed.
+        """
+        self._folder = None if folder is None else RunFolder(Path(folder).resolve())
+        self._fixed = fixed
+        self._acting = {name: digest_of([ascii(value)]) for name, value in acting.items()}
+        self._on_reading = on_reading
+        self.settings = digest_of([ascii(sorted((fixed | self._acting).items()))])
+        self.models = self._folder.learned(_ROW, 0) if self._folder else None
+        self.models_in_use: dict[str, str] = {}
+        self.ledger = Ledger(None, Budget(), ())
+        self._newest: dict[str, tuple[int, int | None]] = {}  # By slot: its number and offset.
+        self._named_by_text: dict[str, int] = {}
+        self._adopts = False
+        self._max_reward: float | None = None
+        self._lock = threading.Lock()
+        self._users = 0
+        self._folder_lock = contextlib.ExitStack()
+        self._left_as: object = None
+        self._is_stale = False
+
+    @property
+    def is_durable(self) -> bool:
+        return self._folder is not None
+
+    def shares_folder(self, other: "Journal") -> bool:
+        return self.is_durable and self.models == other.models
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                with contextlib.ExitStack() as locking:
+                    if self._folder:
+                        locking.enter_context(self._folder.locked("folder"))
+                    if self._is_stale or self._files() != self._left_as:
+                        self._is_stale, self._left_as = False, None
+                        self._on_reading(self._read(self._folder) if self._folder else iter(()))
+                    self._folder_lock = locking.pop_all()
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._left_as = self._files()
+                    self._folder_lock.close()
+
+    def newest(self, slot: str) -> tuple[int, dict[str, Any] | None]:
+        """The number of a slot's newest episode, and its record if the folder has one."""
+        number, offset = self._newest.get(slot, (0, None))
+        if offset is None:
+            return number, None
+        names = (f"{slot}/{number}", None)
+        return number, self._record(offset, lambda found: found.get("episode") in names)
+
+    def adopt(self, text: str, slot: str) -> None:
+        """The second release named tasks by their text. What it stored goes to the same task."""
+        if self._adopts and slot not in self._newest:
+            if text in self._named_by_text:
+                self._record(self._named_by_text[text], lambda found: found["task"] == text)
+                self._newest[slot] = 0, self._named_by_text[text]
+            self.ledger.rename(records.episode_name(_ROW, 0, text), f"{slot}/0")
+
+    async def store(self, name: str, label: str, outcome: dict[str, Any]) -> Loader | None:
+        """Returns a way to load the record again, unless it only completes an earlier one."""
+        record = records.episode_record(_ROW, 0, label, outcome | {"episode": name})
+        if self._folder is None:
+            await self.let_go(name)
+            return record.copy
+        with self._lock:
+            if (max_reward := outcome["auto"]["max_reward"]) != self._max_reward:
+                self._max_reward = max_reward
+                plan = {"tasks": [], "seeds": 1, "max_reward": max_reward}
+                self._folder.claim("evaluate", plan, has_results=False)
+            load = self._index(record, self._log.write(record))
+        if not record.get("incomplete"):
+            self.models_in_use.pop(name, None)
+            await self.ledger.close_episode(name)
+        return load
+
+    async def sync(self) -> None:
+        if self._folder:
+            await self._log.sync()
+
+    async def let_go(self, name: str) -> None:
+        """Without a folder, nothing resumes: the replies are dropped, and new seeds follow."""
+        if self._folder is None:
+            slot, _, number = name.rpartition("/")
+            self._newest[slot] = int(number) + 1, None
+            self.models_in_use.pop(name, None)
+            await self.ledger.close_episode(name)
+
+    def _read(self, folder: RunFolder) -> Stored:
+        self._claim(folder)
+        self._newest, self._named_by_text, self._max_reward = {}, {}, None
+        finished = set()
+        for offset, record in index_log(folder.episodes, records.EPISODE_VERSION):
+            if not record.get("incomplete"):
+                finished.add(record.get("episode", records.episode_name(_ROW, 0, record["task"])))
+            if load := self._index(record, offset):
+                yield record, load
+        self.ledger = Ledger(folder.replies, Budget(), _AllBut(finished))
+        plans = ((r["episode"], r["results"].get(PLAN)) for r in self.ledger.first_records())
+        self.models_in_use = {name: plan["plan"]["model"] for name, plan in plans if plan}
+        self._log = Log(folder.episodes)
+
+    def _claim(self, folder: RunFolder) -> None:
+        stages = folder.stages()
+        require(
+            SOLVER in stages or not stages,
+            f"{folder.path} belongs to a run of the commands. Give the solver a folder of its own.",
+        )
+        if _NAMED_BY_TEXT not in stages:
+            # That release stored few settings, so the first solver to match them is taken for it.
+            is_ours = (
+                _ACTING not in stages and stages.get(SOLVER, {}).items() >= self._fixed.items()
+            )
+            stages[_NAMED_BY_TEXT] = {"settings": self.settings if is_ours else None}
+        self._adopts = stages[_NAMED_BY_TEXT]["settings"] == self.settings
+        has_results = folder.episodes.exists() and folder.episodes.stat().st_size > 0
+        folder.claim(SOLVER, self._fixed, has_results, "folder")
+        before = stages.get(_ACTING, self._acting)
+        changed = [
+            name for name in before | self._acting if before.get(name) != self._acting.get(name)
+        ]
+        if changed and has_results:
+            _log.warning(
+                "%s was last used with another %s. Results from then are kept, but not reused.",
+                folder.path,
+                " and ".join(changed),
+            )
+        row = {"method": _ROW, "policy.function": "", "subsets": []}
+        row |= {"policy.model": self._fixed["policy.model"]}
+        folder.claim(_NAMED_BY_TEXT, stages[_NAMED_BY_TEXT], has_results=False)
+        folder.claim(_ACTING, self._acting, has_results=False)
+        folder.claim(f"row:{_ROW}", row | {"search.particles": self._fixed["attempts"]}, False)
+
+    def _index(self, record: dict[str, Any], offset: int) -> Loader | None:
+        name, task = record.get("episode"), record["task"]
+        if name is None:
+            self._named_by_text[task] = offset
+        else:
+            slot, _, number = name.rpartition("/")
+            newest, stored_at = self._newest.get(slot, (0, None))
+            if int(number) >= newest:
+                self._newest[slot] = int(number), offset
+            if int(number) == newest and stored_at is not None:
+                return None
+        return functools.partial(self._record, offset, lambda found: found["task"] == task)
+
+    def _record(self, offset: int, is_right: Callable[[dict[str, Any]], bool]) -> dict[str, Any]:
+        assert self._folder
+        with contextlib.suppress(OSError, ValueError, TypeError, KeyError, AttributeError):
+            if is_right(record := record_at(self._folder.episodes, offset)):
+                return record
+        self._is_stale = True
+        raise InputError(
+            f"{self._folder.episodes} was changed while tasks were running. Let them end, or make "
+            "a new Solver."
+        )
+
+    def _files(self) -> object:
+        folder = self._folder
+        paths = (folder.episodes, folder.replies) if folder else ()
+        stats = (path.stat() for path in paths if path.exists())
+        return [(stat.st_ino, stat.st_size, stat.st_mtime_ns) for stat in stats]
+
+
+class _AllBut:
+    def __init__(self, names: set[str]) -> None:
+        self._names = names
+
+    def __contains__(self, name: object) -> bool:
+        return name not in self._names

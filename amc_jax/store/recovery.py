@@ -1,0 +1,62 @@
+"""What becomes of a search that an earlier run lost, or did not finish."""
+
+import contextlib
+import dataclasses
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from amc_jax.errors import LostAttempt, TaskError
+from amc_jax.protocols import derive_seed
+from amc_jax.search.setup import Setup
+from amc_jax.store.ledger import EpisodeAccount
+
+T = TypeVar("T")
+
+_OPEN, _ACTING, _LOST = "open", "acting", "lost"
+_INTERRUPTED = (
+    "An attempt was interrupted. Its environment is not replayable, so it cannot be resumed."
+)
+
+
+async def recovering(
+    account: EpisodeAccount,
+    name: str,
+    setup: Setup,
+    seed: int,
+    play: Callable[[Setup, int], Awaitable[T]],
+) -> T:
+    """Plays a search with a seed, and notes in `account` if it is lost.
+
+    A later run first replays a lost search, which is free, and heals it if the fault has passed.
+    If it is lost again, its replies may be to blame, and it is drawn anew. Where actions have real
+    effects, nothing is replayed: an interrupted search is lost, and a later run draws it anew.
+    """
+    key = f"attempt-{name}"
+    note = dict(account.recall(key) or {"state": _OPEN, "draw": 0, "has_effects": False})
+
+    async def mark(state: str, **more: object) -> None:
+        note.update(more, state=state, run=account.run)
+        await account.note(key, dict(note))
+
+    async def before_real_effects() -> None:
+        if note["state"] != _ACTING:
+            await mark(_ACTING, has_effects=True)
+
+    def draw() -> Awaitable[T]:
+        guarded = dataclasses.replace(setup, before_real_effects=before_real_effects)
+        return play(guarded, derive_seed(seed, "draw", note["draw"]) if note["draw"] else seed)
+
+    if note["state"] == _ACTING:
+        await mark(_LOST, why=_INTERRUPTED)
+    if note["state"] == _LOST:
+        if note["run"] == account.run:
+            raise LostAttempt(note["why"])
+        if not note["has_effects"]:
+            with contextlib.suppress(TaskError):
+                return await draw()
+        await mark(_OPEN, draw=note["draw"] + 1)
+    try:
+        return await draw()
+    except TaskError as error:
+        await mark(_LOST, why=str(error))
+        raise
