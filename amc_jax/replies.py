@@ -61,7 +61,7 @@ def without_thinking(reply: str) -> str:
     return (kept + ("" if thinking else reply[start:])).strip() if start else reply
 
 
-@functools.lru_cache(2**14)
+@functools.lru_cache(8)  # A reply is read several times in a row.
 def spoken(reply: str) -> str:
     """What is acted on and sent back: no thinking, and nothing from an invented observation on."""
     text = without_thinking(reply)

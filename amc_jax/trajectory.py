@@ -12,8 +12,15 @@ from amc_jax.replies import spoken
 _GAP = " [...] "
 
 
+class _Said:
+    """Every later prompt needs a step's reply as spoken. A shared cache would outlive the step."""
+
+    __slots__ = ("_said",)
+    _said: str
+
+
 @dataclasses.dataclass(frozen=True, slots=True)
-class Step:
+class Step(_Said):
     """One turn.
 
     Attributes:
@@ -37,7 +44,9 @@ class Step:
 
     def messages(self, verbatim: bool = False) -> list[Message]:
         """What this turn adds to a chat."""
-        said = self.reply if verbatim else spoken(self.reply)
+        if not hasattr(self, "_said"):
+            object.__setattr__(self, "_said", spoken(self.reply))
+        said = self.reply if verbatim else self._said
         details = json.loads(self.details) if self.details else {}
         if "results" not in details:
             return [

@@ -157,8 +157,9 @@ def test_the_short_examples_open_their_locks():
 @pytest.mark.needs("agents")
 @pytest.mark.slow
 def test_the_agent_example_runs():
-    printed = python(ROOT / "examples" / "sql_agent.py", "2").stdout
-    assert re.search(r"Solver: \d of 2 tasks, with \d\d+ calls", printed)
+    printed = python(ROOT / "examples" / "sql_agent.py", "4").stdout
+    retried, solved = map(int, re.findall(r"(\d) of 4 tasks, with \d\d+ calls", printed))
+    assert min(retried, solved) >= 1
 
 
 @pytest.mark.slow

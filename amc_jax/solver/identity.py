@@ -1,12 +1,15 @@
 """When two tasks are the same, and when two environments are."""
 
+import ast
 import contextlib
 import dataclasses
 import dis
 import functools
+import inspect
 import os
 import re
 import sys
+import textwrap
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -48,9 +51,9 @@ def _hides_a_field(kind: type) -> bool:
 def describe_environment(make_env: Any) -> str:
     """A digest of what can be read without running it.
 
-    That is the names of its classes and functions, the values that they are called with, the
-    constants in their code, and the texts that this code refers to. It is not followed into other
-    installed packages, so that upgrading one keeps the stored results.
+    That is the code of its classes and functions, the values that they are called with, and the
+    texts that the code refers to. Code is not followed into other installed packages, so that
+    upgrading one keeps the stored results. A class or function with a `version` is known by that.
     """
     reader = _Reader()
     reader.read(make_env, is_factory=True)
@@ -81,6 +84,8 @@ class _Reader:
         elif isinstance(thing, types.MethodType):
             self.read(thing.__func__, is_factory)
             self.read(thing.__self__)
+        elif isinstance(thing, (type, types.FunctionType)) and (version := _version_of(thing)):
+            self.parts.add(f"{thing.__name__} {version}")
         elif isinstance(thing, types.FunctionType):
             self._function(thing, is_factory)
         elif isinstance(thing, type):
@@ -114,8 +119,7 @@ class _Reader:
         self.assigned |= {op.argval for op in operations if op.opname == "STORE_GLOBAL"}
         closure = function.__code__.co_freevars
         self.assigned |= {op.argval for op in operations if op.opname == "STORE_DEREF"} & {*closure}
-        constants = (op.argval for op in operations if op.opcode in dis.hasconst)
-        self.parts |= {repr(value) for value in constants if type(value) in _PLAIN}
+        self.parts.add(_text_of(function.__code__))
         names = {
             op.argval
             for op in operations
@@ -129,7 +133,6 @@ class _Reader:
             with contextlib.suppress(ValueError):  # It has no value yet.
                 used[name] = cell.cell_contents
         if is_factory:
-            self.parts |= {repr(op.argval) for op in operations if isinstance(op.argval, bool)}
             used |= {f"default {i}": value for i, value in enumerate(function.__defaults__ or ())}
         for name, value in used.items():
             is_text = isinstance(value, str) and " " in value
@@ -158,6 +161,17 @@ class _Reader:
             self.read(value)
 
 
+def _text_of(code: types.CodeType) -> str:
+    """Its source without comments and layout. For a lambda, or without a source, its constants."""
+    if code.co_name != "<lambda>":
+        with contextlib.suppress(Exception):  # The file may be gone, or have changed.
+            definition: Any = ast.parse(textwrap.dedent(inspect.getsource(code))).body[0]
+            has_docstring = ast.get_docstring(definition) is not None
+            return "\n".join(map(ast.unparse, [definition.args, *definition.body[has_docstring:]]))
+    constants = (op.argval for op in _operations(code) if op.opcode in dis.hasconst)
+    return repr([value for value in constants if type(value) in (*_PLAIN, bool, tuple)])
+
+
 def _operations(code: types.CodeType) -> Iterator[dis.Instruction]:
     yield from dis.get_instructions(code)
     for constant in code.co_consts:
@@ -168,3 +182,8 @@ def _operations(code: types.CodeType) -> Iterator[dis.Instruction]:
 def _package_of(thing: Any) -> str:
     name = thing.__name__ if isinstance(thing, types.ModuleType) else thing.__module__
     return str(name).partition(".")[0]
+
+
+def _version_of(thing: Any) -> str:
+    version = getattr(thing, "version", None)
+    return repr(version) if isinstance(version, _PLAIN) else ""

@@ -1,6 +1,5 @@
 """One task under a plan: plain attempts, then steered rounds of growing size."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,6 @@ from amc_jax.value.linear import LinearCheckpoint, LinearValue
 _BY_REWARD = "steering by the reward so far, since attempts earn reward before their end"
 _UNFORKABLE = "retrying, since the environment is not replayable"
 
-_value_of = functools.lru_cache(8)(LinearValue)
-
 
 async def solve_in_rounds(made: Attempts, attempts: int, plan: Plan) -> dict[str, Any]:
     """The episode's record. It never starts more particles than `attempts`."""
@@ -34,7 +31,7 @@ async def solve_in_rounds(made: Attempts, attempts: int, plan: Plan) -> dict[str
     elif kind is Kind.BY_MODEL and plan.model:
         model = plan.model.checkpoint
         beta = beta_for(model.card.confidence)
-        await steer_in_rounds(made, attempts, plan, _value_of(model), beta=beta)
+        await steer_in_rounds(made, attempts, plan, LinearValue(model), beta=beta)
     elif lacks_a_model and (plan.dense or await _retry_until_dense(made, attempts)):
         kind, approach = Kind.BY_REWARD, _BY_REWARD
         await steer_in_rounds(made, attempts, plan, constant, target_ess=DEFAULT_TARGET_ESS)
@@ -140,6 +137,6 @@ def _agreement(model: LinearCheckpoint, attempts: list[Trajectory]) -> float | N
     if (pairs := pairs_in([attempts], 8, with_ends=False)) is None:
         return None
     states = [t.until(step + 1) for t in pairs.trajectories for step in range(len(t.steps))]
-    values = _value_of(model)(states) + [state.total_reward for state in states]
+    values = LinearValue(model)(states) + [state.total_reward for state in states]
     signs = np.sign(((values[pairs.better] - values[pairs.worse]) / pairs.gap).round(9))
     return round(float(np.average(signs, weights=pairs.importance)), 4)

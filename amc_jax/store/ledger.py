@@ -119,12 +119,14 @@ class EpisodeAccount(Account):
 
     Attributes:
       run: Names the call of `run_charged` that it belongs to.
+      replayed: How many stored replies it has handed out.
     """
 
     def __init__(
         self, ledger: Any, episode: str, records: list[dict[str, Any]], run: str = ""
     ) -> None:
         self.run = run
+        self.replayed = 0
         self._ledger = ledger
         self._episode = episode
         self._stored: dict[str, Any] = {}
@@ -140,6 +142,7 @@ class EpisodeAccount(Account):
     def stored(self, request: Request) -> dict[int, str]:
         keys = zip(request.seeds, _keys(request), strict=True)
         found = {seed: self._stored[key] for seed, key in keys if key in self._stored}
+        self.replayed += len(found)
         return {seed: Reply.of(r) if isinstance(r, dict) else r for seed, r in found.items()}
 
     async def spend(

@@ -1,6 +1,5 @@
 """What becomes of a search that an earlier run lost, or did not finish."""
 
-import contextlib
 import dataclasses
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
@@ -28,8 +27,8 @@ async def recovering(
     """Plays a search with a seed, and notes in `account` if it is lost.
 
     A later run first replays a lost search, which is free, and heals it if the fault has passed.
-    If it is lost again, its replies may be to blame, and it is drawn anew. Where actions have real
-    effects, nothing is replayed: an interrupted search is lost, and a later run draws it anew.
+    A search that fails on stored replies is drawn anew, since they may be to blame. Where actions
+    have real effects, nothing is replayed: an interrupted search is lost, and a later run draws it.
     """
     key = f"attempt-{name}"
     note = dict(account.recall(key) or {"state": _OPEN, "draw": 0, "has_effects": False})
@@ -42,20 +41,26 @@ async def recovering(
         if note["state"] != _ACTING:
             await mark(_ACTING, has_effects=True)
 
-    def draw() -> Awaitable[T]:
+    async def draw() -> T:
         guarded = dataclasses.replace(setup, before_real_effects=before_real_effects)
-        return play(guarded, derive_seed(seed, "draw", note["draw"]) if note["draw"] else seed)
+        return await play(
+            guarded, derive_seed(seed, "draw", note["draw"]) if note["draw"] else seed
+        )
 
     if note["state"] == _ACTING:
         await mark(_LOST, why=_INTERRUPTED)
-    if note["state"] == _LOST:
-        if note["run"] == account.run:
-            raise LostAttempt(note["why"])
-        if not note["has_effects"]:
-            with contextlib.suppress(TaskError):
-                return await draw()
+    if note["state"] == _LOST and note["run"] == account.run:
+        raise LostAttempt(note["why"])
+    if note["state"] == _LOST and note["has_effects"]:
         await mark(_OPEN, draw=note["draw"] + 1)
+    replayed = account.replayed
     try:
+        try:
+            return await draw()
+        except TaskError:
+            if account.replayed == replayed:
+                raise
+        await mark(_OPEN, draw=note["draw"] + 1)
         return await draw()
     except TaskError as error:
         await mark(_LOST, why=str(error))

@@ -1,5 +1,7 @@
 import copy
 import itertools
+import random
+import time
 
 import pytest
 
@@ -37,12 +39,23 @@ class Shallow(Sound):
         return copy.copy(self)
 
 
+class Seeding(Sound):
+    """Its secret shows in no episode."""
+
+    def reset(self, task):
+        random.seed(7)
+        time.sleep(0.05)
+        self.secret = random.random()
+        return super().reset(task)
+
+
 @pytest.mark.parametrize(
     ("env", "verdict"),
     [
         (Sound, "copies are independent"),
         (Noisy, "not deterministic"),
         (Global, "share state"),
+        (Seeding, "'secret' differs. reset uses the global generator"),
         (Shallow, "not an independent copy"),
     ],
 )
