@@ -28,9 +28,9 @@ import amc_jax
 from amc_jax.protocols import derive_seed
 from measuring import in_new_process, machine, seconds, stepped
 
-LATENCY, TIMEOUT = 0.1, 3.0
+LATENCY, TIMEOUT = 0.25, 2.0
 FAILING, HANGING = 0.05, 0.01
-OVERLAP, STEPS, ATTEMPTS = 64, 4, 6
+OVERLAP, STEPS, ATTEMPTS = 64, 3, 4
 LEVERS = ("red", "green")
 
 
@@ -47,7 +47,7 @@ class Vault:
         is_right = action == LEVERS[derive_seed(self.task, self.pulls) % 2]
         self.pulls, self.right = self.pulls + 1, self.right + is_right
         done = self.pulls == STEPS
-        return "It clicks." if is_right else "It thuds.", float(done and self.right >= 3), done
+        return "It clicks." if is_right else "It thuds.", float(done and self.right >= 2), done
 
 
 def serve() -> Iterator[Any]:
@@ -131,7 +131,10 @@ def main() -> None:
         url, times = f"http://127.0.0.1:{server()}", {}
         for kind in ("clean", "faulty"):
             times[kind], sizes = in_new_process(soak, f"{url}/{kind}", Path(scratch, kind), tasks)
-            header = [f"{kind}: tasks done", "MB", "threads", "open files"]
+            floor = LATENCY * sum(calls for _, calls in times[kind].values())
+            spent = sum(taken for taken, _ in times[kind].values())
+            print(f"\n{kind}: tasks took {spent / floor:.2f}x the latency of their calls")
+            header = ["tasks done", "MB", "threads", "open files"]
             print(f"\n{tabulate(sizes, header, floatfmt='.0f')}", flush=True)
         healthy = set(range(tasks)) - set(server())
         # Faults spare short tasks more often, so each is set against clean tasks of as many calls.

@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-import re
+import ssl
 from collections.abc import AsyncIterator, Mapping
 from typing import Any, NamedTuple
 
@@ -28,10 +28,14 @@ class Unreachable(Exception):
         self.connecting = isinstance(
             error, (aiohttp.ClientConnectorError, httpx2.ConnectError, httpx2.ProxyError)
         )
-        self.about_tls = self.connecting and bool(
-            re.search("SSL|CERTIFICATE", f"{error} {error!r}")
-        )
+        self.about_tls = self.connecting and _comes_from_tls(error)
         self.detail = str(error)
+
+
+def _comes_from_tls(error: BaseException | None) -> bool:
+    while error and not isinstance(error, ssl.SSLError):
+        error = error.__cause__ or error.__context__
+    return error is not None
 
 
 class Connections:

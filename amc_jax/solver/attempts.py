@@ -25,6 +25,8 @@ class Attempts:
     Attributes:
       keeps_rounds: Whether to store each finished round, so that a resume need not replay it.
         Those of an environment that is not replayable are always stored.
+      is_rerun: Whether an earlier run ended with attempts lost. A round that loses copies on its
+        stored replies is then drawn anew, as one that is lost whole always is.
       scoring, replayable: The environment's, once a round has finished.
       used: How many particles the rounds have started.
       taken_over: How many of the calls were made by Best-of-N, and not again.
@@ -36,6 +38,7 @@ class Attempts:
     seed: int
     max_steps: int
     keeps_rounds: bool = False
+    is_rerun: bool = False
     scoring: Scoring = Scoring()
     replayable: bool = True
     results: list[Result] = dataclasses.field(default_factory=list)
@@ -65,7 +68,17 @@ class Attempts:
 
         async def play(setup: Setup, seed: int) -> Result:
             searches.append(Filter(setup, value, settings, seed, first_slot))
-            return await searches[-1].run(prefix)
+            replayed, population = self.account.replayed, searches[-1].population
+            result = await searches[-1].run(prefix)
+            is_spoilt = result.failures and not population.scoring.solves(result.best)
+            if (
+                is_spoilt
+                and self.is_rerun
+                and self.account.replayed > replayed
+                and not searches[1:]
+            ):
+                raise population.failures[0]
+            return result
 
         try:
             result = await recovering(self.account, name, self.setup, self.seed, play)

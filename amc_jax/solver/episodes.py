@@ -34,6 +34,7 @@ class Episode:
     label: The task in words.
     stream: Seeds its samples.
     others: How many other episodes were running when it began.
+    is_rerun: Whether the folder has an outcome of it in which attempts were lost.
     record: Its outcome, once it has one. It is there at once if the folder has it.
     """
 
@@ -41,6 +42,7 @@ class Episode:
     label: str
     stream: int
     others: int = 0
+    is_rerun: bool = False
     record: dict[str, Any] | None = None
 
 
@@ -105,9 +107,10 @@ class Episodes:
         if key is None and is_told_by_its_text(task):
             journal.adopt(title, slot_name)
         number, record = journal.newest(slot_name)
-        if record and not fresh and not record.get("incomplete"):
+        is_rerun = bool(record and record.get("incomplete") and not fresh)
+        if record and not (fresh or is_rerun):
             return Episode("", label, 0, record=record)
-        number += bool(record and (fresh or not record.get("incomplete")))
+        number += bool(record and fresh)
         while (name := f"{slot_name}/{number}") in self._running:
             number += 1
         running = asyncio.current_task()
@@ -115,7 +118,7 @@ class Episodes:
         self._running[name] = running
         more = () if key is None and not number else (key is not None and identity, number)
         stream = derive_seed("evaluate", self._seed, title, *more)
-        return Episode(name, label, stream, len(self._running) - 1)
+        return Episode(name, label, stream, len(self._running) - 1, is_rerun)
 
     def _is_winding_down(self, identity: str) -> bool:
         """Whether a cancelled episode still holds this task or, in another solver, the folder."""

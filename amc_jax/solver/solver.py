@@ -139,7 +139,9 @@ class Solver:
         async def attempt(account: EpisodeAccount) -> dict[str, Any]:
             index, stream, plan = await self._plan(episode, account)
             charged = setup.asking(account.charged(setup.sampler))
-            made = Attempts(charged, account, stream, self._max_steps, journal.is_durable)
+            made = Attempts(
+                charged, account, stream, self._max_steps, journal.is_durable, episode.is_rerun
+            )
             outcome = await solve_in_rounds(made, self._attempts, plan)
             outcome["auto"]["index"] = index
             if outcome.get("failures") and not made.solved:

@@ -14,6 +14,7 @@ import amc_jax
 from amc_jax.config import loading
 from amc_jax.defaults import is_default
 from amc_jax.logs import reading
+from amc_jax.plumbing import imports
 from amc_jax.policies.local.source import Source
 from amc_jax.protocols import derive_seed
 from amc_jax.report import page
@@ -141,3 +142,10 @@ def test_a_tuned_policy_of_version_1_opens_and_its_state_restores(backbone, tmp_
     amc_jax.tune(ladder.local_config("base", tune__lora_rank=1), ".")
     np.testing.assert_equal(Source.find("imitation").adapter_weights(), expected)
     assert Source.find("imitation").card == stored.card
+
+
+def test_a_solvers_folder_of_the_third_release_still_knows_its_tasks(tmp_path):
+    sample = SAMPLE.with_name("v3")
+    ask = imports.resolve(f"{sample}/asked.py:results")
+    results = ask(lambda messages: 1 / 0, shutil.copytree(sample / "solver", tmp_path / "solver"))
+    assert [(r.stored, r.policy_calls) for r in results] == [(True, n) for n in (1, 1, 1, 1, 2, 1)]

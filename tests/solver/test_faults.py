@@ -80,6 +80,22 @@ def test_a_rerun_makes_the_lost_attempts_and_buys_nothing_twice(tmp_path, outage
     assert solver(Sandbox, never, tmp_path).solve("hard").stored
 
 
+def test_a_rerun_heals_a_steered_round_that_lost_only_some_copies(tmp_path):
+    class Paying(Strict):
+        def step(self, action):
+            observation, _, done = super().step(action)
+            return observation, 0.1, done
+
+    calls = itertools.count()
+
+    async def policy(messages, *, seed):
+        return "Service busy" if next(calls) == 3 else await Tosser()(messages, seed=seed)
+
+    results = [solver(Paying, policy, tmp_path).solve(0) for _ in range(3)]
+    assert [(len(r.failures), r.stored) for r in results] == [(1, False), (0, False), (0, True)]
+    assert results[0].checks
+
+
 @pytest.mark.parametrize("lost", [0, 1])
 def test_a_reset_that_times_out_loses_that_attempt_alone(lost):
     starts, over = itertools.count(), threading.Event()
