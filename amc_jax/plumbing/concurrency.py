@@ -53,15 +53,33 @@ def is_async(function: Callable[..., Any]) -> bool:
 
 
 async def gather(coroutines: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
-    """Runs all at once. The first failure cancels the rest and is raised as itself."""
+    """Runs all at once. The first failure cancels the rest and is raised as itself.
+
+    A `TaskGroup` would swallow a cancellation that comes together with a failure.
+    """
+    tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
+    if not tasks:
+        return []
     try:
-        async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(coroutine) for coroutine in coroutines]
-    except BaseExceptionGroup as failures:
-        failure = failures.exceptions[0]
-    else:
-        return [task.result() for task in tasks]
-    raise failure
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+    finally:
+        await _ended(tasks)
+    failed = (task for task in tasks if task in done and not task.cancelled() and task.exception())
+    return [task.result() for task in [*failed, *tasks]]
+
+
+async def _ended(tasks: list[asyncio.Task[Any]]) -> None:
+    """Cancels them, and waits for their clean-up even if it is cancelled itself."""
+    running, cancellation = {task for task in tasks if task.cancel()}, None
+    while running:
+        try:
+            _, running = await asyncio.wait(running)
+        except asyncio.CancelledError as error:
+            cancellation = error
+    for task in tasks:
+        _ = task.cancelled() or task.exception()  # Or asyncio would log it as never retrieved.
+    if cancellation:
+        raise cancellation
 
 
 def run(coroutine: Coroutine[Any, Any, T]) -> T:

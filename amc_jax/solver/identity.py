@@ -1,5 +1,6 @@
 """When two tasks are the same, and when two environments are."""
 
+import argparse
 import ast
 import contextlib
 import dataclasses
@@ -19,6 +20,8 @@ from amc_jax.plumbing.content import Content, Snapshot, digest_of
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+(?=>)", re.IGNORECASE)
 _STATED = ("max_reward", "tools")
 _PLAIN = (str, int, float)
+_NAMESPACES = (argparse.Namespace, types.SimpleNamespace)
+_DEEPEST = 8  # Settings may refer to themselves.
 
 
 def is_told_by_its_text(task: Snapshot) -> bool:
@@ -62,7 +65,7 @@ def describe_environment(make_env: Any) -> str:
 
 
 class _Reader:
-    """Lists, dicts and reassigned names are left out, since they change while a program runs."""
+    """Lists, sets and reassigned names are left out, since they change while a program runs."""
 
     def __init__(self) -> None:
         self.parts: set[str] = set()
@@ -126,17 +129,19 @@ class _Reader:
             if op.opname in ("LOAD_GLOBAL", "LOAD_ATTR", "LOAD_METHOD")
         }
         used = {name: function.__globals__[name] for name in names & function.__globals__.keys()}
-        for module in [value for value in used.values() if isinstance(value, types.ModuleType)]:
-            if is_factory or self._follows(module):
-                used |= {name: vars(module)[name] for name in names & vars(module).keys()}
         for name, cell in zip(closure, function.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # It has no value yet.
                 used[name] = cell.cell_contents
-        if is_factory:
-            used |= {f"default {i}": value for i, value in enumerate(function.__defaults__ or ())}
+        used |= {f"default {i}": value for i, value in enumerate(function.__defaults__ or ())}
+        for name, holder in list(used.items()):  # Such as `args` in `args.level`.
+            is_foreign = isinstance(holder, types.ModuleType) and not self._follows(holder)
+            if not callable(holder) and (is_factory or not is_foreign):
+                attributes = getattr(holder, "__dict__", {})
+                if read := {key: attributes[key] for key in names & attributes.keys()}:
+                    del used[name]
+                    used |= read
         for name, value in used.items():
-            is_text = isinstance(value, str) and " " in value
-            if is_factory or is_text or (name in closure and type(value) in _PLAIN):
+            if is_factory or _is_prose(value) or (name in closure and type(value) in _PLAIN):
                 self._argument(name, value)
             elif isinstance(value, (type, types.FunctionType)) and self._follows(value):
                 self.read(value)
@@ -149,6 +154,8 @@ class _Reader:
         return package in self._packages or not re.search("(site|dist)-packages", file)
 
     def _argument(self, name: str, value: Any) -> None:
+        if name.count("[") + name.count(".") > _DEEPEST:
+            return
         if value is None or isinstance(value, (*_PLAIN, os.PathLike)):
             self.values.append((name, value))
         elif isinstance(value, tuple):
@@ -157,8 +164,17 @@ class _Reader:
         elif dataclasses.is_dataclass(value) and not isinstance(value, type):
             for field in dataclasses.fields(value):
                 self._argument(f"{name}.{field.name}", getattr(value, field.name, None))
+        elif type(value) is dict:
+            for key in filter(lambda key: isinstance(key, _PLAIN), value):
+                self._argument(f"{name}[{key!r}]", value[key])
+        elif isinstance(value, _NAMESPACES) or hasattr(type(value), "__pydantic_fields__"):
+            self._argument(name, vars(value))
         elif callable(value):
             self.read(value)
+
+
+def _is_prose(value: Any) -> bool:
+    return isinstance(value, str) and " " in value
 
 
 def _text_of(code: types.CodeType) -> str:

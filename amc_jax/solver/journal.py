@@ -104,9 +104,9 @@ class Journal:
     def adopt(self, text: str, slot: str) -> None:
         """The second release named tasks by their text. What it stored goes to the same task."""
         if self._adopts and slot not in self._newest:
-            if text in self._named_by_text:
-                self._record(self._named_by_text[text], lambda found: found["task"] == text)
-                self._newest[slot] = 0, self._named_by_text[text]
+            if (offset := self._named_by_text.pop(text, None)) is not None:
+                self._record(offset, lambda found: found["task"] == text)
+                self._newest[slot] = 0, offset
             self.ledger.rename(records.episode_name(_ROW, 0, text), f"{slot}/0")
 
     async def store(self, name: str, label: str, outcome: dict[str, Any]) -> Loader | None:

@@ -93,7 +93,7 @@ def test_a_rerun_heals_a_steered_round_that_lost_only_some_copies(tmp_path):
 
     results = [solver(Paying, policy, tmp_path).solve(0) for _ in range(3)]
     assert [(len(r.failures), r.stored) for r in results] == [(1, False), (0, False), (0, True)]
-    assert results[0].checks
+    assert results[0].approach.startswith("steering")
 
 
 @pytest.mark.parametrize("lost", [0, 1])

@@ -1,3 +1,4 @@
+import argparse
 import dataclasses
 import functools
 import json
@@ -51,6 +52,15 @@ def with_prompt(text):
             return super().reset(task) + text
 
     return Prompted
+
+
+def from_flags(**flags):
+    args = argparse.Namespace(**flags)
+    return lambda: Graded(args.level)
+
+
+def from_dict(**settings):
+    return lambda: Graded(**settings)
 
 
 def answer(result):
@@ -127,6 +137,8 @@ def agent_with(prompt):
         ({"make_env": Coin}, {"make_env": Echo}),
         ({"make_env": lambda: Graded(1)}, {"make_env": lambda: Graded(2)}),
         ({"make_env": functools.partial(Graded, 1)}, {"make_env": functools.partial(Graded, 2)}),
+        ({"make_env": from_flags(level=1)}, {"make_env": from_flags(level=2)}),
+        ({"make_env": from_dict(level=1)}, {"make_env": from_dict(level=2)}),
         ({"make_env": with_prompt("Go")}, {"make_env": with_prompt("Stop")}),
         ({"make_env": type("E", (Coin,), {})}, {"make_env": type("E", (Coin,), {"max_reward": 2})}),
     ],
@@ -140,6 +152,7 @@ def test_other_settings_solve_afresh_and_the_old_results_stay(tmp_path, one, oth
 def test_an_agents_prompt_is_a_setting_and_a_counter_is_not():
     assert described(agent_with("Be brief.")) == described(agent_with("Be brief."))
     assert described(agent_with("Be brief.")) != described(agent_with("Be thorough."))
+    assert described(from_flags(level=1, verbose=0)) == described(from_flags(level=1, verbose=1))
     count, log = 0, []
 
     class Counted(Echo):

@@ -6,6 +6,7 @@ import time
 import pytest
 
 import amc_jax
+from amc_jax.plumbing import concurrency
 from amc_jax.solver import model
 from tests.support import ladder, processes
 from tests.support.counting import Coin, Tosser, never, solver
@@ -151,3 +152,23 @@ def test_a_busy_copy_of_a_cancelled_task_is_still_closed(front_door):
     over.set()
     assert closed.wait(20)
     processes.wait_until(lambda: "amc-jax-copy" not in {t.name for t in threading.enumerate()})
+
+
+def test_a_cancellation_that_comes_with_a_failure_is_not_swallowed():
+    async def failing():
+        raise ZeroDivisionError
+
+    async def slow_to_end(parent):
+        try:
+            await asyncio.Event().wait()
+        finally:
+            parent[0].cancel()
+            await asyncio.sleep(0.01)
+
+    async def main():
+        parent = []
+        parent.append(asyncio.create_task(concurrency.gather([slow_to_end(parent), failing()])))
+        await asyncio.wait(parent)
+        return parent[0].cancelled()
+
+    assert asyncio.run(main())
