@@ -2,9 +2,11 @@
 
 import argparse
 import ast
+import collections
 import contextlib
 import dataclasses
 import dis
+import enum
 import functools
 import inspect
 import os
@@ -12,7 +14,7 @@ import re
 import sys
 import textwrap
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from amc_jax.plumbing.content import Content, Snapshot, digest_of
@@ -55,11 +57,11 @@ def describe_environment(make_env: Any) -> str:
     """A digest of what can be read without running it.
 
     That is the code of its classes and functions, the values that they are called with, and the
-    texts that the code refers to. Code is not followed into other installed packages, so that
-    upgrading one keeps the stored results. A class or function with a `version` is known by that.
+    texts that the code refers to. Of installed packages, only that of `make_env` is read, so that
+    upgrading another keeps the results. A class or function with a `version` is known by that.
     """
     reader = _Reader()
-    reader.read(make_env, is_factory=True)
+    reader.read(make_env)
     values = {f"{k}={v!r}" for k, v in reader.values if k not in reader.assigned}
     return digest_of(sorted(reader.parts | values))
 
@@ -72,21 +74,33 @@ class _Reader:
         self.values: list[tuple[str, Any]] = []
         self.assigned: set[str] = set()
         self._seen: dict[int, Any] = {}
+        self._unread: collections.deque[tuple[Any, bool]] = collections.deque()
         self._packages: set[str] = set()
 
-    def read(self, thing: Any, is_factory: bool = False) -> None:
-        if id(thing) in self._seen:
-            return
-        self._seen[id(thing)] = thing
+    def read(self, make_env: Any) -> None:
+        given = [make_env]
+        if isinstance(make_env, functools.partial):
+            given = [make_env.func, *make_env.args, *make_env.keywords.values()]
+        self._packages = set(map(_package_of, filter(callable, given)))
+        self._queue(make_env, is_factory=True)
+        while self._unread:
+            self._read(*self._unread.popleft())
+
+    def _queue(self, thing: Any, is_factory: bool = False) -> None:
+        if id(thing) not in self._seen:
+            self._seen[id(thing)] = thing
+            self._unread.append((thing, is_factory))
+
+    def _read(self, thing: Any, is_factory: bool) -> None:
         if isinstance(thing, functools.partial):
-            self.read(thing.func, is_factory)
+            self._queue(thing.func, is_factory)
             for name, argument in [*enumerate(thing.args), *thing.keywords.items()]:
                 self._argument(str(name), argument)
         elif isinstance(thing, (staticmethod, classmethod, property)):
-            self.read(thing.fget if isinstance(thing, property) else thing.__func__)
+            self._queue(thing.fget if isinstance(thing, property) else thing.__func__)
         elif isinstance(thing, types.MethodType):
-            self.read(thing.__func__, is_factory)
-            self.read(thing.__self__)
+            self._queue(thing.__func__, is_factory)
+            self._queue(thing.__self__)
         elif isinstance(thing, (type, types.FunctionType)) and (version := _version_of(thing)):
             self.parts.add(f"{thing.__name__} {version}")
         elif isinstance(thing, types.FunctionType):
@@ -99,7 +113,6 @@ class _Reader:
 
     def _class(self, kind: type) -> None:
         self.parts.add(kind.__name__)
-        self._packages.add(_package_of(kind))
         for base in filter(self._follows, kind.__mro__):
             self._attributes(vars(base))
 
@@ -110,11 +123,10 @@ class _Reader:
             elif isinstance(value, str) and not name.startswith("__"):
                 self.values.append((name, value))
             elif isinstance(value, (types.FunctionType, staticmethod, classmethod, property)):
-                self.read(value)
+                self._queue(value)
 
     def _function(self, function: types.FunctionType, is_factory: bool) -> None:
         self.parts.add(function.__name__)
-        self._packages.add(_package_of(function))
         self._attributes(vars(function))
         if not self._follows(function):
             return
@@ -128,23 +140,21 @@ class _Reader:
             for op in operations
             if op.opname in ("LOAD_GLOBAL", "LOAD_ATTR", "LOAD_METHOD")
         }
-        used = {name: function.__globals__[name] for name in names & function.__globals__.keys()}
+        used = _those(function.__globals__, names)
         for name, cell in zip(closure, function.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # It has no value yet.
                 used[name] = cell.cell_contents
         used |= {f"default {i}": value for i, value in enumerate(function.__defaults__ or ())}
         for name, holder in list(used.items()):  # Such as `args` in `args.level`.
             is_foreign = isinstance(holder, types.ModuleType) and not self._follows(holder)
-            if not callable(holder) and (is_factory or not is_foreign):
-                attributes = getattr(holder, "__dict__", {})
-                if read := {key: attributes[key] for key in names & attributes.keys()}:
-                    del used[name]
-                    used |= read
+            if not (callable(holder) or is_foreign):
+                read = _those(getattr(holder, "__dict__", {}), names)
+                used |= {name: None} | read if read else {}
         for name, value in used.items():
             if is_factory or _is_prose(value) or (name in closure and type(value) in _PLAIN):
                 self._argument(name, value)
             elif isinstance(value, (type, types.FunctionType)) and self._follows(value):
-                self.read(value)
+                self._queue(value)
 
     def _follows(self, thing: Any) -> bool:
         package = _package_of(thing)
@@ -156,7 +166,7 @@ class _Reader:
     def _argument(self, name: str, value: Any) -> None:
         if name.count("[") + name.count(".") > _DEEPEST:
             return
-        if value is None or isinstance(value, (*_PLAIN, os.PathLike)):
+        if value is None or isinstance(value, (*_PLAIN, os.PathLike, enum.Enum)):
             self.values.append((name, value))
         elif isinstance(value, tuple):
             for index, item in enumerate(value):
@@ -170,7 +180,12 @@ class _Reader:
         elif isinstance(value, _NAMESPACES) or hasattr(type(value), "__pydantic_fields__"):
             self._argument(name, vars(value))
         elif callable(value):
-            self.read(value)
+            self._queue(value)
+
+
+def _those(namespace: Mapping[str, Any], names: set[str]) -> dict[str, Any]:
+    """In an order that is the same in every process."""
+    return {name: namespace[name] for name in sorted(names) if name in namespace}
 
 
 def _is_prose(value: Any) -> bool:
@@ -178,14 +193,14 @@ def _is_prose(value: Any) -> bool:
 
 
 def _text_of(code: types.CodeType) -> str:
-    """Its source without comments and layout. For a lambda, or without a source, its constants."""
+    """Its source without comments. For a lambda, or with no source, its names and constants."""
     if code.co_name != "<lambda>":
         with contextlib.suppress(Exception):  # The file may be gone, or have changed.
             definition: Any = ast.parse(textwrap.dedent(inspect.getsource(code))).body[0]
             has_docstring = ast.get_docstring(definition) is not None
             return "\n".join(map(ast.unparse, [definition.args, *definition.body[has_docstring:]]))
     constants = (op.argval for op in _operations(code) if op.opcode in dis.hasconst)
-    return repr([value for value in constants if type(value) in (*_PLAIN, bool, tuple)])
+    return repr([*code.co_names, *(c for c in constants if type(c) in (*_PLAIN, bool, tuple))])
 
 
 def _operations(code: types.CodeType) -> Iterator[dis.Instruction]:
@@ -196,7 +211,9 @@ def _operations(code: types.CodeType) -> Iterator[dis.Instruction]:
 
 
 def _package_of(thing: Any) -> str:
-    name = thing.__name__ if isinstance(thing, types.ModuleType) else thing.__module__
+    name = (
+        thing.__name__ if isinstance(thing, types.ModuleType) else getattr(thing, "__module__", "")
+    )
     return str(name).partition(".")[0]
 
 

@@ -37,7 +37,7 @@ class Batch(NamedTuple):
       tokens: [b, t]
       leaves: [b, e] Where each example's last token is.
       targets, earned: [b, e] As in `Example`.
-      rivals: [b, e] Equal for examples that are weighed against each other; -1 for padding.
+      groups: [b, e] Equal for examples that are weighed against each other; -1 for padding.
       index: [b] The row's place in its update, which seeds its dropout.
     """
 
@@ -45,7 +45,7 @@ class Batch(NamedTuple):
     leaves: Any
     targets: Any
     earned: Any
-    rivals: Any
+    groups: Any
     index: Any
 
 
@@ -127,7 +127,7 @@ def states_packer(encoder: Encoder, settings: TrainSettings) -> Packer:
     def pack(row: Row, length: int, index: int) -> Batch:
         tree = packing.pack([encoder.state(example.state()) for example in row.examples])
         groups: dict[Any, int] = {}
-        rivals = [groups.setdefault(example.rivals, len(groups)) for example in row.examples]
+        numbers = [groups.setdefault(example.group, len(groups)) for example in row.examples]
 
         def filled(values: Any, dtype: Any, filler: int = 0) -> np.ndarray:
             spare = settings.states_per_row - len(values)
@@ -138,7 +138,7 @@ def states_packer(encoder: Encoder, settings: TrainSettings) -> Packer:
             leaves=filled(tree.leaves, np.int32),
             targets=filled([example.target for example in row.examples], np.float32),
             earned=filled([example.earned for example in row.examples], np.float32),
-            rivals=filled(rivals, np.int32, -1),
+            groups=filled(numbers, np.int32, -1),
             index=np.int32(index),
         )
 

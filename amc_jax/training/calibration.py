@@ -63,14 +63,14 @@ def trusted_share(z: float) -> float:
 
 
 def fit_confidence(examples: Sequence[Example], values: np.ndarray) -> float:
-    """The log-odds that a unit of value is worth. The examples come in pairs of rivals."""
+    """The log-odds that a unit of value is worth. The examples come in pairs."""
     states = [(e, v) for e, v in zip(examples, values, strict=True) if not e.proposing]
     if not states:
         return 0.0
     outcomes = np.array([(e.earned + e.target, e.earned + v) for e, v in states])
     actual, predicted = (outcomes[::2] - outcomes[1::2]).T
     _, tasks, counts = np.unique(
-        [e.rivals[0] for e, _ in states[::2]], return_inverse=True, return_counts=True
+        [e.group[0] for e, _ in states[::2]], return_inverse=True, return_counts=True
     )
     margins, importance = np.sign(actual) * predicted, 1 / counts[tasks]
     # A few held-out tasks cannot prove much, so this asks less than `trusted_share` does.

@@ -36,7 +36,7 @@ class Example:
         return state.proposing(self.trajectory.steps[self.step].action) if self.proposing else state
 
     @property
-    def rivals(self) -> tuple[str, int, bool]:
+    def group(self) -> tuple[str, int, bool]:
         """Examples with the same key are ones that a search would weigh against each other."""
         return str(self.trajectory.task), self.step, self.proposing
 
@@ -143,8 +143,8 @@ def _pairs(rollouts: list[Rollout], settings: TrainSettings, hidden: bool) -> It
     count = min(more, _REUSE * fewer, settings.pairs_per_task)
     for pair in itertools.islice(zip(itertools.cycle(better), itertools.cycle(worse)), count):
         run: Run = []
-        for rivals in zip(*(examples_of(t, settings.discount, hidden) for t in pair), strict=False):
-            if rivals[0].step:
-                run.append(rivals)
-            run.append(tuple(dataclasses.replace(e, proposing=True) for e in rivals))
+        for states in zip(*(examples_of(t, settings.discount, hidden) for t in pair), strict=False):
+            if states[0].step:
+                run.append(states)
+            run.append(tuple(dataclasses.replace(e, proposing=True) for e in states))
         yield run

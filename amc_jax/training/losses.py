@@ -28,17 +28,17 @@ class Loss:
             errors = optax.sigmoid_binary_cross_entropy(outputs_be, batch.targets)
         else:
             errors = optax.squared_error(outputs_be, batch.targets)
-        real = batch.rivals >= 0
+        real = batch.groups >= 0
         return jnp.sum(errors * jnp.exp(self.emphasis * batch.targets), 1, where=real), real.sum(1)
 
 
 def _contrast(outputs_be: jax.Array, batch: Batch, scale: float) -> tuple[jax.Array, jax.Array]:
-    """Bradley-Terry on rivals, weighted by their gap in return. A task's difficulty cancels."""
+    """Bradley-Terry on pairs, weighted by their gap in return. A task's difficulty cancels."""
 
     def differences(x_be: jax.Array) -> jax.Array:
         return x_be[:, :, None] - x_be[:, None, :]
 
-    are_rivals = (differences(batch.rivals) == 0) & (batch.rivals >= 0)[..., None]
-    weights = jnp.where(are_rivals, jax.nn.relu(differences(batch.earned + batch.targets)), 0)
+    are_paired = (differences(batch.groups) == 0) & (batch.groups >= 0)[..., None]
+    weights = jnp.where(are_paired, jax.nn.relu(differences(batch.earned + batch.targets)), 0)
     margins = differences(batch.earned / scale + outputs_be)
     return jnp.sum(weights * jax.nn.softplus(-margins), (1, 2)), weights.sum((1, 2))

@@ -28,7 +28,7 @@ def fit(examples: Sequence[Example], predictions: np.ndarray) -> dict[str, float
 
 
 def mean_ranking(examples: Sequence[Example], predictions: np.ndarray) -> float | None:
-    """The share of rivals in the right order, with every task counting alike."""
+    """The share of pairs in the right order, with every task counting alike."""
     by_task = mean_by(0, shares_right(examples, predictions))
     return float(np.mean(list(by_task.values()))) if by_task else None
 
@@ -46,7 +46,7 @@ def shares_right(examples: Sequence[Example], predictions: np.ndarray) -> dict[A
     for example, prediction in zip(examples, predictions, strict=True):
         if not example.proposing:
             outcome = example.earned + example.target, example.earned + prediction
-            groups[example.rivals[:2]].append(outcome)
+            groups[example.group[:2]].append(outcome)
     shares = {}
     for key, group in groups.items():
         actual, predicted = (column[:, None] - column for column in np.array(group).T)

@@ -152,7 +152,7 @@ class Trainer:
         """The advice, and the model's confidence. `values` are its own for validation states."""
         states = _examples(self._validation_rows)
         bins = metrics.calibration(states, values) if states else []
-        if self._settings.loss != "contrast":  # Advice needs rivals, whatever the loss.
+        if self._settings.loss != "contrast":  # Advice needs pairs, whatever the loss.
             rows = self._plan_held_out("contrast")
             states, values = _examples(rows), self._predict(model.weights, rows)
         returns = [rollout.trajectory.total_reward for task in self._held_out for rollout in task]

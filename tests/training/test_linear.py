@@ -125,7 +125,7 @@ def test_hidden_rewards_teach_it_to_judge_finished_episodes(tmp_path):
     assert good > 0.5 > bad
 
 
-def test_rivals_leave_out_the_states_that_give_the_outcome_away():
+def test_pairs_leave_out_the_states_that_give_the_outcome_away():
     won, lost = (Trajectory(0, "", (Step("", "a", "b", r),) * n) for r, n in ((1, 3), (0, 5)))
     pairs = pairs_in([[lost, won]], 32, with_ends=False)
     assert (pairs.step.tolist(), pairs.better.tolist(), pairs.worse.tolist()) == (

@@ -97,7 +97,7 @@ def test_a_contrast_model_is_centred_on_the_held_out_returns(tmp_path):
         errors = [
             v - e.target
             for v, e in zip(values, states, strict=True)
-            if e.rivals[1:] == (step, False)
+            if e.group[1:] == (step, False)
         ]
         assert np.mean(errors) == pytest.approx(0, abs=1e-4)
 
