@@ -64,6 +64,7 @@ class Sampler(abc.ABC):
     """A policy that can draw several replies at once. A reply may be a `chats.Reply`."""
 
     model = ""
+    is_metered = False  # Whether its replies come with token counts.
 
     @property
     def settings(self) -> dict[str, Any]:

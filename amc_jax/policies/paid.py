@@ -46,6 +46,8 @@ class Account:
 
 
 class PaidSampler(Sampler):
+    is_metered = True
+
     def __init__(self, max_requests: int, replies_per_request: int = 1) -> None:
         self.replies_per_request = replies_per_request
         self._limiter = concurrency.Limiter(max_requests)
@@ -87,6 +89,8 @@ class PaidSampler(Sampler):
 
 class FunctionPolicy(PaidSampler):
     """A user's own policy. It may call a paid service, so its replies are stored too."""
+
+    is_metered = False
 
     def __init__(self, policy: Policy, max_requests: int) -> None:
         super().__init__(max_requests)

@@ -32,7 +32,7 @@ def of_episode(episode: dict[str, Any], max_reward: float | None, max_steps: int
     score = float(rewards[episode["best"]])
     solved = reaches(score, max_reward, episode["done"][episode["best"]])
     metered = usage.get("calls") and not usage.get("unmetered")
-    billed = usage["input_tokens"] + usage["output_tokens"]
+    tokens = usage["input_tokens"] + usage["output_tokens"] + usage["text_tokens"]
     cuts = Cuts.of(episode, max_steps, max_reward)
     return {
         "opening": episode.get("opening"),
@@ -44,7 +44,7 @@ def of_episode(episode: dict[str, Any], max_reward: float | None, max_steps: int
         "policy_calls": episode["policy_calls"],
         "input_tokens": usage.get("input_tokens") if metered else None,
         "output_tokens": usage.get("output_tokens") if metered else None,
-        "tokens": billed if metered else usage.get("text_tokens"),
+        "tokens": tokens if metered or usage["text_tokens"] else None,
         "dollars": usage.get("dollars") if not usage.get("unpriced") else None,
         "step_limits": episode.get("step_limits", sum(not done for done in episode["done"])),
         "failed_attempts": cuts.failed,

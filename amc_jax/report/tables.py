@@ -94,7 +94,8 @@ def notes(summary: Summary) -> list[str]:
     if any(method["training_calls"] for method in methods.values()):
         lines.append(
             "Training calls are spent once. They are repaid when a method's score for each call, "
-            "with them counted, passes that of retrying (or else of Best-of-N)."
+            "with them counted, passes that of retrying (or else of Best-of-N). The report "
+            "estimates their tokens from the method's own calls."
         )
     if any(map(_is_estimated, methods.values())):
         lines.append("Tokens marked ~ are estimated from the text, with the prompt at every call.")

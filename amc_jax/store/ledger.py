@@ -245,7 +245,8 @@ class _Charged(Sampler):
             replies = await self._sampler.sample(request, self._account)
         else:
             replies = await self._sampler.sample(request)
-        self._account.usage["text_tokens"] += text_tokens(request, replies)
+        if not self._sampler.is_metered:
+            self._account.usage["text_tokens"] += text_tokens(request, replies)
         return replies
 
 
