@@ -12,6 +12,7 @@ __all__ = [
     "AmcError",
     "ChatPolicy",
     "GymnasiumEnv",
+    "Judge",
     "LocalPolicy",
     "Result",
     "Solver",
@@ -47,6 +48,7 @@ _HOMES = {
     "search.check_env": ("check_env",),
     "search.result": ("Result",),
     "trajectory": ("Step", "Trajectory"),
+    "value.judge": ("Judge",),
     "value.model": ("ValueModel",),
 }
 
@@ -70,6 +72,7 @@ if TYPE_CHECKING:
     from amc_jax.search.result import Result
     from amc_jax.solver.solver import Solver
     from amc_jax.trajectory import Step, Trajectory
+    from amc_jax.value.judge import Judge
     from amc_jax.value.model import ValueModel
 else:  # Hidden from type checkers, so that they report a name that does not exist.
 

@@ -54,6 +54,10 @@ class RunStopped(AmcError):
     """The whole run must stop. The same command resumes it."""
 
 
+class OutOfBudget(RunStopped):
+    """A solver's cap on tokens or dollars is reached. It returns what it has."""
+
+
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a name that is not one of `known`, with the nearest one."""
     known = list(known)

@@ -64,7 +64,11 @@ class Sampler(abc.ABC):
     """A policy that can draw several replies at once. A reply may be a `chats.Reply`."""
 
     model = ""
-    is_metered = False  # Whether its replies come with token counts.
+
+    @property
+    def is_priced(self) -> bool:
+        """Whether its replies come with token counts that can be turned into dollars."""
+        return False
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from typing import Any
 from amc_jax import chats
 from amc_jax.defaults import is_default
 from amc_jax.errors import RunStopped, ServiceError, TaskError, require, require_choice
-from amc_jax.policies import history
+from amc_jax.policies import history, prices
 from amc_jax.policies.address import Address
 from amc_jax.policies.connections import Connections, Unreachable
 from amc_jax.policies.faults import Fault
@@ -65,6 +65,10 @@ class ChatPolicy(PaidSampler):
     @property
     def settings(self) -> dict[str, Any]:
         return self._settings.acting | {"model": self.model}
+
+    @property
+    def is_priced(self) -> bool:
+        return prices.dollars(self._settings, 0, 0, 0) is not None
 
     async def complete(self, request: Request, account: Account) -> Completion:
         messages, options = history.sendable(request.messages), self._options(request)

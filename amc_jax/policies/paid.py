@@ -13,6 +13,7 @@ from amc_jax.plumbing import concurrency
 from amc_jax.protocols import FunctionSampler, Policy, Request, Sampler
 
 MAX_REPLY_CHARS = 1_000_000
+_FUNCTION_REQUESTS = 256  # At once, of a function that comes with no limit of its own.
 
 # Counts that add up: calls, input_tokens, cached_tokens, output_tokens, dollars, and faults.
 Usage = dict[str, float]
@@ -46,8 +47,6 @@ class Account:
 
 
 class PaidSampler(Sampler):
-    is_metered = True
-
     def __init__(self, max_requests: int, replies_per_request: int = 1) -> None:
         self.replies_per_request = replies_per_request
         self._limiter = concurrency.Limiter(max_requests)
@@ -90,8 +89,6 @@ class PaidSampler(Sampler):
 class FunctionPolicy(PaidSampler):
     """A user's own policy. It may call a paid service, so its replies are stored too."""
 
-    is_metered = False
-
     def __init__(self, policy: Policy, max_requests: int) -> None:
         super().__init__(max_requests)
         self._sampler = FunctionSampler(policy)
@@ -104,6 +101,10 @@ class FunctionPolicy(PaidSampler):
         replies = await self._sampler.sample(request)
         check_size(replies)
         return Completion(replies, {"calls": 1, "unmetered": 1, "unpriced": 1})
+
+
+def as_paid(policy: Policy | Sampler) -> Sampler:
+    return policy if isinstance(policy, Sampler) else FunctionPolicy(policy, _FUNCTION_REQUESTS)
 
 
 def is_too_long(reply: str) -> bool:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from amc_jax import chats
-from amc_jax.config.methods import METHODS
+from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.plumbing import intervals
 from amc_jax.protocols import derive_seed
-from amc_jax.report import scores
+from amc_jax.report import retry_estimate, scores
 from amc_jax.store import records
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.log import read_log
@@ -134,6 +134,9 @@ def _read(folder: RunFolder) -> tuple[dict[str, Any], dict[str, Any], dict[str, 
                 task: e["failure"] for (_, task), e in by_row[label].items() if "failure" in e
             },
         }
+        if METHODS[keys["method"]].strategy is Strategy.AUTO:
+            spendings = map(retry_estimate.Spending.of, scored.values())
+            about["retry_estimate"] = retry_estimate.estimate(spendings)
         if not keys["subsets"]:
             methods[label] = about | {"particles": keys["search.particles"]}
             tables[label] = {

@@ -10,6 +10,7 @@ from tabulate import tabulate
 
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.policies.settings import SCRIPTED
+from amc_jax.report import retry_estimate
 from amc_jax.search.step_limit import Cuts
 from amc_jax.trajectory import exceeds
 
@@ -103,6 +104,8 @@ def notes(summary: Summary) -> list[str]:
         lines.append(_STAND_IN)
     lines += filter(None, [*_longer_rows(methods), step_limit_advice(summary)])
     for label, method in methods.items():
+        if "retry_estimate" in method and top is not None:
+            lines.append(f"{label}: {retry_estimate.in_words(method['retry_estimate'])}.")
         if count := method.get("reworded_tasks"):
             lines.append(
                 f"Warning: {count} tasks had another instruction for {label} than for its "
@@ -199,7 +202,7 @@ def as_csv(summary: Summary) -> str:
         | {
             f"{name}_{part}": figure
             for name, gain in method.items()
-            if name.startswith("gain")
+            if name.startswith(("gain", "retry_estimate")) and gain
             for part, figure in gain.items()
         }
         for label, method in summary["methods"].items()

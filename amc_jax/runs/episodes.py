@@ -35,7 +35,11 @@ class Episodes:
         self._places = {str(task): index for index, task in enumerate(tasks)}
         self._schedules = {
             (row.label, seed): Schedule(
-                Learner(Models(folder.learned(row.label, seed)), logged),
+                Learner(
+                    Models(folder.learned(row.label, seed)),
+                    logged,
+                    is_older_run=folder.is_older_run,
+                ),
                 f"{row.label}, seed {seed}",
             )
             for row in rows

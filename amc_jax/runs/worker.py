@@ -180,7 +180,7 @@ class Worker:
             return PromptedValue(
                 account.charged(self._setup(row.judge).sampler),
                 inputs.judge_prompt(row.config, self._suite, row.entry.judge),
-                inputs.template(row.config, self._suite, "paper"),
+                inputs.template(row.config, self._suite, "paper").render,
                 out_of_ten=row.entry.judge == "foa",
                 seed=stream,
             )

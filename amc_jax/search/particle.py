@@ -29,6 +29,7 @@ class Particle:
     ) -> None:
         self.trajectory = trajectory
         self.lost = False
+        self.is_cut = False
         self._context = context
         self._order: list[str] = []
         self._copy = copy
@@ -36,6 +37,10 @@ class Particle:
     @property
     def env(self) -> Any:
         return self._copy and self._copy.env
+
+    @property
+    def has_stopped(self) -> bool:
+        return self.trajectory.done or self.is_cut
 
     @classmethod
     async def start(cls, context: SearchContext) -> "Particle":
@@ -50,6 +55,7 @@ class Particle:
     async def copy(self) -> "Particle":
         """Forks now if the environment can. Otherwise the copy replays before it next acts."""
         twin = Particle(self._context, self.trajectory)
+        twin.is_cut = self.is_cut
         if self._copy and hasattr(self.env, "fork"):
             twin._copy = await self._copy.fork()
         elif isinstance(self.env, OwnLoop):

@@ -57,11 +57,16 @@ class Population:
         return np.array([particle.lost for particle in self._particles])
 
     @property
+    def cut(self) -> np.ndarray:
+        """Which particles were ended for stalling."""
+        return np.array([particle.is_cut for particle in self._particles])
+
+    @property
     def calls(self) -> int:
         return len(self._turns)
 
     def has_ended(self, step: int) -> bool:
-        return step >= self._last_step or all(p.trajectory.done for p in self._particles)
+        return step >= self._last_step or all(p.has_stopped for p in self._particles)
 
     async def start(self, prefix: Trajectory | None) -> None:
         env = (await self._first(prefix)).env
@@ -86,7 +91,7 @@ class Population:
     async def resample(self, ancestors: Sequence[int]) -> None:
         """A search keeps its finished trajectories aside, since their slots go to live ones."""
         if self._settings.mode == "search":
-            finished = (p for p in self._particles if p.trajectory.done and not p.lost)
+            finished = (p for p in self._particles if p.has_stopped and not p.lost)
             self._retired += [particle.trajectory for particle in finished]
         await self._replace(ancestors)
 
@@ -168,8 +173,8 @@ class Population:
         self.failures.append(error)
 
     def _can_act(self, particle: Particle, until: int) -> bool:
-        trajectory = particle.trajectory
-        return not trajectory.done and len(trajectory.steps) < min(until, self._last_step)
+        steps = len(particle.trajectory.steps)
+        return not particle.has_stopped and steps < min(until, self._last_step)
 
     def _sample(self, particle: Particle, slots: Sequence[int]) -> Awaitable[list[str]]:
         step = len(particle.trajectory.steps)
@@ -186,6 +191,14 @@ class Population:
             self._last_step = min(self._last_step, step)
         if particle.trajectory.done or step == self._settings.max_steps:
             await particle.finish()
+        elif self._has_stalled(particle.trajectory):
+            particle.is_cut = True
+            await particle.finish()
+
+    def _has_stalled(self, trajectory: Trajectory) -> bool:
+        """Actions with real effects are never broken off."""
+        patience = self._settings.patience if self.replayable else None
+        return patience is not None and trajectory.stalls[-1] >= patience
 
     async def _replace(self, ancestors: Sequence[int]) -> None:
         """Each survivor keeps its environment. Only extra copies fork."""

@@ -55,6 +55,11 @@ class Result:
       failures: The traceback of each copy of the environment that failed and was dropped.
       approach: From a `Solver`: what it did on this task, and why.
       stored: From a `Solver`: whether it comes from the folder, with no new attempt.
+      tokens, dollars: From a `Solver`: all that the task has been billed, a judge's part included.
+        Dollars are None if a price is unknown.
+      estimated: Whether some of those tokens were counted from the text, and not by a provider.
+      out_of_budget: Whether a cap ended the task before it was solved or had used its attempts.
+      error: From `solve_all`: what ended the task early, where `solve` would have raised it.
     """
 
     best: Trajectory
@@ -70,3 +75,8 @@ class Result:
     failures: tuple[str, ...] = dataclasses.field(default=(), repr=False)
     approach: str = ""
     stored: bool = False
+    tokens: int | None = None
+    dollars: float | None = None
+    estimated: bool = False
+    out_of_budget: bool = False
+    error: BaseException | None = None

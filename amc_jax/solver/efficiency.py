@@ -1,4 +1,4 @@
-"""How many calls of plain retrying one steered call is worth, judged by real outcomes.
+"""How many tokens of plain retrying one steered token is worth, judged by real outcomes.
 
 Steering gets only the tasks whose first attempt failed, so its success rate alone says little.
 Tasks are taken to differ in difficulty as a beta distribution does. Retried tasks show that
@@ -43,18 +43,23 @@ class Efficiency:
     def chance_of_harm(self) -> float:
         return float(self._belief[..., _FACTORS < 1].sum())
 
-    def observe(self, outcomes: Sequence[RoundOutcome]) -> None:
-        spent = np.zeros(len(_FACTORS))
-        likelihood: np.ndarray | None = None
-        for steered, cost, improved in outcomes:
-            before, spent = spent, spent + cost * (_FACTORS if steered else 1)
-            if improved:
-                likelihood = _unimproved(before) - _unimproved(spent)
-                break
-        belief = self._belief * ((_unimproved(spent) if likelihood is None else likelihood) + 1e-3)
+    def observe(self, outcomes: Sequence[RoundOutcome], first: int = 0) -> None:
+        """Takes in one task's rounds from the `first` on, up to the first that improved."""
+        last = next((i for i, outcome in enumerate(outcomes) if outcome.improved), len(outcomes))
+        if not (news := outcomes[first : last + 1]):
+            return
+        worth = [
+            cost * (_FACTORS if steered else np.ones_like(_FACTORS))
+            for steered, cost, _ in outcomes
+        ]
+        spent = np.cumsum([np.zeros(len(_FACTORS)), *worth], 0)
+        likelihood = _unimproved(spent[last])
+        if last < len(outcomes):
+            likelihood -= _unimproved(spent[last + 1])
+        belief = self._belief * (likelihood / (_unimproved(spent[first]) + 1e-300) + 1e-3)
         belief /= belief.sum()
         self._belief = belief + _DIFFICULTY_DRIFT * (belief.mean((0, 1)) - belief)
-        if any(outcome.steered for outcome in outcomes):
+        if any(outcome.steered for outcome in news):
             self._drift(_FACTOR_DRIFT, _AFTER_A_CHANGE)
 
     def start_afresh(self) -> None:

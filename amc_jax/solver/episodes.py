@@ -34,7 +34,7 @@ class Episode:
     label: The task in words.
     stream: Seeds its samples.
     others: How many other episodes were running when it began.
-    is_rerun: Whether the folder has an outcome of it in which attempts were lost.
+    earlier: An outcome of it in the folder, in which attempts were lost or the budget ran out.
     record: Its outcome, once it has one. It is there at once if the folder has it.
     """
 
@@ -42,7 +42,7 @@ class Episode:
     label: str
     stream: int
     others: int = 0
-    is_rerun: bool = False
+    earlier: dict[str, Any] | None = None
     record: dict[str, Any] | None = None
 
 
@@ -56,6 +56,7 @@ class Episodes:
         self._asked: collections.Counter[str] = collections.Counter()
         self._unanswered: dict[str, list[int]] = {}
         self._running: dict[str, asyncio.Task[Any]] = {}
+        self._holders: weakref.WeakSet[asyncio.Task[Any]] = weakref.WeakSet()
         self._secret = uuid.uuid4().hex
         with _ALL_LOCK:
             _ALL.add(self)
@@ -116,14 +117,18 @@ class Episodes:
         running = asyncio.current_task()
         assert running
         self._running[name] = running
+        self._holders.add(running)
         more = () if key is None and not number else (key is not None and identity, number)
         stream = derive_seed("evaluate", self._seed, title, *more)
-        return Episode(name, label, stream, len(self._running) - 1, is_rerun)
+        return Episode(name, label, stream, len(self._running) - 1, record if is_rerun else None)
 
     def _is_winding_down(self, identity: str) -> bool:
         """Whether a cancelled episode still holds this task or, in another solver, the folder."""
         with _ALL_LOCK:
             sharing = [e for e in _ALL if e is self or self._journal.shares_folder(e._journal)]
+        # A batch holds thousands of episodes in one task, so look at the tasks first.
+        if not any(task.cancelling() for other in sharing for task in list(other._holders)):
+            return False
         return any(
             task.cancelling() and (other is not self or name.startswith(identity))
             for other in sharing

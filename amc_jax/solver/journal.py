@@ -24,7 +24,7 @@ _ACTING = "solver:acting"
 _NAMED_BY_TEXT = "solver:named by text"
 _log = logging.getLogger(__name__)
 
-Stored = Iterator[tuple[dict[str, Any], Loader]]
+Stored = Iterator[tuple[dict[str, Any], Loader | None]]  # None if it completes an earlier record.
 
 
 class Journal:
@@ -68,6 +68,10 @@ class Journal:
     @property
     def is_durable(self) -> bool:
         return self._folder is not None
+
+    @property
+    def is_older_run(self) -> bool:
+        return self._folder is not None and self._folder.is_older_run
 
     def shares_folder(self, other: "Journal") -> bool:
         return self.is_durable and self.models == other.models
@@ -145,8 +149,7 @@ class Journal:
         for offset, record in index_log(folder.episodes, records.EPISODE_VERSION):
             if not record.get("incomplete"):
                 finished.add(record.get("episode", records.episode_name(_ROW, 0, record["task"])))
-            if load := self._index(record, offset):
-                yield record, load
+            yield record, self._index(record, offset)
         self.ledger = Ledger(folder.replies, Budget(), _AllBut(finished))
         plans = ((r["episode"], r["results"].get(PLAN)) for r in self.ledger.first_records())
         self.models_in_use = {name: plan["plan"]["model"] for name, plan in plans if plan}

@@ -2,9 +2,10 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any
 
 from amc_jax.solver.model import Model
+from amc_jax.solver.patience import Returns, Stalls
 
 
 class Kind(enum.Enum):
@@ -15,12 +16,7 @@ class Kind(enum.Enum):
     UNFORKABLE = "retrying since actions cannot be repeated"
     BY_REWARD = "steering by the reward so far"
     BY_MODEL = "steering by the model"
-
-
-class RoundSummary(NamedTuple):
-    particles: int
-    calls: int
-    best_reward: float
+    BY_VALUE = "steering by the user's value"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +27,13 @@ class Plan:
     model: Steers under `Kind.BY_MODEL`. Otherwise it is only tested against the attempts.
     dense: Whether earlier tasks had dense rewards.
     plain: How many plain attempts come first.
-    attempt_calls, particle_calls: What a failed attempt, and a particle of a failed round, has
-      cost on earlier tasks.
+    uncut: How many attempts run their course, even if they stall.
+    stalls: What earlier stalls led to. With None, no attempt is cut.
+    known_rounds: How many of this task's own rounds are in `stalls`.
+    tests_value: Whether the user's value is out of use, and is tested against the attempts.
+    attempt_cost: What a failed attempt has cost on earlier tasks.
+    particle_share, particle_calls: What a particle of a failed round has taken on them, as a share
+      of an attempt's cost and in calls.
     """
 
     kind: Kind = Kind.LEARNING
@@ -40,7 +41,12 @@ class Plan:
     model: Model | None = None
     dense: bool = False
     plain: int = 1
-    attempt_calls: float | None = None
+    uncut: int = 0
+    stalls: Stalls | None = None
+    known_rounds: int = 0
+    tests_value: bool = False
+    attempt_cost: float | None = None
+    particle_share: float | None = None
     particle_calls: float | None = None
 
     def record(self) -> dict[str, Any]:
@@ -48,4 +54,7 @@ class Plan:
 
     @classmethod
     def from_record(cls, record: dict[str, Any], model: Model | None) -> "Plan":
-        return dataclasses.replace(cls(**record), kind=Kind[record["kind"]], model=model)
+        fields = {f.name: record[f.name] for f in dataclasses.fields(cls) if f.name in record}
+        stalls = record.get("stalls") and tuple(Returns(*returns) for returns in record["stalls"])
+        kind = Kind[record["kind"]]
+        return dataclasses.replace(cls(**fields), kind=kind, model=model, stalls=stalls)

@@ -5,7 +5,7 @@ import concurrent.futures
 import functools
 import logging
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 from amc_jax.plumbing import concurrency
@@ -13,6 +13,7 @@ from amc_jax.solver.plan import Kind, Plan
 from amc_jax.solver.strategy import Finished, Learner
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store import records
+from amc_jax.store.rounds import Round
 from amc_jax.trajectory import Trajectory
 
 _log = logging.getLogger(__name__)
@@ -63,15 +64,28 @@ class Schedule:
 
         return planned()
 
-    def append(self, record: dict[str, Any], load: Loader) -> None:
+    def append(self, record: dict[str, Any], load: Loader, observed: int = 0) -> None:
+        """`observed` counts the rounds that were passed to `observe`."""
         with self._lock:
-            self._finished[self._count] = _finished_task(record, load)
-            self._learn_for(self._count)
+            self._finished[self.count] = _finished_task(record, load, observed)
+            self._learn_for(self.count)
+
+    def observe(self, rounds: Sequence[Round], first: int, value: str | None) -> None:
+        """For a task that is still open. Waiting for its end would show only the wins in time."""
+        with self._lock:
+            self._learner.observe(rounds, first, value)
+
+    async def plan_latest(self, index: int) -> Plan:
+        """From all that has finished, for a batch whose tasks take turns."""
+        with self._lock:
+            self._learn_for(self.count + THRESHOLDS.most_lag)
+            planner = self._learner.planner(index, wait=False)
+        return await concurrency.call(planner, patient=False)
 
     async def plan_now(self, running: int) -> tuple[int, Plan]:
         """The next task's place and plan, from the tasks that have finished."""
         with self._lock:
-            self._learn_for(index := self._count + running)
+            self._learn_for(index := self.count + running)
             planner = self._learner.planner(index, wait=False)
         return index, await concurrency.call(planner, patient=False)
 
@@ -83,7 +97,7 @@ class Schedule:
             _log.info("%s, from task %d: %s.", self._name, index + 1, notes["approach"])
 
     @property
-    def _count(self) -> int:
+    def count(self) -> int:
         return self._learner.tasks + len(self._finished)
 
     def _learn_for(self, index: int) -> bool:
@@ -99,10 +113,11 @@ class Schedule:
             planner.set_result(self._learner.planner(index, wait=True))
 
 
-def _finished_task(record: dict[str, Any], load: Loader) -> Finished | None:
+def _finished_task(record: dict[str, Any], load: Loader, observed: int = 0) -> Finished | None:
     if "auto" not in record:
         return None
-    return Finished(records.task_of(record), record["auto"], functools.partial(_group, load))
+    group = functools.partial(_group, load)
+    return Finished(records.task_of(record), record["auto"], group, observed)
 
 
 def _group(load: Loader) -> list[Trajectory]:

@@ -1,53 +1,52 @@
-"""The method `auto` for one task at a time, in place of a retry loop."""
+"""The method `auto` for one task or a batch, in place of a retry loop."""
 
-import dataclasses
+import contextlib
 import numbers
 import os
-import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from amc_jax.errors import require
 from amc_jax.logs.reading import Paths, read_logs
 from amc_jax.plumbing import concurrency, reporting
 from amc_jax.plumbing.content import digest_of
-from amc_jax.policies.paid import FunctionPolicy
-from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, top_reward
+from amc_jax.policies.paid import as_paid
+from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, Value, top_reward
 from amc_jax.search.api import own_errors, warn_of_faults
 from amc_jax.search.result import Result
 from amc_jax.search.settings import MAX_PARTICLES, Settings
 from amc_jax.search.setup import Setup
-from amc_jax.search.step_limit import Cuts
-from amc_jax.solver.attempts import Attempts
-from amc_jax.solver.episodes import Episode, Episodes
+from amc_jax.solver.batch import solve_together
+from amc_jax.solver.episodes import Episodes
 from amc_jax.solver.identity import describe_environment
-from amc_jax.solver.journal import PLAN, Journal, Stored
+from amc_jax.solver.journal import Journal, Stored
 from amc_jax.solver.model import Models, groups_from
-from amc_jax.solver.plan import Plan
-from amc_jax.solver.rounds import solve_in_rounds
+from amc_jax.solver.running import EpisodeRun, Shared
 from amc_jax.solver.schedule import Schedule
+from amc_jax.solver.status import Status
 from amc_jax.solver.strategy import Learner
+from amc_jax.solver.values import GivenValue
 from amc_jax.store import records
-from amc_jax.store.ledger import EpisodeAccount, run_charged
+from amc_jax.store.bills import Cap
 from amc_jax.trajectory import Rollout, Trajectory
-
-_MAX_REQUESTS = 256  # Of a policy that is a function.
 
 
 class Solver:
     """Solves tasks as a retry loop does, and learns from those attempts to steer.
 
-    It starts by retrying. Once a linear model of the attempts shows skill on held-out tasks, it
-    steers with that model, for as long as steering beats retrying. Threads and coroutines may share
-    one solver, and no task waits for another. For tasks that are asked one after another, results
-    depend only on the seed and the order.
+    It starts by retrying, and ends attempts that go in circles where that pays. Once a linear model
+    of the attempts shows skill on held-out tasks, it steers with that model, for as long as that
+    beats retrying. Threads and coroutines may share one solver, and no task waits for another. For
+    tasks that are asked one after another, results depend only on the seed and the order.
 
     Args:
       make_env, policy, max_steps, system_prompt, env_timeout: As for `steer`. Steering forks the
         environment, so actions are executed again, unless it sets `replayable = False`.
       folder: Keeps every reply, result and model. A solver on the same folder goes on from there,
         and returns the stored result for a task that was solved before with the same settings.
-      attempts: A task gets about as many calls as this many failed attempts at it take.
+      value: A function of trajectories, a `ValueModel` or a `Judge`. It steers from the first
+        task, and is left out once it solves less than retrying.
+      attempts: A task gets about as many tokens as this many failed attempts at it take.
       logs: Earlier attempts to start from: what `read_logs` takes, or what it returns.
       max_reward: The total reward of a solved task, if the environment has no `max_reward`.
     """
@@ -57,6 +56,7 @@ class Solver:
         make_env: Callable[[], Env],
         policy: Policy | Sampler,
         folder: str | os.PathLike[str] | None = None,
+        value: Value | None = None,
         *,
         attempts: int = 15,
         max_steps: int = 20,
@@ -69,8 +69,8 @@ class Solver:
         self._setup = Setup.of(
             make_env, policy, system_prompt, max_reward, timeout=env_timeout, drops_failed=True
         )
-        if not isinstance(policy, Sampler):
-            self._setup = self._setup.asking(FunctionPolicy(policy, _MAX_REQUESTS))
+        self._setup = self._setup.asking(as_paid(policy))
+        self._value = None if value is None else GivenValue(value)
         require(
             isinstance(attempts, numbers.Integral) and 1 <= attempts <= MAX_PARTICLES,
             f"attempts must be a whole number from 1 to {MAX_PARTICLES:,}, not {attempts!r}.",
@@ -80,9 +80,7 @@ class Solver:
         logged = _trajectories(logs)
         self._logged = groups_from(logged)
         self._logs_digest = digest_of([records.fingerprint([Rollout(t) for t in logged])])
-        self._status = "retrying, since no task has been tried"
-        self._lock = threading.Lock()
-        self._cuts, self._has_advised = Cuts(), False
+        self._status = Status(self._max_steps)
         sampler = self._setup.sampler
         fixed: dict[str, Any] = {
             "attempts": self._attempts,
@@ -101,105 +99,135 @@ class Solver:
 
     @property
     def status(self) -> str:
-        """What it did on the latest task, and why; and whether the step limit holds it back."""
-        return ". ".join(filter(None, [self._status, self._advice]))
+        """What it did on the latest task and why, and how it compares with plain retrying."""
+        return str(self._status)
 
-    def solve(self, task: Any = None, key: Any = None, fresh: bool = False) -> Result:
+    def solve(
+        self,
+        task: Any = None,
+        key: Any = None,
+        fresh: bool = False,
+        tokens: float | None = None,
+        dollars: float | None = None,
+    ) -> Result:
         """The attempts at `task`. `result.best` is the answer.
 
         Args:
           key: Plain data that names the task in the folder, in place of its content.
           fresh: Solve it again, even if the folder has a result.
+          tokens, dollars: No request goes out once the task has spent this much, in this run and
+            earlier ones together. The result is then the best so far, marked `out_of_budget`.
         """
-        return concurrency.run(self._solve(task, key, fresh))
+        return concurrency.run(self._solve(task, key, fresh, self._cap(tokens, dollars)))
 
     @concurrency.cancelled_at_once
-    async def solve_async(self, task: Any = None, key: Any = None, fresh: bool = False) -> Result:
+    async def solve_async(
+        self,
+        task: Any = None,
+        key: Any = None,
+        fresh: bool = False,
+        tokens: float | None = None,
+        dollars: float | None = None,
+    ) -> Result:
         """As `solve`. If it is cancelled, the replies in flight are stored in the background."""
-        return await self._solve(task, key, fresh)
+        return await self._solve(task, key, fresh, self._cap(tokens, dollars))
 
-    async def _solve(self, task: Any, key: Any, fresh: bool) -> Result:
+    def solve_all(
+        self,
+        tasks: Iterable[Any],
+        tokens: float | None = None,
+        dollars: float | None = None,
+        concurrency: int = 8,
+    ) -> list[Result]:
+        """A result for each task, in order. A task that fails has the reason as its `error`.
+
+        Args:
+          tokens, dollars: One cap for all the tasks, in this run and earlier ones together. Each
+            task gets one attempt, and the rest goes where a win is expected to cost least.
+          concurrency: How many tasks make requests at once.
+        """
+        return _run(self._solve_all(tasks, self._cap(tokens, dollars), concurrency))
+
+    @concurrency.cancelled_at_once
+    async def solve_all_async(
+        self,
+        tasks: Iterable[Any],
+        tokens: float | None = None,
+        dollars: float | None = None,
+        concurrency: int = 8,
+    ) -> list[Result]:
+        """As `solve_all`. It may be cancelled as `solve_async` may."""
+        return await self._solve_all(tasks, self._cap(tokens, dollars), concurrency)
+
+    async def _solve(self, task: Any, key: Any, fresh: bool, cap: Cap) -> Result:
         setup = self._setup.on(task)
         async with self._episodes.open(setup.task, key, fresh) as episode:
-            is_stored = episode.record is not None
-            record = episode.record or await self._run(episode, setup)
-        notes = record["auto"]
-        self._status = notes["approach"]
-        result = records.result_from(record, task)
-        warn_of_faults(result, notes.get("max_reward"))
-        if not is_stored:
-            self._advise(record)
-        elif record.get("content", setup.task.content.digest) != setup.task.content.digest:
-            reporting.warn(f"The key {key!r:.80} was solved for another task. This is its result.")
-        return dataclasses.replace(result, approach=notes["approach"], stored=is_stored)
-
-    async def _run(self, episode: Episode, setup: Setup) -> dict[str, Any]:
-        journal = self._journal
-
-        async def attempt(account: EpisodeAccount) -> dict[str, Any]:
-            index, stream, plan = await self._plan(episode, account)
-            charged = setup.asking(account.charged(setup.sampler))
-            made = Attempts(
-                charged, account, stream, self._max_steps, journal.is_durable, episode.is_rerun
-            )
-            outcome = await solve_in_rounds(made, self._attempts, plan)
-            outcome["auto"]["index"] = index
-            if outcome.get("failures") and not made.solved:
-                outcome["incomplete"] = True  # Asking again makes the attempts that were lost.
-            return outcome | {"content": setup.task.content.digest}
-
-        try:
-            outcome = await run_charged(journal.ledger, episode.name, attempt)
-            if "failure" in outcome:
-                raise outcome["error"]
-        except BaseException:
-            await journal.let_go(episode.name)
+            run = EpisodeRun(self._shared, episode, setup, cap)
+            await run.count_earlier_spending()
             with own_errors():
-                raise
-        if load := await journal.store(episode.name, episode.label, outcome):
-            self._schedule.append(outcome | {"task": episode.label, "episode": episode.name}, load)
-        self._schedule.announce(outcome["auto"]["index"], outcome["auto"])
-        await journal.sync()
-        episode.record = outcome
-        return outcome
+                await run.run()
+        digest = setup.task.content.digest
+        if run.record and run.record.get("content", digest) != digest:
+            reporting.warn(f"The key {key!r:.80} was solved for another task. This is its result.")
+        return self._noted(run, run.result())
 
-    async def _plan(self, episode: Episode, account: EpisodeAccount) -> tuple[int, int, Plan]:
-        """Its place, seed and plan. They are stored, so that a resumed task repeats itself."""
-        if kept := account.recall(PLAN):
-            name = kept["plan"]["model"]
-            model = name and await concurrency.call(self._models.named, name, patient=False)
-            if model or not name:
-                return kept["index"], kept["stream"], Plan.from_record(kept["plan"], model)
-        index, plan = await self._schedule.plan_now(episode.others)
-        stream = kept["stream"] if kept else episode.stream
-        if plan.model:
-            self._journal.models_in_use[episode.name] = plan.model.name
-        await account.note(PLAN, {"index": index, "stream": stream, "plan": plan.record()})
-        return index, stream, plan
+    async def _solve_all(self, tasks: Iterable[Any], cap: Cap, at_once: int) -> list[Result]:
+        require(
+            isinstance(tasks, Iterable) and not isinstance(tasks, (str, bytes, Mapping)),
+            f"tasks must be a list of tasks, not {tasks!r:.80}. For one task, use solve.",
+        )
+        require(
+            isinstance(at_once, numbers.Integral) and at_once >= 1,
+            f"concurrency must be a whole number of at least 1, not {at_once!r}.",
+        )
+        async with contextlib.AsyncExitStack() as held:
+            opened = [
+                (await held.enter_async_context(self._episodes.open(s.task, None, False)), s)
+                for s in map(self._setup.on, tasks)
+            ]
+            ended = await solve_together(self._shared, opened, cap, at_once)
+        results = [self._noted(run, result) for run, result in ended]
+        if errors := [result.error for result in results if result.error]:
+            if len(errors) == len(results) and not any(r.policy_calls for r in results):
+                raise errors[0]
+            reporting.warn(
+                f"{len(errors):,} of {len(results):,} tasks ended in an error, which each result "
+                f"has as `error`. Ask again to go on with them. The first: {errors[0]!r:.300}"
+            )
+        return results
+
+    def _cap(self, tokens: float | None, dollars: float | None) -> Cap:
+        cap = Cap(tokens, dollars)
+        paid = {"policy": self._setup.sampler, "judge": self._value and self._value.judge}
+        for role, sampler in paid.items():
+            require(
+                dollars is None or not sampler or sampler.is_priced,
+                f"dollars= needs the price of the {role}, which is unknown. Use a ChatPolicy "
+                "with an input_price and an output_price, or cap tokens=.",
+            )
+        return cap
+
+    def _noted(self, run: EpisodeRun, result: Result) -> Result:
+        if run.record:
+            warn_of_faults(result, run.record["auto"].get("max_reward"))
+            self._status.add(run.name, run.record, is_new=not run.is_stored)
+        return result
 
     def _learn_from(self, stored: Stored) -> None:
         journal, suffix = self._journal, f"-{self._logs_digest[:8]}" * bool(self._logged)
-        self._models = Models(journal.models, suffix, lambda: set(journal.models_in_use.values()))
-        self._schedule = Schedule(Learner(self._models, self._logged))
+        models = Models(journal.models, suffix, lambda: set(journal.models_in_use.values()))
+        value = self._value.name if self._value else None
+        schedule = Schedule(Learner(models, self._logged, value, journal.is_older_run))
+        self._shared = Shared(
+            journal, schedule, models, self._value, self._attempts, self._max_steps
+        )
         for record, load in stored:
-            self._schedule.append(record, load)
+            self._status.remember(record.get("episode") or record["task"], record)
+            if load:
+                schedule.append(record, load)
 
-    @property
-    def _advice(self) -> str:
-        return self._cuts.advice("max_steps", self._max_steps)
 
-    def _advise(self, record: dict[str, Any]) -> None:
-        if (max_reward := record["auto"]["max_reward"]) is None:
-            reporting.warn(
-                "The environment has no max_reward, so every task takes all its attempts. "
-                "Pass Solver(..., max_reward=1.0) if that is the score of a solved task.",
-            )
-        with self._lock:
-            self._cuts += Cuts.of(record, self._max_steps, max_reward)
-            advice = "" if self._has_advised else self._advice
-            self._has_advised |= bool(advice)
-        if advice:
-            reporting.warn(advice)
+_run = concurrency.run  # In `solve_all`, an argument has the module's name.
 
 
 def _trajectories(logs: Any) -> list[Trajectory]:

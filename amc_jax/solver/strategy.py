@@ -3,21 +3,29 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from amc_jax.solver.efficiency import Efficiency, RoundOutcome
+from amc_jax.solver import patience
 from amc_jax.solver.model import Fit, Model, Models, TrainingGroup
-from amc_jax.solver.plan import Kind, Plan, RoundSummary
+from amc_jax.solver.plan import Kind, Plan
+from amc_jax.solver.probation import Probation
 from amc_jax.solver.thresholds import THRESHOLDS
+from amc_jax.store.rounds import Round, rounds_in
+
+_CONTROL = (
+    f"retrying, as on one task in {THRESHOLDS.control_every}, to check that steering does better"
+)
+_DROPPED = "; your value is left out, since it solved less than retrying"
 
 
 class Finished(NamedTuple):
-    """`notes` is the `auto` part of the episode's record."""
+    """`notes` is the `auto` part of the episode's record. `observed` rounds are known already."""
 
     task: str
     notes: dict[str, Any]
     group: TrainingGroup
+    observed: int = 0
 
 
 @dataclasses.dataclass
@@ -35,28 +43,31 @@ class _Mean:
         return self.total / self.count if self.count else None
 
 
-@dataclasses.dataclass
-class _Pause:
-    """After steering has lost. Attempts made meanwhile show whether the model is to blame."""
-
-    end: int
-    agreements: list[float] = dataclasses.field(default_factory=list)
-    groups: list[tuple[str, TrainingGroup]] = dataclasses.field(default_factory=list)
-
-
 class Learner:
     """Its state follows from the stored notes of each task, in order, so a resume rebuilds it."""
 
-    def __init__(self, models: Models, logged: Mapping[str, TrainingGroup] | None = None) -> None:
+    def __init__(
+        self,
+        models: Models,
+        logged: Mapping[str, TrainingGroup] | None = None,
+        value: str | None = None,
+        is_older_run: bool = False,
+    ) -> None:
+        """`value` names the user's own, if there is one.
+
+        A run that the second release began keeps its ways: it cuts no attempt, and steers sooner.
+        """
         self.tasks = 0
         self._models = models
-        self._efficiency = Efficiency()
+        self._value = value
+        self._own, self._given = Probation(by_value=False), Probation(by_value=True)
         self._groups: dict[str, tuple[TrainingGroup, ...]] = {}  # By task, the newest last.
-        self._unfitted = 0
+        self._since_pause: list[tuple[str, TrainingGroup]] = []
+        self._fitted = self._unfitted = 0  # Counts of groups.
         self._fit: Fit | None = None
-        self._pause: _Pause | None = None
-        self._next_pause = THRESHOLDS.first_pause
-        self._attempt_calls, self._particle_calls = _Mean(), _Mean()
+        self._stalls = None if is_older_run else patience.NO_STALLS
+        self._is_older_run = is_older_run
+        self._attempt_cost, self._particle_share, self._particle_calls = _Mean(), _Mean(), _Mean()
         self._successes: dict[int, _Mean] = collections.defaultdict(_Mean)
         self._dense, self._replayable = False, True
         for task, group in (logged or {}).items():
@@ -68,44 +79,71 @@ class Learner:
         self.tasks += 1
         if finished is None:
             return
-        notes = finished.notes
+        notes, was_paused = finished.notes, self._own.paused_until is not None
         self._dense |= notes["dense"]
         self._replayable = notes.get("kind") != Kind.UNFORKABLE.name
-        self._count([RoundSummary(*summary) for summary in notes["rounds"]], notes["solved"])
+        self.observe(rounds_in(notes), finished.observed, notes.get("value"))
         if notes["lesson"]:
             self._remember(finished.task, finished.group)
-        if self._pause:
-            self._wait(self._pause, finished)
-        elif self._efficiency.chance_of_harm > THRESHOLDS.harmful:
-            self._pause = _Pause(self.tasks + self._next_pause)
-            self._next_pause *= 2
-        elif self._efficiency.chance_of_harm < THRESHOLDS.safe:
-            self._next_pause = max(THRESHOLDS.first_pause, self._next_pause - 1)
-        if not self._pause:
+        if was_paused:
+            self._review_model(finished)
+        if notes.get("value") == self._value:
+            self._review_value(notes.get("value_agreement"))
+        if self._own.paused_until is None:
             self._refit_if_due()
+
+    def observe(self, rounds: Sequence[Round], first: int, value: str | None) -> None:
+        """Takes in one task's rounds from the `first` on. `value` names the one that it had."""
+        if not rounds[first:]:
+            return
+        own_cost = rounds[0].cost / patience.share_of(rounds[0])
+        attempt_cost = max(self._attempt_cost.value or 1, own_cost)
+        for number, one in enumerate(rounds[first:], first):
+            if one.cost and not one.won and one.is_steered:
+                self._particle_share.add(one.cost / one.particles / attempt_cost)
+                self._particle_calls.add(one.calls / one.particles)
+            elif one.cost and not one.won:
+                self._attempt_cost.add(one.cost / patience.share_of(one))
+            if not any(earlier.is_steered for earlier in rounds[: number + 1]):
+                self._successes[number].add(one.won)
+        self._stalls = self._stalls and patience.with_rounds(self._stalls, rounds, first)
+        self._own.observe(rounds, first, attempt_cost, self.tasks)
+        if value is not None and value == self._value:
+            self._given.observe(rounds, first, attempt_cost, self.tasks)
 
     def planner(self, index: int, wait: bool) -> Callable[[], Plan]:
         """Fixes all that the plan for a task depends on. Calling the result may fit a model."""
-        fit, informative, pause = self._fit, len(self._groups), self._pause
-        is_needed, bar, factor = self._replayable, self._bar(), self._efficiency.factor
-        is_safe = self._efficiency.chance_of_harm < THRESHOLDS.safe
-        every = THRESHOLDS.control_every_once_safe if is_safe else THRESHOLDS.control_every
+        fit, informative, paused_until = self._fit, len(self._groups), self._own.paused_until
+        is_dropped = self._given.paused_until is not None
+        by_value = self._value is not None and not is_dropped
+        needs_a_model = self._replayable and not by_value
+        factor = (self._given if by_value else self._own).factor
+        worth = f"a steered token seems worth {factor:.1f} tokens of retrying"
+        bar = THRESHOLDS.bar
+        if self._is_older_run and not (self._dense or self._own.has_lost):
+            bar = min(max(1.3, 0.36 * math.sqrt(informative)), bar)
+        is_control = index % THRESHOLDS.control_every == THRESHOLDS.control_every - 1
         base = Plan(
             dense=self._dense,
             plain=self._plain_attempts(),
-            attempt_calls=self._attempt_calls.value,
+            uncut=THRESHOLDS.uncut_controls * is_control,
+            stalls=self._stalls,
+            tests_value=is_dropped,
+            attempt_cost=self._attempt_cost.value,
+            particle_share=self._particle_share.value,
             particle_calls=self._particle_calls.value,
         )
 
         # A z-score that is looked at after every fit proves nothing, so the words claim little.
         def decide(model: Model | None) -> tuple[Kind, str]:
             z = model.checkpoint.card.evidence if model else 0.0
-            if pause:
-                why = f"until task {pause.end}, since steering solved less than retrying"
+            if paused_until is not None and not by_value:
+                why = f"until task {paused_until}, since steering solved less than retrying"
                 return Kind.PAUSED, f"retrying {why}"
-            if index % every == every - 1 and (z >= bar or base.dense):
-                why = f"as on one task in {every}, to check that steering does better"
-                return Kind.CONTROL, f"retrying, {why}"
+            if is_control and (by_value or z >= bar or base.dense):
+                return Kind.CONTROL, _CONTROL
+            if by_value:
+                return Kind.BY_VALUE, f"steering by your value, with which {worth}"
             if not model:
                 why = f"{THRESHOLDS.least_tasks} tasks have had both better and worse attempts"
                 why = "a model is ready" if fit else f"{why} ({informative} so far)"
@@ -113,23 +151,16 @@ class Learner:
             if z < bar:
                 why = f"the model shows too little skill on held-out tasks (z = {z:.1f})"
                 return Kind.DOUBTING, f"retrying, since {why}"
-            return Kind.BY_MODEL, (
-                f"steering, since the model looks worth trying on held-out tasks (z = {z:.1f}) and "
-                f"a steered call seems worth {factor:.1f} calls of retrying"
-            )
+            why = f"the model looks worth trying on held-out tasks (z = {z:.1f})"
+            return Kind.BY_MODEL, f"steering, since {why} and {worth}"
 
         def plan() -> Plan:
-            model = self._models.made(fit, wait) if fit and is_needed else None
+            model = self._models.made(fit, wait) if fit and needs_a_model else None
             kind, approach = decide(model)
+            approach += _DROPPED * is_dropped
             return dataclasses.replace(base, kind=kind, approach=approach, model=model)
 
         return plan
-
-    def _bar(self) -> float:
-        if self._dense or self._next_pause > THRESHOLDS.first_pause:
-            return THRESHOLDS.high_bar
-        rising = THRESHOLDS.bar_per_root_task * math.sqrt(len(self._groups))
-        return min(max(THRESHOLDS.low_bar, rising), THRESHOLDS.high_bar)
 
     def _plain_attempts(self) -> int:
         plain = 1
@@ -137,47 +168,38 @@ class Learner:
             plain += 1
         return plain
 
-    def _count(self, rounds: list[RoundSummary], solved: bool) -> None:
-        outcomes = []
-        for number, (particles, calls, best_reward) in enumerate(rounds):
-            won, is_steered = solved and number == len(rounds) - 1, particles > 1
-            if not won:
-                (self._particle_calls if is_steered else self._attempt_calls).add(calls / particles)
-            if all(earlier.particles == 1 for earlier in rounds[: number + 1]):
-                self._successes[number].add(won)
-            if number:
-                attempt_calls = max(self._attempt_calls.value or 1, rounds[0].calls)
-                cost = max(particles, calls / attempt_calls) if is_steered else 1
-                first = rounds[0].best_reward
-                improved = won or (best_reward > first and not math.isclose(best_reward, first))
-                outcomes.append(RoundOutcome(is_steered, cost, improved))
-        if outcomes:
-            self._efficiency.observe(outcomes)
-
     def _remember(self, task: str, group: TrainingGroup) -> None:
         self._groups[task] = (*self._groups.pop(task, ()), group)[-THRESHOLDS.episodes_per_task :]
         self._unfitted += 1
         if len(self._groups) > THRESHOLDS.remembered_tasks:
             del self._groups[next(iter(self._groups))]
 
-    def _wait(self, pause: _Pause, finished: Finished) -> None:
+    def _review_model(self, finished: Finished) -> None:
+        """The attempts of a pause show whether the model was to blame."""
         if finished.notes["lesson"]:
-            pause.groups.append((finished.task, finished.group))
-            del pause.groups[: -THRESHOLDS.remembered_tasks]
-        if finished.notes["agreement"] is not None:
-            pause.agreements.append(finished.notes["agreement"])
-        if self.tasks < pause.end:
+            self._since_pause.append((finished.task, finished.group))
+            del self._since_pause[: -THRESHOLDS.remembered_tasks]
+        self._own.rank(finished.notes["agreement"])
+        if self.tasks < (self._own.paused_until or 0):
             return
-        self._pause = None
-        self._efficiency.start_afresh()
-        if sum(pause.agreements) < THRESHOLDS.good_agreement * (len(pause.agreements) + 1):
-            self._groups, self._fit, self._unfitted = {}, None, 0  # The older ones no longer hold.
-            for task, group in pause.groups:
+        self._own.resume()
+        newer, self._since_pause = self._since_pause, []
+        if not self._own.has_ranked_well:
+            self._groups, self._fit = {}, None  # The older ones no longer hold.
+            self._fitted = self._unfitted = 0
+            for task, group in newer:
                 self._remember(task, group)
 
+    def _review_value(self, agreement: float | None) -> None:
+        """The user's value cannot be fitted again, so it stays out until it ranks attempts well."""
+        given = self._given
+        if given.paused_until is not None:
+            given.rank(agreement)
+            if self.tasks >= given.paused_until and given.has_ranked_well:
+                given.resume()
+
     def _refit_if_due(self) -> None:
-        is_full = len(self._groups) == THRESHOLDS.remembered_tasks
-        growth = THRESHOLDS.growth_when_full if is_full else THRESHOLDS.growth
-        fitted = sum(map(len, self._groups.values())) - self._unfitted
-        if len(self._groups) >= THRESHOLDS.least_tasks and self._unfitted >= growth * fitted:
-            self._fit, self._unfitted = Fit(f"{self.tasks:09}", tuple(self._groups.values())), 0
+        due = min(THRESHOLDS.growth * self._fitted, THRESHOLDS.remembered_tasks)
+        if self._unfitted >= due and len(self._groups) >= THRESHOLDS.least_tasks:
+            self._fit = Fit(f"{self.tasks:09}", tuple(self._groups.values()))
+            self._fitted, self._unfitted = self._fitted + self._unfitted, 0

@@ -5,7 +5,7 @@ import collections
 import json
 import time
 import uuid
-from collections.abc import Awaitable, Callable, Container, Iterable
+from collections.abc import Awaitable, Callable, Container, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from amc_jax.errors import RunStopped, ServiceError, TaskError
 from amc_jax.policies.paid import Account, Completion, PaidSampler, Usage
 from amc_jax.policies.usage import text_tokens
 from amc_jax.protocols import Request, Sampler, derive_seed
+from amc_jax.store.bills import Bill, Cap, add_usage
 from amc_jax.store.log import Log, index_log, record_at
 
 VERSION = (
@@ -120,16 +121,29 @@ class EpisodeAccount(Account):
     Attributes:
       run: Names the call of `run_charged` that it belongs to.
       replayed: How many stored replies it has handed out.
+      costs: Of the replies that it has handed out, by seed. A stored one keeps its first cost.
+      is_resumed: Whether an earlier attempt at the episode stored anything.
     """
 
     def __init__(
-        self, ledger: Any, episode: str, records: list[dict[str, Any]], run: str = ""
+        self,
+        ledger: Any,
+        episode: str,
+        records: list[dict[str, Any]],
+        run: str = "",
+        cap: Cap | None = None,
     ) -> None:
+        """`cap` is told of what is spent from now on."""
+        self.cap = cap or Cap()
+        self.costs: dict[int, float] = {}
+        self.is_resumed = bool(records)
         self.run = run
         self.replayed = 0
         self._ledger = ledger
         self._episode = episode
         self._stored: dict[str, Any] = {}
+        self._stored_costs: dict[str, float] = {}
+        self._unstored: Usage = collections.defaultdict(int)
         self._in_flight: set[asyncio.Task[Any]] = set()
         self._closing = False
         self.usage: Usage = collections.defaultdict(int)
@@ -140,8 +154,9 @@ class EpisodeAccount(Account):
         return _Charged(sampler, self)
 
     def stored(self, request: Request) -> dict[int, str]:
-        keys = zip(request.seeds, _keys(request), strict=True)
-        found = {seed: self._stored[key] for seed, key in keys if key in self._stored}
+        keys = dict(zip(request.seeds, _keys(request), strict=True))
+        found = {seed: self._stored[key] for seed, key in keys.items() if key in self._stored}
+        self.costs |= {seed: self._stored_costs.get(keys[seed], 1) for seed in found}
         self.replayed += len(found)
         return {seed: Reply.of(r) if isinstance(r, dict) else r for seed, r in found.items()}
 
@@ -159,11 +174,16 @@ class EpisodeAccount(Account):
                         strict=False,
                     )
                 )
-                record = self._take_in({"results": results, "usage": completion.usage})
+                usage = completion.usage
+                if usage.get("unmetered"):
+                    usage = usage | {"text_tokens": text_tokens(request, completion.replies)}
+                record = self._take_in({"results": results, "usage": usage})
+                self._count(request.seeds[: len(results)], usage)
                 return completion
             finally:
                 await self._ledger.settle(self._episode, len(request.seeds), record)
 
+        self.cap.check()
         await self._ledger.admit(self._episode, len(request.seeds))
         # Once sent, a request is paid for. It is stored even if its episode is cancelled.
         task = asyncio.create_task(fetch_and_store())
@@ -174,10 +194,19 @@ class EpisodeAccount(Account):
 
     async def pace(self) -> None:
         await self._ledger.pace()
+        self.cap.check()
         if self._closing:
             raise RunStopped("The episode has ended, so this request is not tried again.")
 
+    def estimate(self, request: Request, replies: list[str]) -> None:
+        """Counts replies that are not stored. Their tokens are stored with the next note."""
+        usage: Usage = {"text_tokens": text_tokens(request, replies)}
+        add_usage(self.usage, usage)
+        add_usage(self._unstored, usage)
+        self._count(request.seeds, usage)
+
     async def charge(self, usage: Usage) -> None:
+        self.cap.add(usage)
         await self._ledger.settle(self._episode, 0, self._take_in({"results": {}, "usage": usage}))
 
     async def remember(self, key: str, compute: Callable[[], Awaitable[Any]]) -> Any:
@@ -191,8 +220,9 @@ class EpisodeAccount(Account):
 
     async def note(self, key: str, value: Any) -> None:
         """Stores plain data for a later attempt at this episode to `recall`."""
-        record = self._take_in({"results": {key: value}, "usage": {}})
-        await self._ledger.settle(self._episode, 0, record)
+        self._stored[key] = value
+        usage, self._unstored = dict(self._unstored), collections.defaultdict(int)
+        await self._ledger.settle(self._episode, 0, {"results": {key: value}, "usage": usage})
 
     async def drain(self, patience: float | None) -> None:
         """Waits for the requests in flight, then gives up on any that are left."""
@@ -207,16 +237,25 @@ class EpisodeAccount(Account):
     def _take_in(self, record: dict[str, Any]) -> dict[str, Any]:
         self._stored.update(record["results"])
         add_usage(self.usage, record["usage"])
+        if record["results"] and (cost := Bill.of(record["usage"]).cost):
+            self._stored_costs |= dict.fromkeys(record["results"], cost / len(record["results"]))
         return record
+
+    def _count(self, seeds: Sequence[int], usage: Usage) -> None:
+        self.cap.add(usage)
+        self.costs |= dict.fromkeys(seeds, Bill.of(usage).cost / len(seeds))
 
 
 async def run_charged(
-    ledger: Any, episode: str, attempt: Callable[[EpisodeAccount], Awaitable[dict[str, Any]]]
+    ledger: Any,
+    episode: str,
+    attempt: Callable[[EpisodeAccount], Awaitable[dict[str, Any]]],
+    cap: Cap | None = None,
 ) -> dict[str, Any]:
     """The episode's outcome, or its `failure` and `error`. Stored replies make a retry free."""
     run = uuid.uuid4().hex[:12]
     for pause in (*_PAUSES, None):
-        account = EpisodeAccount(ledger, episode, await ledger.open_episode(episode), run)
+        account = EpisodeAccount(ledger, episode, await ledger.open_episode(episode), run, cap)
         patience = None
         try:
             outcome = await attempt(account)
@@ -242,17 +281,11 @@ class _Charged(Sampler):
 
     async def sample(self, request: Request) -> list[str]:
         if isinstance(self._sampler, PaidSampler):
-            replies = await self._sampler.sample(request, self._account)
-        else:
-            replies = await self._sampler.sample(request)
-        if not self._sampler.is_metered:
-            self._account.usage["text_tokens"] += text_tokens(request, replies)
+            return await self._sampler.sample(request, self._account)
+        self._account.cap.check()
+        replies = await self._sampler.sample(request)
+        self._account.estimate(request, replies)
         return replies
-
-
-def add_usage(total: Usage, more: Usage) -> None:
-    for name, amount in more.items():
-        total[name] += amount
 
 
 def _keys(request: Request) -> list[str]:

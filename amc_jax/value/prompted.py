@@ -1,7 +1,7 @@
 """The paper's untrained baselines: a language model is asked for the value."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from amc_jax.plumbing import concurrency
 from amc_jax.protocols import Request, Sampler, derive_seed
 from amc_jax.replies import without_thinking
 from amc_jax.trajectory import Trajectory
-from amc_jax.value.text import Template
 
 ZERO_SHOT = (
     "You judge an agent partway through a task. Estimate the reward that it will earn from this "
@@ -27,11 +26,16 @@ class PromptedValue:
     """One episode's judge. An unreadable score is counted, and gets the mean of the others."""
 
     def __init__(
-        self, judge: Sampler, prompt: str, template: Template, out_of_ten: bool, seed: int
+        self,
+        judge: Sampler,
+        prompt: str,
+        render: Callable[[Trajectory], str],
+        out_of_ten: bool,
+        seed: int,
     ) -> None:
         self._judge = judge
         self._prompt = prompt
-        self._template = template
+        self._render = render
         self._out_of_ten = out_of_ten
         self._seed = seed
         self.calls = 0
@@ -49,7 +53,7 @@ class PromptedValue:
     async def _ask(self, state: Trajectory, index: int) -> float | None:
         messages = [
             {"role": "system", "content": self._prompt},
-            {"role": "user", "content": self._template.render(state)},
+            {"role": "user", "content": self._render(state)},
         ]
         seed = derive_seed(self._seed, "judge", index)
         (reply,) = await self._judge.sample(Request(messages, (seed,), state.task))

@@ -1,11 +1,10 @@
 """The agent behind a meter that bills every call, as a provider would."""
 
-import asyncio
 import functools
 import re
 from collections.abc import Iterable
 
-from amc_jax.protocols import Request, Sampler
+from amc_jax.protocols import Request
 from suite.chain import Chain, Node
 
 CACHED_PRICE = 0.1
@@ -40,7 +39,7 @@ class Chat:
         return self._longer[reply]
 
 
-class Meter(Sampler):
+class Meter:
     """Bills one task. Its cache starts with the system prompt, and never expires.
 
     Attributes:
@@ -67,7 +66,6 @@ class Meter(Sampler):
         chat.cached = chat.tokens
         return reply
 
-    async def sample(self, request: Request) -> list[str]:
-        await asyncio.sleep(0)  # Particles take turns, as they would while waiting on a server.
+    def replies(self, request: Request) -> list[str]:
         chat = self.chat([m["content"] for m in request.messages if m["role"] == "assistant"])
         return [self.reply(chat, seed) for seed in request.seeds]

@@ -27,6 +27,7 @@ _GAINS = {
 }
 _SOLVERS = {
     "Solver at the longest limit, against the best retry loop at equal tokens": "solver",
+    "solve_all, with the tokens of so many attempts at the usual limit": "solve_all",
     "The paper's setting: the usual limit is a rule of the task": "solver_fixed",
 }
 

@@ -1,0 +1,163 @@
+"""Runs one episode of a solver: gets its plan, plays its rounds and stores its outcome."""
+
+import collections
+import dataclasses
+from typing import Any, NamedTuple
+
+from amc_jax.plumbing import concurrency
+from amc_jax.policies.paid import Usage
+from amc_jax.search.result import Result
+from amc_jax.search.setup import Setup
+from amc_jax.solver.attempts import Attempts, nothing_on
+from amc_jax.solver.episodes import Episode
+from amc_jax.solver.journal import PLAN, Journal
+from amc_jax.solver.model import Models
+from amc_jax.solver.plan import Plan
+from amc_jax.solver.rounds import solve_in_rounds
+from amc_jax.solver.schedule import Schedule
+from amc_jax.solver.values import GivenValue
+from amc_jax.store import records
+from amc_jax.store.bills import Bill, Cap, add_usage
+from amc_jax.store.ledger import EpisodeAccount, run_charged
+
+
+class Shared(NamedTuple):
+    """What all episodes of a solver use."""
+
+    journal: Journal
+    schedule: Schedule
+    models: Models
+    value: GivenValue | None
+    attempts: int
+    max_steps: int
+
+
+class EpisodeRun:
+    """Attributes:
+
+    record: The outcome, once there is one. A task that the cap allowed no reply has none.
+    is_stored: Whether that was in the folder already.
+    """
+
+    def __init__(self, shared: Shared, episode: Episode, setup: Setup, cap: Cap) -> None:
+        self.record = episode.record
+        self.is_stored = episode.record is not None
+        self.setup = setup
+        self.name = episode.name
+        self._shared = shared
+        self._episode = episode
+        self._cap = cap
+        self._usage: Usage = collections.defaultdict(int)
+        self._made: Attempts | None = None
+        self._index = self._observed = 0
+
+    async def count_earlier_spending(self) -> None:
+        ledger = self._shared.journal.ledger
+        for record in (
+            [self.record] if self.record else await ledger.open_episode(self._episode.name)
+        ):
+            add_usage(self._usage, record["usage"])
+        self._cap.add_earlier(self._usage)
+
+    async def run(self) -> None:
+        journal, episode, earlier = self._shared.journal, self._episode, self._episode.earlier
+        ran_out = earlier and earlier.get("out_of_budget") and self._cap.is_reached
+        if earlier and ran_out and Bill.of(earlier["usage"]).tokens == Bill.of(self._usage).tokens:
+            self.record, self.is_stored = earlier, True
+        if self.record:
+            return
+        try:
+            outcome = await run_charged(journal.ledger, episode.name, self._play, self._cap)
+            if "failure" in outcome:
+                raise outcome["error"]
+        except BaseException:
+            await journal.let_go(episode.name)
+            raise
+        if "auto" not in outcome:
+            return await journal.let_go(episode.name)
+        if load := await journal.store(episode.name, episode.label, outcome):
+            named = outcome | {"task": episode.label, "episode": episode.name}
+            self._shared.schedule.append(named, load, self._observed)
+        self._shared.schedule.announce(outcome["auto"]["index"], outcome["auto"])
+        await journal.sync()
+        self.record = episode.record = outcome
+
+    def result(self, error: BaseException | None = None) -> Result:
+        """After an `error`, it holds the attempts that had ended by then."""
+        task, record, made = self.setup.task.original, self.record, self._made
+        if record:
+            result, usage = records.result_from(record, task), record["usage"]
+        else:
+            result = made.result() if made and made.results else nothing_on(task)
+            usage = made.account.usage if made else self._usage
+        return dataclasses.replace(
+            result,
+            approach=record["auto"]["approach"] if record else "",
+            stored=self.is_stored,
+            out_of_budget=record.get("out_of_budget", False) if record else error is None,
+            error=error,
+            **Bill.of(usage)._asdict(),
+        )
+
+    async def _play(self, account: EpisodeAccount) -> dict[str, Any]:
+        shared, setup = self._shared, self.setup
+        if not (first := await self._first_plan(account)):
+            return {}
+        index, stream, plan = first
+        made = self._made = Attempts(
+            setup.asking(account.charged(setup.sampler)),
+            account,
+            stream,
+            shared.max_steps,
+            shared.journal.is_durable,
+            is_rerun=bool(self._episode.earlier and self._episode.earlier.get("failures")),
+        )
+        self._index = index
+        outcome = await solve_in_rounds(made, shared.attempts, plan, shared.value, self._replan)
+        if not made.results:
+            return {}
+        outcome["auto"]["index"] = index
+        if made.ran_out and not made.solved:
+            outcome["out_of_budget"] = True
+        if (outcome.get("failures") or made.ran_out) and not made.solved:
+            outcome["incomplete"] = True  # Asking again makes the attempts that are missing.
+        return outcome | {"content": setup.task.content.digest}
+
+    async def _first_plan(self, account: EpisodeAccount) -> tuple[int, int, Plan] | None:
+        """Its place, seed and plan. They are stored, so that a resumed task repeats itself."""
+        kept = account.recall(PLAN)
+        if kept and (plan := await self._restored(kept["plan"])):
+            return kept["index"], kept["stream"], plan
+        await self._wait_to_start()
+        if self._cap.is_reached and not account.is_resumed:
+            return None
+        index, plan = await self._new_plan()
+        stream = kept["stream"] if kept else self._episode.stream
+        await account.note(PLAN, {"index": index, "stream": stream, "plan": self._kept(plan)})
+        return index, stream, plan
+
+    async def _wait_to_start(self) -> None:
+        """A task on its own waits for nothing."""
+
+    async def _new_plan(self) -> tuple[int, Plan]:
+        return await self._shared.schedule.plan_now(self._episode.others)
+
+    async def _replan(self, made: Attempts, plan: Plan) -> Plan:
+        """A batch may have begun the next round under a newer plan."""
+        kept = made.account.recall(plan_key(made))
+        return (kept and await self._restored(kept)) or plan
+
+    async def _restored(self, record: dict[str, Any]) -> Plan | None:
+        """None if its model is gone."""
+        name = record["model"]
+        model = name and await concurrency.call(self._shared.models.named, name, patient=False)
+        return Plan.from_record(record, model) if model or not name else None
+
+    def _kept(self, plan: Plan) -> dict[str, Any]:
+        if plan.model:
+            self._shared.journal.models_in_use[self._episode.name] = plan.model.name
+        return plan.record()
+
+
+def plan_key(made: Attempts) -> str:
+    return f"{PLAN}-{made.used}"
