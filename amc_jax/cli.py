@@ -5,7 +5,7 @@ import io
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,8 @@ from amc_jax.plumbing.interrupts import Interrupts
 
 _COMMANDS = {
     "demo": "collect, train, evaluate and report, in one go",
-    "logs": "read logs that you have, and tell whether steering would help",
+    "logs": "read logs that you have, and tell what a budget or steering would gain",
+    "solve": "solve the tasks under one shared budget",
     "collect": "sample trajectories on the training tasks",
     "train": "train the value models that the methods need",
     "tune": "train an adapter for a local model, by imitation or GRPO",
@@ -33,6 +34,7 @@ _EXAMPLES = """\
 examples:
   amc-jax demo
   amc-jax logs my_runs/
+  amc-jax solve --config textcraft --config.budget.tokens=2000000
   amc-jax demo --config sciworld_small --workdir runs/science
   amc-jax collect --config textcraft --config.policy.model=gpt-4.1-mini --dry-run
   amc-jax evaluate --config my_config.py --config.methods=best_of_n,amc_plus
@@ -86,16 +88,19 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
     # With no --config, the preset's environment is only a default: logs are not taken for its own.
     unchosen = {} if options.config else {"env.name": EnvSettings.name}
     config = loading.load(options.config or "demo", unchosen | overrides)
-    workdir = (options.workdir or Path("runs") / Path(options.config or "demo").stem).absolute()
+    name = Path(options.config or "demo").stem + "-solve" * (options.command == "solve")
+    workdir = (options.workdir or Path("runs") / name).absolute()
 
     from amc_jax.report import page, tables
-    from amc_jax.runs import api
+    from amc_jax.runs import api, solving
 
     if options.command == "logs":
         named = {f"logs.{name}": path for name in _LOG_FIELDS if (path := getattr(options, name))}
-        for paragraph in api.analyse_logs(loading.override(config, named), options.files):
-            print(reporting.printable(paragraph), end="\n\n", flush=True)
-        return 0
+        return _show(
+            api.analyse_logs(loading.override(config, named), options.files, options.value)
+        )
+    if options.command == "solve":
+        return _show(solving.solve(config, workdir, options.value))
     if options.command == "check":
         verdict = api.check(config)
         print(reporting.printable(str(verdict)))
@@ -113,6 +118,12 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
     print(reporting.printable(tables.as_text(result)))
     if failed := sum(method["failed"] for method in result["methods"].values()):
         raise RunStopped(f"{failed} episodes failed, and are left out of the scores.")
+    return 0
+
+
+def _show(paragraphs: Iterable[str]) -> int:
+    for paragraph in paragraphs:
+        print(reporting.printable(paragraph), end="\n\n", flush=True)
     return 0
 
 
@@ -143,6 +154,8 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose, **layout)
         command.add_argument("--config", help="a preset or a file (default: demo)")
         command.add_argument("--workdir", type=Path, help="the run folder (default: runs/CONFIG)")
+        if name in ("logs", "solve"):
+            command.add_argument("--value", help="a model's folder, module:function, or `judge`")
         if name == "logs":
             command.add_argument(
                 "files", nargs="+", metavar="FILE", help="files, folders or patterns"
@@ -151,7 +164,7 @@ def _parser() -> argparse.ArgumentParser:
                 command.add_argument(
                     f"--{field}", metavar="FIELD", help=f"the field that holds the {field}"
                 )
-        elif name not in ("check", "doctor", "report"):
+        elif name not in ("check", "doctor", "report", "solve"):
             needs = {"train": "updates and memory", "tune": "work"}.get(name, "cost")
             command.add_argument(
                 "--dry-run", action="store_true", help=f"only estimate the {needs}"

@@ -1,12 +1,24 @@
 """Chats, with tool calls in any provider's style. Most other formats hold one."""
 
+import contextlib
 import json
 import sys
 from collections.abc import Iterator
 
 from amc_jax import chats, replies
-from amc_jax.errors import require
-from amc_jax.logs.entries import Entry, Reading, Record, are_objects, field, ids_in, objects, text
+from amc_jax.errors import InputError, require
+from amc_jax.logs.entries import (
+    Billing,
+    Entry,
+    Reading,
+    Record,
+    are_objects,
+    field,
+    ids_in,
+    objects,
+    text,
+    within,
+)
 from amc_jax.plumbing import files
 from amc_jax.trajectory import Step, Trajectory
 
@@ -58,7 +70,9 @@ def entries_for(record: Record, messages: list[Record], reading: Reading) -> Ite
         reading.left_out["was not scored"] += 1
     elif trajectory := _trajectory(record, messages, reading):
         task_set = next((record[n] for n in _SET_FIELDS if isinstance(record.get(n), str)), "")
-        yield Entry(trajectory, ids_in(record, *TASK_FIELDS), task_set)
+        yield Entry(
+            trajectory, ids_in(record, *TASK_FIELDS), task_set, billing=_billing(record, messages)
+        )
     else:
         reading.left_out["has no reply to a user"] += 1
 
@@ -67,6 +81,31 @@ def action_in(message: Record, reading: Reading) -> str:
     if reading.parse_action and not chats.calls_in(message):
         return reading.parse_action(replies.spoken(chats.text_of(message.get("content")))) or ""
     return chats.action_of(message)
+
+
+def _billing(record: Record, messages: list[Record]) -> Billing:
+    """From the run's `usage`, or else from its replies'. A count that is no number is none."""
+
+    def total(*names: str) -> float:
+        replies = [message for message in messages if message.get("role") == "assistant"]
+        for holders in ([record], replies):
+            for name in names:
+                with contextlib.suppress(InputError):
+                    counts = [files.number(within(h, f"usage.{name}"), name) for h in holders]
+                    return max(0, sum(counts))
+        return 0
+
+    tokens = total("total_tokens") or (
+        total("prompt_tokens", "input_tokens") + total("completion_tokens", "output_tokens")
+    )
+    model = record.get("model") or record.get("model_name")
+    system = (chats.text_of(m.get("content")) for m in messages if chats.is_system(m))
+    return Billing(
+        model if isinstance(model, str) else "",
+        tokens or None,
+        total("cost") or None,
+        sys.intern("".join(system)),
+    )
 
 
 def _is_rewarded(record: Record) -> bool:

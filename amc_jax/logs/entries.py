@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from amc_jax import chats
 from amc_jax.errors import InputError, require
@@ -12,6 +12,15 @@ from amc_jax.plumbing import files
 from amc_jax.trajectory import Trajectory
 
 Record = dict[str, Any]
+
+
+class Billing(NamedTuple):
+    """What a log states of one attempt. Estimates of its tokens must add its `system_prompt`."""
+
+    model: str = ""
+    tokens: float | None = None
+    dollars: float | None = None
+    system_prompt: str = ""
 
 
 @dataclasses.dataclass(slots=True)
@@ -31,6 +40,7 @@ class Entry:
     essence: str = ""
     branch_at: int | None = None
     trusted: bool = False
+    billing: Billing = Billing()
 
 
 @dataclasses.dataclass

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from amc_jax import chats
-from amc_jax.logs.entries import Entry, Reading
+from amc_jax.logs.entries import Billing, Entry, Reading
 from amc_jax.protocols import derive_seed
 from amc_jax.trajectory import Rollout
 
@@ -16,7 +16,7 @@ Essences = dict[Name, set[int]]  # By task: what its attempts opened on.
 _ADVICE = "If that is wrong, name the task's field."
 
 
-def settle(by_file: Mapping[Path, list[Entry]], reading: Reading) -> list[Rollout]:
+def settle(by_file: Mapping[Path, list[Entry]], reading: Reading) -> list[tuple[Rollout, Billing]]:
     """A task keeps its id. Where there are several sets of tasks, it is named `SET/ID`."""
     sets: dict[str, Essences] = {}
     origins: dict[str, list[str]] = collections.defaultdict(list)
@@ -47,13 +47,12 @@ def settle(by_file: Mapping[Path, list[Entry]], reading: Reading) -> list[Rollou
             for name, found in essences.items():
                 sets.setdefault(label, {}).setdefault(name, set()).update(found)
             placed += [(label, name, entry) for name, entry in named]
-    return [
-        Rollout(
-            dataclasses.replace(e.trajectory, task=f"{label}/{name}" if len(sets) > 1 else name),
-            e.branch_at,
-        )
-        for label, name, e in placed
-    ]
+    settled = []
+    for label, name, entry in placed:
+        task = f"{label}/{name}" if len(sets) > 1 else name
+        rollout = Rollout(dataclasses.replace(entry.trajectory, task=task), entry.branch_at)
+        settled.append((rollout, entry.billing))
+    return settled
 
 
 def _essence(entry: Entry) -> int:

@@ -38,6 +38,8 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
             if sample.get("error")
             else grade(within(next(iter(scores.values()), None), "value")),
             "error": sample.get("error"),
+            "model": (model := within(record, "eval.model")),
+            "usage": (sample.get("model_usage") or {}).get(model),
         }
         messages = _attached(objects(sample, "messages"), sample.get("attachments") or {})
         yield from chat.entries_for(scored, messages, reading)

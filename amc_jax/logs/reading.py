@@ -12,6 +12,7 @@ from typing import Any
 from amc_jax.config.schema import LogFields
 from amc_jax.errors import InputError, require
 from amc_jax.logs import (
+    atif,
     chat,
     identity,
     inspect_ai,
@@ -22,7 +23,7 @@ from amc_jax.logs import (
     tau,
     verifiers,
 )
-from amc_jax.logs.entries import Entry, Reading
+from amc_jax.logs.entries import Billing, Entry, Reading
 from amc_jax.plumbing import files
 from amc_jax.store.folder import RunFolder
 from amc_jax.trajectory import Rollout, Trajectory
@@ -30,6 +31,7 @@ from amc_jax.trajectory import Rollout, Trajectory
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 _FORMATS: dict[str, Any] = {
+    "ATIF": atif,
     "amc-jax": ours,
     "tau-bench or tau2-bench": tau,
     "inspect_ai": inspect_ai,
@@ -51,11 +53,13 @@ class _Unrecognised(InputError):
 class Logs:
     """Attributes:
 
+    billings: One for each rollout.
     formats: Of each file that was read.
     notes: All that was left out or is in doubt, as sentences.
     """
 
     rollouts: list[Rollout]
+    billings: list[Billing]
     formats: dict[Path, str]
     notes: list[str]
 
@@ -112,8 +116,8 @@ def read(
         any(by_file.values()),
         f"{', '.join(given)} holds no trajectories. {' '.join(notes)}".strip(),
     )
-    rollouts = identity.settle(by_file, reading)
-    return Logs(rollouts, formats, _notes(reading, skipped))
+    rollouts, billings = zip(*identity.settle(by_file, reading), strict=True)
+    return Logs(list(rollouts), list(billings), formats, _notes(reading, skipped))
 
 
 def _files(given: list[str]) -> Iterator[tuple[Path, bool]]:
@@ -135,6 +139,8 @@ def _inside(folder: Path) -> list[Path]:
     stored = [path for path in (run.trajectories, run.episodes) if path.exists()]
     if run.manifest.exists() and stored:
         return stored[:1]
+    if atif.is_trial(folder):
+        return [folder / atif.TRAJECTORY]
     return [
         path
         for inner in sorted(folder.iterdir())
@@ -150,6 +156,8 @@ def _records(path: Path) -> Iterator[tuple[str, Any]]:
     ):
         require(path.is_file(), f"Cannot read {path}: there is no such file.")
         return inspect_ai.records_in(path)
+    if path.match(str(atif.TRAJECTORY)) and atif.is_trial(path.parent.parent):
+        return atif.records_in(path)
     return ((f"line {line}", record) for line, record in files.read_records(path))
 
 

@@ -25,6 +25,7 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
         scored = {
             "task_id": field(run, "task_id"),
             "domain": domain,
+            "model": within(record, "info.agent_info.llm"),
             "reward": within(run, "reward_info.reward"),
             "error": run.get("termination_reason") in _NOT_THE_AGENTS,
         }

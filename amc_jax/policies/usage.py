@@ -8,6 +8,7 @@ from amc_jax.policies import prices
 from amc_jax.policies.paid import Usage
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Request
+from amc_jax.trajectory import Trajectory
 
 _CHARS_PER_TOKEN = 4
 _TOKENS_PER_MESSAGE = 4
@@ -50,6 +51,18 @@ def text_tokens(request: Request, replies: list[str]) -> int:
     tools = len(str(request.options.get("tools", ""))) // _CHARS_PER_TOKEN
     prompt = tools + _tokens_in(request.messages)
     return len(replies) * prompt + _tokens_in([message_of(reply) for reply in replies])
+
+
+def episode_tokens(trajectory: Trajectory, system_prompt: str = "") -> int:
+    """The same estimate for all the calls of an attempt."""
+    prompt, total = _tokens_in(trajectory.until(0).messages(system_prompt)), 0
+    for step in trajectory.steps:
+        reply = (
+            message_of(step.whole_reply) if step.reply or step.details else {"content": step.action}
+        )
+        total += (prompt := prompt + _tokens_in([reply]))
+        prompt += _tokens_in([{"content": step.observation}])
+    return total
 
 
 def _tokens_in(messages: list[Message]) -> int:

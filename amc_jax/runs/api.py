@@ -20,7 +20,18 @@ from amc_jax.envs.suite import Suite
 from amc_jax.errors import InputError, RunStopped, refuse, require
 from amc_jax.logs import reading
 from amc_jax.plumbing import concurrency, reporting
-from amc_jax.runs import collecting, evaluating, fit, hosts, inputs, log_analysis, training, tuning
+from amc_jax.runs import (
+    collecting,
+    evaluating,
+    fit,
+    hosts,
+    inputs,
+    log_analysis,
+    log_values,
+    training,
+    tuning,
+    values,
+)
 from amc_jax.runs.rows import Row, rows_of
 from amc_jax.runs.sweep import sweep_rows
 from amc_jax.runs.worker import make_sampler
@@ -111,13 +122,18 @@ def check(config: Config) -> check_env.EnvCheck:
         return concurrency.run(check_env.check(setup, config.search.max_steps, 3))
 
 
-def analyse_logs(config: Config, paths: list[str]) -> Iterator[str]:
+def analyse_logs(config: Config, paths: list[str], value: str | None = None) -> Iterator[str]:
     hosts.start_jax(config)
     parse_action, max_reward = None, config.env.max_reward
     if config.env.is_chosen:
         with contextlib.closing(open_suite(config.env)) as suite:
             parse_action, max_reward = suite.action_parser(), suite.max_reward
-    return log_analysis.analyse(reading.read(paths, config.logs, parse_action), max_reward)
+    logs = reading.read(paths, config.logs, parse_action)
+    tasks = [[trajectory for trajectory, _ in task] for task in log_analysis.by_task(logs)]
+    given = value and values.named(value, config, (task[0].task for task in tasks))
+    yield from log_analysis.analyse(logs, max_reward)
+    if value:
+        yield from log_values.examine(given, tasks, config)
 
 
 def _untrained(rows: list[Row], folder: RunFolder) -> list[Row]:

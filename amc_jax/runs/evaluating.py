@@ -84,7 +84,9 @@ def evaluate(
     learners = [row.label for row in rows if row.entry.strategy is Strategy.AUTO]
     logged = data.read(config, suite, folder) if learners and config.train.data else []
     earlier = groups_from(trajectory for trajectory, branch_at in logged if branch_at is None)
-    _warn_if_seen("auto, with train.data,", tuple(str(r.trajectory.task) for r in logged), tasks)
+    inputs.warn_if_seen(
+        "auto, with train.data,", tuple(str(r.trajectory.task) for r in logged), tasks
+    )
     episodes = Episodes(folder, rows, tasks, config.seeds, earlier)
     started = episodes.started_rows
     plan = {"tasks": [records.task_id(task) for task in tasks], "seeds": config.seeds}
@@ -97,7 +99,7 @@ def evaluate(
         settings = _row_settings(row, saved)
         if row.policy.local:
             card = Source.find(row.policy.local).card
-            _warn_if_seen(row.policy.local, card.tasks, tasks)
+            inputs.warn_if_seen(row.policy.local, card.tasks, tasks)
             settings |= {"training_calls": card.training_calls} if row.entry.is_tuned else {}
         if row.label in learners:
             settings |= {
@@ -171,15 +173,8 @@ def _read_model(path: Path, row: Row, tasks: list[Any]) -> Saved:
         f"{path} was trained with search.hidden_rewards={saved.card.template.hidden_rewards}. "
         "Use the same setting.",
     )
-    _warn_if_seen(path, saved.card.tasks, tasks)
+    inputs.warn_if_seen(path, saved.card.tasks, tasks)
     return saved
-
-
-def _warn_if_seen(path: Any, trained_on: tuple[str, ...], tasks: list[Any]) -> None:
-    if seen := set(trained_on) & set(map(str, tasks)):
-        _log.warning(
-            "%s was trained on %d of these tasks, so its score is too kind.", path, len(seen)
-        )
 
 
 def _row_settings(row: Row, saved: Saved | None) -> dict[str, Any]:

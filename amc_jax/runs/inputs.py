@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -74,6 +75,17 @@ def judge_prompt(config: Config, suite: Suite, key: str) -> str:
     if key == "foa":
         return _prompt(config.prompts.foa, f"{prompted.FOA}\n{suite.worked_examples}".strip())
     return _prompt(config.prompts.zero_shot, prompted.ZERO_SHOT)
+
+
+def rating_prompt(config: Config) -> str:
+    return _prompt(config.prompts.foa, prompted.FOA)
+
+
+def warn_if_seen(path: Any, trained_on: tuple[str, ...], tasks: Iterable[Any]) -> None:
+    if seen := set(trained_on) & set(map(str, tasks)):
+        _log.warning(
+            "%s was trained on %d of these tasks, so its score is too kind.", path, len(seen)
+        )
 
 
 def _prompt(file: str, default: str) -> str:

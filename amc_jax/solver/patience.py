@@ -36,11 +36,11 @@ def with_rounds(stalls: Stalls, rounds: Sequence[Round], first: int = 0) -> Stal
     def added(returns: Returns, patience: int) -> Returns:
         has_stalled = False
         for number, one in enumerate(rounds):
-            has_stalled |= one.has_stalled(patience)
-            if has_stalled and number >= first and not one.is_steered:
-                after = one.cost_after_stalling(patience)
+            after = one.cost_after_stalling(patience)
+            if (has_stalled or after) and number >= first and not one.is_steered:
                 more = one.won and not after, one.cost - after, one.won and after > 0, after
                 returns = Returns(*map(sum, zip(returns, more, strict=True)))
+            has_stalled |= one.has_stalled(patience)
         return returns
 
     return tuple(map(added, stalls, THRESHOLDS.patiences))

@@ -11,6 +11,7 @@ import amc_jax
 from amc_jax.envs.suite import EnvSettings
 from amc_jax.envs.textcraft import env as textcraft
 from amc_jax.envs.textcraft.planner import plan
+from amc_jax.protocols import Request
 from environments import babyai, crafting, door_key, minigrids
 from suite import ceiling, results, retrying, tables
 from suite.cases import CASES
@@ -33,22 +34,20 @@ def chain_of(name):
 def test_the_meter_bills_each_prompt_whole_and_caches_only_what_was_sent():
     chain, sent, bill = chain_of("orders"), set(), np.zeros(2)
     meter, system = Meter(chain, 3), chain.game.system_prompt("react")
-    sample = meter.sample
 
     def tokens(texts):
         return sum(4 + len(re.findall(r"\w+|\S", text)) for text in texts)
 
-    async def audited(request):
-        replies, chat = await sample(request), tuple(m["content"] for m in request.messages)
-        for reply in replies:
-            cached = max(tokens(chat[:n]) for n in range(99) if n == 1 or chat[:n] in sent)
-            bill[:] += tokens([*chat, reply]) - np.array([0, 0.9 * cached])
-            sent.add(chat)
-        return replies
+    async def audited(messages, *, seed):
+        (reply,) = meter.replies(Request(messages, (seed,)))
+        chat = tuple(m["content"] for m in messages)
+        cached = max(tokens(chat[:n]) for n in range(99) if n == 1 or chat[:n] in sent)
+        bill[:] += tokens([*chat, reply]) - np.array([0, 0.9 * cached])
+        sent.add(chat)
+        return reply
 
-    meter.sample = audited
     result = amc_jax.steer(
-        chain.game.make, meter, task=3, value=lambda ts: range(len(ts)), system_prompt=system
+        chain.game.make, audited, task=3, value=lambda ts: range(len(ts)), system_prompt=system
     )
     assert meter.calls == result.policy_calls
     assert [meter.tokens, meter.discounted] == pytest.approx(bill)

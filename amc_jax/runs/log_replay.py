@@ -1,0 +1,102 @@
+"""Logged attempts, replayed under plain retrying and under one shared budget.
+
+The budget's rule is the solver's. It sees only the attempts that it has drawn so far, so each
+attempt is held out until it is paid for. A task whose logged attempts run out gets no more.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from amc_jax.solver.turns import priority
+
+TRIES = 2  # Of the retry loop that it is compared with.
+_ORDERS, _RESAMPLES = 200, 400
+_MOST_DRAWS = 200_000  # Many tasks need fewer orders.
+
+
+class Attempt(NamedTuple):
+    won: bool
+    cost: float
+
+
+class Figures(NamedTuple):
+    """Attributes:
+
+    solved, cost: Of retrying, for each task on average.
+    gain: The share of tasks that the shared budget solves more, at retrying's cost.
+    cost_share: What it costs to solve as many, as a share of retrying's cost.
+    retry_share: The same, with first attempts left out on both sides.
+    """
+
+    solved: float
+    cost: float
+    gain: float
+    cost_share: float
+    retry_share: float
+
+
+class Replay(NamedTuple):
+    """`low` and `high` are the ends of 95% intervals over tasks."""
+
+    mean: Figures
+    low: Figures
+    high: Figures
+
+
+def replay(tasks: Sequence[Sequence[Attempt]], seed: int = 0) -> Replay | None:
+    """None if no task fails twice and has a third attempt: there is then nothing to share out."""
+    rng = np.random.default_rng(seed)
+    shuffler = None if is_from_a_retry_loop(tasks) else rng
+    orders = max(1, min(_ORDERS, _MOST_DRAWS // len(tasks))) if shuffler else 1
+    draws = np.array(
+        [
+            (*draw, index)
+            for index, task in enumerate(tasks)
+            for _ in range(orders)
+            for draw in _draws(task, shuffler)
+        ]
+    )
+    # Ties are broken at random, and never by an outcome.
+    _, number, won, cost, task = draws[np.lexsort([rng.random(len(draws)), *draws.T[1::-1]])].T
+    if number.max() < TRIES:
+        return None
+
+    def figures(counts: np.ndarray) -> Figures:
+        weight = counts[task.astype(int)] / orders / len(tasks)
+        wins, costs = (np.cumsum(np.append(0, weight * column)) for column in (won, cost))
+        solved, spent = (weight * won)[number < TRIES].sum(), (weight * cost)[number < TRIES].sum()
+        first = (weight * cost)[number == 0].sum()
+        needed = max(first, costs[min(np.searchsorted(wins, solved - 1e-9), len(costs) - 1)])
+        retry_share = (needed - first) / (spent - first) if spent > first else 1.0
+        gain = np.interp(spent, costs, wins) - solved
+        return Figures(solved, spent, float(gain), needed / spent, retry_share)
+
+    resampled = rng.multinomial(len(tasks), np.ones(len(tasks)) / len(tasks), _RESAMPLES)
+    low, high = np.quantile(list(map(figures, resampled)), [0.025, 0.975], axis=0)
+    return Replay(figures(np.ones(len(tasks))), Figures(*low), Figures(*high))
+
+
+def is_from_a_retry_loop(tasks: Sequence[Sequence[Attempt]]) -> bool:
+    """Such a loop stops at a win, so shuffling its attempts would make wins come too soon."""
+    wins = [sum(attempt.won for attempt in task) for task in tasks]
+    return max(wins) <= 1 and len(set(map(len, tasks))) > 1
+
+
+def _draws(
+    task: Sequence[Attempt], rng: np.random.Generator | None
+) -> list[tuple[float, int, bool, float]]:
+    """(priority, number, won, cost) up to the first win. A priority never falls, as in a queue."""
+    order = [task[i] for i in rng.permutation(len(task))] if rng else sorted(task, key=_is_won)
+    draws, rank, spent = [], 0.0, 0.0
+    for number, (won, cost) in enumerate(order):
+        rank, spent = max(rank, priority(number, spent)), spent + cost
+        draws.append((rank, number, won, cost))
+        if won:
+            break
+    return draws
+
+
+def _is_won(attempt: Attempt) -> bool:
+    return attempt.won
