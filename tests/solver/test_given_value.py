@@ -1,0 +1,106 @@
+import collections
+import itertools
+import math
+import random
+
+import pytest
+
+import amc_jax
+from amc_jax.value import judge
+from tests.support import ladder, vault
+
+
+def solver(value, folder=None, policy=vault.puller, kind=vault.Silent, **options):
+    return amc_jax.Solver(kind, policy, folder, value, max_steps=vault.STEPS, **options)
+
+
+def right_pulls(states):
+    return [sum(map(str.__eq__, s.actions, vault.right_levers(s.task))) for s in states]
+
+
+def wrong_pulls(states):
+    return [-count for count in right_pulls(states)]
+
+
+def wins(results):
+    return sum(result.best.total_reward for result in results)
+
+
+def test_a_true_value_steers_from_the_first_task_where_the_text_shows_nothing():
+    steered, plain = ([*map(solver(value).solve, range(20))] for value in (right_pulls, None))
+    assert steered[0].approach.startswith("steering by your value") and steered[0].checks
+    assert wins(steered) >= wins(plain) + 5
+
+
+@pytest.mark.parametrize("is_batch", [False, True])
+def test_a_value_that_misleads_is_dropped_and_stays_out(is_batch):
+    one = solver(wrong_pulls)
+    results = one.solve_all(range(60), 10**8) if is_batch else [*map(one.solve, range(60))]
+    assert 0 < sum(bool(result.checks) for result in results) <= 25
+    assert "your value is left out" in results[-1].approach
+
+
+def test_the_losses_of_one_value_are_not_held_against_the_next(tmp_path):
+    assert "left out" in [*map(solver(wrong_pulls, tmp_path).solve, range(30))][-1].approach
+    assert "left out" in solver(wrong_pulls, tmp_path).solve(30).approach
+    assert "by your value" in solver(right_pulls, tmp_path).solve(31).approach
+
+
+def test_a_dropped_value_returns_once_it_ranks_attempts_rightly():
+    def mended(states):
+        return (wrong_pulls if states[0].task < 20 else right_pulls)(states)
+
+    approaches = [result.approach for result in map(solver(mended).solve, range(59))]
+    assert "left out" in approaches[22] and "by your value" in approaches[-1]
+
+
+def test_a_resumed_task_repeats_itself_though_its_value_would_not(tmp_path):
+    paid, calls = collections.Counter(), itertools.count()
+
+    async def policy(messages, *, seed):
+        assert next(calls) != 25
+        paid[seed] += 1
+        return await vault.puller(messages, seed=seed)
+
+    def noise(states):
+        return [random.choice([random.random(), random.random(), -math.inf]) for _ in states]
+
+    with pytest.raises(AssertionError):
+        solver(noise, tmp_path, policy).solve(0)
+    assert solver(noise, tmp_path, policy).solve(0).policy_calls == paid.total() == len(paid)
+
+
+@pytest.mark.parametrize("backbone", ["linear", pytest.param("scratch", marks=pytest.mark.slow)])
+def test_a_trained_model_of_any_backbone_steers(tmp_path, backbone):
+    config = ladder.config(methods="amc_plus", value__backbone=backbone, train__max_updates=2)
+    amc_jax.collect(config, tmp_path)
+    model = amc_jax.ValueModel.load(*amc_jax.train(config, tmp_path), cache_mb=8)
+    one = amc_jax.Solver(ladder.Ladder, ladder.climber, value=model, max_steps=4)
+    check = next(r.checks[0] for r in map(one.solve, range(100, 109)) if r.checks)
+    assert check.values == pytest.approx(model(check.trajectories), abs=1e-3)
+
+
+def test_a_judge_reads_thoughts_and_also_serves_steer():
+    async def thinker(messages, *, seed):
+        action = random.Random(seed).choice(vault.LEVERS)
+        is_right = action == vault.right_levers(3)[len(messages) // 2]
+        return f"Thought: {'sure' if is_right else 'a guess'}\nAction: {action}"
+
+    def rater(messages):
+        return f"Score: {messages[1]['content'].count('sure')}"
+
+    assert solver(amc_jax.Judge(rater), policy=thinker).solve(3).best.total_reward
+    steered = amc_jax.steer(vault.Silent, thinker, task=3, value=amc_jax.Judge(rater), mode="search")
+    assert steered.best.total_reward
+
+
+def test_a_judge_sees_tool_calls_and_no_endless_history():
+    step = amc_jax.Step("", "search({})", "x" * 10**5)
+    text = judge.transcript(amc_jax.Trajectory(0, "Find it.", (step,) * 200))
+    assert text.startswith("Instruction:\nFind it.\n\nAgent: search({})") and len(text) < 41_000
+
+
+@pytest.mark.parametrize("value", ["runs/value", amc_jax.ChatPolicy("toy", "http://127.0.0.1:9")])
+def test_what_is_no_value_is_refused(value):
+    with pytest.raises(amc_jax.AmcError, match=r"ValueModel.load\(folder\) or a Judge"):
+        solver(value)
