@@ -1,5 +1,7 @@
 """What one task's attempts teach: a training group, and whether a value ranks them rightly."""
 
+import itertools
+
 import numpy as np
 
 from amc_jax.errors import OutOfBudget
@@ -30,6 +32,15 @@ def training_group(made: Attempts) -> list[Trajectory]:
 
 def is_dense(made: Attempts) -> bool:
     return any(reward > 0 for attempt in _plain(made) for reward in attempt.rewards[:-1])
+
+
+def repetition(made: Attempts) -> float | None:
+    """How far two plain attempts take the same actions, as a share of the shorter one."""
+    pairs = itertools.pairwise(attempt.actions for attempt in _plain(made) if attempt.steps)
+    shares = [
+        np.cumprod([a == b for a, b in zip(*pair, strict=False)]).mean() for pair in pairs
+    ]
+    return round(float(np.mean(shares)), 4) if shares else None
 
 
 async def agreement(value: Value, made: Attempts, sparingly: bool = False) -> float | None:

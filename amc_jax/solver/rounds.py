@@ -137,6 +137,7 @@ async def _episode_record(made: Attempts, plan: Plan, given: GivenValue | None) 
         "solved": made.solved,
         "max_reward": made.scoring.max_reward,
         "dense": lessons.is_dense(made),
+        "repetition": lessons.repetition(made),
         "lesson": [result.trajectories.index(t) for t in lessons.training_group(made)],
         "agreement": model and await lessons.agreement(model, made),
     }

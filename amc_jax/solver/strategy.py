@@ -68,6 +68,7 @@ class Learner:
         self._stalls = None if is_older_run else patience.NO_STALLS
         self._is_older_run = is_older_run
         self._attempt_cost, self._particle_share, self._particle_calls = _Mean(), _Mean(), _Mean()
+        self._repetition = _Mean()
         self._successes: dict[int, _Mean] = collections.defaultdict(_Mean)
         self._dense, self._replayable = False, True
         for task, group in (logged or {}).items():
@@ -83,6 +84,8 @@ class Learner:
         self._dense |= notes["dense"]
         self._replayable = notes.get("kind") != Kind.UNFORKABLE.name
         self.observe(rounds_in(notes), finished.observed, notes.get("value"))
+        if notes.get("repetition") is not None:
+            self._repetition.add(notes["repetition"])
         if notes["lesson"]:
             self._remember(finished.task, finished.group)
         if was_paused:
@@ -119,9 +122,7 @@ class Learner:
         needs_a_model = self._replayable and not by_value
         factor = (self._given if by_value else self._own).factor
         worth = f"a steered token seems worth {factor:.1f} tokens of retrying"
-        bar = THRESHOLDS.bar
-        if self._is_older_run and not (self._dense or self._own.has_lost):
-            bar = min(max(1.3, 0.36 * math.sqrt(informative)), bar)
+        bar = self._bar()
         is_control = index % THRESHOLDS.control_every == THRESHOLDS.control_every - 1
         base = Plan(
             dense=self._dense,
@@ -161,6 +162,13 @@ class Learner:
             return dataclasses.replace(base, kind=kind, approach=approach, model=model)
 
         return plan
+
+    def _bar(self) -> float:
+        """Particles that repeat each other leave little to choose from, so it takes more skill."""
+        has_a_rival = self._dense or self._own.has_lost
+        if self._is_older_run:
+            return 2.2 if has_a_rival else min(max(1.3, 0.36 * math.sqrt(len(self._groups))), 2.2)
+        return (THRESHOLDS.bar + has_a_rival) / max(1 - (self._repetition.value or 0), 0.1) ** 2
 
     def _plain_attempts(self) -> int:
         plain = 1

@@ -15,7 +15,8 @@ class Thresholds:
         together then cost a fixed multiple of the last.
       kept_fits: Stored models, beside those that unfinished tasks use.
       taught_per_round: The trajectories of a round that are learned from. More would be near twins.
-      bar: A model steers once the z-score of its held-out skill passes it.
+      bar: A model steers once the z-score of its held-out skill passes it. It rises as attempts
+        repeat each other, and by 1 where steering has lost or where rewards can steer.
       control_every: One task in so many is only retried, to keep the comparison alive.
       uncut_controls: So many attempts at such a task run their course, even if they stall.
       harmful: Steering pauses above this chance that it does worse than retrying.
@@ -37,7 +38,7 @@ class Thresholds:
     growth: float = 0.2
     kept_fits: int = 4
     taught_per_round: int = 2
-    bar: float = 2.2
+    bar: float = 1.3
     control_every: int = 10
     uncut_controls: int = 2
     harmful: float = 0.55

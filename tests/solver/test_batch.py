@@ -110,19 +110,19 @@ def test_a_fault_of_the_whole_run_ends_it_and_keeps_what_was_solved():
 
 
 def test_a_cancelled_batch_resumes_and_buys_nothing_twice(tmp_path):
-    tosser = Tosser()
+    tosser, tasks = Tosser(), [f"hard {number}" for number in range(20)]
 
     async def main():
         one = solver(policy=tosser, folder=tmp_path)
-        batch = asyncio.create_task(one.solve_all_async(range(30), tokens=10**6))
+        batch = asyncio.create_task(one.solve_all_async(tasks, tokens=10**6))
         while tosser.calls < 70:
             await asyncio.sleep(0)
         batch.cancel()
         await asyncio.wait([batch])
-        return await one.solve_all_async(range(30), tokens=10**6)
+        return await one.solve_all_async(tasks, tokens=10**6)
 
     results = asyncio.run(main())
-    assert [r.trajectories for r in results] == [solver().solve(t).trajectories for t in range(30)]
+    assert [r.trajectories for r in results] == [solver().solve(t).trajectories for t in tasks]
     assert set(tosser.paid.values()) == {1}
 
 

@@ -34,9 +34,15 @@ def test_a_true_value_steers_from_the_first_task_where_the_text_shows_nothing():
 
 @pytest.mark.parametrize("is_batch", [False, True])
 def test_a_value_that_misleads_is_dropped_and_stays_out(is_batch):
-    one = solver(wrong_pulls)
+    steered = set()
+
+    def value(states):
+        steered.update(state.task for state in states if len(state.steps) == 1)
+        return wrong_pulls(states)
+
+    one = solver(value)
     results = one.solve_all(range(60), 10**8) if is_batch else [*map(one.solve, range(60))]
-    assert 0 < sum(bool(result.checks) for result in results) <= 25
+    assert 0 < len(steered) <= 35
     assert "your value is left out" in results[-1].approach
 
 
