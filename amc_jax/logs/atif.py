@@ -40,7 +40,9 @@ def is_trial(folder: Path) -> bool:
 
 def records_in(path: Path) -> Iterator[tuple[str, Any]]:
     """For a trial's trajectory file: that, inside the result that lies beside it."""
-    result: Any = next((record for _, record in files.read_records(path.parent.parent / RESULT)), {})
+    result: Any = next(
+        (record for _, record in files.read_records(path.parent.parent / RESULT)), {}
+    )
     for line, trajectory in files.read_records(path):
         yield (
             f"line {line}",

@@ -120,13 +120,13 @@ def _savings(billed: Billed, top: float) -> str:
         return f"${total:,.2f}" if is_priced else f"{'about ' * bool(estimated)}{total:,.0f} tokens"
 
     lines = [
-        f"Trying each task up to {log_replay.TRIES} times would solve {mean.solved:.1%} for "
+        f"Trying each task up to {log_replay.TRIES} times would solve {mean.solved:.0%} for "
         f"{money(1)}.",
         f"One shared budget, as in Solver.solve_all, would solve as many for "
         f"{money(mean.cost_share)}. That saves {1 - mean.cost_share:.0%} (95% interval: "
         f"{1 - high.cost_share:.0%} to {1 - low.cost_share:.0%}), or {1 - mean.retry_share:.0%} of "
         "what the retries cost.",
-        f"For the same cost it would solve {mean.solved + mean.gain:.1%}, a gain of "
+        f"For the same cost it would solve {mean.solved + mean.gain:.0%}, a gain of "
         f"{100 * mean.gain:.1f} points (95% interval: {100 * low.gain:.1f} to "
         f"{100 * high.gain:.1f}).",
     ]

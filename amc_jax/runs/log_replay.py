@@ -12,8 +12,8 @@ import numpy as np
 from amc_jax.solver.turns import priority
 
 TRIES = 2  # Of the retry loop that it is compared with.
-_ORDERS, _RESAMPLES = 200, 400
-_MOST_DRAWS = 200_000  # Many tasks need fewer orders.
+_ORDERS, _RESAMPLES = 200, 200
+_MOST_DRAWS = 50_000  # Many tasks need fewer orders.
 
 
 class Attempt(NamedTuple):
@@ -50,27 +50,29 @@ def replay(tasks: Sequence[Sequence[Attempt]], seed: int = 0) -> Replay | None:
     rng = np.random.default_rng(seed)
     shuffler = None if is_from_a_retry_loop(tasks) else rng
     orders = max(1, min(_ORDERS, _MOST_DRAWS // len(tasks))) if shuffler else 1
-    draws = np.array(
-        [
-            (*draw, index)
-            for index, task in enumerate(tasks)
-            for _ in range(orders)
-            for draw in _draws(task, shuffler)
-        ]
+    # Ties go to a random task, and never depend on an outcome.
+    draws = sorted(
+        (order, rank, number, rng.random(), won, cost, index)
+        for index, task in enumerate(tasks)
+        for order in range(orders)
+        for rank, number, won, cost in _draws(task, shuffler)
     )
-    # Ties are broken at random, and never by an outcome.
-    _, number, won, cost, task = draws[np.lexsort([rng.random(len(draws)), *draws.T[1::-1]])].T
+    order, _, number, _, won, cost, task = map(np.array, zip(*draws, strict=True))
     if number.max() < TRIES:
         return None
+    starts = np.searchsorted(order, order)
 
     def figures(counts: np.ndarray) -> Figures:
-        weight = counts[task.astype(int)] / orders / len(tasks)
-        wins, costs = (np.cumsum(np.append(0, weight * column)) for column in (won, cost))
-        solved, spent = (weight * won)[number < TRIES].sum(), (weight * cost)[number < TRIES].sum()
-        first = (weight * cost)[number == 0].sum()
-        needed = max(first, costs[min(np.searchsorted(wins, solved - 1e-9), len(costs) - 1)])
-        retry_share = (needed - first) / (spent - first) if spent > first else 1.0
-        gain = np.interp(spent, costs, wins) - solved
+        wins, costs = (counts[task] * column / len(tasks) for column in (won, cost))
+        solved, spent = (column[number < TRIES].sum() / orders for column in (wins, costs))
+        first = costs[number == 0].sum() / orders
+        # Every order gets the same budget, and a win counts once its attempt is paid for in full.
+        budgets = np.cumsum(costs) - (np.cumsum(costs) - costs)[starts]
+        by_budget = np.argsort(budgets)
+        budgets, curve = budgets[by_budget], np.cumsum(wins[by_budget]) / orders
+        needed = budgets[min(np.searchsorted(curve, solved - 1e-9), len(curve) - 1)]
+        retry_share = max(0, needed - first) / (spent - first) if spent > first else 1.0
+        gain = np.interp(spent, budgets, curve) - solved
         return Figures(solved, spent, float(gain), needed / spent, retry_share)
 
     resampled = rng.multinomial(len(tasks), np.ones(len(tasks)) / len(tasks), _RESAMPLES)

@@ -124,6 +124,7 @@ class Attempts:
             self._by_stall(result.best, seeds[-1], first_slot) if is_plain else [],
             is_plain and bool(population.cut[0]),
             by_value,
+            is_plain and result.best.hit_limit(self.max_steps),
         )
         self._add(result, settings.particles, *costs)
         # A win is stored with its episode. A round that lost copies may do better next time.

@@ -45,7 +45,7 @@ class BatchRun(EpisodeRun):
     async def _new_plan(self) -> tuple[int, Plan]:
         schedule = self._shared.schedule
         if self._cap.is_set:
-            return self._index, await schedule.plan_latest(self._index)
+            return self._index, await schedule.plan_latest(self._index, is_first=True)
         return await schedule.plan_now(self._turns.working - 1)
 
     async def _replan(self, made: Attempts, plan: Plan) -> Plan:
@@ -59,7 +59,7 @@ class BatchRun(EpisodeRun):
         await self._turns.wait(self._place, priority(made.used, sum(r.cost for r in made.rounds)))
         if made.account.recall(plan_key(made)) or self._cap.is_reached:
             return await super()._replan(made, plan)
-        plan = await schedule.plan_latest(self._index)
+        plan = await schedule.plan_latest(self._index, is_first=False)
         plan = dataclasses.replace(plan, known_rounds=len(made.rounds))
         await made.account.note(plan_key(made), self._kept(plan))
         return plan

@@ -17,9 +17,12 @@ def training_group(made: Attempts) -> list[Trajectory]:
     """Each round's best few; of equals, those that got furthest. Empty if none is better.
 
     Against plain attempts alone, a steered winner would confirm whatever the model already likes.
+    A cut attempt is left out, since nobody knows how it would have ended.
     """
     scoring, group = made.scoring, []
-    for result in made.results:
+    for result, one in zip(made.results, made.rounds, strict=False):
+        if one.is_cut:
+            continue
         ranked = sorted(
             result.trajectories, key=lambda t: (scoring.rank(t), len(t.steps)), reverse=True
         )
@@ -37,9 +40,7 @@ def is_dense(made: Attempts) -> bool:
 def repetition(made: Attempts) -> float | None:
     """How far two plain attempts take the same actions, as a share of the shorter one."""
     pairs = itertools.pairwise(attempt.actions for attempt in _plain(made) if attempt.steps)
-    shares = [
-        np.cumprod([a == b for a, b in zip(*pair, strict=False)]).mean() for pair in pairs
-    ]
+    shares = [np.cumprod([a == b for a, b in zip(*pair, strict=False)]).mean() for pair in pairs]
     return round(float(np.mean(shares)), 4) if shares else None
 
 

@@ -13,17 +13,26 @@ from amc_jax.store.rounds import Round
 
 
 class Returns(NamedTuple):
-    """For one patience: the wins and costs of attempts before such a stall, and after it."""
+    """For one patience: the wins and costs of attempts before such a stall, and after it.
+
+    Attributes:
+      loops: How many of them stalled, and then ran into the step limit.
+    """
 
     wins_before: float = 0.0
     cost_before: float = 0.0
     wins_after: float = 0.0
     cost_after: float = 0.0
+    loops: float = 0.0
 
     @property
     def favour_cutting(self) -> bool:
-        """Each side starts with some credit, so the one that has had little is tried next."""
-        return (self.wins_before + 0.5) * self.cost_after > (self.wins_after + 1) * self.cost_before
+        """Each side gets some credit, so the one that has had little is tried next.
+
+        While every stalled attempt has come to an end of its own, only real wins speak for cutting.
+        """
+        wins_before = self.wins_before + 0.5 * bool(self.loops)
+        return wins_before * self.cost_after > (self.wins_after + 1) * self.cost_before
 
 
 Stalls = tuple[Returns, ...]  # For each of `THRESHOLDS.patiences`.
@@ -38,7 +47,13 @@ def with_rounds(stalls: Stalls, rounds: Sequence[Round], first: int = 0) -> Stal
         for number, one in enumerate(rounds):
             after = one.cost_after_stalling(patience)
             if (has_stalled or after) and number >= first and not one.is_steered:
-                more = one.won and not after, one.cost - after, one.won and after > 0, after
+                more = Returns(
+                    wins_before=one.won and not after,
+                    cost_before=one.cost - after,
+                    wins_after=one.won and after > 0,
+                    cost_after=after,
+                    loops=one.hit_limit and not one.won and after > 0,
+                )
                 returns = Returns(*map(sum, zip(returns, more, strict=True)))
             has_stalled |= one.has_stalled(patience)
         return returns

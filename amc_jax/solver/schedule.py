@@ -75,11 +75,11 @@ class Schedule:
         with self._lock:
             self._learner.observe(rounds, first, value)
 
-    async def plan_latest(self, index: int) -> Plan:
+    async def plan_latest(self, index: int, is_first: bool) -> Plan:
         """From all that has finished, for a batch whose tasks take turns."""
         with self._lock:
             self._learn_for(self.count + THRESHOLDS.most_lag)
-            planner = self._learner.planner(index, wait=False)
+            planner = self._learner.planner(index, wait=False, opens_a_share=is_first)
         return await concurrency.call(planner, patient=False)
 
     async def plan_now(self, running: int) -> tuple[int, Plan]:

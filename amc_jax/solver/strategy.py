@@ -68,7 +68,7 @@ class Learner:
         self._stalls = None if is_older_run else patience.NO_STALLS
         self._is_older_run = is_older_run
         self._attempt_cost, self._particle_share, self._particle_calls = _Mean(), _Mean(), _Mean()
-        self._repetition = _Mean()
+        self._repetition, self._first_cost = _Mean(), _Mean()
         self._successes: dict[int, _Mean] = collections.defaultdict(_Mean)
         self._dense, self._replayable = False, True
         for task, group in (logged or {}).items():
@@ -101,6 +101,8 @@ class Learner:
             return
         own_cost = rounds[0].cost / patience.share_of(rounds[0])
         attempt_cost = max(self._attempt_cost.value or 1, own_cost)
+        if not first:
+            self._first_cost.add(rounds[0].cost)
         for number, one in enumerate(rounds[first:], first):
             if one.cost and not one.won and one.is_steered:
                 self._particle_share.add(one.cost / one.particles / attempt_cost)
@@ -114,8 +116,15 @@ class Learner:
         if value is not None and value == self._value:
             self._given.observe(rounds, first, attempt_cost, self.tasks)
 
-    def planner(self, index: int, wait: bool) -> Callable[[], Plan]:
-        """Fixes all that the plan for a task depends on. Calling the result may fit a model."""
+    def planner(self, index: int, wait: bool, opens_a_share: bool = False) -> Callable[[], Plan]:
+        """Fixes all that the plan for a task depends on. Calling the result may fit a model.
+
+        A first attempt `opens_a_share` of a budget that other tasks' first attempts could have.
+        """
+        stalls = self._stalls
+        if stalls and opens_a_share:
+            wins, cost = self._successes[0].total, self._first_cost.total
+            stalls = tuple(s._replace(wins_before=wins, cost_before=cost) for s in stalls)
         fit, informative, paused_until = self._fit, len(self._groups), self._own.paused_until
         is_dropped = self._given.paused_until is not None
         by_value = self._value is not None and not is_dropped
@@ -128,7 +137,7 @@ class Learner:
             dense=self._dense,
             plain=self._plain_attempts(),
             uncut=THRESHOLDS.uncut_controls * is_control,
-            stalls=self._stalls,
+            stalls=stalls,
             tests_value=is_dropped,
             attempt_cost=self._attempt_cost.value,
             particle_share=self._particle_share.value,
@@ -168,7 +177,8 @@ class Learner:
         has_a_rival = self._dense or self._own.has_lost
         if self._is_older_run:
             return 2.2 if has_a_rival else min(max(1.3, 0.36 * math.sqrt(len(self._groups))), 2.2)
-        return (THRESHOLDS.bar + has_a_rival) / max(1 - (self._repetition.value or 0), 0.1) ** 2
+        variety = max(1 - (self._repetition.value or 0), 0.1)
+        return max(THRESHOLDS.bar + has_a_rival, THRESHOLDS.bar / variety**2)
 
     def _plain_attempts(self) -> int:
         plain = 1

@@ -16,7 +16,7 @@ class Thresholds:
       kept_fits: Stored models, beside those that unfinished tasks use.
       taught_per_round: The trajectories of a round that are learned from. More would be near twins.
       bar: A model steers once the z-score of its held-out skill passes it. It rises as attempts
-        repeat each other, and by 1 where steering has lost or where rewards can steer.
+        repeat each other. It is at least 1 higher where steering has lost or rewards can steer.
       control_every: One task in so many is only retried, to keep the comparison alive.
       uncut_controls: So many attempts at such a task run their course, even if they stall.
       harmful: Steering pauses above this chance that it does worse than retrying.

@@ -12,6 +12,7 @@ class Round(NamedTuple):
       by_stall: Of a plain attempt: at index n, what it spent while its longest stall was n steps.
       is_cut: Whether it was a plain attempt that was ended for stalling.
       by_value: Whether the user's own value steered it.
+      hit_limit: Whether it was a plain attempt that the step limit ended.
     """
 
     particles: int
@@ -22,6 +23,7 @@ class Round(NamedTuple):
     by_stall: Sequence[float] = ()
     is_cut: bool = False
     by_value: bool = False
+    hit_limit: bool = False
 
     @property
     def is_steered(self) -> bool:

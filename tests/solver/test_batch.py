@@ -20,7 +20,9 @@ def facts(results):
 def test_with_no_budget_it_gives_what_solve_gives_and_shows_progress(caplog):
     caplog.set_level(logging.INFO, "amc_jax")
     tasks = [*range(9), "hard", "hard"]
-    assert facts(solver().solve_all(iter(tasks), concurrency=1)) == facts(map(solver().solve, tasks))
+    assert facts(solver().solve_all(iter(tasks), concurrency=1)) == facts(
+        map(solver().solve, tasks)
+    )
     assert "solve: 11 of 11 tasks" in caplog.text and solver().solve_all([]) == []
 
 

@@ -20,7 +20,7 @@ TASKS = range(12)
 
 
 class Provider:
-    """Bills by the length of the chat. With `faults`, some requests fail, and some of those cost."""
+    """Bills by the length of the chat. With `faults`, requests fail, and some of those cost."""
 
     def __init__(self, server):
         self.bills, self.faults, self.before_answering = [], False, lambda: None
@@ -120,7 +120,9 @@ def solve_all(url, folder, pid_file):
 
 
 @pytest.mark.parametrize("request_number", [7, 70])
-def test_a_batch_resumes_after_a_kill_and_pays_for_nothing_twice(provider, tmp_path, request_number):
+def test_a_batch_resumes_after_a_kill_and_pays_for_nothing_twice(
+    provider, tmp_path, request_number
+):
     def kill():
         if len(provider.bills) == request_number:
             os.kill(int((tmp_path / "pid").read_text()), signal.SIGKILL)
@@ -141,7 +143,9 @@ def test_a_judges_tokens_are_billed_and_capped(provider, server):
     judge = amc_jax.Judge(amc_jax.ChatPolicy("judge", provider.url, **PRICES))
     result = climbing(provider.url, kind=Tall, value=judge).solve(0, tokens=6000)
     assert_adds_up([result], provider)
-    judged = [body["messages"][1]["content"] for body in server.requests if body["model"] == "judge"]
+    judged = [
+        body["messages"][1]["content"] for body in server.requests if body["model"] == "judge"
+    ]
     assert judged and all("Thought: " in text for text in judged)
     assert result.out_of_budget and provider.tokens < 6000 + 4 * provider.dearest
 
@@ -159,7 +163,9 @@ def chatty_agent(task, base_url):
 
 @pytest.mark.parametrize("cap", [50, 150, 400, 1500])
 def test_an_agents_own_loop_is_capped_too(provider, cap):
-    result = climbing(provider.url, kind=lambda: amc_jax.AgentEnv(chatty_agent)).solve(0, tokens=cap)
+    result = climbing(provider.url, kind=lambda: amc_jax.AgentEnv(chatty_agent)).solve(
+        0, tokens=cap
+    )
     assert_adds_up([result], provider)
     assert result.out_of_budget and not result.failures
     assert provider.tokens < cap + provider.dearest

@@ -96,7 +96,9 @@ def test_a_judge_reads_thoughts_and_also_serves_steer():
         return f"Score: {messages[1]['content'].count('sure')}"
 
     assert solver(amc_jax.Judge(rater), policy=thinker).solve(3).best.total_reward
-    steered = amc_jax.steer(vault.Silent, thinker, task=3, value=amc_jax.Judge(rater), mode="search")
+    steered = amc_jax.steer(
+        vault.Silent, thinker, task=3, value=amc_jax.Judge(rater), mode="search"
+    )
     assert steered.best.total_reward
 
 

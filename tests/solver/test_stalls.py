@@ -26,12 +26,16 @@ def totals(results):
 
 
 def test_a_stall_is_a_run_of_steps_with_nothing_new_and_no_reward():
-    steps = [Step("", "", seen, r) for seen, r in zip("abababcc", [0, 0, 0, 0, 1, 0, 0, 0], strict=True)]
+    steps = [
+        Step("", "", seen, r) for seen, r in zip("abababcc", [0, 0, 0, 0, 1, 0, 0, 0], strict=True)
+    ]
     assert Trajectory(0, "", tuple(steps)).stalls == [0, 0, 1, 2, 0, 1, 0, 1]
 
 
 def test_attempts_that_go_in_circles_are_cut_unless_they_have_real_effects():
-    ours, theirs = ([*map(solver(k).solve, range(40))] for k in (maze.Maze, only_retrying(maze.Maze)))
+    ours, theirs = (
+        [*map(solver(k).solve, range(40))] for k in (maze.Maze, only_retrying(maze.Maze))
+    )
     assert totals(ours)[0] > totals(theirs)[0] and totals(ours)[1] < 0.5 * totals(theirs)[1]
     assert any("show nothing new" in result.approach for result in ours)
     assert {len(t.steps) for r in theirs for t in r.trajectories} == {4, maze.STEPS}
@@ -39,7 +43,8 @@ def test_attempts_that_go_in_circles_are_cut_unless_they_have_real_effects():
 
 def test_quick_wins_at_easy_tasks_do_not_cut_the_long_waits_of_hard_ones():
     ours, theirs = (
-        [*map(solver(kind).solve, range(120))][::3] for kind in (maze.Queue, only_retrying(maze.Queue))
+        [*map(solver(kind).solve, range(120))][::3]
+        for kind in (maze.Queue, only_retrying(maze.Queue))
     )
     assert totals(ours)[0] >= totals(theirs)[0] - 2 > 15
 
