@@ -13,6 +13,8 @@ class Lock:  # Opens once every digit of the code has been guessed. It jams afte
         return "No." if self.left == before else "Click.", float(not self.left), done
 
 solver = amc_jax.Solver(Lock, lambda messages: random.choice("0123456789"), attempts=15)
-for code in range(10_000, 10_060):
-    result = solver.solve(str(code))
-    print(result.best.total_reward, result.policy_calls, result.approach)
+codes = [str(code) for code in range(10_000, 10_060)]
+results = solver.solve_all(codes, tokens=1_000_000)  # One budget for all. Or: dollars=5
+for result in results:
+    print(result.best.total_reward, result.tokens, result.approach)
+print(solver.status)

@@ -71,7 +71,10 @@ def main(paths: list[str]) -> None:
     rows = {}
     for path in paths:
         tasks = [
-            [Attempt(t.total_reward >= 1, log_analysis.tokens_of(t, billing)) for t, billing in task]
+            [
+                Attempt(t.total_reward >= 1, log_analysis.tokens_of(t, billing))
+                for t, billing in task
+            ]
             for task in log_analysis.by_task(reading.read(path))
         ]
         rows[Path(path).name] = np.mean([compare(tasks, seed) for seed in SEEDS], 0)

@@ -123,7 +123,7 @@ def _savings(billed: Billed, top: float) -> str:
         f"Trying each task up to {log_replay.TRIES} times would solve {mean.solved:.0%} for "
         f"{money(1)}.",
         f"One shared budget, as in Solver.solve_all, would solve as many for "
-        f"{money(mean.cost_share)}. That saves {1 - mean.cost_share:.0%} (95% interval: "
+        f"{money(mean.cost_share)}. The saving is {1 - mean.cost_share:.0%} (95% interval: "
         f"{1 - high.cost_share:.0%} to {1 - low.cost_share:.0%}), or {1 - mean.retry_share:.0%} of "
         "what the retries cost.",
         f"For the same cost it would solve {mean.solved + mean.gain:.0%}, a gain of "

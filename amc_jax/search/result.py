@@ -79,4 +79,4 @@ class Result:
     dollars: float | None = None
     estimated: bool = False
     out_of_budget: bool = False
-    error: BaseException | None = None
+    error: Exception | None = None

@@ -34,7 +34,8 @@ class BatchRun(EpisodeRun):
         except Exception as error:
             if isinstance(error, RunStopped):
                 self._turns.stop(error)
-            return self.result(error.cause if isinstance(error, CopyError) else error)
+            cause = error.cause if isinstance(error, CopyError) else error
+            return self.result(cause if isinstance(cause, Exception) else error)
         finally:
             self._turns.leave(self._place)
         return self.result()

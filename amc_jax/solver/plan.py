@@ -32,8 +32,8 @@ class Plan:
     known_rounds: How many of this task's own rounds are in `stalls`.
     tests_value: Whether the user's value is out of use, and is tested against the attempts.
     attempt_cost: What a failed attempt has cost on earlier tasks.
-    particle_share, particle_calls: What a particle of a failed round has taken on them, as a share
-      of an attempt's cost and in calls.
+    particle_share: What a particle of a failed round has cost on them, as a share of that.
+    longest_win: In steps.
     """
 
     kind: Kind = Kind.LEARNING
@@ -47,7 +47,7 @@ class Plan:
     tests_value: bool = False
     attempt_cost: float | None = None
     particle_share: float | None = None
-    particle_calls: float | None = None
+    longest_win: int = 0
 
     def record(self) -> dict[str, Any]:
         return vars(self) | {"kind": self.kind.name, "model": self.model and self.model.name}

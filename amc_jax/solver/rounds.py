@@ -29,7 +29,6 @@ class _Room(NamedTuple):
 
     left: float
     particle: float
-    particle_steps: float
 
 
 async def solve_in_rounds(
@@ -61,7 +60,8 @@ async def _next_round(made: Attempts, room: _Room, plan: Plan, given: GivenValue
     if size < 2 or not steering:
         return await made.attempt(patience=patience)
     # Each call reads the whole history, so cost grows with the square of the steps.
-    steps = room.particle_steps * math.sqrt(max(1, room.left / (size * room.particle)))
+    longest = max(plan.longest_win or made.max_steps, *(r.calls / r.particles for r in made.rounds))
+    steps = longest * math.sqrt(max(1, room.left / size))
     value, rule = steering
     settings = Settings(
         size,
@@ -113,14 +113,12 @@ def _room(made: Attempts, attempts: int, plan: Plan) -> _Room:
     steered = [one for one in made.rounds if one.is_steered]
     left = attempts - made.used + sum(1 - share_of(one) for one in plain)
     if not plain:
-        return _Room(left, 1, made.max_steps)
+        return _Room(left, 1)
     own_cost = sum(one.cost for one in plain) / sum(map(share_of, plain))
     attempt_cost = max(plan.attempt_cost or 1, own_cost)
     left -= sum(max(0, one.cost / attempt_cost - one.particles) for one in steered)
     calls = max(1, *(one.calls for one in plain))
-    steps = max(calls, plan.particle_calls or min(made.max_steps, 2 * calls))
-    seen = (one.cost / one.particles / attempt_cost for one in steered)
-    return _Room(left, max(1, plan.particle_share or steps / calls, *seen), steps)
+    return _Room(left, max(1, plan.particle_share or min(2, made.max_steps / calls)))
 
 
 async def _episode_record(made: Attempts, plan: Plan, given: GivenValue | None) -> dict[str, Any]:

@@ -82,7 +82,7 @@ class EpisodeRun:
         await journal.sync()
         self.record = episode.record = outcome
 
-    def result(self, error: BaseException | None = None) -> Result:
+    def result(self, error: Exception | None = None) -> Result:
         """After an `error`, it holds the attempts that had ended by then."""
         task, record, made = self.setup.task.original, self.record, self._made
         if record:

@@ -172,8 +172,10 @@ class Solver:
         return self._noted(run, run.result())
 
     async def _solve_all(self, tasks: Iterable[Any], cap: Cap, at_once: int) -> list[Result]:
+        # Going through a table would give the names of its columns.
+        is_one_thing = isinstance(tasks, (str, bytes, Mapping)) or hasattr(tasks, "columns")
         require(
-            isinstance(tasks, Iterable) and not isinstance(tasks, (str, bytes, Mapping)),
+            isinstance(tasks, Iterable) and not is_one_thing,
             f"tasks must be a list of tasks, not {tasks!r:.80}. For one task, use solve.",
         )
         require(

@@ -67,7 +67,8 @@ class Learner:
         self._fit: Fit | None = None
         self._stalls = None if is_older_run else patience.NO_STALLS
         self._is_older_run = is_older_run
-        self._attempt_cost, self._particle_share, self._particle_calls = _Mean(), _Mean(), _Mean()
+        self._attempt_cost, self._particle_share = _Mean(), _Mean()
+        self._longest_win = 0
         self._repetition, self._first_cost = _Mean(), _Mean()
         self._successes: dict[int, _Mean] = collections.defaultdict(_Mean)
         self._dense, self._replayable = False, True
@@ -104,10 +105,11 @@ class Learner:
         if not first:
             self._first_cost.add(rounds[0].cost)
         for number, one in enumerate(rounds[first:], first):
-            if one.cost and not one.won and one.is_steered:
+            if one.won:
+                self._longest_win = max(self._longest_win, one.calls // one.particles)
+            elif one.cost and one.is_steered:
                 self._particle_share.add(one.cost / one.particles / attempt_cost)
-                self._particle_calls.add(one.calls / one.particles)
-            elif one.cost and not one.won:
+            elif one.cost:
                 self._attempt_cost.add(one.cost / patience.share_of(one))
             if not any(earlier.is_steered for earlier in rounds[: number + 1]):
                 self._successes[number].add(one.won)
@@ -141,7 +143,7 @@ class Learner:
             tests_value=is_dropped,
             attempt_cost=self._attempt_cost.value,
             particle_share=self._particle_share.value,
-            particle_calls=self._particle_calls.value,
+            longest_win=self._longest_win,
         )
 
         # A z-score that is looked at after every fit proves nothing, so the words claim little.

@@ -156,9 +156,11 @@ class EpisodeAccount(Account):
     def stored(self, request: Request) -> dict[int, str]:
         keys = dict(zip(request.seeds, _keys(request), strict=True))
         found = {seed: self._stored[key] for seed, key in keys.items() if key in self._stored}
-        self.costs |= {seed: self._stored_costs.get(keys[seed], 1) for seed in found}
+        replies = {seed: Reply.of(r) if isinstance(r, dict) else r for seed, r in found.items()}
+        for seed, reply in replies.items():  # Older runs stored no cost for a function's replies.
+            self.costs[seed] = self._stored_costs.get(keys[seed]) or text_tokens(request, [reply])
         self.replayed += len(found)
-        return {seed: Reply.of(r) if isinstance(r, dict) else r for seed, r in found.items()}
+        return replies
 
     async def spend(
         self, request: Request, fetch: Callable[[], Awaitable[Completion]]

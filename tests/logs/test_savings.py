@@ -119,7 +119,7 @@ def test_the_command_answers_in_the_logs_own_money(tmp_path, capsys, usage, mone
     assert cli.main(["logs", saved(tmp_path / "log.jsonl", *chats(tasks, usage=usage))]) == 0
     printed = capsys.readouterr().out
     assert money.format(20 * log_replay.replay(tasks).mean.cost) in printed
-    assert re.search(r"saves \d+% \(95% interval", printed) and "Warning" not in printed
+    assert re.search(r"saving is -?\d+% \(95% interval", printed) and "Warning" not in printed
 
 
 def test_it_warns_when_a_tasks_attempts_are_by_different_models(tmp_path, capsys):
