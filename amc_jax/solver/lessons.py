@@ -17,12 +17,9 @@ def training_group(made: Attempts) -> list[Trajectory]:
     """Each round's best few; of equals, those that got furthest. Empty if none is better.
 
     Against plain attempts alone, a steered winner would confirm whatever the model already likes.
-    A cut attempt is left out, since nobody knows how it would have ended.
     """
     scoring, group = made.scoring, []
-    for result, one in zip(made.results, made.rounds, strict=False):
-        if one.is_cut:
-            continue
+    for result in made.results:
         ranked = sorted(
             result.trajectories, key=lambda t: (scoring.rank(t), len(t.steps)), reverse=True
         )

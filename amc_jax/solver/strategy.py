@@ -13,9 +13,6 @@ from amc_jax.solver.probation import Probation
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store.rounds import Round, rounds_in
 
-_CONTROL = (
-    f"retrying, as on one task in {THRESHOLDS.control_every}, to check that steering does better"
-)
 _DROPPED = "; your value is left out, since it solved less than retrying"
 
 
@@ -134,7 +131,8 @@ class Learner:
         factor = (self._given if by_value else self._own).factor
         worth = f"a steered token seems worth {factor:.1f} tokens of retrying"
         bar = self._bar()
-        is_control = index % THRESHOLDS.control_every == THRESHOLDS.control_every - 1
+        every = THRESHOLDS.control_every * max(1, round(factor))  # A control forgoes that gain.
+        is_control = index % every == every - 1
         base = Plan(
             dense=self._dense,
             plain=self._plain_attempts(),
@@ -153,7 +151,8 @@ class Learner:
                 why = f"until task {paused_until}, since steering solved less than retrying"
                 return Kind.PAUSED, f"retrying {why}"
             if is_control and (by_value or z >= bar or base.dense):
-                return Kind.CONTROL, _CONTROL
+                why = f"as on one task in {every}, to check that steering does better"
+                return Kind.CONTROL, f"retrying, {why}"
             if by_value:
                 return Kind.BY_VALUE, f"steering by your value, with which {worth}"
             if not model:

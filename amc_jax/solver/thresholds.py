@@ -17,7 +17,8 @@ class Thresholds:
       taught_per_round: The trajectories of a round that are learned from. More would be near twins.
       bar: A model steers once the z-score of its held-out skill passes it. It rises as attempts
         repeat each other. It is at least 1 higher where steering has lost or rewards can steer.
-      control_every: One task in so many is only retried, to keep the comparison alive.
+      control_every: One task in so many is only retried, to keep the comparison alive. Where
+        steering seems worth n times retrying, controls are n times rarer.
       uncut_controls: So many attempts at such a task run their course, even if they stall.
       harmful: Steering pauses above this chance that it does worse than retrying.
       first_pause: In tasks. It doubles each time, so a useless model costs ever less.

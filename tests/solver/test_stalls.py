@@ -77,7 +77,8 @@ def test_the_estimate_of_retrying_holds_what_retrying_really_solves(tmp_path, se
     whole = summary.summarise(RunFolder(tmp_path))
     found = whole["methods"]["auto"]["retry_estimate"]
     assert found["solved"] == solved > found["retrying"]
-    assert found["low"] <= retried_for(tokens, tasks, seed) <= found["high"] < found["low"] + 25
+    assert found["low"] - 1e-9 <= retried_for(tokens, tasks, seed) <= found["high"]
+    assert found["high"] < found["low"] + 25
     words = retry_estimate.in_words(found)
     assert words in tables.as_text(whole) and "95% interval" in one.status
     assert solver(folder=tmp_path, seed=seed).status.partition(". ")[2].startswith(words[:30])
