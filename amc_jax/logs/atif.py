@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from amc_jax import chats
+from amc_jax.errors import require_choice
 from amc_jax.logs import chat
 from amc_jax.logs.entries import Entry, Reading, Record, are_objects, field, objects, within
 from amc_jax.plumbing import files
@@ -77,7 +78,8 @@ def _usage(record: Record, trajectory: Record, steps: list[Record]) -> Record:
 
 def _messages(step: Record) -> Iterator[Record]:
     """Context that was copied from another trajectory was not written in this one."""
-    source = field(step, "source")
+    source = str(field(step, "source")).strip().lower()
+    require_choice("step source", source, ("system", "user", "agent"))
     if source != "agent" or step.get("is_copied_context"):
         yield {"role": "system" if source == "system" else "user", "content": step.get("message")}
     else:

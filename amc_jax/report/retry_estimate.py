@@ -75,7 +75,8 @@ class _Retrying:
     def __init__(self, tasks: Sequence[Spending]) -> None:
         self._tasks = tasks
         self._rng = np.random.default_rng(0)
-        attempts = [one for task in tasks for one in task.plain]
+        self._after_stalling = functools.cache(self._draw_ends)
+        attempts = self._attempts(0, None)
         self._whole = [one for one in attempts if not one.is_cut]
         self._shortest_cut = min((len(one.by_stall) for one in attempts if one.is_cut), default=0)
 
@@ -95,24 +96,22 @@ class _Retrying:
     def _attempt(self, number: int, needed: list[int]) -> tuple[np.ndarray, np.ndarray]:
         won = np.zeros((_DRAWS, len(self._tasks)), bool)
         cost = np.zeros(won.shape)
-        ends: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         chance = None
         for index in needed:
             plain = self._tasks[index].plain
             one = plain[min(number, len(plain) - 1)]  # An attempt costs about what its last did.
             won[:, index], cost[:, index] = one.won, one.cost
             if one.is_cut:
-                if (stall := len(one.by_stall)) not in ends:
-                    ends[stall] = self._after_stalling(stall)
-                won[:, index] = self._rng.random(_DRAWS) < ends[stall][0]
-                cost[:, index] += ends[stall][1]
+                late_win, rest = self._after_stalling(len(one.by_stall))
+                won[:, index] = self._rng.random(_DRAWS) < late_win
+                cost[:, index] += rest
             if number >= len(plain):
                 chance = self._chance(number) if chance is None else chance
-                won[:, index] |= self._rng.random(_DRAWS) < chance
+                won[:, index] = self._rng.random(_DRAWS) < chance
                 cost[:, index] *= np.where(won[:, index], self._cost_of_a_win, 1)
         return won, cost
 
-    def _after_stalling(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    def _draw_ends(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """The chance and the cost of the rest of an attempt, from those that were not cut."""
         while len(examples := [r for r in self._whole if r.has_stalled(steps)]) < _LEAST_EXAMPLES:
             if (steps := steps - 1) < self._shortest_cut:
@@ -123,12 +122,14 @@ class _Retrying:
     def _chance(self, number: int) -> np.ndarray:
         """Of a win after so many failures. Near attempts are counted together."""
         first = 2 ** (number.bit_length() - 1)
-        while True:
-            examples = [one for task in self._tasks for one in task.plain[first : 2 * number + 1]]
-            if len(examples) >= _LEAST_EXAMPLES:
-                return self._share(examples)
+        while len(examples := self._attempts(first, 2 * number + 1)) < _LEAST_EXAMPLES:
             if not (first := first // 2):
                 raise _TooFewExamples
+        late_wins = sum(self._after_stalling(len(r.by_stall))[0] for r in examples if r.is_cut)
+        return self._share(examples) + late_wins / len(examples)
+
+    def _attempts(self, first: int, last: int | None) -> list[Round]:
+        return [one for task in self._tasks for one in task.plain[first:last]]
 
     def _share(self, examples: Sequence[Round]) -> np.ndarray:
         wins = sum(one.won for one in examples)

@@ -52,7 +52,7 @@ class Efficiency:
             cost * (_FACTORS if steered else np.ones_like(_FACTORS))
             for steered, cost, _ in outcomes
         ]
-        spent = np.cumsum([np.zeros(len(_FACTORS)), *worth], 0)
+        spent = np.cumsum([np.zeros_like(_FACTORS), *worth], 0)
         likelihood = _unimproved(spent[last])
         if last < len(outcomes):
             likelihood -= _unimproved(spent[last + 1])

@@ -59,8 +59,8 @@ async def _next_round(made: Attempts, room: _Room, plan: Plan, given: GivenValue
     steering = made.rounds and made.used >= plan.plain and _steering(made, kind, plan, given)
     if size < 2 or not steering:
         return await made.attempt(patience=patience)
-    # Each call reads the whole history, so cost grows with the square of the steps.
     longest = max(plan.longest_win or made.max_steps, *(r.calls / r.particles for r in made.rounds))
+    # Each call reads the whole history, so cost grows with the square of the steps.
     steps = longest * math.sqrt(max(1, room.left / size))
     value, rule = steering
     settings = Settings(

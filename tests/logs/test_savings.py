@@ -64,6 +64,17 @@ def test_atif_is_read_from_a_record_and_from_a_job_folder(tmp_path):
     assert "has no reply" in published.notes[0] and "ended in an error" in job.notes[0]
 
 
+def test_a_steps_source_is_read_in_any_case_and_an_unknown_one_is_named(tmp_path):
+    def read(source):
+        steps = [*STEPS[:-1], STEPS[-1] | {"source": source}]
+        record = {"task_name": "door", "reward": 1, "trajectory": ATIF | {"steps": steps}}
+        return amc_jax.read_logs(saved(tmp_path / "log.json", record))
+
+    assert read(" Agent") == read("agent")
+    with pytest.raises(amc_jax.AmcError, match="line 1: Unknown step source 'robot'"):
+        read("robot")
+
+
 def random_tasks(count, each, seed=0):
     rng = random.Random(seed)
     return [

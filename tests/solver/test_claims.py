@@ -1,5 +1,6 @@
 import asyncio
 import json
+import types
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from amc_jax.config import loading
 from amc_jax.runs.rows import rows_of
 from amc_jax.search.filter import Filter
 from amc_jax.search.setup import Setup
-from amc_jax.solver import model
+from amc_jax.solver import model, strategy
 from amc_jax.store import records
 from tests.support import vault
 
@@ -52,6 +53,24 @@ def test_some_tasks_are_only_retried_for_comparison():
     controls = [result for result in results if "to check that steering" in result.approach]
     assert controls and not any(result.checks for result in controls)
     assert any(result.checks for result in results)
+
+
+@pytest.mark.parametrize(("repetition", "steers"), [(0.0, True), (0.5, False)])
+def test_attempts_that_repeat_each_other_ask_more_of_the_model(repetition, steers):
+    card = types.SimpleNamespace(evidence=2.5)
+    fitted = model.Model("", types.SimpleNamespace(card=card))
+    learner = strategy.Learner(types.SimpleNamespace(made=lambda *_: fitted))
+    notes = {"rounds": [[1, 9, 1.0]], "solved": True, "dense": False, "lesson": [0, 1]}
+    for task in range(5):
+        learner.absorb(strategy.Finished(str(task), notes | {"repetition": repetition}, list))
+    assert learner.planner(5, wait=True)().approach.startswith("steering") == steers
+
+
+def test_repetition_is_the_share_of_an_attempt_that_the_one_before_had_too(tmp_path):
+    levers = iter(["red"] * 14 + ["blue"] * 6)
+    one = amc_jax.Solver(vault.Vault, lambda messages: next(levers), tmp_path, attempts=2)
+    one.solve(0)
+    assert json.loads((tmp_path / "episodes.jsonl").read_text())["auto"]["repetition"] == 0.4
 
 
 class Mixed(vault.Vault):

@@ -4,7 +4,9 @@ import pytest
 
 import amc_jax
 from amc_jax.report import retry_estimate, summary, tables
+from amc_jax.report.retry_estimate import Spending
 from amc_jax.store.folder import RunFolder
+from amc_jax.store.rounds import Round
 from amc_jax.trajectory import Step, Trajectory
 from tests.support import maze
 
@@ -82,6 +84,14 @@ def test_the_estimate_of_retrying_holds_what_retrying_really_solves(tmp_path, se
     words = retry_estimate.in_words(found)
     assert words in tables.as_text(whole) and "95% interval" in one.status
     assert solver(folder=tmp_path, seed=seed).status.partition(". ")[2].startswith(words[:30])
+
+
+def test_an_attempt_that_was_cut_might_have_won_for_a_retry_loop():
+    won_late = Round(1, 9, 1, won=True, cost=2, by_stall=[1, 0, 1])
+    cut, failed = Round(1, 3, 0, cost=1, by_stall=[1, 0], is_cut=True), Round(1, 3, 0, cost=2)
+    tasks = [Spending(True, 2, [won_late])] * 20 + [Spending(False, 4, [failed, cut])] * 20
+    steered = [Spending(True, 4, [failed])] * 60
+    assert retry_estimate.estimate([*tasks, *steered])["retrying"] > 90
 
 
 def test_a_solver_that_has_only_retried_claims_no_gain():
