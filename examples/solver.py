@@ -14,7 +14,7 @@ class Lock:  # Opens once every digit of the code has been guessed. It jams afte
 
 solver = amc_jax.Solver(Lock, lambda messages: random.choice("0123456789"), attempts=15)
 codes = [str(code) for code in range(10_000, 10_060)]
-results = solver.solve_all(codes, tokens=1_000_000)  # One budget for all. Or: dollars=5
+results = solver.solve_all(codes, tokens=1_000_000)  # One budget for all of them.
 for result in results:
     print(result.best.total_reward, result.tokens, result.approach)
 print(solver.status)

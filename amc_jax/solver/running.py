@@ -53,9 +53,8 @@ class EpisodeRun:
 
     async def count_earlier_spending(self) -> None:
         ledger = self._shared.journal.ledger
-        for record in (
-            [self.record] if self.record else await ledger.open_episode(self._episode.name)
-        ):
+        paid = [self.record] if self.record else await ledger.open_episode(self.name)
+        for record in paid:
             add_usage(self._usage, record["usage"])
         self._cap.add_earlier(self._usage)
 
@@ -90,13 +89,16 @@ class EpisodeRun:
         else:
             result = made.result() if made and made.results else nothing_on(task)
             usage = made.account.usage if made else self._usage
+        bill = Bill.of(usage)._asdict()
+        if bill["estimated"] and not bill["tokens"]:  # Older releases stored no estimate.
+            bill["tokens"] = None
         return dataclasses.replace(
             result,
             approach=record["auto"]["approach"] if record else "",
             stored=self.is_stored,
             out_of_budget=record.get("out_of_budget", False) if record else error is None,
             error=error,
-            **Bill.of(usage)._asdict(),
+            **bill,
         )
 
     async def _play(self, account: EpisodeAccount) -> dict[str, Any]:

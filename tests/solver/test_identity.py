@@ -246,6 +246,7 @@ def test_a_folder_of_the_second_release_gives_its_results_and_goes_on(tmp_path):
         results = [one.solve(task) for task, _, _ in expected]
         found = [[[t.actions for t in r.trajectories], r.approach] for r in results]
         assert found == [e[1:] for e in expected] and all(r.stored for r in results) and not paid
+        assert {result.tokens for result in results} == {None}
     cut_short = one.solve(99)
     assert len(paid) == cut_short.policy_calls + cut_short.surplus_calls - 4
     assert cut_short.approach.startswith("steering") and opened().solve(99).stored
