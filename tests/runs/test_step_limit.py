@@ -19,7 +19,7 @@ class Corridor:
 
     def step(self, action):
         self.left -= 1
-        return f"{self.left} to go", float(self.prize and not self.left), not self.left
+        return f"{self.left:04}", float(self.prize and not self.left), not self.left
 
 
 def walker(messages):
