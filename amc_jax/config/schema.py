@@ -231,6 +231,10 @@ class Config:
     hosts: Hosts = Hosts()
     tune: TuneSettings = TuneSettings()
 
+    @property
+    def judging_policy(self) -> PolicySettings:
+        return self.judge if self.judge.is_set else self.policy
+
     def __post_init__(self) -> None:
         require(self.methods, f"methods is empty. Choose from: {', '.join(METHODS)}.")
         for method in self.methods:

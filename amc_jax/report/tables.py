@@ -33,7 +33,7 @@ _COUNT_NAMES = {
 }
 _EXPLAIN_A_ZERO = ("parse_failures", "server_errors", "step_limits")
 _SHOWN_FAILURES = 20
-_STAND_IN = "The policy is a scripted stand-in. These figures say nothing about a language model."
+STAND_IN = "The policy is a scripted stand-in. These figures say nothing about a language model."
 _REMEDIES = {
     Strategy.PAPER: "Try amc_plus or auto, or resample less often.",
     Strategy.PLUS: "Try more training tasks, plus.always_hedge=true, or auto, which backs off.",
@@ -101,7 +101,7 @@ def notes(summary: Summary) -> list[str]:
     if any(map(_is_estimated, methods.values())):
         lines.append("Tokens marked ~ are estimated from the text, with the prompt at every call.")
     if any(method["policy"] == SCRIPTED for method in methods.values()):
-        lines.append(_STAND_IN)
+        lines.append(STAND_IN)
     lines += filter(None, [*_longer_rows(methods), step_limit_advice(summary)])
     for label, method in methods.items():
         if "retry_estimate" in method and top is not None:

@@ -45,9 +45,9 @@ class Replay(NamedTuple):
     high: Figures
 
 
-def replay(tasks: Sequence[Sequence[Attempt]], seed: int = 0) -> Replay | None:
+def replay(tasks: Sequence[Sequence[Attempt]]) -> Replay | None:
     """None if no task fails twice and has a third attempt: there is then nothing to share out."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     shuffler = None if is_from_a_retry_loop(tasks) else rng
     orders = max(1, min(_ORDERS, _MOST_DRAWS // len(tasks))) if shuffler else 1
     # Ties go to a random task, and never depend on an outcome.

@@ -12,7 +12,6 @@ from amc_jax.plumbing import concurrency, intervals
 from amc_jax.policies import prices
 from amc_jax.policies.usage import text_tokens
 from amc_jax.protocols import Request
-from amc_jax.runs.values import judge_settings
 from amc_jax.search.weights import predict
 from amc_jax.solver.values import GivenValue
 from amc_jax.store.bills import Bill, Cap
@@ -90,7 +89,7 @@ def _cost(judge: Judge, states: list[Trajectory], config: Config) -> str:
     chats = ([{"content": judge.prompt}, {"content": transcript(state)}] for state in states)
     read = sum(text_tokens(Request(chat, ()), [""]) for chat in chats)
     written = _REPLY_TOKENS * len(states)
-    price = prices.dollars(judge_settings(config), read, 0, written)
+    price = prices.dollars(config.judging_policy, read, 0, written)
     dollars = "at an unknown price" if price is None else f"or ${price:,.2f}"
     return (
         f"Testing the judge takes up to {len(states):,} calls and about {read + written:,} tokens, "

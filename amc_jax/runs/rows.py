@@ -91,7 +91,7 @@ class Row:
     def judge(self) -> PolicySettings | None:
         if not self.entry.judge:
             return None
-        return self.config.judge if self.config.judge.is_set else self.config.policy
+        return self.config.judging_policy
 
     @property
     def outside_checkpoint(self) -> str:

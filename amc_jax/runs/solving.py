@@ -10,6 +10,7 @@ from tabulate import tabulate
 from amc_jax.config.schema import Config
 from amc_jax.envs.registry import open_suite
 from amc_jax.errors import RunStopped, refuse
+from amc_jax.report import tables
 from amc_jax.runs import data, hosts, inputs, values
 from amc_jax.search.result import Result
 from amc_jax.solver.solver import Solver
@@ -56,7 +57,7 @@ def solve(config: Config, workdir: Path, value: str | None = None) -> Iterator[s
         yield _table(tasks, results, suite.max_reward)
         yield f"{_totals(results, suite.max_reward)} Status: {solver.status}."
     if config.policy.is_scripted:
-        yield "The policy is a scripted stand-in. These figures say nothing about a language model."
+        yield tables.STAND_IN
     if failed := sum(result.error is not None for result in results):
         raise RunStopped(f"{failed:,} tasks ended in an error.")
 

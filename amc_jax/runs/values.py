@@ -23,7 +23,7 @@ JUDGE = "judge"
 def named(name: str, config: Config, tasks: Iterable[Any]) -> Any:
     """A model's folder, a `module:function`, or the judge. `tasks` are those that it will score."""
     if name == JUDGE:
-        settings = judge_settings(config)
+        settings = config.judging_policy
         require(not settings.is_scripted, "A judge is a language model. Set --config.judge.model.")
         require(
             config.budget.dollars is None or prices.dollars(settings, 0, 0, 0) is not None,
@@ -36,10 +36,6 @@ def named(name: str, config: Config, tasks: Iterable[Any]) -> Any:
     saved = model.read(Path(name))
     inputs.warn_if_seen(name, saved.card.tasks, tasks)
     return model.ValueModel(saved, config.value)
-
-
-def judge_settings(config: Config) -> PolicySettings:
-    return config.judge if config.judge.is_set else config.policy
 
 
 def uncapped_sampler(settings: PolicySettings, suite: Suite | Any, config: Config) -> Sampler:
