@@ -24,6 +24,7 @@ __all__ = [
     "evaluate",
     "get_config",
     "kernels",
+    "once",
     "read_logs",
     "steer",
     "steer_async",
@@ -37,6 +38,7 @@ __all__ = [
 _HOMES = {
     "config.loading": ("get_config",),
     "envs.agent.env": ("AgentEnv",),
+    "envs.agent.once": ("once",),
     "envs.gymnasium": ("GymnasiumEnv",),
     "errors": ("AmcError",),
     "logs.reading": ("read_logs",),
@@ -56,6 +58,7 @@ if TYPE_CHECKING:
     from amc_jax import kernels
     from amc_jax.config.loading import get_config
     from amc_jax.envs.agent.env import AgentEnv
+    from amc_jax.envs.agent.once import once
     from amc_jax.envs.gymnasium import GymnasiumEnv
     from amc_jax.errors import AmcError
     from amc_jax.logs.reading import read_logs

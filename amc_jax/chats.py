@@ -16,13 +16,10 @@ _TEXTS = ("text", "input_text", "output_text", "refusal")
 _THINKING = ("thinking", "redacted_thinking", "reasoning")
 _CALLS = ("tool_use", "server_tool_use", "function_call", "tool_call")
 _NOT_SENT_BACK = ("annotations", "audio", "refusal", "function_call", "index")
-_VOLATILE = re.compile(
-    r"\b[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\b"  # A UUID.
-    r"|\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?(?:\.\d+)?)?|\b\d\d?:\d\d:\d\d(?:\.\d+)?"
-    r"|\b\d+\.\d{4,}|\d{10,}|(?<![a-z0-9])(?=[a-f]{0,31}\d)[0-9a-f]{8,}(?![a-z0-9])"
-    r"|(?<=/tmp/)[\w-]+|(?<=127\.0\.0\.1:)\d+/[\w-]+",
-    re.IGNORECASE,
-)
+FOR_AGENTS = ("content", "annotations", "audio", "refusal")
+# What a stored reply may hold beside the provider's message. None of it is ever sent back.
+_ABOUT = ("finish_reason", "logprobs", "usage", "error", "asked", "echoes")
+_AGENTS_ERRORS = (400, 413, 422)
 
 
 class Reply(str):
@@ -64,25 +61,39 @@ class ToolCall(str):
 def as_reply(message: Message, seed: int) -> Reply:
     """A provider's message, as it may be sent back. Every call gets an id."""
     kept = {k: v for k, v in message.items() if v not in (None, [], "") and k not in _NOT_SENT_BACK}
+    if message.get("reasoning_content") == "":  # DeepSeek wants it back even so.
+        kept["reasoning_content"] = ""
     text = text_of(message.get("content")).encode(errors="replace").decode()
     kept |= {"role": "assistant", "content": text or None}
     old_style = [{"function": message["function_call"]}] if message.get("function_call") else []
-    calls = []
-    for number, call in enumerate(message.get("tool_calls") or old_style):
-        function = dict(call["function"])
-        if not isinstance(arguments := function.get("arguments") or "{}", str):
-            arguments = json.dumps(arguments)
-        extras = {k: v for k, v in call.items() if v is not None and k != "index"}
-        id_ = call.get("id") or f"call_{seed:x}_{number}"
-        calls.append(
-            extras
-            | {
-                "id": id_,
-                "type": "function",
-                "function": function | {"name": function.get("name") or "", "arguments": arguments},
-            }
-        )
+    calls = [
+        _whole_call(call, f"call_{seed:x}_{number}")
+        for number, call in enumerate(message.get("tool_calls") or old_style)
+    ]
     return Reply.of(kept | ({"tool_calls": calls} if calls else {}))
+
+
+def as_answer(choice: dict[str, Any], usage: dict[str, Any] | None, seed: int) -> Reply:
+    """A provider's choice, with all that an agent which asked for it would have been told."""
+    said = choice.get("message") or {}
+    about = {name: choice.get(name) for name in ("finish_reason", "logprobs")} | {"usage": usage}
+    extras = {name: said.get(name) for name in FOR_AGENTS} | about
+    if extras["content"] != "":
+        del extras["content"]
+    return Reply.of(
+        as_reply(said, seed).message | {k: v for k, v in extras.items() if v not in (None, [])}
+    )
+
+
+def as_error(status: Any, error: dict[str, Any]) -> Reply | None:
+    """Stands for the reply if the provider refused the request itself, which an agent may mend."""
+    if status not in _AGENTS_ERRORS:
+        return None
+    return Reply.of({"role": "assistant", "content": None, "error": [status, error]})
+
+
+def bare(message: Message) -> Message:
+    return {name: value for name, value in message.items() if name not in _ABOUT}
 
 
 def message_of(reply: str) -> Message:
@@ -101,7 +112,9 @@ def calls_in(message: Message) -> list[ToolCall]:
     )
     calls = []
     for call in map(_decoded, filter(None, found)):
-        inner = call["function"] if isinstance(call.get("function"), dict) else call
+        inner = next(
+            (call[k] for k in ("function", "custom") if isinstance(call.get(k), dict)), call
+        )
         arguments = next((inner[k] for k in ("arguments", "input", "args") if k in inner), None)
         if not isinstance(name := inner.get("name", call.get("function")), str):
             raise ValueError("a tool call has no name")
@@ -134,9 +147,16 @@ def is_system(message: Message) -> bool:
     return message.get("role") in ("system", "developer")
 
 
-def steady(text: str) -> str:
-    """Without what looks like a time stamp or a random id."""
-    return _VOLATILE.sub("#", text)
+def _whole_call(call: dict[str, Any], spare_id: str) -> dict[str, Any]:
+    whole = {k: v for k, v in call.items() if v is not None and k != "index"}
+    whole["id"] = call.get("id") or spare_id
+    if call.get("custom"):  # Its input is free text.
+        return whole | {"type": "custom"}
+    function = dict(call["function"])
+    if not isinstance(arguments := function.get("arguments") or "{}", str):
+        arguments = json.dumps(arguments)
+    function |= {"name": function.get("name") or "", "arguments": arguments}
+    return whole | {"type": "function", "function": function}
 
 
 def _texts(blocks: list[Message], lost: Lost | None) -> Iterator[str]:

@@ -1,17 +1,20 @@
 """What the filter needs from an environment, a policy and a value."""
 
 import abc
+import contextlib
 import dataclasses
 import functools
 import hashlib
 import inspect
+import json
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Protocol
 
-from amc_jax import chats
+from amc_jax import chats, noise
 from amc_jax.defaults import is_default
 from amc_jax.errors import require
-from amc_jax.plumbing import concurrency, files
+from amc_jax.plumbing import api_keys, concurrency, files
 from amc_jax.trajectory import Message, Scoring, Trajectory
 
 DEFAULT_TIMEOUT = 600.0  # Seconds for one call of an environment.
@@ -49,7 +52,8 @@ class Request:
     Attributes:
       verbatim: Stands for `messages` in that key: what no reader of replies and no clock changes.
       options: More fields of the request, such as `tools`.
-      is_own: Whether an agent wrote it, and so has made all the choices that it wants to.
+      name: Of a request that an agent wrote. It is the same in every run, whatever the noise.
+      noise: The time stamps and random names in such a request, in order.
     """
 
     messages: list[Message]
@@ -57,7 +61,24 @@ class Request:
     task: Any = None
     verbatim: list[Message] | None = None
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    is_own: bool = False
+    name: str = ""
+    noise: Sequence[str] = ()
+
+    @property
+    def is_own(self) -> bool:
+        """Whether an agent wrote it, and so has made all the choices that it wants to."""
+        return bool(self.name)
+
+    def marked(self, reply: str) -> str:
+        """With what a replay needs: the request that it answers, and the noise that it repeats."""
+        message = chats.message_of(reply)
+        if not self.is_own or "asked" in message:
+            return reply
+        said = set(noise.split(json.dumps(chats.bare(message), ensure_ascii=False))[1])
+        echoes = {name: index for index, name in enumerate(self.noise) if name in said}
+        return chats.Reply.of(
+            message | {"asked": self.name} | ({"echoes": echoes} if echoes else {})
+        )
 
 
 class Sampler(abc.ABC):
@@ -95,25 +116,74 @@ class SlowToStart(abc.ABC):
         """About this many will soon be reset on `task`. It must not block."""
 
 
-class OwnLoop(abc.ABC):
-    """An environment that writes its own requests. `step` gets each reply whole.
+class Notes(Protocol):
+    """Plain data that an episode keeps, so that it can be resumed."""
+
+    def recall(self, key: str) -> Any: ...
+
+    async def note(self, key: str, value: Any) -> None: ...
+
+
+@dataclasses.dataclass
+class Host:
+    """What a search offers the copies of an agent.
 
     Attributes:
-      order: Names the requests so far. A replay follows it where several are in flight.
+      ask: Answers a call that is no step.
+      model: The policy's.
+      shared: For the copies' own use.
+      cleanup: Unwound after the last copy is closed.
     """
 
-    order: list[str]
+    ask: Callable[[Request], Awaitable[str]] | None = None
+    model: str = ""
+    notes: Notes | None = None
+    shared: dict[str, Any] = dataclasses.field(default_factory=dict)
+    cleanup: contextlib.AsyncExitStack = dataclasses.field(
+        default_factory=contextlib.AsyncExitStack
+    )
+
+
+class OwnLoop(abc.ABC):
+    """An environment that writes its own requests. `step` gets each reply whole, and its seed.
+
+    Attributes:
+      output: What the agent returned beside its reward.
+    """
+
+    output: Any = None
+
+    @property
+    @abc.abstractmethod
+    def asking(self) -> str:
+        """The name of the request that waits for a reply."""
+
+    @property
+    @abc.abstractmethod
+    def reused_calls(self) -> int:
+        """How many calls of its tools were taken from recordings."""
 
     @abc.abstractmethod
-    def attach(self, ask: "Ask", model: str, order: Sequence[str]) -> None:
-        """Before `reset`. `ask` answers calls that are not steps; `model` is the policy's."""
+    def attach(self, host: Host, attempt: int, script: Sequence[str], files: Any) -> None:
+        """Before `reset`.
+
+        Args:
+          attempt: Differs between fresh starts. A fork has its parent's.
+          script: The names of the requests that a replay should make, "" where one is unknown.
+          files: From the parent's `snapshot`.
+        """
 
     @abc.abstractmethod
     def request(self, seeds: tuple[int, ...]) -> Request:
         """The one that waits for a reply."""
 
+    @abc.abstractmethod
+    async def snapshot(self) -> Any:
+        """Its files as they are now, for one fork."""
 
-Ask = Callable[[Request], Awaitable[str]]
+    @abc.abstractmethod
+    async def hold_files(self) -> Callable[[], Path] | None:
+        """A function that saves its files, if the user wants the winner's. It outlives `close`."""
 
 
 class FunctionSampler(Sampler):
@@ -137,10 +207,12 @@ class FunctionSampler(Sampler):
 
     async def sample(self, request: Request) -> list[str]:
         if len(request.seeds) == 1:
-            return [await self._reply(request, request.seeds[0])]
-        return await concurrency.gather(self._reply(request, seed) for seed in request.seeds)
+            return [(await self.respond(request, request.seeds[0]))[0]]
+        responses = await concurrency.gather(self.respond(request, seed) for seed in request.seeds)
+        return [reply for reply, _ in responses]
 
-    async def _reply(self, request: Request, seed: int) -> str:
+    async def respond(self, request: Request, seed: int) -> tuple[str, dict[str, Any] | None]:
+        """The reply, and the provider's usage if the function returns a whole response."""
         offered = {"seed": seed, "tools": request.options.get("tools"), "options": request.options}
         given = {
             k: v
@@ -148,16 +220,39 @@ class FunctionSampler(Sampler):
             if k in self._keywords and (v or k not in self._optional)
         }
         policy = functools.partial(self._policy, **given) if given else self._policy
-        reply = await concurrency.call(policy, [dict(m) for m in request.messages], patient=False)
-        if isinstance(reply, str):
-            return reply
-        message = reply.model_dump() if hasattr(reply, "model_dump") else reply
-        require(
-            isinstance(message, dict) and message.keys() & {"content", "tool_calls"},
-            "The policy must return its reply as text or as an assistant message, "
-            f"not as {type(reply).__name__}.",
-        )
-        return chats.as_reply(message, seed)
+        messages = [dict(message) for message in request.messages]
+        try:
+            returned = await concurrency.call(policy, messages, patient=False)
+        except Exception as error:
+            if request.is_own and (refusal := _refusal_in(error)) is not None:
+                return refusal, None
+            raise
+        return (returned, None) if isinstance(returned, str) else _reply_in(returned, request, seed)
+
+
+def _refusal_in(error: Exception) -> str | None:
+    """The OpenAI SDK, Anthropic's and LiteLLM all raise errors with a `status_code`."""
+    words = {"message": api_keys.hidden_in(str(error)), "code": getattr(error, "code", None)}
+    return chats.as_error(getattr(error, "status_code", None), words)
+
+
+def _reply_in(returned: Any, request: Request, seed: int) -> tuple[str, dict[str, Any] | None]:
+    data = returned.model_dump() if hasattr(returned, "model_dump") else returned
+    is_response = isinstance(data, dict) and data.get("choices")
+    choice, usage = (
+        (data["choices"][0], data.get("usage")) if is_response else ({"message": data}, None)
+    )
+    require(
+        isinstance(choice.get("message"), dict)
+        and choice["message"].keys() & {"content", "tool_calls"},
+        "The policy must return its reply as text, as an assistant message or as a chat "
+        f"completion, not as {type(returned).__name__}.",
+    )
+    own = request.is_own
+    reply = chats.as_answer(choice, usage, seed) if own else chats.as_reply(choice["message"], seed)
+    if usage and (cost := getattr(returned, "_hidden_params", {}).get("response_cost")):
+        usage = {"cost": cost} | usage  # LiteLLM prices a response itself.
+    return reply, usage
 
 
 def as_sampler(policy: Policy | Sampler) -> Sampler:

@@ -70,6 +70,7 @@ class Trajectory:
       steps: The turns taken.
       done: Whether the environment ended the episode. False at the step limit.
       proposal: An action under consideration that has not been executed.
+      output: What an agent returned beside its reward, such as a patch.
     """
 
     task: Any
@@ -77,6 +78,7 @@ class Trajectory:
     steps: tuple[Step, ...] = ()
     done: bool = False
     proposal: str | None = None
+    output: Any = dataclasses.field(default=None, compare=False, repr=False)
 
     @property
     def actions(self) -> list[str]:

@@ -2,9 +2,13 @@
 
 import argparse
 import asyncio
+import functools
 import gc
+import json
 import os
+import subprocess
 import sys
+import tempfile
 import threading
 import time
 from pathlib import Path
@@ -15,6 +19,9 @@ import openai
 import psutil
 
 import amc_jax
+from amc_jax.envs.workspace.base import Base
+from amc_jax.envs.workspace.paths import Move
+from amc_jax.envs.workspace.workspace import Workspace
 from measuring import machine, seconds
 
 sys.path.append(str(Path(__file__).parent.parent))
@@ -62,6 +69,78 @@ def replay() -> str:
     return "".join(lines)
 
 
+def tools() -> str:
+    """20 steps of 8 particles, with a tool of 0.3 s under `once`."""
+    runs = []
+
+    @amc_jax.once
+    def tool(lever: str) -> str:
+        runs.append(time.sleep(0.3))
+        return "It clicks." if lever == "red" else "It thuds."
+
+    def agent(task: Any, base_url: str) -> float:
+        client = openai.OpenAI(base_url=base_url, api_key="none")
+        messages: Any = [{"role": "user", "content": agents.PROMPT}]
+        for _ in range(20):
+            reply = client.chat.completions.create(model="a", messages=messages, tools=agents.TOOLS)
+            messages.append(said := reply.choices[0].message.model_dump(exclude_none=True))
+            (call,) = said["tool_calls"]
+            result = tool(**json.loads(call["function"]["arguments"]))
+            messages.append({"role": "tool", "tool_call_id": call["id"], "content": result})
+        return 0.0
+
+    def search(**options: Any) -> tuple[float, Any]:
+        runs.clear()
+        started = time.perf_counter()
+        result = amc_jax.steer(lambda: amc_jax.AgentEnv(agent), model(0), particles=8, **options)
+        return time.perf_counter() - started, result
+
+    steered = {"value": agents.clicks, "resample_at": range(1, 20), "beta": 0.5}
+    search(max_steps=2, **steered | {"resample_at": [1]})
+    lines = []
+    for seed in range(3):
+        plain, _ = search(seed=seed)
+        taken, result = search(seed=seed, **steered)
+        forks = sum(8 - len(set(check.ancestors)) for check in result.checks)
+        lines.append(
+            f"\n  {forks} forks, {len(runs)} tool runs for {result.policy_calls} calls, "
+            f"{taken:.1f} s against Best-of-8's {plain:.1f} s: {taken / plain:.2f}x"
+        )
+    return "".join(lines)
+
+
+def workspace() -> str:
+    """All the work on files that one fork needs, with 20 of 5,000 files changed."""
+    with tempfile.TemporaryDirectory() as folder:
+        for number in range(5000):
+            (file := Path(folder, f"original/{number // 50}/{number}.py")).parent.mkdir(
+                0o755, True, True
+            )
+            file.write_bytes(os.urandom(100 + number * 37 % 8000))
+        base = Base(f"{folder}/original")
+        parent = Workspace(base)
+        for number in range(20):
+            Path(parent.folder, f"0/{number}.py").write_text("mended")
+        forks, times = [], []
+
+        def fork() -> None:
+            snapshot = parent.snapshot()
+            forks.append(child := Workspace(base))
+            child.restore(snapshot, Move({parent.place: child.place}))
+            snapshot.remove()
+
+        for number in range(15):
+            command = ["cp", "-a", parent.folder, f"{folder}/{number}"]
+            times.append((seconds(fork), seconds(functools.partial(subprocess.run, command))))
+        subprocess.run(["diff", "-r", parent.folder, forks[-1].folder], check=True)
+        base.remove()
+    ratios = [ours / theirs for ours, theirs in times]
+    return (
+        "{:.3f} s against {:.3f} s for cp -a: ".format(*np.median(times, axis=0))
+        + f"{np.median(ratios):.2f}x ({min(ratios):.2f} to {max(ratios):.2f})"
+    )
+
+
 def flat() -> str:
     readings, process = [], psutil.Process()
     for count in range(1, 201):
@@ -75,7 +154,7 @@ def flat() -> str:
 
 
 if __name__ == "__main__":
-    measures = {f.__name__: f for f in (latency, replay, flat)}
+    measures = {f.__name__: f for f in (latency, replay, tools, workspace, flat)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--measures", nargs="+", default=measures, choices=measures)
     os.environ |= agents.TRACING_OFF

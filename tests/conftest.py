@@ -10,10 +10,11 @@ from tests.support import backbones
 from tests.support.agents import TRACING_OFF
 from tests.support.chat_server import ChatServer
 
+_FRAMEWORKS = ("agents", "anthropic", "langgraph", "minisweagent", "smolagents")
 _NEEDS = {
     "java": lambda: shutil.which("java") and importlib.util.find_spec("scienceworld"),
     "torch": lambda: importlib.util.find_spec("torch") and importlib.util.find_spec("peft"),
-    "agents": lambda: all(map(importlib.util.find_spec, ("agents", "langgraph", "smolagents"))),
+    "agents": lambda: all(map(importlib.util.find_spec, _FRAMEWORKS)),
     "bench": lambda: shutil.which("java") and importlib.util.find_spec("textworld_express"),
     "ray": lambda: importlib.util.find_spec("ray"),
     "chromium": lambda: shutil.which("chromium") and importlib.util.find_spec("playwright"),
@@ -23,10 +24,11 @@ _NEEDS = {
 def pytest_configure(config):
     config.addinivalue_line("markers", f"needs(name): skips without one of {', '.join(_NEEDS)}")
     config.addinivalue_line("markers", "slow: runs only with AMC_JAX_TEST_ALL=1, as in .ci/run")
-    for name in [name for name in os.environ if "OPENAI_" in name]:
+    for name in [name for name in os.environ if "OPENAI_" in name or "ANTHROPIC_" in name]:
         os.environ.pop(name, None)
     os.environ |= TRACING_OFF | {
         "HF_HUB_OFFLINE": "1",
+        "MSWEA_GLOBAL_CONFIG_DIR": str(config.rootpath / ".pytest_cache" / "mini-swe-agent"),
         "JAX_PLATFORMS": "cpu",
         "JAX_COMPILATION_CACHE_DIR": str(config.rootpath / ".pytest_cache" / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",

@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 
-from amc_jax import chats
+from amc_jax import noise
 from amc_jax.logs.entries import Billing, Entry, Reading
 from amc_jax.protocols import derive_seed
 from amc_jax.trajectory import Rollout
@@ -56,7 +56,7 @@ def settle(by_file: Mapping[Path, list[Entry]], reading: Reading) -> list[tuple[
 
 
 def _essence(entry: Entry) -> int:
-    return derive_seed(entry.essence or chats.steady(entry.trajectory.instruction))
+    return derive_seed(entry.essence or noise.steady(entry.trajectory.instruction))
 
 
 def _agree(known: Essences, new: Essences) -> bool:

@@ -12,6 +12,8 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from amc_jax.plumbing import api_keys
+
 _SECONDS_BETWEEN_LINES = 30.0
 _REMEMBERED_WARNINGS = 256
 _warned: dict[Any, Any] = {}
@@ -66,7 +68,7 @@ class _Copy(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         line = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {printable(record.getMessage())}\n"
         with contextlib.suppress(OSError), self._path.open("a", encoding="utf-8") as file:
-            file.write(line)
+            file.write(api_keys.hidden_in(line))
         if record.levelno >= self._onward.level:
             self._onward.handle(record)
 

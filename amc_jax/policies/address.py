@@ -6,6 +6,7 @@ import re
 import urllib.parse
 
 from amc_jax.errors import require
+from amc_jax.plumbing import api_keys
 from amc_jax.policies.settings import PolicySettings
 
 _OPENAI = "https://api.openai.com/v1"
@@ -58,13 +59,13 @@ class Address:
             key.isascii() and key.isprintable(),
             f"{key_name} holds characters that no key has. Export it again.",
         )
+        api_keys.protect(key)
         return cls(url._replace(path=path, query="").geturl(), query, key_name, key, header)
 
     def hidden_in(self, text: str, is_reply: bool) -> str:
-        """A placeholder such as `anything` is no secret, and a reply may well use the word."""
-        key = self.key
-        is_secret = len(key) >= 20 or (not key.isdigit() and any(map(str.isdigit, key)))
-        return text.replace(key, "[key]") if len(key) >= 8 and (is_secret or not is_reply) else text
+        """An error may quote even a key that looks like a placeholder."""
+        is_hidden = api_keys.is_secret(self.key) or (len(self.key) >= 8 and not is_reply)
+        return text.replace(self.key, api_keys.HIDDEN) if is_hidden else text
 
 
 def _is_azure(url: str) -> bool:

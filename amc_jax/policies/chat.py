@@ -24,7 +24,7 @@ from amc_jax.policies.paid import (
     is_too_long,
 )
 from amc_jax.policies.settings import PolicySettings
-from amc_jax.policies.usage import billed
+from amc_jax.policies.usage import billed, shares
 from amc_jax.protocols import Request, derive_seed
 from amc_jax.trajectory import Message
 
@@ -38,6 +38,7 @@ _BROKEN_OFF = (
     "network_error",
     "engine_overloaded",
 )
+_UNREADABLE = (ValueError, TypeError, KeyError, AttributeError, RecursionError)
 _LONGEST_WAIT = 300.0
 _SHORT_REPLY_TOKENS = 1024
 _log = logging.getLogger(__name__)
@@ -73,25 +74,30 @@ class ChatPolicy(PaidSampler):
     async def complete(self, request: Request, account: Account) -> Completion:
         messages, options = history.sendable(request.messages), self._options(request)
         faults: Usage = collections.defaultdict(int)
+        seeds = request.seeds
         while True:
-            body = self._body(messages, request.seeds, options)
-            answer = await self._post(body, account, faults["server_errors"])
+            body = self._body(messages, seeds, options)
+            answer = await self._post(body, request.is_own, account, faults["server_errors"])
             if isinstance(answer, Completion):
                 if len(answer.replies) < body.get("n", 1):
                     self.replies_per_request = len(answer.replies)
-                replies = [
-                    r if request.is_own or _calls_tools(r) else str(r) for r in answer.replies
-                ]
-                return Completion(replies, answer.usage | {k: n for k, n in faults.items() if n})
-            self._stop_if_hopeless(answer)
-            if answer.is_overflow:
-                faults["overflows"] = 1
-                if roomy := [k for k in _LIMITS if (options.get(k) or 0) > _SHORT_REPLY_TOKENS]:
-                    options |= dict.fromkeys(roomy, _SHORT_REPLY_TOKENS)
-                else:
-                    messages = history.shortened(messages, answer.message)
-            elif parameter := answer.refused_parameter(body):
+                return Completion(answer.replies, answer.usage | _those_above_zero(faults))
+            is_agents = request.is_own and not answer.is_passing
+            refusal = chats.as_error(answer.status, answer.as_error) if is_agents else None
+            if refusal is None or not answer.is_flagged:
+                self._stop_if_hopeless(answer)
+            faults["overflows"] = faults["overflows"] or int(answer.is_overflow)
+            roomy = [k for k in _LIMITS if (options.get(k) or 0) > _SHORT_REPLY_TOKENS]
+            if answer.is_overflow and roomy:
+                options |= dict.fromkeys(roomy, _SHORT_REPLY_TOKENS)
+            elif answer.is_overflow and refusal is None:
+                messages = history.shortened(messages, answer.message)
+            elif not answer.is_overflow and (parameter := answer.refused_parameter(body)):
                 self._stop_sending(parameter, body)
+            elif refusal is not None and "n" in body:
+                seeds = seeds[:1]  # The agent must not be blamed for what we added.
+            elif refusal is not None:
+                return Completion([refusal], _those_above_zero(faults))
             elif answer.is_passing and faults["server_errors"] < self._settings.retries:
                 backoff = min(0.25 * 2 ** faults["server_errors"], 20) * random.uniform(0.5, 1)
                 faults["server_errors"] += 1
@@ -131,7 +137,7 @@ class ChatPolicy(PaidSampler):
         return {k: v for k, v in body.items() if v is not None and k not in self._refused}
 
     async def _post(
-        self, body: dict[str, Any], account: Account, failures: float
+        self, body: dict[str, Any], is_own: bool, account: Account, failures: float
     ) -> Completion | Fault:
         try:
             response = await self._connections.post(body, self._settings.timeout)
@@ -141,7 +147,7 @@ class ChatPolicy(PaidSampler):
         self._has_answered = True
         if response.status == 200:
             text = self._address.hidden_in(response.text, is_reply=True)
-            if completion := await self._completion(text, body, account):
+            if completion := await self._completion(text, body, is_own, account):
                 self._has_replied = True
                 return completion
         text = self._address.hidden_in(response.text, is_reply=False)
@@ -149,36 +155,33 @@ class ChatPolicy(PaidSampler):
         return dataclasses.replace(fault, message=fault.message[:500])
 
     async def _completion(
-        self, text: str, body: dict[str, Any], account: Account
+        self, text: str, body: dict[str, Any], is_own: bool, account: Account
     ) -> Completion | None:
         """None if the body is cut off, or is an error in disguise. That may be billed too."""
+        settings = self._settings
+        if body["model"] != self.model:
+            settings = dataclasses.replace(settings, model=body["model"])
         try:
             data = json.loads(text)
-            usage = billed(
-                dataclasses.replace(self._settings, model=body["model"])
-                if body["model"] != self.model
-                else self._settings,
-                body,
-                data,
-            )
-            choices = (data.get("choices") or [])[: body.get("n", 1)]
-            broken = any(c.get("error") or c.get("finish_reason") in _BROKEN_OFF for c in choices)
-            replies = (
-                [] if data.get("error") or broken else [_reply(choice, body) for choice in choices]
-            )
-        except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+            usage = billed(settings, body, data)
+        except _UNREADABLE:
             return None
+        try:
+            replies = _replies(data, body, is_own)
+        except _UNREADABLE:
+            replies = []
         if not replies or any(map(is_too_long, replies)):
             if data.get("usage") or replies:
                 await account.charge(usage)
             check_size(replies)
             return None
-        counts = {
+        choices = data["choices"][: len(replies)]
+        counts: Usage = {
             "calls": len(replies),
             "empty_replies": sum(not (r.strip() or _calls_tools(r)) for r in replies),
             "cut_replies": sum(choice.get("finish_reason") == "length" for choice in choices),
         }
-        return Completion(replies, usage | {name: n for name, n in counts.items() if n})
+        return Completion(replies, usage | _those_above_zero(counts))
 
     def _stop_if_unreachable(self, error: Unreachable, failures: float) -> None:
         if error.about_tls and not self._has_answered:
@@ -235,12 +238,22 @@ class ChatPolicy(PaidSampler):
         self._refused.add(parameter)
 
 
-def _reply(choice: dict[str, Any], body: dict[str, Any]) -> str:
+def _replies(data: dict[str, Any], body: dict[str, Any], is_own: bool) -> list[str]:
+    choices = (data.get("choices") or [])[: body.get("n", 1)]
+    if data.get("error") or any(
+        choice.get("error") or choice.get("finish_reason") in _BROKEN_OFF for choice in choices
+    ):
+        return []
     seed = derive_seed(len(body["messages"]), body.get("seed"))
-    reply = chats.as_reply(choice.get("message") or {}, seed)
-    if choice.get("finish_reason") in ("length", "content_filter") and not _calls_tools(reply):
-        reply.message["finish_reason"] = choice["finish_reason"]  # An agent may act on it.
-    return reply
+    if is_own:
+        usages = shares(data.get("usage"), choices)
+        return [chats.as_answer(*pair, seed) for pair in zip(choices, usages, strict=True)]
+    replies = (chats.as_reply(choice.get("message") or {}, seed) for choice in choices)
+    return [reply if _calls_tools(reply) else str(reply) for reply in replies]
+
+
+def _those_above_zero(counts: Usage) -> Usage:
+    return {name: count for name, count in counts.items() if count}
 
 
 def _calls_tools(reply: str) -> bool:

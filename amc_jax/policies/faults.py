@@ -10,7 +10,16 @@ from collections.abc import Mapping
 from typing import Any
 
 # A request works without these. `max_tokens` is renamed, not dropped.
-_OPTIONAL = ("max_tokens", "seed", "top_p", "temperature", "reasoning_effort", "n")
+_OPTIONAL = (
+    "max_tokens",
+    "seed",
+    "top_p",
+    "temperature",
+    "reasoning_effort",
+    "thinking",
+    "top_k",
+    "n",
+)
 _NAMES = {
     "n": r"""['"`]n['"`]|\bn\s*(?:[=>:]|must|is\b|param)|parameter:? n\b|"""
     "n_cmpl|candidate|one completion choice",
@@ -51,6 +60,13 @@ class Fault:
     code: str = ""
     parameter: str = ""
     wait: float | None = None
+
+    @property
+    def as_error(self) -> dict[str, Any]:
+        """As the OpenAI API words one."""
+        code, _, kind = self.code.partition(" ")
+        fields = {"message": self.message, "code": code, "type": kind, "param": self.parameter}
+        return {name: text for name, text in fields.items() if text}
 
     @classmethod
     def read(cls, status: int, text: str, headers: Mapping[str, str]) -> "Fault":

@@ -5,15 +5,13 @@ import contextlib
 import dataclasses
 import random
 from collections.abc import Awaitable, Callable
-from typing import Any
 
 from amc_jax.chats import Message, message_of
 from amc_jax.errors import ServiceError
 from amc_jax.plumbing import concurrency
-from amc_jax.protocols import FunctionSampler, Policy, Request, Sampler
+from amc_jax.protocols import Request, Sampler
 
 MAX_REPLY_CHARS = 1_000_000
-_FUNCTION_REQUESTS = 256  # At once, of a function that comes with no limit of its own.
 
 # Counts that add up: calls, input_tokens, cached_tokens, output_tokens, dollars, and faults.
 Usage = dict[str, float]
@@ -81,30 +79,10 @@ class PaidSampler(Sampler):
 
             async def fetch() -> Completion:
                 with place.pop_all():
-                    return await self.complete(request, account)
+                    paid = await self.complete(request, account)
+                    return Completion(list(map(request.marked, paid.replies)), paid.usage)
 
             return await account.spend(request, fetch)
-
-
-class FunctionPolicy(PaidSampler):
-    """A user's own policy. It may call a paid service, so its replies are stored too."""
-
-    def __init__(self, policy: Policy, max_requests: int) -> None:
-        super().__init__(max_requests)
-        self._sampler = FunctionSampler(policy)
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return self._sampler.settings
-
-    async def complete(self, request: Request, account: Account) -> Completion:
-        replies = await self._sampler.sample(request)
-        check_size(replies)
-        return Completion(replies, {"calls": 1, "unmetered": 1, "unpriced": 1})
-
-
-def as_paid(policy: Policy | Sampler) -> Sampler:
-    return policy if isinstance(policy, Sampler) else FunctionPolicy(policy, _FUNCTION_REQUESTS)
 
 
 def is_too_long(reply: str) -> bool:

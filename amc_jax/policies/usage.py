@@ -46,6 +46,17 @@ def billed(settings: PolicySettings, body: dict[str, Any], response: dict[str, A
     return usage | ({"unpriced": len(choices)} if cost is None else {"dollars": cost})
 
 
+def shares(usage: Any, choices: list[dict[str, Any]]) -> list[dict[str, Any] | None]:
+    """What each choice would have been told alone: the whole prompt, and its part of the output."""
+    if not isinstance(usage, dict) or len(choices) == 1:
+        return [usage if isinstance(usage, dict) else None] * len(choices)
+    sizes = [len(json.dumps(choice.get("message"))) for choice in choices]
+    inputs, outputs = (usage.get(name) or 0 for name in ("prompt_tokens", "completion_tokens"))
+    prompt = {name: value for name, value in usage.items() if name.startswith("prompt_")}
+    parts = (round(outputs * size / sum(sizes)) for size in sizes)
+    return [prompt | {"completion_tokens": n, "total_tokens": inputs + n} for n in parts]
+
+
 def text_tokens(request: Request, replies: list[str]) -> int:
     """An estimate for a policy that states no counts. Each reply counts the whole prompt."""
     tools = len(str(request.options.get("tools", ""))) // _CHARS_PER_TOKEN

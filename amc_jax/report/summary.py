@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax import chats
+from amc_jax import noise
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.plumbing import intervals
 from amc_jax.protocols import derive_seed
@@ -26,7 +26,7 @@ def read_episodes(folder: RunFolder) -> dict[tuple[str, int, str], dict[str, Any
     episodes = {}
     for title, episode in records.titled(read_log(folder.episodes, records.EPISODE_VERSION)):
         if tree := episode.pop("tree", None):
-            episode["opening"] = derive_seed(chats.steady(tree["nodes"][0][3]))
+            episode["opening"] = derive_seed(noise.steady(tree["nodes"][0][3]))
         episodes[episode["row"], episode["seed"], title] = episode
     return episodes
 

@@ -14,8 +14,9 @@ from amc_jax.errors import CopyError, require
 from amc_jax.plumbing import concurrency, imports
 from amc_jax.policies import prices
 from amc_jax.policies.chat import ChatPolicy
+from amc_jax.policies.function import FunctionPolicy
 from amc_jax.policies.local.policy import LocalPolicy
-from amc_jax.policies.paid import FunctionPolicy, PaidSampler
+from amc_jax.policies.paid import PaidSampler
 from amc_jax.policies.settings import LOCAL_OPTIONS, PolicySettings
 from amc_jax.protocols import Sampler, Value, derive_seed
 from amc_jax.runs import inputs
@@ -123,7 +124,7 @@ class Worker:
         return outcome
 
     async def _collect(self, setup: Setup, stream: int) -> dict[str, Any]:
-        collect = self._config.collect
+        collect, setup = self._config.collect, dataclasses.replace(setup, keeps_files=False)
 
         async def sample(count: int, prefix: Trajectory | None = None) -> list[Trajectory]:
             settings = Settings(particles=count, max_steps=self._config.search.max_steps)

@@ -72,6 +72,7 @@ class Filter:
             tuple(checks),
             step_limits=sum(t.hit_limit(settings.max_steps) for t in trajectories),
             shortened=await count_shortened(self._value, checks),
+            files=await population.context.keep_files_of(best),
             **population.counts(),
         )
 

@@ -9,7 +9,7 @@ from amc_jax.search.result import Check, Result
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import Setup
 from amc_jax.search.weights import count_shortened, predict, weigh_and_draw
-from amc_jax.trajectory import Step
+from amc_jax.trajectory import Step, Trajectory
 
 VOTE_POWER = 4.0
 
@@ -17,23 +17,25 @@ VOTE_POWER = 4.0
 async def choose_actions(setup: Setup, value: Value, settings: Settings, seed: int) -> Result:
     """Draws `settings.particles` replies a step. The environment is made and reset once."""
     context, sampler, system_prompt = SearchContext(setup, seed), setup.sampler, setup.system_prompt
-    particle = await Particle.start(context)
-    if system_prompt is None:
-        system_prompt = getattr(particle.env, "system_prompt", "")
+    particle = Particle(context, Trajectory(setup.task.original, ""), seed)
     checks: list[Check] = []
     parse_failures = 0
     try:
+        await particle.replay()
+        if system_prompt is None:
+            system_prompt = getattr(particle.env, "system_prompt", "")
         while not particle.trajectory.done and len(checks) < settings.max_steps:
             state, step = particle.trajectory, len(checks) + 1
             seeds = tuple(derive_seed(seed, step - 1, slot) for slot in range(settings.particles))
-            replies = await sampler.sample(particle.request(seeds, system_prompt))
+            request = particle.request(seeds, system_prompt)
+            replies = list(map(request.marked, await sampler.sample(request)))
             actions = [particle.parse(reply) for reply in replies]
             parse_failures += actions.count("")
             values = await predict(value, [state.proposing(action) for action in actions])
             log_weights = _log_weights(actions, values / settings.beta)
             weights, ess, drawn = weigh_and_draw(log_weights, seed, step, "multinomial")
             chosen = int(drawn[0])
-            await particle.execute(replies[chosen], actions[chosen])
+            await particle.execute(replies[chosen], actions[chosen], seeds[chosen])
             tried = [
                 state.then(Step(reply, action, "(not executed)"))
                 for reply, action in zip(replies, actions, strict=True)
@@ -43,9 +45,11 @@ async def choose_actions(setup: Setup, value: Value, settings: Settings, seed: i
             ancestors = (chosen,) * settings.particles
             checks.append(Check(step, tuple(tried), *figures, ess, ancestors))
         await particle.finish()
+        files = await context.keep_files_of(particle.trajectory)
     finally:
-        context.close()
+        context.stop_asking()
         await particle.close()
+        await context.close()
     return Result(
         best=particle.trajectory,
         trajectories=[particle.trajectory],
@@ -55,6 +59,7 @@ async def choose_actions(setup: Setup, value: Value, settings: Settings, seed: i
         parse_failures=parse_failures,
         step_limits=int(particle.trajectory.hit_limit(settings.max_steps)),
         shortened=await count_shortened(value, checks),
+        files=files,
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax import chats, react, replies
+from amc_jax import chats, noise, react, replies
 from amc_jax.errors import CopyError, InputError, require
 from amc_jax.protocols import OwnLoop, Request, is_replayable
 from amc_jax.search.context import SearchContext
@@ -24,15 +24,18 @@ CANNOT_FORK = (
 class Particle:
     """Holds no environment while it is finished, or is a copy that has yet to be replayed."""
 
-    def __init__(
-        self, context: SearchContext, trajectory: Trajectory, copy: Copy | None = None
-    ) -> None:
+    def __init__(self, context: SearchContext, trajectory: Trajectory, attempt: int = 0) -> None:
+        """`attempt` tells this start from every other of its episode."""
         self.trajectory = trajectory
         self.lost = False
         self.is_cut = False
         self._context = context
-        self._order: list[str] = []
-        self._copy = copy
+        self._copy: Copy | None = None
+        self._attempt = attempt
+        # For an agent: the name of each request that was answered, with the seed of its reply.
+        self._answered: list[tuple[str, int]] = []
+        self._parents_request = ""
+        self._parents_files: Any = None
 
     @property
     def env(self) -> Any:
@@ -43,8 +46,8 @@ class Particle:
         return self.trajectory.done or self.is_cut
 
     @classmethod
-    async def start(cls, context: SearchContext) -> "Particle":
-        particle = cls(context, Trajectory(context.setup.task.original, ""))
+    async def start(cls, context: SearchContext, attempt: int) -> "Particle":
+        particle = cls(context, Trajectory(context.setup.task.original, ""), attempt)
         try:
             await particle.replay()
         except BaseException:
@@ -54,12 +57,13 @@ class Particle:
 
     async def copy(self) -> "Particle":
         """Forks now if the environment can. Otherwise the copy replays before it next acts."""
-        twin = Particle(self._context, self.trajectory)
+        twin = Particle(self._context, self.trajectory, self._attempt)
         twin.is_cut = self.is_cut
         if self._copy and hasattr(self.env, "fork"):
             twin._copy = await self._copy.fork()
         elif isinstance(self.env, OwnLoop):
-            twin._order = list(self.env.order)
+            twin._answered, twin._parents_request = list(self._answered), self.env.asking
+            twin._parents_files = await self._call("snapshot")
         return twin
 
     async def replay(self) -> bool:
@@ -74,7 +78,9 @@ class Particle:
             if setup.before_real_effects:
                 await setup.before_real_effects()
         if isinstance(self.env, OwnLoop):
-            self.env.attach(self._context.ask, setup.sampler.model, self._order)
+            answered = self._answered or [(_request_of(step), 0) for step in expected.steps]
+            script = [*(name for name, _ in answered), self._parents_request]
+            self.env.attach(self._context.host, self._attempt, script, self._parents_files)
         instruction = await self._call("reset", setup.task.copy())
         if not isinstance(instruction, str):
             raise _broken(
@@ -82,12 +88,25 @@ class Particle:
                 "Wrap a Gymnasium environment in amc_jax.GymnasiumEnv."
             )
         self.trajectory = Trajectory(expected.task, str(instruction))
+        if isinstance(self.env, OwnLoop):
+            return await self._replay_agent(expected, script)
         for step in expected.steps:
             if not self.trajectory.done:
                 await self.execute(step.whole_reply, step.action)
-        if isinstance(self.env, OwnLoop):
-            return _steady(self.trajectory) == _steady(expected)
         return self.trajectory == expected
+
+    async def _replay_agent(self, expected: Trajectory, script: list[str]) -> bool:
+        """It stops at the first request that differs, which the recorded reply does not answer."""
+        seeds, self._answered = (seed for _, seed in self._answered), []
+        for number, (name, seen) in enumerate(zip(script, expected.observations, strict=True)):
+            if self.trajectory.done:
+                return expected.done and self.trajectory.rewards == expected.rewards
+            again = self.trajectory.observations[-1]
+            if self.env.asking != name if name else noise.steady(again) != noise.steady(seen):
+                return False
+            for step in expected.steps[number : number + 1]:
+                await self.execute(step.whole_reply, step.action, next(seeds, 0))
+        return not expected.done
 
     def request(self, seeds: tuple[int, ...], system_prompt: str) -> Request:
         if isinstance(self.env, OwnLoop):
@@ -97,6 +116,8 @@ class Particle:
         return Request(state.messages(system_prompt), seeds, state.task, verbatim, options)
 
     def parse(self, reply: str) -> str:
+        if error := chats.message_of(reply).get("error"):
+            return f"(the provider answered {error[0]})"
         action = "; ".join(chats.calls_in(chats.message_of(reply)))
         try:
             parse = getattr(self.env, "parse_action", replies.parse_action)
@@ -106,13 +127,14 @@ class Particle:
         self._context.setup.envs.note(reply, action)
         return action
 
-    async def execute(self, reply: str, action: str) -> None:
+    async def execute(self, reply: str, action: str, seed: int = 0) -> None:
         """Takes one turn. A reply with no action uses up the turn and gets a reminder."""
         details: dict[str, Any] = (
             {"message": reply.message} if isinstance(reply, chats.Reply) else {}
         )
         if isinstance(self.env, OwnLoop):
-            observation, reward, done = _checked(await self._call("step", reply))
+            self._answered.append((self.env.asking, seed))
+            observation, reward, done = _checked(await self._call("step", reply, seed))
         elif details and (calls := chats.calls_in(details["message"])):
             details["results"], reward, done = await self._execute_calls(calls)
             observation = "\n".join(details["results"])
@@ -121,6 +143,10 @@ class Particle:
             observation, reward, done = _checked(outcome)
         step = Step(str(reply), action, observation, reward, json.dumps(details) if details else "")
         self.trajectory = self.trajectory.then(step, done)
+        if done and isinstance(self.env, OwnLoop):
+            self.trajectory = dataclasses.replace(self.trajectory, output=self.env.output)
+            if self._context.setup.keeps_files and (save := await self._call("hold_files")):
+                self._context.finished.append((self.trajectory, save))
 
     async def _execute_calls(self, calls: list[chats.ToolCall]) -> tuple[list[str], float, bool]:
         """Those after the end of the episode are not executed."""
@@ -165,8 +191,8 @@ def tools_of(env: Any) -> dict[str, Any]:
     return {"tools": tools} if are_declarations and tools else {}
 
 
-def _steady(trajectory: Trajectory) -> Any:
-    return list(map(chats.steady, trajectory.observations)), trajectory.rewards, trajectory.done
+def _request_of(step: Step) -> str:
+    return chats.message_of(step.whole_reply).get("asked", "")
 
 
 def _checked(outcome: Any) -> tuple[str, float, bool]:

@@ -2,7 +2,9 @@
 
 import asyncio
 import collections
-from collections.abc import Awaitable, Sequence
+import functools
+import json
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -76,7 +78,10 @@ class Population:
         self._drops_failed |= isinstance(env, OwnLoop)
         if self._system_prompt is None:
             self._system_prompt = getattr(env, "system_prompt", "")
-        await self._replace([0] * self._settings.particles)
+        if isinstance(env, OwnLoop) and not (prefix and prefix.steps):
+            await self._start_agents()
+        else:
+            await self._replace([0] * self._settings.particles)
 
     async def propose(self, until: int) -> None:
         """Moves every particle to step `until`, none waiting for another."""
@@ -117,13 +122,16 @@ class Population:
         }
 
     async def close(self) -> None:
-        self.context.close()
-        await _close(self._particles)
+        self.context.stop_asking()
+        try:
+            await _close(self._particles)
+        finally:
+            await self.context.close()
 
     async def _first(self, prefix: Trajectory | None) -> Particle:
         """All others are copies of it, so one bad start should not end the search."""
         for _ in range(min(self._settings.particles, _STARTS)):
-            first = Particle(self.context, prefix or Trajectory(self._setup.task.original, ""))
+            first = self._fresh(0, prefix)
             self._particles = [first]
             try:
                 self._divergences += not await first.replay() and prefix is not None
@@ -134,6 +142,21 @@ class Population:
                 self._drop(error)
                 await first.close()
         raise self.failures[0]
+
+    def _fresh(self, slot: int, prefix: Trajectory | None = None) -> Particle:
+        trajectory = prefix or Trajectory(self._setup.task.original, "")
+        attempt = derive_seed(self._seed, self._first_slot + slot, len(trajectory.steps))
+        return Particle(self.context, trajectory, attempt)
+
+    async def _start_agents(self) -> None:
+        """Each run of an agent writes its own prompt. Only those that ask the same become twins."""
+        self._particles += map(self._fresh, range(1, self._settings.particles))
+        await concurrency.gather(self._or_lose(p, p.replay) for p in self._particles[1:])
+        openings: dict[str, Trajectory] = {}
+        for particle in (p for p in self._particles if not p.lost):
+            request = particle.request((), "")
+            asked = json.dumps([request.name, request.messages, request.options])
+            particle.trajectory = openings.setdefault(asked, particle.trajectory)
 
     def _announce_forks(self) -> None:
         """Drawing by even weights leaves about a third of the particles out."""
@@ -149,23 +172,26 @@ class Population:
             if particle.env is None and not await particle.replay():
                 self._divergences += 1
             else:
-                await self._act(particle, (await replies)[index])
+                await self._act(slot, (await replies)[index])
             while self._can_act(particle, until):
-                await self._act(particle, (await self._sample(particle, [slot]))[0])
+                await self._act(slot, (await self._sample(particle, [slot]))[0])
             if self._foresee and not particle.trajectory.done and until < self._last_step:
                 self._foresee(particle.trajectory)  # It can be scored while the others still wait.
 
-        async def advance_or_lose(index: int, slot: int) -> None:
-            try:
-                await advance(index, slot)
-            except CopyError as error:
-                self._drop(error)
-                await self._particles[slot].lose()
-
         try:
-            await concurrency.gather(advance_or_lose(*pair) for pair in enumerate(slots))
+            await concurrency.gather(
+                self._or_lose(self._particles[slot], functools.partial(advance, index, slot))
+                for index, slot in enumerate(slots)
+            )
         finally:
             replies.cancel()
+
+    async def _or_lose(self, particle: Particle, work: Callable[[], Awaitable[Any]]) -> None:
+        try:
+            await work()
+        except CopyError as error:
+            self._drop(error)
+            await particle.lose()
 
     def _drop(self, error: CopyError) -> None:
         if not self._drops_failed:
@@ -176,16 +202,22 @@ class Population:
         steps = len(particle.trajectory.steps)
         return not particle.has_stopped and steps < min(until, self._last_step)
 
-    def _sample(self, particle: Particle, slots: Sequence[int]) -> Awaitable[list[str]]:
-        step = len(particle.trajectory.steps)
-        seeds = tuple(turn_seed(self._seed, step, self._first_slot + slot) for slot in slots)
-        return self._setup.sampler.sample(particle.request(seeds, self._system_prompt or ""))
+    async def _sample(self, particle: Particle, slots: Sequence[int]) -> list[str]:
+        seeds = tuple(self._turn_seed(particle, slot) for slot in slots)
+        request = particle.request(seeds, self._system_prompt or "")
+        replies = await self._setup.sampler.sample(request)
+        return list(map(request.marked, replies)) if request.is_own else replies
 
-    async def _act(self, particle: Particle, reply: str) -> None:
+    def _turn_seed(self, particle: Particle, slot: int) -> int:
+        return turn_seed(self._seed, len(particle.trajectory.steps), self._first_slot + slot)
+
+    async def _act(self, slot: int, reply: str) -> None:
+        particle = self._particles[slot]
         action = particle.parse(reply)
         step = len(particle.trajectory.steps) + 1
         self._turns.append((step, bool(action)))
-        await particle.execute(reply, action)
+        seed = self._turn_seed(particle, slot) if isinstance(particle.env, OwnLoop) else 0
+        await particle.execute(reply, action, seed)
         stops_early = self._settings.stop_early and not self._settings.hidden_rewards
         if stops_early and self.scoring.solves(particle.trajectory):
             self._last_step = min(self._last_step, step)

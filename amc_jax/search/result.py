@@ -1,6 +1,7 @@
 """What a search returns."""
 
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 
@@ -60,6 +61,7 @@ class Result:
       estimated: Whether some of those tokens were counted from the text, and not by a provider.
       out_of_budget: Whether a cap ended the task before it was solved or had used its attempts.
       error: From `solve_all`: what ended the task early, where `solve` would have raised it.
+      files: The folder with the files of `best`, if its `AgentEnv` has `keep_files`.
     """
 
     best: Trajectory
@@ -80,3 +82,4 @@ class Result:
     estimated: bool = False
     out_of_budget: bool = False
     error: Exception | None = None
+    files: Path | None = None

@@ -7,7 +7,7 @@ from typing import Any
 from amc_jax.errors import require
 from amc_jax.plumbing import threads
 from amc_jax.plumbing.content import Snapshot
-from amc_jax.protocols import Env, Policy, Sampler, as_sampler
+from amc_jax.protocols import Env, Notes, Policy, Sampler, as_sampler
 from amc_jax.search.env_pool import EnvPool
 
 
@@ -19,6 +19,8 @@ class Setup:
     system_prompt: Replaces the environment's own.
     max_reward: Stands in for the environment's own, if it has none.
     before_real_effects: Awaited before an environment that is not replayable is reset.
+      notes: The episode's, if it can be resumed.
+      keeps_files: False where a search has no winner whose files an agent's user would want.
     """
 
     envs: EnvPool
@@ -27,6 +29,8 @@ class Setup:
     max_reward: float | None = None
     task: Snapshot = Snapshot(None)
     before_real_effects: Callable[[], Awaitable[None]] | None = None
+    notes: Notes | None = None
+    keeps_files: bool = True
 
     @classmethod
     def of(

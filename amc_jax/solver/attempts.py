@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from amc_jax.envs.workspace import kept_files
 from amc_jax.errors import CopyError, LostAttempt, OutOfBudget, TaskError
 from amc_jax.protocols import Value
 from amc_jax.search.filter import Filter
@@ -161,6 +162,7 @@ class Attempts:
             *(f.traceback if isinstance(f, CopyError) else str(f) for f in self.failures),
             *(f for r in self.results for f in r.failures),
         )
+        counts["files"] = next((r.files for r in self.results if r.best is best), None)
         return Result(
             best, trajectories, weights / weights.sum(), self.results[-1].checks, **counts
         )
@@ -170,6 +172,10 @@ class Attempts:
         self.results.append(result)
         outcome = particles, result.policy_calls, best.total_reward, self.scoring.solves(best)
         self.rounds.append(Round(*outcome, *costs))
+        if result.files:
+            winner = self.result().files
+            for beaten in {one.files for one in self.results if one.files} - {winner}:
+                kept_files.discard(beaten)
 
     def _by_stall(self, attempt: Trajectory, seed: int, slot: int) -> list[float]:
         costs: list[float] = []

@@ -103,6 +103,10 @@ class _Reader:
             self._queue(thing.__self__)
         elif isinstance(thing, (type, types.FunctionType)) and (version := _version_of(thing)):
             self.parts.add(f"{thing.__name__} {version}")
+        elif (
+            isinstance(thing, types.FunctionType) and vars(thing).get("runs_once") is thing.__code__
+        ):
+            self._queue(vars(thing)["__wrapped__"], is_factory)  # Our own wrapper may change.
         elif isinstance(thing, types.FunctionType):
             self._function(thing, is_factory)
         elif isinstance(thing, type):

@@ -10,7 +10,7 @@ from amc_jax.errors import require
 from amc_jax.logs.reading import Paths, read_logs
 from amc_jax.plumbing import concurrency, reporting
 from amc_jax.plumbing.content import digest_of
-from amc_jax.policies.paid import as_paid
+from amc_jax.policies.function import as_paid
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, Value, top_reward
 from amc_jax.search.api import own_errors, warn_of_faults
 from amc_jax.search.result import Result

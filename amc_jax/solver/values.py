@@ -8,7 +8,7 @@ import numpy as np
 
 from amc_jax.errors import require
 from amc_jax.plumbing.content import digest_of
-from amc_jax.policies.paid import as_paid
+from amc_jax.policies.function import as_paid
 from amc_jax.protocols import Calibrated, Sampler, Value, derive_seed
 from amc_jax.search.settings import DEFAULT_TARGET_ESS, beta_for
 from amc_jax.search.weights import predict

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from amc_jax.errors import InputError, RunStopped
-from amc_jax.plumbing import concurrency, files
+from amc_jax.plumbing import api_keys, concurrency, files
 
 
 def read_log(path: Path, newest_version: int) -> Iterator[dict[str, Any]]:
@@ -66,7 +66,7 @@ class Log:
     def write(self, *records: dict[str, Any]) -> int:
         """Returns their offset. They outlive the process now, and a power cut after `sync`."""
         lines = (json.dumps(record, separators=(",", ":")) + "\n" for record in records)
-        data = memoryview("".join(lines).encode())
+        data = memoryview(api_keys.hidden_in("".join(lines)).encode())
         with self._write_lock:
             offset = self._file.seek(0, os.SEEK_END)
             try:

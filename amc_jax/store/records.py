@@ -6,10 +6,12 @@ import hashlib
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from amc_jax.plumbing import plain, reporting
 from amc_jax.search.result import COUNTS, Check, Result
 from amc_jax.trajectory import Rollout, Step, Trajectory
 
@@ -63,20 +65,37 @@ def result_record(result: Result) -> dict[str, Any]:
         for check in result.checks
     ]
     finals = [node_of(trajectory) for trajectory in result.trajectories]
+    outputs = [_output_record(trajectory.output) for trajectory in result.trajectories]
     return {
-        "best": result.trajectories.index(result.best),
+        "best": _index_of_best(result),
         "rewards": [trajectory.total_reward for trajectory in result.trajectories],
         "weights": result.weights.tolist(),
         "turns": [len(trajectory.steps) for trajectory in result.trajectories],
         "done": [trajectory.done for trajectory in result.trajectories],
         **{name: getattr(result, name) for name in COUNTS},
         **({"failures": result.failures} if result.failures else {}),
+        **({"outputs": outputs} if any(o is not None for o in outputs) else {}),
+        **({"files": str(result.files)} if result.files else {}),
         "tree": {
             "nodes": [[parent, *_step_record(step).values()] for parent, step in nodes],
             "checks": checks,
             "finals": finals,
         },
     }
+
+
+def _index_of_best(result: Result) -> int:
+    """Equal trajectories may differ in their outputs."""
+    same = (index for index, one in enumerate(result.trajectories) if one is result.best)
+    return next(same, result.trajectories.index(result.best))
+
+
+def _output_record(output: Any) -> Any:
+    try:
+        return plain.encode(output)
+    except plain.NotPlain as error:
+        reporting.warn(f"An agent's output holds {error}, so only its repr() is stored.")
+        return repr(output)
 
 
 def result_from(record: dict[str, Any], task: Any) -> Result:
@@ -101,8 +120,11 @@ def result_from(record: dict[str, Any], task: Any) -> Result:
         for check in record["tree"]["checks"]
     )
     finals = [states[node] for node in record["tree"]["finals"]]
+    for index, output in enumerate(record.get("outputs", ())):
+        finals[index] = dataclasses.replace(finals[index], output=plain.decode(output, False))
     counts: Any = {name: record.get(name, 0) for name in COUNTS} | {
-        "failures": tuple(record.get("failures", ()))
+        "failures": tuple(record.get("failures", ())),
+        "files": record.get("files") and Path(record["files"]),
     }
     return Result(finals[record["best"]], finals, np.array(record["weights"]), checks, **counts)
 

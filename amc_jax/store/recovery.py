@@ -42,7 +42,7 @@ async def recovering(
             await mark(_ACTING, has_effects=True)
 
     async def draw() -> T:
-        guarded = dataclasses.replace(setup, before_real_effects=before_real_effects)
+        guarded = dataclasses.replace(setup, before_real_effects=before_real_effects, notes=account)
         return await play(
             guarded, derive_seed(seed, "draw", note["draw"]) if note["draw"] else seed
         )

@@ -20,7 +20,7 @@ from amc_jax import cli
 from amc_jax.envs.agent import endpoint
 from amc_jax.report import page
 from tests.support import agents, ladder, processes
-from tests.support.agents import ToolModel
+from tests.support.agents import ToolModel, ask
 
 
 @pytest.fixture
@@ -33,13 +33,6 @@ def steer(agent, policy, **options):
     policy = amc_jax.ChatPolicy("toy", policy.url) if hasattr(policy, "url") else policy
     options = {"task": 3, "particles": 4, "value": agents.clicks, "mode": "search"} | options
     return amc_jax.steer(lambda: amc_jax.AgentEnv(agent), policy, **options)
-
-
-def ask(base_url, text, model="any", **options):
-    body = {"model": model, "messages": [{"role": "user", "content": text}]} | options
-    with httpx2.Client(verify=False, trust_env=False) as client:  # Loading certificates is slow.
-        answer = client.post(f"{base_url}/chat/completions", json=body).raise_for_status()
-    return answer.json()["choices"][0]["message"]["content"]
 
 
 async def echo(messages, *, seed):
@@ -115,7 +108,7 @@ def test_the_endpoint_serves_only_its_own_address_and_routes(monkeypatch):
         found["listening"] = {
             c.laddr.ip for c in psutil.Process().net_connections() if c.status == "LISTEN"
         }
-        return len(ask(base_url, "Hi"))
+        return bool(ask(base_url, "Hi"))
 
     assert steer(agent, echo, particles=1).policy_calls == 1
     assert list(found.values()) == [404, 404, 404, 413, 400, 400, {"127.0.0.1"}]

@@ -138,7 +138,7 @@ def test_a_policy_and_a_value_model_hold_the_same_arrays(dtype, backbone):
 
 def test_a_reply_ends_at_a_stop_token_a_stop_text_or_the_limit(backbone, tmp_path):
     policy = policy_on(backbone("qwen3"), temperature=0)
-    (whole,) = asyncio.run(policy._writer.write(Request(CHAT, (0,), is_own=True)))
+    (whole,) = asyncio.run(policy._writer.write(Request(CHAT, (0,), name="own")))
     assert whole.reply.message["finish_reason"] == "length" and whole.usage["output_tokens"] == 12
     stop = next(char for char in whole.reply[2:] if char.isascii())
     assert sample(policy, [0], options={"stop": stop}) == [whole.reply.partition(stop)[0]]

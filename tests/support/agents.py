@@ -3,6 +3,7 @@
 import json
 import random
 
+import httpx2
 import openai
 
 from tests.support.chat_server import ChatServer
@@ -38,6 +39,17 @@ class Safe:
             return f"It {'clicks' if is_right else 'thuds'}.{'' if self.left else ' No more.'}"
 
         self.pull = pull
+
+
+def post(url, body):
+    with httpx2.Client(verify=False, trust_env=False) as client:  # Loading certificates is slow.
+        return client.post(url, json=body)
+
+
+def ask(base_url, text, model="any", **options):
+    body = {"model": model, "messages": [{"role": "user", "content": text}]} | options
+    answer = post(f"{base_url}/chat/completions", body).raise_for_status()
+    return answer.json()["choices"][0]["message"]["content"]
 
 
 def clicks(states):
@@ -151,7 +163,43 @@ def smolagents(task, base_url):
     return safe.reward
 
 
-FRAMEWORKS = (openai_agents, pydantic_ai, langgraph, smolagents)
+def anthropic_streamed(task, base_url):
+    import anthropic
+
+    safe, client = Safe(task), anthropic.Anthropic(base_url=base_url, api_key="none")
+    declared = TOOLS[0]["function"]
+    tools = [{"name": declared["name"], "input_schema": declared["parameters"]}]
+    messages = [{"role": "user", "content": PROMPT}]
+    while True:
+        with client.messages.stream(
+            model="any", max_tokens=99, tools=tools, messages=messages
+        ) as s:
+            reply = s.get_final_message()
+        if reply.stop_reason != "tool_use":
+            return safe.reward
+        (call,) = reply.content
+        result = {"type": "tool_result", "tool_use_id": call.id, "content": safe.pull(**call.input)}
+        messages.append({"role": "assistant", "content": reply.content})
+        messages.append({"role": "user", "content": [result]})
+
+
+def anthropic_tool_runner(task, base_url):
+    import anthropic
+
+    safe, client = Safe(task), anthropic.Anthropic(base_url=base_url, api_key="none")
+    client.beta.messages.tool_runner(
+        model="any",
+        max_tokens=99,
+        tools=[anthropic.beta_tool(safe.pull)],
+        messages=[{"role": "user", "content": PROMPT}],
+    ).until_done()
+    return safe.reward
+
+
+FRAMEWORKS = (
+    *(openai_agents, pydantic_ai, langgraph, smolagents),
+    *(anthropic_streamed, anthropic_tool_runner),
+)
 TRACING_OFF = {
     "OPENAI_AGENTS_DISABLE_TRACING": "1",
     "LANGSMITH_TRACING": "false",
@@ -159,4 +207,7 @@ TRACING_OFF = {
     "OTEL_SDK_DISABLED": "true",
     "HF_HUB_DISABLE_TELEMETRY": "1",
     "PYDANTIC_AI_NO_BANNER": "1",
+    "LITELLM_LOCAL_MODEL_COST_MAP": "True",
+    "LITELLM_LOCAL_ANTHROPIC_BETA_HEADERS": "True",
+    "MSWEA_SILENT_STARTUP": "1",
 }

@@ -2,8 +2,7 @@
 
 import asyncio
 import json
-import secrets
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, ClassVar
 
 from aiohttp import web
@@ -17,9 +16,11 @@ Handler = Callable[[str, Any, bool], Awaitable[Any]]
 class Refusal(Exception):
     """Sent as an API error. Keep digits out of its words: some clients look for 429 in them."""
 
-    def __init__(self, status: int, message: str) -> None:
+    def __init__(self, status: int, message: str, fields: dict[str, Any] | None = None) -> None:
         super().__init__(message)
         self.status = status
+        kind = "not_found_error" if status == 404 else "invalid_request_error"
+        self.error = {"message": message, "type": kind, "code": None} | (fields or {})
 
 
 class Endpoint:
@@ -32,14 +33,13 @@ class Endpoint:
         self._server = asyncio.ensure_future(listening)
 
     @classmethod
-    def join(cls, handler: Handler) -> tuple["Endpoint", str]:
-        """The running loop's endpoint, and a secret that routes requests to `handler`."""
+    def join(cls, secret: str, handler: Handler) -> "Endpoint":
+        """The running loop's endpoint, which now routes requests with `secret` to `handler`."""
         loop = asyncio.get_running_loop()
         if loop not in cls._running:
             cls._running[loop] = cls()
-        secret = secrets.token_urlsafe(24)
         cls._running[loop]._handlers[secret] = handler
-        return cls._running[loop], secret
+        return cls._running[loop]
 
     async def url(self, secret: str) -> str:
         port = (await asyncio.shield(self._server)).sockets[0].getsockname()[1]
@@ -57,9 +57,9 @@ class Endpoint:
         try:
             answer = await self._answer(request)
         except Refusal as refusal:
-            error = {"message": str(refusal), "type": "invalid_request_error", "code": None}
+            body = {"type": "error", "error": refusal.error}  # It suits both makers' clients.
             headers = {"x-should-retry": "false"}
-            response = web.json_response({"error": error}, status=refusal.status, headers=headers)
+            response = web.json_response(body, status=refusal.status, headers=headers)
         else:
             is_stream = isinstance(answer, str)
             response = (
@@ -81,6 +81,10 @@ class Endpoint:
             raise Refusal(405, "Only GET and POST are served.")
         is_retry = request.headers.get("x-stainless-retry-count", "0") != "0"
         return await handler(route.strip("/"), body, is_retry)
+
+
+def event_stream(events: Iterable[dict[str, Any]]) -> str:
+    return "".join(f"event: {event['type']}\ndata: {json.dumps(event)}\n\n" for event in events)
 
 
 async def _read(request: web.BaseRequest) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from amc_jax import chats
 from amc_jax.chats import Message
+from amc_jax.plumbing import api_keys
 
 
 class Observer:
@@ -28,4 +29,4 @@ class Observer:
             ]
         self._seen.update(keys)
         self._last = messages
-        return chats.observation_of(new)
+        return api_keys.hidden_in(chats.observation_of(new))

@@ -1,12 +1,12 @@
 """The Responses API, as an agent sees it. The policy is asked through Chat Completions."""
 
-import json
 from collections.abc import Iterator
 from typing import Any
 
 from amc_jax import chats
 from amc_jax.chats import Message
-from amc_jax.envs.agent.endpoint import Refusal
+from amc_jax.envs.agent import completions
+from amc_jax.envs.agent.endpoint import Refusal, event_stream
 
 _SAME = (
     "model",
@@ -17,14 +17,10 @@ _SAME = (
     "prompt_cache_key",
     "service_tier",
 )
-_EMPTY: dict[str, Any] = {"message": {"content": []}, "function_call": {"arguments": ""}}
-_USAGE = {
-    "input_tokens": 0,
-    "input_tokens_details": {"cached_tokens": 0, "cache_write_tokens": 0},
-    "output_tokens": 0,
-    "output_tokens_details": {"reasoning_tokens": 0},
-    "total_tokens": 0,
-}
+_LOGPROBS = "message.output_text.logprobs"
+_TOOL_KINDS = {"function_call": "function", "custom_tool_call": "custom"}
+# For each kind of call: the field that holds what the model wrote.
+_WRITTEN = {"function_call": "arguments", "custom_tool_call": "input"}
 
 
 class Responses:
@@ -42,8 +38,14 @@ class Responses:
             if body.get("instructions")
             else []
         )
+        media: list[dict[str, Any]] = []
         for item in self._items(body):
-            _add(messages, item)
+            # A tool's images follow as a user's message, which must not come between two results.
+            if media and not (item.get("type") or "").endswith("_call_output"):
+                messages.append({"role": "user", "content": media})
+                media = []
+            media += _add(messages, item)
+        messages += [{"role": "user", "content": media}] * bool(media)
         text, choice = body.get("text") or {}, body.get("tool_choice")
         form = dict(text.get("format") or {"type": "text"})
         kind = form.pop("type")
@@ -53,12 +55,14 @@ class Responses:
             "tool_choice": _nested(choice) if isinstance(choice, dict) else choice,
             "max_tokens": body.get("max_output_tokens"),
             "reasoning_effort": (body.get("reasoning") or {}).get("effort"),
+            "logprobs": _LOGPROBS in (body.get("include") or ()) or None,
+            "top_logprobs": body.get("top_logprobs") or None,
             "verbosity": text.get("verbosity"),
             "response_format": None
             if kind == "text"
             else {"type": kind} | ({kind: form} if form else {}),
         }
-        return {name: value for name, value in chat.items() if value is not None}
+        return completions.valid(chat)
 
     def answer(self, body: dict[str, Any], message: Message, name: str) -> dict[str, Any] | str:
         """JSON, or the text of an event stream."""
@@ -80,13 +84,12 @@ class Responses:
             "parallel_tool_calls": body.get("parallel_tool_calls", True),
             "tool_choice": body.get("tool_choice") or "auto",
             "tools": body.get("tools") or [],
-            "usage": _USAGE,
+            "usage": _usage(message["usage"]),
         }
         if not body.get("stream"):
             return response
-        return "".join(
-            f"event: response.{kind}\ndata: "
-            f"{json.dumps({'type': f'response.{kind}', 'sequence_number': number} | fields)}\n\n"
+        return event_stream(
+            {"type": f"response.{kind}", "sequence_number": number} | fields
             for number, (kind, fields) in enumerate(_events(response))
         )
 
@@ -105,30 +108,33 @@ class Responses:
 
 
 def _nested(tool: dict[str, Any]) -> dict[str, Any]:
-    if tool.get("type") != "function":
-        raise Refusal(400, f"Only function tools can be steered, and not {tool.get('type')}.")
-    return {
-        "type": "function",
-        "function": {k: v for k, v in tool.items() if k != "type" and v is not None},
-    }
+    if (kind := tool.get("type", "")) not in _TOOL_KINDS.values():
+        raise Refusal(400, f"Only the agent's own tools can be steered, and not {kind}.")
+    fields = {name: value for name, value in tool.items() if name != "type" and value is not None}
+    if (form := fields.get("format", {})).get("type") == "grammar":
+        grammar = {name: form[name] for name in ("definition", "syntax")}
+        fields["format"] = {"type": "grammar", "grammar": grammar}
+    return {"type": kind, kind: fields}
 
 
-def _add(messages: list[Message], item: dict[str, Any]) -> None:
+def _add(messages: list[Message], item: dict[str, Any]) -> list[dict[str, Any]]:
+    """Returns the images and files of a tool's result."""
     kind = item.get("type") or "message"
     if kind == "message":
         messages.append({"role": item["role"], "content": _content(item["content"])})
-    elif kind == "function_call":
+    elif tool := _TOOL_KINDS.get(kind):
         if not messages or messages[-1]["role"] != "assistant":
             messages.append({"role": "assistant", "content": None})
-        function = {"name": item["name"], "arguments": item["arguments"]}
-        call = {"id": item["call_id"], "type": "function", "function": function}
+        written = {name: item[name] for name in ("name", _WRITTEN[kind])}
+        call = {"id": item["call_id"], "type": tool, tool: written}
         messages[-1].setdefault("tool_calls", []).append(call)
-    elif kind == "function_call_output":
-        messages.append(
-            {"role": "tool", "tool_call_id": item["call_id"], "content": _content(item["output"])}
-        )
+    elif kind.removesuffix("_output") in _TOOL_KINDS:
+        text, media = completions.split(_content(item["output"]))
+        messages.append({"role": "tool", "tool_call_id": item["call_id"], "content": text})
+        return media
     elif kind != "reasoning":
         raise Refusal(400, f"An input item of the type {kind} cannot be steered.")
+    return []
 
 
 def _content(content: Any) -> Any:
@@ -146,19 +152,41 @@ def _part(part: dict[str, Any]) -> dict[str, Any]:
     return {"type": "text", "text": part["text"]} if "text" in part else part
 
 
+def _usage(counts: dict[str, Any]) -> dict[str, Any]:
+    cache = ("cached_tokens", "cache_write_tokens")
+    thinking = completions.detail(counts, "completion", "reasoning_tokens")
+    return {
+        "input_tokens": counts["prompt_tokens"],
+        "input_tokens_details": {
+            name: completions.detail(counts, "prompt", name) for name in cache
+        },
+        "output_tokens": counts["completion_tokens"],
+        "output_tokens_details": {"reasoning_tokens": thinking},
+        "total_tokens": counts["total_tokens"],
+    }
+
+
 def _output(message: Message, name: str) -> Iterator[dict[str, Any]]:
-    calls, done = message.get("tool_calls", ()), {"status": "completed"}
-    if message["content"] or not calls:
-        text: Any = {"type": "output_text", "text": message["content"] or "", "annotations": []}
-        yield done | {
+    calls = message.get("tool_calls", ())
+    ended = {"status": "incomplete" if message.get("finish_reason") == "length" else "completed"}
+    part: Any = {"type": "output_text", "text": message["content"] or "", "annotations": []}
+    if logprobs := (message.get("logprobs") or {}).get("content"):
+        part["logprobs"] = logprobs
+    if message.get("refusal"):
+        part = {"type": "refusal", "refusal": message["refusal"]}
+    if message["content"] or message.get("refusal") or not calls:
+        yield ended | {
             "type": "message",
             "id": f"msg_{name}",
             "role": "assistant",
-            "content": [text],
+            "content": [part],
         }
     for number, call in enumerate(calls):
-        names = {"type": "function_call", "id": f"fc_{name}_{number}", "call_id": call["id"]}
-        yield done | names | {key: call["function"][key] for key in ("name", "arguments")}
+        kind = "custom_tool_call" if "custom" in call else "function_call"
+        names = {"type": kind, "id": f"fc_{name}_{number}", "call_id": call["id"]}
+        yield (
+            ended | names | {key: call[_TOOL_KINDS[kind]][key] for key in ("name", _WRITTEN[kind])}
+        )
 
 
 def _events(response: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -167,20 +195,25 @@ def _events(response: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
     yield "in_progress", {"response": started}
     for index, item in enumerate(response["output"]):
         place = {"output_index": index, "item_id": item["id"]}
-        is_text = item["type"] == "message"
-        empty: Any = item | {"status": "in_progress"} | _EMPTY[item["type"]]
+        field = _WRITTEN.get(item["type"])
+        empty: Any = item | {"status": "in_progress", field or "content": "" if field else []}
         yield "output_item.added", {"output_index": index, "item": empty}
-        if is_text:
-            part, place = item["content"][0], place | {"content_index": 0}
-            yield "content_part.added", place | {"part": part | {"text": ""}}
-            yield "output_text.delta", place | {"delta": part["text"], "logprobs": []}
-            yield "output_text.done", place | {"text": part["text"], "logprobs": []}
-            yield "content_part.done", place | {"part": part}
+        if field:
+            kind = f"{item['type']}_{field}"
+            yield f"{kind}.delta", place | {"delta": item[field]}
+            yield f"{kind}.done", place | {key: item[key] for key in ("name", field)}
         else:
-            yield "function_call_arguments.delta", place | {"delta": item["arguments"]}
-            yield (
-                "function_call_arguments.done",
-                place | {k: item[k] for k in ("name", "arguments")},
-            )
+            yield from _text_events(item["content"][0], place | {"content_index": 0})
         yield "output_item.done", {"output_index": index, "item": item}
     yield response["status"], {"response": response}
+
+
+def _text_events(
+    part: dict[str, Any], place: dict[str, Any]
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    field = "refusal" if "refusal" in part else "text"
+    logprobs = {"logprobs": part.get("logprobs", [])}
+    yield "content_part.added", place | {"part": part | {field: ""}}
+    yield f"{part['type']}.delta", place | {"delta": part[field]} | logprobs
+    yield f"{part['type']}.done", place | {field: part[field]} | logprobs
+    yield "content_part.done", place | {"part": part}

@@ -3,14 +3,17 @@
 import inspect
 from typing import Any
 
-from amc_jax.envs.agent.env import AgentEnv
+from amc_jax.envs.agent.env import AgentEnv, takes_arguments
 from amc_jax.envs.custom import CustomSuite
 from amc_jax.envs.suite import EnvSettings
 from amc_jax.plumbing import imports
 
+_ATTRIBUTES = ("tasks", "briefing", "max_reward", "replayable")
+_OPTIONS = ("workspace", "keep_files", "is_side_call")
+
 
 class AgentSuite(CustomSuite):
-    """Reads `tasks`, `briefing`, `max_reward` and `replayable` from the function or its module."""
+    """Reads its tasks, and the options of `AgentEnv`, from the function or its module."""
 
     def factory(self, settings: EnvSettings) -> Any:
         agent = imports.resolve(settings.agent)
@@ -18,13 +21,17 @@ class AgentSuite(CustomSuite):
         stated = {
             name: getattr(home, spelling)
             for home in homes
-            for name in ("tasks", "briefing", "max_reward", "replayable")
+            for name in (*_ATTRIBUTES, *_OPTIONS)
             for spelling in (name.upper(), name)
             if hasattr(home, spelling)
         }
+        options = {name: stated.pop(name) for name in _OPTIONS if name in stated}
+        if takes_arguments(agent, 2):  # Its module may have a `workspace` of its own.
+            options = {"is_side_call": options.get("is_side_call")}
+        top = 1.0 if settings.max_reward is None else settings.max_reward
 
         def make() -> AgentEnv:
-            env = AgentEnv(agent, 1.0 if settings.max_reward is None else settings.max_reward)
+            env = AgentEnv(agent, top, **options)
             vars(env).update(stated)
             return env
 

@@ -69,13 +69,16 @@ class Writer:
                 text = text.partition(stop_text)[0]
             reply = chats.as_reply(message_from(text, bool(options.get("tools"))), sample.seed)
             calls_tools = "tool_calls" in reply.message
-            if is_cut and not calls_tools:
+            if is_cut and request.is_own:
                 reply.message["finish_reason"] = "length"
             usage: Usage = {"calls": 1, "output_tokens": len(sample.reply), "cut_replies": is_cut}
             usage |= {
                 "empty_replies": not text.strip(),
                 "overflows": messages is not request.messages,
             }
+            if request.is_own:
+                counts = {"prompt_tokens": len(prompt), "completion_tokens": len(sample.reply)}
+                reply.message["usage"] = counts
             whole = request.is_own or calls_tools
             return Written(reply if whole else text, Turn(sample.tokens, len(prompt)), usage)
 

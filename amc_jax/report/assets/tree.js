@@ -39,7 +39,7 @@ async function refresh() {
 }
 
 // One column of particles for each check, then the final trajectories. Each knows its parent.
-function particlesOf({ tree, rewards, weights }) {
+function particlesOf({ tree, rewards, weights, outputs }) {
   const depths = [];
   for (const [parent] of tree.nodes) depths.push(parent < 0 ? 0 : depths[parent] + 1);
   const root = { node: 0, step: 0, slot: ((tree.checks[0]?.nodes ?? tree.finals).length - 1) / 2 };
@@ -62,7 +62,7 @@ function particlesOf({ tree, rewards, weights }) {
   }
   const lastStep = Math.max((tree.checks.at(-1)?.step ?? 0) + 1, ...tree.finals.map((n) => depths[n]));
   const finals = tree.finals.map((node, slot) => ({
-    node, slot, step: lastStep, reward: rewards[slot],
+    node, slot, step: lastStep, reward: rewards[slot], output: outputs?.[slot],
     parent: parents?.[slot] ?? all.find((particle) => particle.node === node) ?? root,
     about: `Final trajectory ${slot + 1}: reward ${short(rewards[slot])}, weight ${short(weights[slot])}`,
   }));
@@ -130,6 +130,11 @@ function choose(particle, nodes) {
     if (said) add(item, "div", { class: "reply" }, said);
     add(item, "div", { class: "observation" }, observation);
     if (reward) add(item, "div", { class: "reward" }, `reward ${short(reward)}`);
+  }
+  if ((particle.output ?? null) !== null) {
+    const content = particle.output.$ ? particle.output.is : particle.output;
+    const item = add(byId("transcript"), "li", {}, "The agent's output:");
+    add(item, "div", { class: "observation output" }, typeof content === "string" ? content : JSON.stringify(content, null, 2));
   }
 }
 

@@ -1,0 +1,1 @@
+"""A folder that each copy of an agent gets for itself."""

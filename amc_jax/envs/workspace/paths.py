@@ -1,0 +1,34 @@
+"""Replacing one folder's path with another's, in texts and in files."""
+
+import os
+import re
+from collections.abc import Mapping
+
+# A path may follow an option such as `-I`, or an escaped line break.
+_START = r"(?:(?<![\w.~-])|(?<=\s-\w)|(?<=\\[nt]))"
+_END = r"(?![\w-]|\.\w)"
+
+
+class Move:
+    """From old absolute paths to new ones. `/repo` matches neither `/repo2` nor `/my/repo`."""
+
+    def __init__(self, places: Mapping[str, str]) -> None:
+        self._places = {old: new for old, new in places.items() if old != new}
+        longest_first = "|".join(map(re.escape, sorted(self._places, key=len, reverse=True)))
+        self._pattern = re.compile(f"{_START}(?:{longest_first}){_END}")
+
+    def __call__(self, text: str) -> str:
+        if not any(old in text for old in self._places):
+            return text
+        return self._pattern.sub(lambda found: self._places[found[0]], text)
+
+    def in_file(self, content: bytes) -> bytes:
+        """A binary file changes only where it keeps its length, since it may hold offsets."""
+        if not any(os.fsencode(old) in content for old in self._places):
+            return content
+        if b"\0" not in content:
+            return os.fsencode(self(os.fsdecode(content)))
+        for old, new in self._places.items():
+            if len(os.fsencode(old)) == len(os.fsencode(new)):
+                content = content.replace(os.fsencode(old), os.fsencode(new))
+        return content

@@ -1,0 +1,50 @@
+"""The API keys that this process uses. A tool may print one, and no file of ours may hold it."""
+
+import hashlib
+import os
+
+HIDDEN = "[key]"
+_keys: frozenset[str] = frozenset()
+
+
+def is_secret(key: str) -> bool:
+    """A placeholder such as `anything` is no secret, and other text may well use the word."""
+    has_digits_and_more = not key.isdigit() and any(map(str.isdigit, key))
+    return len(key) >= 20 or (len(key) >= 8 and has_digits_and_more)
+
+
+def protect(*keys: str) -> None:
+    global _keys
+    _keys |= set(filter(is_secret, keys))
+
+
+def protect_all_in_environment() -> None:
+    """For a user's own policy, which may read any of them."""
+    protect(*(key.strip() for name, key in os.environ.items() if name.endswith("_API_KEY")))
+
+
+def hidden_in(text: str) -> str:
+    for key in _keys:
+        text = text.replace(key, HIDDEN)
+    return text
+
+
+def sealed(text: str) -> str:
+    """As `hidden_in`, but a process that has the same key can undo it."""
+    for key in _keys:
+        text = text.replace(key, _seal(key))
+    return text
+
+
+def unsealed(text: str) -> str:
+    for key in _keys:
+        text = text.replace(_seal(key), key)
+    return text
+
+
+def _seal(key: str) -> str:
+    return f"[key {hashlib.sha256(key.encode(errors='replace')).hexdigest()[:4]}]"
+
+
+def are_in(content: bytes) -> bool:
+    return any(key.encode(errors="replace") in content for key in _keys)
