@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import functools
 import gc
+import itertools
 import json
 import os
 import subprocess
@@ -11,6 +12,7 @@ import sys
 import tempfile
 import threading
 import time
+import urllib.request
 from pathlib import Path
 from typing import Any
 
@@ -78,32 +80,41 @@ def tools() -> str:
         runs.append(time.sleep(0.3))
         return "It clicks." if lever == "red" else "It thuds."
 
-    def agent(task: Any, base_url: str) -> float:
-        client = openai.OpenAI(base_url=base_url, api_key="none")
-        messages: Any = [{"role": "user", "content": agents.PROMPT}]
+    def through_sdk(base_url: str) -> Any:
+        create = openai.OpenAI(base_url=base_url, api_key="none").chat.completions.create
+        return lambda **body: create(**body).model_dump(exclude_none=True)
+
+    def through_urllib(base_url: str) -> Any:
+        url = f"{base_url}/chat/completions"
+        return lambda **body: json.load(urllib.request.urlopen(url, json.dumps(body).encode()))
+
+    def agent(connect: Any, task: Any, base_url: str) -> float:
+        send, messages = connect(base_url), [{"role": "user", "content": agents.PROMPT}]
         for _ in range(20):
-            reply = client.chat.completions.create(model="a", messages=messages, tools=agents.TOOLS)
-            messages.append(said := reply.choices[0].message.model_dump(exclude_none=True))
+            reply = send(model="a", messages=messages, tools=agents.TOOLS)
+            messages.append(said := reply["choices"][0]["message"])
             (call,) = said["tool_calls"]
             result = tool(**json.loads(call["function"]["arguments"]))
             messages.append({"role": "tool", "tool_call_id": call["id"], "content": result})
         return 0.0
 
-    def search(**options: Any) -> tuple[float, Any]:
+    def search(connect: Any, **options: Any) -> tuple[float, Any]:
         runs.clear()
         started = time.perf_counter()
-        result = amc_jax.steer(lambda: amc_jax.AgentEnv(agent), model(0), particles=8, **options)
+        make_env = functools.partial(amc_jax.AgentEnv, functools.partial(agent, connect))
+        result = amc_jax.steer(make_env, model(0), particles=8, **options)
         return time.perf_counter() - started, result
 
     steered = {"value": agents.clicks, "resample_at": range(1, 20), "beta": 0.5}
-    search(max_steps=2, **steered | {"resample_at": [1]})
+    search(through_sdk, max_steps=2, **steered | {"resample_at": [1]})
     lines = []
-    for seed in range(3):
-        plain, _ = search(seed=seed)
-        taken, result = search(seed=seed, **steered)
+    for connect, seed in itertools.product((through_urllib, through_sdk), range(3)):
+        plain, _ = search(connect, seed=seed)
+        taken, result = search(connect, seed=seed, **steered)
         forks = sum(8 - len(set(check.ancestors)) for check in result.checks)
         lines.append(
-            f"\n  {forks} forks, {len(runs)} tool runs for {result.policy_calls} calls, "
+            f"\n  {connect.__name__}: {forks} forks, {len(runs)} tool runs, "
+            f"{result.policy_calls} calls, "
             f"{taken:.1f} s against Best-of-8's {plain:.1f} s: {taken / plain:.2f}x"
         )
     return "".join(lines)
@@ -121,7 +132,7 @@ def workspace() -> str:
         parent = Workspace(base)
         for number in range(20):
             Path(parent.folder, f"0/{number}.py").write_text("mended")
-        forks, times = [], []
+        forks, lines = [], []
 
         def fork() -> None:
             snapshot = parent.snapshot()
@@ -129,16 +140,21 @@ def workspace() -> str:
             child.restore(snapshot, Move({parent.place: child.place}))
             snapshot.remove()
 
-        for number in range(15):
-            command = ["cp", "-a", parent.folder, f"{folder}/{number}"]
-            times.append((seconds(fork), seconds(functools.partial(subprocess.run, command))))
-        subprocess.run(["diff", "-r", parent.folder, forks[-1].folder], check=True)
+        def replace() -> None:
+            forks.pop().remove(is_dropped=True)
+            fork()
+
+        for case, work in {"as one more copy": fork, "in place of a dropped copy": replace}.items():
+            copy = lambda: subprocess.run(["cp", "-a", parent.folder, tempfile.mkdtemp(dir=folder)])  # noqa: E731
+            times = np.array([(seconds(work), seconds(copy)) for _ in range(11)])
+            subprocess.run(["diff", "-r", parent.folder, forks[-1].folder], check=True)
+            (ours, theirs), ratios = np.median(times, axis=0), times[:, 0] / times[:, 1]
+            lines.append(
+                f"\n  {case}: {ours:.2f} s against {theirs:.2f} s for cp -a: "
+                f"{np.median(ratios):.2f}x ({ratios.min():.2f} to {ratios.max():.2f})"
+            )
         base.remove()
-    ratios = [ours / theirs for ours, theirs in times]
-    return (
-        "{:.3f} s against {:.3f} s for cp -a: ".format(*np.median(times, axis=0))
-        + f"{np.median(ratios):.2f}x ({min(ratios):.2f} to {max(ratios):.2f})"
-    )
+    return "".join(lines)
 
 
 def flat() -> str:

@@ -96,6 +96,19 @@ def test_modes_times_and_git_survive(project):
     assert run_once(project, lambda w: sh("git status -s; git log --format=%s", w)) == "First\n"
 
 
+def test_read_only_files_and_folders_are_copied_changed_and_removed(project, temporary):
+    sh("mkdir fixed; echo old > fixed/a; chmod 444 fixed/a; chmod 555 fixed", project)
+    change = "chmod -R u+w fixed; echo new | tee fixed/a > fixed/b; chmod -R u-w fixed"
+
+    def agent(task, base_url, workspace):
+        amc_jax.once(sh)(change, workspace)
+        return all(ask(base_url, "Go.") for _ in "ab"), sh("cat fixed/*; ls -ld fixed", workspace)
+
+    result = forked(lambda: AgentEnv(agent, workspace=project), lambda messages: "Done.")
+    assert [t.output[:18] for t in result.trajectories] == ["new\nnew\ndr-xr-xr-x"] * 3
+    assert not list(temporary.iterdir())
+
+
 def test_no_link_leads_back_to_the_original(project, tmp_path):
     (tmp_path / "outside").write_text("outside\n")
     (tmp_path / "alias").symlink_to(project)
@@ -171,6 +184,11 @@ def test_any_changes_are_carried_over_exactly(project, seed):
         resumed.make(changes.from_record(stored), Move({}))
     fork.restore(parent.snapshot(), Move({}))
     assert state(fork.folder) == state(resumed.folder) == state(parent.folder)
+    untouched = Path(fork.folder, ".git/HEAD").stat().st_ino
+    sh("printf X | dd of=.git/config conv=notrunc status=none", fork.folder)
+    fork.remove(is_dropped=True)
+    reborn = Workspace(base).folder
+    assert state(reborn) == state(project) and Path(reborn, ".git/HEAD").stat().st_ino == untouched
     base.remove()
 
 

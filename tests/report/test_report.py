@@ -8,6 +8,7 @@ import amc_jax
 from amc_jax.errors import RunStopped
 from amc_jax.report import page, tables
 from tests.support import ladder
+from tests.support.agents import ask
 
 MARKUP = "</script><img src=x onerror=\"console.error('ran')\"><b>bold</b>"
 
@@ -53,6 +54,22 @@ def test_a_reader_picks_a_task_and_a_particle_offline(tmp_path):
         assert tab.evaluate("document.documentElement.scrollWidth") == 390
     assert not errors
     assert all(url.startswith(("file:", "data:", "blob:")) for url in requests)
+
+
+@pytest.mark.needs("chromium")
+@pytest.mark.slow
+def test_an_agents_output_is_shown_as_text(tmp_path):
+    from playwright.sync_api import expect, sync_playwright
+
+    def agent(task, base_url):
+        return bool(ask(base_url, "Go.")), MARKUP
+
+    amc_jax.Solver(lambda: amc_jax.AgentEnv(agent), lambda messages: "Done.", tmp_path).solve("a")
+    with sync_playwright() as playwright:
+        tab = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        tab.goto(page.write_report(tmp_path).as_uri())
+        expect(tab.locator("#transcript .output")).to_have_text(MARKUP)
+        assert not tab.locator("b").count()
 
 
 def test_an_unfinished_run_has_a_report(server, tmp_path):

@@ -153,7 +153,7 @@ class AgentEnv(OwnLoop):
         self._cleanup.push_async_callback(self._stop)
 
     async def _stop(self) -> None:
-        self._tools.is_dropped = True
+        self._surroundings.is_dropped = not self._runner.ended.done()
         for aside in self._asides:
             aside.cancel()
         await self._runner.stop(self._inbox.close)

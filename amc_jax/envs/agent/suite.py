@@ -26,7 +26,8 @@ class AgentSuite(CustomSuite):
             if hasattr(home, spelling)
         }
         options = {name: stated.pop(name) for name in _OPTIONS if name in stated}
-        if takes_arguments(agent, 2):  # Its module may have a `workspace` of its own.
+        # The module of an agent that needs no workspace may use the name for something else.
+        if takes_arguments(agent, 2) and not hasattr(agent, "workspace"):
             options = {"is_side_call": options.get("is_side_call")}
         top = 1.0 if settings.max_reward is None else settings.max_reward
 

@@ -28,11 +28,13 @@ class Surroundings:
 
     Attributes:
       places: The secret of its address, and the place of its folder.
+      is_dropped: Whether its agent is being stopped before its end.
     """
 
     def __init__(self, secret: str, inheritance: Inheritance | None) -> None:
         self.workspace: Workspace | None = None
         self.places = [secret]
+        self.is_dropped = False
         self._inheritance = inheritance
 
     async def open(self, host: Host, folder: Any, task: Any, keep_files: Path | None) -> Path:
@@ -108,7 +110,7 @@ class Surroundings:
     async def close(self) -> None:
         await self.end_replay(has_caught_up=False)
         if self.workspace:
-            await concurrency.call(self.workspace.remove)
+            await concurrency.call(self.workspace.remove, self.is_dropped)
 
 
 async def _copying(function: Callable[..., Any], *args: Any) -> Any:

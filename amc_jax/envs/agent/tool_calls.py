@@ -34,12 +34,10 @@ class ToolCalls:
 
     Attributes:
       reused: How many calls were taken from recordings.
-      is_dropped: Set it before the copy's processes are ended, which would spoil a recording.
     """
 
     def __init__(self, host: Host, lineage: Lineage, surroundings: Surroundings) -> None:
         self.reused = 0
-        self.is_dropped = False
         self._host = host
         self._lineage = lineage
         self._surroundings = surroundings
@@ -52,7 +50,7 @@ class ToolCalls:
     @contextlib.contextmanager
     def making(self, tool: Callable[..., Any], args: Any, keywords: Any) -> Iterator[Call]:
         """Unless the call `is_recorded`, run the tool inside, and set its `result`."""
-        if self.is_dropped:
+        if self._surroundings.is_dropped:
             raise Dropped
         keys = self._keys(tool, args, keywords)
         if reused := self._reuse(keys):
@@ -114,12 +112,12 @@ class ToolCalls:
         return Recording.from_note(note) if note else None
 
     def _record(self, key: str, outcome: Any, is_raised: bool, mark: Any) -> None:
-        if self.is_dropped:
+        if self._surroundings.is_dropped:  # Its processes were ended, which spoils the outcome.
             return
         workspace, places = self._surroundings.workspace, self._surroundings.places
         effects = workspace.changes_since(mark, MOST_RECORDED_BYTES) if workspace else (set(), {})
         recording = self._recordings[key] = Recording.of(outcome, is_raised, places, *effects)
-        if self._host.notes and (note := recording.as_note()) and not self.is_dropped:
+        if self._host.notes and (note := recording.as_note()):
             asyncio.run_coroutine_threadsafe(self._host.notes.note(key, note), self._loop).result()
 
 

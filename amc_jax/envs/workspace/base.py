@@ -50,6 +50,7 @@ class Base:
         lock.acquire()
         self.remove = weakref.finalize(self, _remove, self._root, lock, os.getpid())
         self._numbers = itertools.count(1)
+        self._spares: list[trees.Spare] = []
         self.folder = f"{self._root}/{_FIRST}/{self.name}"
         try:
             self._fill()
@@ -62,12 +63,23 @@ class Base:
         return place
 
     def copy_to(self, folder: str) -> trees.Listing:
-        made = trees.copy(self.folder, folder, self.entries)
+        spare = None
+        with contextlib.suppress(IndexError):
+            spare = self._spares.pop()
+        made = trees.copy(self.folder, folder, self.entries, spare)
+        if spare:
+            trees.remove(os.path.dirname(spare.root))
         if not self._with_paths:
             return made
         settings = changes.take(self.folder, self.entries, self._with_paths, in_memory=False)
         changes.make(settings, folder, self.moved_to(folder))
         return trees.listing(folder)
+
+    def take_back(self, folder: str, first: trees.Listing) -> None:
+        """A copy is dropped to make room for a fork, which can use its untouched files."""
+        with contextlib.suppress(OSError):
+            os.rename(folder, spare := f"{self.new_place()}/{self.name}")
+            self._spares.append(trees.Spare(spare, first))
 
     def moved_to(self, folder: str) -> Move:
         return Move(dict.fromkeys(self.originals, folder))

@@ -23,6 +23,23 @@ class Entry(NamedTuple):
 Listing = dict[str, Entry]  # By relative path. A folder comes before what it holds.
 
 
+class Spare(NamedTuple):
+    """A copy that is no longer needed, with its listing from when it was made."""
+
+    root: str
+    first: Listing
+
+    def gives_up(self, path: str, target: str) -> bool:
+        """Moves the file, if it is untouched. No folder moves: a process may still be in it."""
+        try:
+            if _entry(os.lstat(old := f"{self.root}/{path}")) != self.first.get(path):
+                return False
+            os.rename(old, target)
+        except OSError:
+            return False
+        return True
+
+
 def listing(root: str) -> Listing:
     """Links are not followed. Sockets, pipes and what vanishes meanwhile are left out."""
     found: Listing = {}
@@ -43,11 +60,11 @@ def listing(root: str) -> Listing:
 
 
 def differences(old: Listing, new: Listing) -> set[str]:
-    return {path for path, _ in old.items() ^ new.items()}
+    return {path for path, entry in new.items() if old.get(path) != entry} | (old.keys() - new)
 
 
-def copy(source: str, target: str, entries: Listing) -> Listing:
-    """Returns the listing of `target`."""
+def copy(source: str, target: str, entries: Listing, spare: Spare | None = None) -> Listing:
+    """Returns the listing of `target`. Moving a file from `spare` is quicker than making one."""
     made: Listing = {}
     os.makedirs(target, exist_ok=True)
     for path, entry in entries.items():
@@ -57,6 +74,8 @@ def copy(source: str, target: str, entries: Listing) -> Listing:
             made[path] = entry
         elif stat.S_ISLNK(entry.mode):
             os.symlink(os.readlink(old), new)
+            made[path] = _entry(os.lstat(new))
+        elif spare and spare.gives_up(path, new):
             made[path] = _entry(os.lstat(new))
         else:
             with contextlib.suppress(FileNotFoundError):

@@ -91,5 +91,7 @@ class Workspace:
         self.make(undone, base.moved_to(self.folder))
         self.make({path: snapshot.changes[path] for path in wanted - undone.keys()}, move)
 
-    def remove(self) -> None:
+    def remove(self, is_dropped: bool = False) -> None:
+        if is_dropped:
+            self._base.take_back(self.folder, self._first)
         trees.remove(self.place)
