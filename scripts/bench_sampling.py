@@ -40,8 +40,8 @@ class Ours:
         self.policy._writer._format.stops = frozenset()
 
     def __call__(self, chats: Chats, turn: int) -> list[str]:
-        if not turn and self.policy._writer.engine.cache:
-            self.policy._writer.engine.cache.forget()
+        if not turn and self.policy._writer.replicas.engines[0].cache:
+            self.policy._writer.replicas.engines[0].cache.forget()
 
         async def ask() -> list[list[str]]:
             requests = (Request(c, (turn * PARTICLES + i,)) for i, c in enumerate(chats))

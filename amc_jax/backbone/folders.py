@@ -9,6 +9,8 @@ from tokenizers import Tokenizer
 from amc_jax.backbone.spec import Spec
 from amc_jax.errors import InputError, require
 
+_WEIGHTS = "model*.safetensors"
+
 
 def find_backbone(
     name: str, config_only: bool = False, revision: str | None = None, key: str = "value.backbone"
@@ -32,14 +34,18 @@ def find_backbone(
     require(re.fullmatch(r"\w[\w.-]*/[\w.-]+", name), f"{missing}. {fix}")
     import huggingface_hub
 
-    patterns = ["*.json", "*.txt", "*.model", "*.jinja"] + ["model*.safetensors"] * (
-        not config_only
-    )
+    patterns = ["*.json", "*.txt", "*.model", "*.jinja"] + [_WEIGHTS] * (not config_only)
     try:
         return Path(
-            huggingface_hub.snapshot_download(name, revision=revision, allow_patterns=patterns)
+            huggingface_hub.snapshot_download(
+                name, revision=revision, allow_patterns=patterns, ignore_patterns=["*/*"]
+            )
         )
     except Exception as error:
+        # Offline, the hub's client refuses a cache that lacks any file, even one that nobody reads.
+        config = huggingface_hub.try_to_load_from_cache(name, "config.json", revision=revision)
+        if isinstance(config, str) and (config_only or any(Path(config).parent.glob(_WEIGHTS))):
+            return Path(config).parent
         pinned = f" --revision {revision}" if revision else ""
         raise InputError(
             f"{missing}, and the hub did not give it ({type(error).__name__}). Run `hf auth login` "

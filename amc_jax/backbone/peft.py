@@ -15,7 +15,18 @@ from amc_jax.plumbing import files
 
 CONFIG, WEIGHTS = "adapter_config.json", "adapter_model.safetensors"
 _KEY = re.compile(r"layers\.(\d+)\.(?:self_attn|mlp)\.(\w+)\.lora_([AB])(?:\.default)?\.weight$")
-_UNSUPPORTED = ("use_dora", "lora_bias", "rank_pattern", "alpha_pattern", "modules_to_save")
+# PEFT keeps adding variants, so a setting that is on is refused unless it is listed here.
+_UNDERSTOOD = (
+    "r lora_alpha use_rslora base_model_name_or_path revision task_type peft_version auto_mapping "
+    "inference_mode lora_dropout target_modules exclude_modules layers_to_transform layers_pattern "
+    "fan_in_fan_out megatron_core qalora_group_size eva_config runtime_config ensure_weight_tying"
+)
+# The other ways to start an adapter also change the backbone's weights.
+_CHOICES = {
+    "peft_type": ("LORA",),
+    "bias": ("none",),
+    "init_lora_weights": (True, "gaussian", "eva", "orthogonal", "mica", "nora"),
+}
 
 
 class Description(NamedTuple):
@@ -29,7 +40,14 @@ def describe(folder: Path) -> Description:
     require(isinstance(config, dict) and config.get("r"), f"{folder / CONFIG} gives no LoRA rank.")
     refuse(
         f"The adapter in {folder} is not plain LoRA",
-        [f"it sets {option}" for option in _UNSUPPORTED if config.get(option)],
+        [
+            f"it sets {option} to {setting!r:.60}"
+            for option, setting in config.items()
+            if setting
+            and option not in _UNDERSTOOD.split()
+            and setting not in _CHOICES.get(option, ())
+        ],
+        "Merge it into its backbone with PEFT's merge_and_unload, and use that model's folder.",
     )
     rank, alpha = (
         files.number(config.get(k), f"`{k}` in {folder / CONFIG}") for k in ("r", "lora_alpha")

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 def keeps_layers_apart(mesh: Mesh) -> bool:
     """Whether each layer's matrices are arrays of their own. A branch would stall a GPU."""
-    return mesh.size == 1 and mesh.local_devices[0].platform == "cpu"
+    return mesh.size == jax.local_device_count() == 1 and mesh.local_devices[0].platform == "cpu"
 
 
 def stored_type(shape: tuple[int, ...], dtype: Any, platform: str) -> Any:

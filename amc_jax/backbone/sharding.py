@@ -44,6 +44,23 @@ def device_grid(devices: Sequence[Any], fsdp: int) -> np.ndarray:
     return jax.make_mesh(shape, ROWS, axis_types=(AxisType.Auto,) * 2, devices=devices).devices
 
 
+def free_bytes(mesh: Mesh) -> int:
+    """On its fullest device. 0 for a CPU, which states none."""
+    stats = [device.memory_stats() or {} for device in mesh.local_devices]
+    return min(one.get("bytes_limit", 0) - one.get("bytes_in_use", 0) for one in stats)
+
+
+def data_row(mesh: Mesh, index: int) -> Mesh:
+    return Mesh(mesh.devices[index : index + 1], ROWS, axis_types=mesh.axis_types)
+
+
+def view_on(array: Any, row: Mesh) -> jax.Array:
+    """The shards that one `data_row` has of a weight."""
+    shards = [shard.data for shard in array.addressable_shards if shard.device in row.devices]
+    where = NamedSharding(row, array.sharding.spec)
+    return jax.make_array_from_single_device_arrays(array.shape, where, shards)
+
+
 def for_weight(mesh: Mesh, shape: tuple[int, ...]) -> NamedSharding:
     """Stacked matrices split their inputs, the embedding its rows. The rest is small."""
     axis = len(shape) - 2

@@ -1,6 +1,8 @@
 """Decoder weights on a mesh: from their files, at random, or as shapes alone."""
 
 import functools
+import logging
+import math
 import threading
 import weakref
 from collections.abc import Callable
@@ -20,6 +22,8 @@ Weights = dict[str, Any]
 
 _IN_USE: weakref.WeakValueDictionary[Any, jax.Array] = weakref.WeakValueDictionary()
 _LOADING = threading.Lock()
+_WORTH_A_LINE = 250_000_000  # Numbers in one weight. Fewer are loaded within a second or so.
+_log = logging.getLogger(__name__)
 
 
 def compute_dtype(name: str, platform: str) -> jnp.dtype:
@@ -36,16 +40,16 @@ def load_weights(folder: Path, spec: Spec, dtype: Any, mesh: Mesh, writes: bool 
     stored, shapes, dtype = StoredWeights(folder, spec), spec.shapes(), jnp.dtype(dtype)
     if writes and (shape := stored.output_shape()):
         shapes = shapes | {OUTPUT: shape}
-    loaded = {
-        name: _place(
+    loaded, total, done = {}, sum(map(math.prod, shapes.values())), 0
+    for name, shape in shapes.items():
+        read, key = (
             functools.partial(stored.read, name, dtype),
-            shape,
-            dtype,
-            mesh,
             (stored.identity, spec.layer_ids, name),
         )
-        for name, shape in shapes.items()
-    }
+        loaded[name] = _place(read, shape, dtype, mesh, key)
+        done += math.prod(shape)
+        if math.prod(shape) > _WORTH_A_LINE:
+            _log.info("The backbone is %.0f%% loaded.", 100 * done / total)
     return {OUTPUT: loaded["embed_tokens.weight"]} | loaded if writes else loaded
 
 

@@ -21,6 +21,7 @@ class Search:
       ess_threshold: If set, weights are checked at every step, and `resample_at` is not used.
       stop_early: Every method ends a task at the first step that reaches the top reward.
       candidates, candidate_beta: For `no_fork`: the replies per step, and its own beta.
+      choose_beta: `amc` takes its beta from its model's skill on held-out training tasks.
     """
 
     particles: int = 15
@@ -33,6 +34,7 @@ class Search:
     stop_early: bool = True
     candidates: int = 4
     candidate_beta: float = default(0.1)
+    choose_beta: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,13 +164,13 @@ class Ray:
     workers: How many processes run tasks. 0 runs them in this one, without Ray.
     address: A running cluster, or "auto". Default: start one on this machine.
     value_actors: Copies of each value model.
-    value_gpus: GPUs for each copy.
+    value_gpus: GPUs for each copy. Unless it is set, pretrained models share the cluster's.
     """
 
     workers: int = 0
     address: str = ""
     value_actors: int = 1
-    value_gpus: float = 0.0
+    value_gpus: float = default(0.0)
 
     def __post_init__(self) -> None:
         require(self.workers >= 0, "ray.workers must not be negative.")
@@ -242,6 +244,10 @@ class Config:
         require(self.seeds >= 1, "seeds is a count, and must be at least 1.")
         require(self.concurrency >= 1, "concurrency must be at least 1.")
         require(self.policy.is_set, "policy.model is empty. Name a model, or `scripted`.")
+        require(
+            not (self.search.choose_beta and self.sweep.beta),
+            "search.choose_beta would override each value of sweep.beta. Set only one of them.",
+        )
         check_url(self.env.url, "env.url")
         for role in ("policy", "surrogate", "judge", "grpo"):
             policy = getattr(self, role)

@@ -35,7 +35,8 @@ class PolicySettings:
     max_requests: The most requests in flight from one process.
     input_price, cached_price, output_price: Dollars per million tokens.
     local: An open-weight model or an adapter on one, to run in this process instead.
-    dtype, fsdp, cache_mb: For `local`, as the `value.*` keys are for a value model.
+    dtype, fsdp, cache_mb: For `local`, as the `value.*` keys are for a value model. Unless it
+      is set, the cache takes half of what is free on an accelerator.
     """
 
     model: str = ""
@@ -58,7 +59,7 @@ class PolicySettings:
     local: str = ""
     dtype: str = "auto"
     fsdp: int = 1
-    cache_mb: int = 2048
+    cache_mb: int = default(2048)
 
     @classmethod
     def of(cls, **options: Any) -> "PolicySettings":

@@ -10,18 +10,20 @@ from typing import Any
 from unittest import mock
 
 from amc_jax.config.schema import Config
+from amc_jax.defaults import is_default
 from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import AmcError, RunStopped, missing_extra
 from amc_jax.plumbing import concurrency
 from amc_jax.protocols import derive_seed
+from amc_jax.runs.gpu_shares import Shares, actor_options
 from amc_jax.runs.worker import Job, Models, Run, Worker
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.ledger import Ledger
 from amc_jax.trajectory import Trajectory
 from amc_jax.value.batching import Batched
 from amc_jax.value.model import Saved, ValueModel
-from amc_jax.value.settings import ValueSettings
+from amc_jax.value.settings import LINEAR, SCRATCH, ValueSettings
 
 try:
     import ray
@@ -125,20 +127,29 @@ async def on_cluster(
         return _Handle(actors[-1])
 
     def value_for(saved: Saved) -> _RemoteValue:
-        options = {"num_gpus": config.ray.value_gpus, **_RESTARTING}
+        is_worth_a_card = _is_pretrained(saved) or not is_default(config.ray.value_gpus)
+        options = actor_options(shares.value * is_worth_a_card) | _RESTARTING
         count = config.ray.value_actors
         copies = [start(_ValueActor, **options) for _ in range(count)]
         return _RemoteValue(copies, saved, config.value)
 
     with _connected(config):
+        saved_in = dict(models.values())
+        pretrained = sum(map(_is_pretrained, saved_in.values()))
+        shares = Shares.of(config, ray.cluster_resources().get("GPU", 0), pretrained)
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
         ledger = start(
             Ledger, folder.replies.resolve(), config.budget, unfinished, scheduling_strategy=here
         )
-        loaded = {path: value_for(saved) for path, saved in dict(models.values()).items()}
+        loaded = {path: value_for(saved) for path, saved in saved_in.items()}
         values = {label: loaded[path] for label, (path, _) in models.items()}
         workers = [
-            start(_WorkerActor, scheduling_strategy="SPREAD", **_RESTARTING)
+            start(
+                _WorkerActor,
+                scheduling_strategy="SPREAD",
+                **actor_options(shares.worker),
+                **_RESTARTING,
+            )
             for _ in range(config.ray.workers)
         ]
         free: asyncio.Queue[_Handle] = asyncio.Queue()
@@ -160,6 +171,10 @@ async def on_cluster(
                 await asyncio.wait_for(closing, 30)
             for actor in actors:
                 ray.kill(actor)
+
+
+def _is_pretrained(saved: Saved) -> bool:
+    return saved.card.backbone not in (LINEAR, SCRATCH)
 
 
 @contextlib.contextmanager

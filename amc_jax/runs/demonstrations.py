@@ -2,6 +2,7 @@
 
 import collections
 import json
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 from amc_jax import chats
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite, shuffled
-from amc_jax.errors import require
+from amc_jax.errors import TaskError, require
 from amc_jax.logs import reading
 from amc_jax.plumbing import concurrency
 from amc_jax.policies.local.chat_format import ChatFormat, Turn
@@ -20,6 +21,8 @@ from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.log import read_log
 from amc_jax.trajectory import Scoring, Trajectory
+
+_log = logging.getLogger(__name__)
 
 
 def best_trajectories(config: Config, suite: Suite | None, folder: RunFolder) -> list[Trajectory]:
@@ -50,13 +53,20 @@ def turns_of(
     system_prompt = inputs.system_prompt(config, suite)
     tools = concurrency.run(_tools(EnvPool(suite.make, config.env.timeout))) if suite else {}
     options = json.loads(config.policy.extra_body) | tools
-    turns = []
+    turns, refusals = [], []
     for trajectory in trajectories:
         for number, step in enumerate(trajectory.steps):
             reply = chats.message_of(step.whole_reply)
             if step.reply or chats.calls_in(reply):
                 asked = trajectory.until(number).messages(system_prompt)
-                turns.append(chat.turn([*asked, reply], options))
+                try:
+                    turns.append(chat.turn([*asked, reply], options))
+                except TaskError as error:
+                    refusals.append(error)
+    if refusals and not turns:
+        raise refusals[0]
+    if refusals:
+        _log.warning("%d replies are left out. For the first: %s", len(refusals), refusals[0])
     turns = [turn for turn in turns if turn.start < len(turn.tokens) <= chat.context]
     require(
         turns,

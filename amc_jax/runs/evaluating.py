@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from amc_jax.errors import require
 from amc_jax.plumbing import concurrency, files
 from amc_jax.policies.local.source import Source
 from amc_jax.report import summary, tables
-from amc_jax.runs import data, inputs
+from amc_jax.runs import beta, data, fit, inputs
 from amc_jax.runs.episodes import Episodes
 from amc_jax.runs.estimate import estimate
 from amc_jax.runs.execution import execute
@@ -81,6 +82,7 @@ def evaluate(
     rows = [
         _knowing_its_model(row, *models[row.label]) if row.label in models else row for row in rows
     ]
+    config = fit.for_scoring(config, rows)
     learners = [row.label for row in rows if row.entry.strategy is Strategy.AUTO]
     logged = data.read(config, suite, folder) if learners and config.train.data else []
     earlier = groups_from(trajectory for trajectory, branch_at in logged if branch_at is None)
@@ -94,11 +96,12 @@ def evaluate(
     if not started:
         folder.forget("row:")
     folder.claim("evaluate", plan, has_results=bool(started))
+    card_of = functools.cache(lambda name: Source.find(name).card)
     for row in rows:
         saved = models[row.label][1] if row.label in models else None
         settings = _row_settings(row, saved)
         if row.policy.local:
-            card = Source.find(row.policy.local).card
+            card = card_of(row.policy.local)
             inputs.warn_if_seen(row.policy.local, card.tasks, tasks)
             settings |= {"training_calls": card.training_calls} if row.entry.is_tuned else {}
         if row.label in learners:
@@ -109,7 +112,7 @@ def evaluate(
         folder.claim(f"row:{row.label}", settings, row.label in started)
     _log.info("evaluate: %s", estimate(config, episodes.jobs))
     try:
-        with contextlib.closing(episodes):
+        with contextlib.closing(episodes), fit.naming_remedies():
             concurrency.run(
                 execute(
                     config,
@@ -136,6 +139,7 @@ def evaluate(
 def _knowing_its_model(row: Row, path: Path, saved: Saved) -> Row:
     doubted = progress.is_doubted(path)
     row = dataclasses.replace(row, doubted=doubted, confidence=model.confidence_of(saved))
+    beta.advise(row, path)
     if doubted and (share := row.settings.hedge):
         _log.info(
             "%s leaves %.0f%% of its particles unsteered, as its model is in doubt.",

@@ -1,6 +1,8 @@
 """Whether a run's models fit its devices, found out before any trajectory is paid for."""
 
+import contextlib
 import dataclasses
+import logging
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,41 +12,92 @@ from amc_jax.backbone import attention, folders, sharding, weights
 from amc_jax.backbone.spec import Spec, read_spec
 from amc_jax.config.loading import override
 from amc_jax.config.schema import Config
+from amc_jax.defaults import is_default
+from amc_jax.errors import InputError
 from amc_jax.runs.rows import Row
 from amc_jax.training import memory
 from amc_jax.value.settings import LINEAR, SCRATCH
 
 _FEWEST_TOKENS, _SMALLEST_CACHE_MB = 1024, 256
+_TRAINING, _SCORING = "Training", "Scoring"
 Changes = dict[str, Any]
+_log = logging.getLogger(__name__)
 
 
 def problems(config: Config, trained: list[Row]) -> list[str]:
     """One sentence for each stage that does not fit, with the settings that would."""
-    device = jax.local_devices()[0]
-    limit = memory.available(device)
-    rows = [row for row in trained if row.recipe[0].backbone not in (LINEAR, SCRATCH)]
-    if not rows or limit is None:
-        return []
+    rows = [row for row in trained if _is_pretrained(row)]
+    found = (_fitting_fsdp(stage, config, rows) for stage in (_TRAINING, _SCORING) if rows)
+    return [problem for _, problem in found if problem]
+
+
+def training_fsdp(row: Row) -> int:
+    """`value.fsdp`. Unless the user has set it, the fewest devices over which training fits."""
+    return _chosen_fsdp(_TRAINING, row.config, [row])
+
+
+def for_scoring(config: Config, rows: list[Row]) -> Config:
+    """With the `value.fsdp` at which the rows' own models fit this machine."""
+    own = [row for row in rows if row.entry.model and not row.outside_checkpoint]
+    fsdp = config.value.fsdp if config.ray.workers else _chosen_fsdp(_SCORING, config, own)
+    return override(config, {"value.fsdp": fsdp})
+
+
+@contextlib.contextmanager
+def naming_remedies() -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        raise InputError(
+            "A device ran out of memory. Stop what else uses it, such as a policy server. Or try, "
+            "in this order: --config.value.fsdp=0, --config.train.remat=on, and a lower "
+            f"value.max_tokens and train.row_tokens. XLA says: {error!s:.200}"
+        ) from None
+
+
+def _chosen_fsdp(stage: str, config: Config, rows: list[Row]) -> int:
+    """The estimate is for the longest text allowed, so a run that exceeds it may still work."""
+    given, rows = config.value.fsdp, list(filter(_is_pretrained, rows))
+    fsdp, problem = _fitting_fsdp(stage, config, rows) if rows else (given, "")
+    if problem:
+        _log.warning("%s", problem)
+    if fsdp != given:
+        _log.info("%s splits the backbone over %d devices, to save memory.", stage, fsdp)
+    return fsdp
+
+
+def _is_pretrained(row: Row) -> bool:
+    return row.recipe[0].backbone not in (LINEAR, SCRATCH)
+
+
+def _fitting_fsdp(stage: str, config: Config, rows: list[Row]) -> tuple[int, str]:
+    """The best `value.fsdp`, and the problem if even that does not fit."""
+    device, given = jax.local_devices()[0], config.value.fsdp
+    if (limit := memory.available(device)) is None:
+        return given, ""
     spec = read_spec(folders.find_backbone(config.value.backbone, config_only=True))
 
-    def training(changed: Config) -> int:
-        recipes = [dataclasses.replace(row, config=changed).recipe for row in rows]
-        return _training_bytes(spec, *max(recipes, key=lambda r: r[1].states_per_row), limit)
-
-    def scoring(changed: Config) -> int:
+    def needs(changed: Config) -> int:
+        if stage == _TRAINING:
+            recipes = [dataclasses.replace(row, config=changed).recipe for row in rows]
+            return _training_bytes(spec, *max(recipes, key=lambda r: r[1].states_per_row), limit)
         value, mesh = changed.value, sharding.make_mesh(changed.value.fsdp, local=True)
         dtype = weights.compute_dtype(value.dtype, attention.platform_of(device))
         caches = len(rows) * memory.cache_bytes(spec, dtype, value.cache_mb, value.max_tokens)
         return memory.weight_bytes(spec, dtype, mesh) + caches
 
-    found = []
-    for stage, needs in (("Training", training), ("Scoring", scoring)):
-        if (needed := needs(config)) > limit:
-            found.append(
-                f"{stage} needs {needed / 1e9:.1f} GB on each {device.device_kind} device, which "
-                f"has {limit / 1e9:.1f} GB. {_remedy(config, stage == 'Scoring', needs, limit)}"
-            )
-    return found
+    count = jax.device_count() if stage == _TRAINING else jax.local_device_count()
+    for fsdp in (
+        [n for n in range(1, count + 1) if count % n == 0] if is_default(given) else [given]
+    ):
+        if (needed := needs(config := override(config, {"value.fsdp": fsdp}))) <= limit:
+            return fsdp, ""
+    return fsdp, (
+        f"{stage} needs {needed / 1e9:.1f} GB on each {device.device_kind} device, which has "
+        f"{limit / 1e9:.1f} GB. {_remedy(config, stage == _SCORING, needs, limit)}"
+    )
 
 
 def _training_bytes(spec: Spec, value: Any, train: Any, limit: int) -> int:

@@ -29,7 +29,7 @@ class GrpoRollouts:
         self._setup = inputs.setup(config, suite, _Recorder(writer))
 
     def __call__(self, number: int, network: Network) -> dict[str, list[Episode]]:
-        self._writer.engine.use(network)
+        self._writer.replicas.use(network)
         groups = concurrency.run(self._play(number))
         if not any(groups.values()):
             raise RunStopped(f"Every episode of round {number + 1} failed.")

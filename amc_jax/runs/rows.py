@@ -55,7 +55,7 @@ class Row:
                 settings,
                 resample_at=search.resample_at if search.ess_threshold is None else None,
                 ess_threshold=search.ess_threshold,
-                beta=search.beta,
+                beta=self._chosen_beta or search.beta,
                 scheme=search.scheme,
                 pick_by_weight=True,
                 hidden_rewards=search.hidden_rewards,
@@ -77,6 +77,11 @@ class Row:
             beta = self._own_beta(search.candidate_beta)
             return dataclasses.replace(settings, beta=beta or search.candidate_beta)
         return settings
+
+    @property
+    def _chosen_beta(self) -> float | None:
+        is_chosen = self.config.search.choose_beta and self.confidence is not None
+        return beta_for(self.confidence or 0) if is_chosen else None
 
     def _own_beta(self, setting: float | None) -> float | None:
         """From the model's confidence, unless the user has chosen `setting`."""

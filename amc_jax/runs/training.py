@@ -1,5 +1,6 @@
 """Trains the value models that a list of rows needs."""
 
+import dataclasses
 import logging
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,14 @@ from amc_jax.config.schema import Config
 from amc_jax.defaults import is_default
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
-from amc_jax.runs import data, inputs
+from amc_jax.runs import beta, data, fit, inputs
 from amc_jax.runs.rows import Row
 from amc_jax.store import records
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.training import advice, linear_trainer, memory, progress
 from amc_jax.training.plan import TrainingPlan
 from amc_jax.training.trainer import Trainer
+from amc_jax.value import checkpoint
 from amc_jax.value.settings import LINEAR, SCRATCH
 from amc_jax.value.text import Template
 
@@ -64,12 +66,14 @@ def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Ro
             has_results = progress.has_state(path) or progress.is_finished(path)
             folder.claim(f"train:{path.name}", keys, has_results)
         if not progress.is_finished(path):
+            value = dataclasses.replace(value, fsdp=fit.training_fsdp(row))
             _log.info("train: %s, on %s.", path, fingerprint)
             template = _template(config, suite, folder, value.layout)
             remedy = advice.MORE_SAMPLES if data.was_collected(config, folder) else advice.MORE_LOGS
             arguments = rollouts, template, value, settings, path, remedy
             if value.backbone != LINEAR:
-                history = vars(Trainer(*arguments, revision).run())
+                with fit.naming_remedies():
+                    history = vars(Trainer(*arguments, revision).run())
             elif jax.process_index() == 0:
                 history = vars(linear_trainer.train(*arguments))
             else:
@@ -77,6 +81,9 @@ def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Ro
         else:
             history = progress.read_history(path)
         _advise(path, history)
+        if jax.process_index() == 0:
+            confidence = checkpoint.read_fields(path / checkpoint.CARD).get("confidence")
+            beta.advise(dataclasses.replace(row, confidence=confidence), path)
 
 
 def check_recipe(row: Row, suite: Suite) -> None:
@@ -109,6 +116,7 @@ def dry_run(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, 
                 path.name,
             )
             continue
+        value = dataclasses.replace(value, fsdp=fit.training_fsdp(row))
         length = "The number of updates is known once there are trajectories."
         if rollouts:
             plan = TrainingPlan(
@@ -142,9 +150,9 @@ def _template(config: Config, suite: Suite, folder: RunFolder, layout: str) -> T
 def _advise(path: Path, history: dict[str, Any]) -> None:
     best, report = history["validations"][history["best"]], history["report"]
     names = [name for name in ("mse", "pearson", "spearman") if best.get(name) is not None]
-    fit = "".join(f", {name} {best[name]:.3f}" for name in names)
+    scores = "".join(f", {name} {best[name]:.3f}" for name in names)
     if best["update"]:
-        _log.info("train: %s is the model of update %d%s.", path, best["update"], fit)
+        _log.info("train: %s is the model of update %d%s.", path, best["update"], scores)
     if report["ranking"] is not None:
         by_step = "  ".join(
             f"{step}: {share:.2f}" for step, share in report["ranking_by_step"].items()

@@ -32,6 +32,7 @@ class Fit:
 
     margins: For each pair of states, the log-odds from a fit that never saw its task.
     spread: [phrases] How much each phrase varies from text to text.
+    gaps: The margins in units of reward, at the scale that the model was given.
     """
 
     model: LinearCheckpoint
@@ -39,6 +40,7 @@ class Fit:
     margins: np.ndarray
     strength: float
     spread: np.ndarray
+    gaps: np.ndarray
 
 
 def fit(
@@ -65,7 +67,8 @@ def fit(
     weights, margins, strength = _cross_validate(steps, pairs, offsets)
     z = calibration.evidence(margins, pairs.importance, pairs.task, offsets)
     slope = calibration.fit_slope(margins, pairs.importance, offsets)
-    weights = weights * slope * (calibration.trusted_share(z) if cautious else 1)
+    share = calibration.trusted_share(z) if cautious else 1
+    weights, gaps = weights * slope * share, (offsets + margins * slope * share) / confidence
     log_odds = steps.log_odds(weights) + earned_weight * earned
     weights = np.hstack([weights, _proposal_weights(steps, log_odds)])
     card = LinearCard(
@@ -78,7 +81,7 @@ def fit(
     )
     arrays = {"phrases": np.ascontiguousarray(weights, np.float32)}
     model = LinearCheckpoint(card, steps.vocabulary, steps.phrases, arrays)
-    return Fit(model, pairs, offsets + (slope or 1) * margins, strength, steps.spread())
+    return Fit(model, pairs, offsets + (slope or 1) * margins, strength, steps.spread(), gaps)
 
 
 class _Steps:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from amc_jax.errors import InputError
-from amc_jax.training import advice, examples, linear, progress
+from amc_jax.training import advice, examples, linear, progress, unevenness
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout
 from amc_jax.value.linear import NOW, ROLES
@@ -40,6 +40,7 @@ def train(
     returns = [trajectory.total_reward for task in whole for trajectory in task]
     report = advice.advice(returns, shares_right(fit), remedy)
     report |= {"strength": fit.strength, "phrases": weighed_most(fit)}
+    report["spread"] = unevenness.spread_by_step(fit.pairs.step, fit.gaps)
     history = progress.History([], [{"update": 0, "ranking": report["ranking"]}], 0, report)
     card = dataclasses.replace(fit.model.card, training_calls=examples.calls_in(tasks))
     dataclasses.replace(fit.model, card=card).save(folder)

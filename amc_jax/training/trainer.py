@@ -13,7 +13,7 @@ import numpy as np
 from amc_jax.backbone import sharding
 from amc_jax.errors import AmcError, InputError
 from amc_jax.plumbing import reporting
-from amc_jax.training import advice, calibration, examples, metrics, step
+from amc_jax.training import advice, calibration, examples, metrics, step, unevenness
 from amc_jax.training.batches import Feed, Row, plan_rows, states_packer
 from amc_jax.training.examples import Example
 from amc_jax.training.losses import Loss
@@ -157,7 +157,8 @@ class Trainer:
             states, values = _examples(rows), self._predict(model.weights, rows)
         returns = [rollout.trajectory.total_reward for task in self._held_out for rollout in task]
         report = advice.advice(returns, metrics.shares_right(states, values), self._remedy)
-        return report | {"calibration": bins}, calibration.fit_confidence(states, values)
+        report |= {"calibration": bins, "spread": unevenness.spread_of_pairs(states, values)}
+        return report, calibration.fit_confidence(states, values)
 
     def _finished(self, trained: Any) -> tuple[Checkpoint, np.ndarray]:
         """The model as it would be saved, and its values for the validation states."""

@@ -23,7 +23,8 @@ class ValueSettings:
       min_word_share: A scratch model knows only the words that this share of tasks have.
       dtype: Of a pretrained backbone. "auto" is bfloat16 on accelerators that have it.
       attention: "auto", "blockwise", "cudnn" or "splash".
-      fsdp: How many devices share one copy of the backbone. 0 is all of them.
+      fsdp: How many devices share one copy of the backbone. 0 is all of them. Unless it is set,
+        the commands take the fewest that fit.
       cache_mb: Memory for keys and values kept between checks.
     """
 
@@ -39,7 +40,7 @@ class ValueSettings:
     min_word_share: float = 0.5
     dtype: str = "auto"
     attention: str = "auto"
-    fsdp: int = 1
+    fsdp: int = default(1)
     cache_mb: int = 2048
 
     def __post_init__(self) -> None:

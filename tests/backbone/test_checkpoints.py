@@ -1,13 +1,15 @@
 import json
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import safetensors.numpy
 from flax import nnx
+from huggingface_hub._tree_cache import TreeCacheEntry, write_tree_cache
 
 from amc_jax import AmcError
-from amc_jax.backbone import products, sharding
+from amc_jax.backbone import peft, products, sharding, stored
 from amc_jax.backbone.decoder import Decoder, Tokens
 from amc_jax.backbone.folders import find_backbone
 from amc_jax.backbone.spec import read_spec
@@ -96,6 +98,58 @@ def test_a_hub_id_is_read_from_the_hubs_cache(tmp_path, monkeypatch):
     assert find_backbone("some/model") == snapshot
     with pytest.raises(AmcError, match="hf download some/other"):
         find_backbone("some/other")
+
+
+def test_a_cache_that_lacks_files_which_nobody_reads_loads_offline(tmp_path, monkeypatch):
+    repository, commit = tmp_path / "models--some--model", "a" * 40
+    snapshot = backbones.save("qwen3", repository / "snapshots" / commit)
+    (repository / "refs").mkdir()
+    (repository / "refs" / "main").write_text(commit)
+    names = [*(file.name for file in snapshot.iterdir()), "original/params.json", "LICENSE.txt"]
+    listing = {name: TreeCacheEntry(size=1, blob_id="b" * 40) for name in names}
+    write_tree_cache(str(repository), commit, listing)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    assert find_backbone("some/model") == snapshot
+    for file in snapshot.glob("*.safetensors"):
+        file.unlink()
+    with pytest.raises(AmcError, match="hf download some/model"):
+        find_backbone("some/model")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, jnp.bfloat16])
+def test_any_part_of_a_matrix_is_read_transposed(dtype, backbone, monkeypatch):
+    monkeypatch.setattr(stored, "_TILE", 7)
+    folder, where = backbone("qwen3"), (slice(1, 2), slice(3, 29), slice(5, 48))
+    part = stored.StoredWeights(folder, read_spec(folder)).read(
+        "mlp.up_proj.weight", np.dtype(dtype), where
+    )
+    theirs = backbones.load(folder).model.layers[1].mlp.up_proj.weight.detach().numpy()
+    np.testing.assert_array_equal(part[0], theirs.T[where[1:]].astype(dtype))
+
+
+@pytest.mark.parametrize(
+    ("options", "is_plain"),
+    [
+        ({}, True),
+        ({"init_lora_weights": "gaussian", "use_rslora": True, "lora_dropout": 0.1}, True),
+        ({"init_lora_weights": "pissa"}, False),
+        ({"init_lora_weights": "olora"}, False),
+        ({"alora_invocation_tokens": [1, 2]}, False),
+        ({"layer_replication": [[0, 2], [1, 2]]}, False),
+        ({"bias": "all"}, False),
+    ],
+)
+def test_only_adapters_that_are_plain_lora_are_taken(options, is_plain, tmp_path):
+    from peft import LoraConfig
+
+    LoraConfig(task_type="CAUSAL_LM", target_modules=["q_proj"], **options).save_pretrained(
+        tmp_path
+    )
+    if is_plain:
+        assert peft.describe(tmp_path).rank == 8
+    else:
+        with pytest.raises(AmcError, match=f"it sets {next(iter(options))}"):
+            peft.describe(tmp_path)
 
 
 def test_stacked_bfloat16_weights_give_what_separate_layers_do(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 import asyncio
 import json
+import re
 import shutil
 import threading
 
@@ -10,7 +11,7 @@ from scipy import special, stats
 
 import amc_jax
 from amc_jax import chats
-from amc_jax.backbone import head, packing, sharding
+from amc_jax.backbone import head, packing, prefix_cache, sharding
 from amc_jax.backbone.decoder import Tokens
 from amc_jax.backbone.prefix_cache import PrefixCache
 from amc_jax.backbone.stored import OUTPUT
@@ -27,6 +28,9 @@ from tests.support import backbones, checks, ladder, processes
 pytestmark = pytest.mark.needs("torch")
 families = pytest.mark.parametrize("family", backbones.FAMILIES)
 CHAT = ladder.play(3, ["up", "wait"]).messages("Climb.")
+
+CALL = '<tool_call>{"name": "go", "arguments": {"to": 1}}</tool_call>'
+TOOLS = [{"type": "function", "function": {"name": "go", "description": "Moves."}}]
 
 
 def policy_on(folder, **options):
@@ -104,7 +108,7 @@ def test_a_sample_depends_on_its_seed_and_not_on_its_batch_or_the_cache(backbone
     assert sample(crowded, [9, 2**62 + 5, 5])[:0:-1] == alone
     for thread in threads:
         thread.join()
-    assert crowded._writer.engine.cache.capacity == 2048
+    assert crowded._writer.replicas.engines[0].cache.capacity == 2048
 
 
 @pytest.mark.slow
@@ -116,10 +120,12 @@ def test_eight_devices_write_what_one_does(backbone):
 def test_forks_share_tokens_and_a_turn_computes_only_its_new_ones(backbone):
     policy = policy_on(backbone("qwen3"), max_tokens=1)
     sample(policy, range(15))
-    assert policy._writer.engine.cache.computed_tokens == len(their_prompt(backbone("qwen3"))[1])
+    assert policy._writer.replicas.engines[0].cache.computed_tokens == len(
+        their_prompt(backbone("qwen3"))[1]
+    )
     longer = ladder.play(3, ["up", "wait", "down"]).messages("Climb.")
     sample(policy, range(15), longer)
-    assert policy._writer.engine.cache.computed_tokens == len(
+    assert policy._writer.replicas.engines[0].cache.computed_tokens == len(
         their_prompt(backbone("qwen3"), longer)[1]
     )
 
@@ -132,7 +138,9 @@ def test_a_policy_and_a_value_model_hold_the_same_arrays(dtype, backbone):
     value = build.place(
         build.untrained(settings, Template(), [], 0), settings, sharding.make_mesh()
     )
-    ours = {id(array) for array in jax.tree.leaves(policy._writer.engine._network.frozen)}
+    ours = {
+        id(array) for array in jax.tree.leaves(policy._writer.replicas.engines[0]._network.frozen)
+    }
     assert ours == {id(array) for array in jax.tree.leaves(value.frozen)}
 
 
@@ -172,13 +180,18 @@ def test_a_quoted_special_token_stays_text(backbone):
         ('{"name": "go", "parameters": {"to": 1}}', 1, ""),
         ('<tool_call>{"name": "go", </tool_call>', 0, None),
         ("[1, 2]", 0, None),
+        ('{"name": "Alice"}', 0, None),
+        (f"<think>{CALL}?</think>No.", 0, None),
+        (f"{CALL}? No.</think>No.", 0, None),
+        (f"<think>{CALL}", 0, None),
+        (f"<think>{CALL}?</think>{CALL}", 1, f"<think>{CALL}?</think>"),
     ],
 )
 def test_tool_calls_are_read_as_qwen_and_llama_write_them(text, calls, content):
-    message = message_from(text, has_tools=True)
+    message = message_from(text, TOOLS)
     assert chats.calls_in(message) == ['go({"to": 1})'] * calls
     assert message["content"] == (text if content is None else content)
-    assert message_from(text, has_tools=False)["content"] == text
+    assert message_from(text, None)["content"] == text
 
 
 def test_a_tool_call_goes_through_the_template_and_comes_back(backbone):
@@ -186,12 +199,91 @@ def test_a_tool_call_goes_through_the_template_and_comes_back(backbone):
     said = chats.as_reply(
         {"tool_calls": [{"function": {"name": "go", "arguments": '{"to": 1}'}}]}, 0
     )
-    tools = [{"type": "function", "function": {"name": "go", "description": "Moves."}}]
-    tokens, start = chat.turn([*CHAT, said.message], {"tools": tools})
+    tokens, start = chat.turn([*CHAT, said.message], {"tools": TOOLS})
     assert "Moves." in chat.text(tokens[:start].tolist()) and tokens[-1] == 2
-    assert chats.calls_in(message_from(chat.text(tokens[start:].tolist()), True)) == [
+    assert chats.calls_in(message_from(chat.text(tokens[start:].tolist()), TOOLS)) == [
         'go({"to": 1})'
     ]
+
+
+def with_template(folder, tmp_path, template):
+    shutil.copytree(folder, tmp_path / "model")
+    (tmp_path / "model/chat_template.jinja").write_text(template)
+    return ChatFormat(Source.find(str(tmp_path / "model")))
+
+
+def test_calls_are_split_for_a_template_that_takes_one_a_turn(backbone, tmp_path):
+    strict = (
+        "{% for m in messages if m.tool_calls | length > 1 %}{{ raise_exception('One only.') }}"
+        "{% endfor %}" + backbones.CHAT_TEMPLATE
+    )
+    chat = with_template(backbone("qwen3"), tmp_path, strict)
+    calls = [{"id": n, "function": {"name": "go", "arguments": {"to": n}}} for n in "AB"]
+    said = {"role": "assistant", "content": "", "tool_calls": calls}
+    results = [{"role": "tool", "tool_call_id": n, "content": f"At {n}."} for n in "BA"]
+    text = chat.text(chat.prompt([*CHAT, said, *results], {"tools": TOOLS}).tolist())
+    assert re.findall(r'"[AB]"|At [AB]', text) == ['"A"', "At A", '"B"', "At B"]
+    tokens, start = chat.turn([*CHAT, said], {"tools": TOOLS})
+    learned = message_from(chat.text(tokens[start:].tolist()), TOOLS)
+    assert chats.calls_in(learned) == ['go({"to": "A"})']
+
+
+PLAIN_TEMPLATE = "{% for m in messages %}{{ m.content }}<|end|>{% endfor %}"
+
+
+def test_a_template_that_drops_tools_is_refused(backbone, tmp_path):
+    chat = with_template(backbone("qwen3"), tmp_path, PLAIN_TEMPLATE)
+    said = {"role": "assistant", "tool_calls": [{"function": {"name": "go", "arguments": {}}}]}
+    assert len(chat.prompt(CHAT, {}))
+    for messages, options in ((CHAT, {"tools": TOOLS}), ([*CHAT, said], {})):
+        with pytest.raises(amc_jax.AmcError, match="leaves out tools"):
+            chat.turn(messages, options)
+
+
+def test_a_template_that_prints_the_date_prints_the_same_every_day(backbone, tmp_path):
+    chat = with_template(backbone("qwen3"), tmp_path, "{{ strftime_now('%F') }}" + PLAIN_TEMPLATE)
+    assert chat.text(chat.prompt(CHAT, {}).tolist()).startswith("2024-07-26")
+
+
+def test_every_option_that_is_not_obeyed_is_warned_of_once(backbone, caplog):
+    policy = policy_on(backbone("qwen3"), max_tokens=1)
+    sample(policy, [0], options={"repetition_penalty": 1.0, "top_k": -1, "user": "me"})
+    assert not caplog.text
+    for _ in range(2):
+        sample(policy, [0], options={"repetition_penalty": 1.1, "brand_new": True})
+    assert len(caplog.records) == 2 and "repetition_penalty" in caplog.text
+
+
+def test_the_cache_takes_half_of_a_devices_free_memory_unless_it_is_set(backbone, monkeypatch):
+    asked = []
+    monkeypatch.setattr(sharding, "free_bytes", lambda mesh: 10 * 2**30)  # A stand-in.
+    monkeypatch.setattr(prefix_cache, "capacity_for", lambda *given: asked.append(given[2]) or 999)
+    for options in ({}, {"cache_mb": 2048}):
+        sample(amc_jax.LocalPolicy(backbone("qwen3"), max_tokens=1, **options), [0])
+    assert asked == [5120, 2048]
+
+
+def tokens_on_each_device(folder, path):
+    policy = policy_on(folder)
+
+    async def ask():
+        chats = ([{"role": "user", "content": f"{n} " * 99}] for n in range(8))
+        return await asyncio.gather(*(policy.sample(Request(chat, (1, 2))) for chat in chats))
+
+    replies, caches = asyncio.run(ask()), [e.cache for e in policy._writer.replicas.engines]
+    assert [[d.id for d in c.outputs.devices()] for c in caches] == [
+        [n] for n in range(len(caches))
+    ]
+    path.write_text(json.dumps([replies, [cache.computed_tokens for cache in caches]]))
+
+
+@pytest.mark.slow
+def test_two_devices_share_the_work_of_one(backbone, tmp_path):
+    one, two = tmp_path / "one", tmp_path / "two"
+    tokens_on_each_device(backbone("llama"), one)
+    assert processes.run(tokens_on_each_device, backbone("llama"), two, devices=2) == 0
+    (replies, (total,)), (same, parts) = (json.loads(path.read_text()) for path in (one, two))
+    assert same == replies and parts == pytest.approx([total / 2] * 2, rel=0.1)
 
 
 def test_a_cancelled_request_stops_the_work(backbone):
@@ -199,8 +291,8 @@ def test_a_cancelled_request_stops_the_work(backbone):
     sample(policy, [0], options={"max_tokens": 1})
     with pytest.raises(TimeoutError):
         asyncio.run(asyncio.wait_for(policy.sample(Request(CHAT, (0,))), 0.05))
-    processes.wait_until(lambda: not policy._writer.engine._working)
-    assert policy._writer.engine.cache.computed_tokens < 2000
+    processes.wait_until(lambda: not policy._writer.replicas.engines[0]._working)
+    assert policy._writer.replicas.engines[0].cache.computed_tokens < 2000
 
 
 @pytest.mark.slow

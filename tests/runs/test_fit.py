@@ -1,13 +1,19 @@
 """A device's memory is a stand-in here. The estimates are real."""
 
 import re
+from pathlib import Path
 
+import jax
 import pytest
 
 import amc_jax
-from amc_jax.runs import api
+from amc_jax.backbone import sharding
+from amc_jax.backbone.spec import read_spec
+from amc_jax.config import loading
+from amc_jax.runs import api, fit, training
+from amc_jax.runs.rows import Row, rows_of
 from amc_jax.training import memory
-from tests.support import ladder
+from tests.support import ladder, processes
 
 pytestmark = pytest.mark.needs("torch")
 
@@ -48,3 +54,38 @@ def test_collecting_for_another_machine_is_only_warned_of(
         and "smaller value.backbone" in caplog.text
     )
     amc_jax.collect(config | {"value.backbone": "not/here"}, tmp_path)
+
+
+def train_on_small_devices(config, folder):
+    """Each has room for the step only once the backbone is split."""
+    (row,) = rows_of(loading.load(config))
+    value, train = row.recipe
+    spec = read_spec(Path(value.backbone))
+    whole, split = (
+        memory.footprint(spec, value, train, sharding.make_mesh(n)).total for n in (1, 2)
+    )
+    assert split < whole
+    memory.available = lambda device: split
+    assert fit.training_fsdp(Row("amc", "amc", loading.load(config | {"value.fsdp": 1}))) == 1
+    amc_jax.train(config, folder)
+
+
+@pytest.mark.slow
+def test_training_splits_the_backbone_if_only_that_fits(config, tmp_path):
+    config |= {"value.max_tokens": 128, "train.remat": "on"}
+    amc_jax.collect(config, tmp_path)
+    assert processes.run(train_on_small_devices, config, tmp_path, devices=2) == 0
+    log = (tmp_path / "progress.log").read_text()
+    assert "splits the backbone over 2 devices" in log and "Training needs" not in log
+
+
+def test_running_out_of_memory_names_what_to_try(config, tmp_path, monkeypatch, caplog):
+    def exhausted(*arguments):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+
+    amc_jax.collect(config, tmp_path)
+    monkeypatch.setattr(memory, "available", lambda device: 1000)
+    monkeypatch.setattr(training, "Trainer", exhausted)
+    with pytest.raises(amc_jax.AmcError, match="ran out of memory"):
+        amc_jax.train(config, tmp_path)
+    assert "Training needs" in caplog.text

@@ -5,12 +5,15 @@ import collections
 import functools
 import random
 import re
+from collections.abc import Callable
 
 from amc_jax.envs.textcraft.env import parse_action
 from amc_jax.envs.textcraft.planner import plan
 from amc_jax.envs.textcraft.recipes import Recipe, plain_name
 from amc_jax.protocols import Request, Sampler
 from amc_jax.trajectory import Message
+
+Inventory = tuple[tuple[str, int], ...]
 
 
 class ScriptedCrafter(Sampler):
@@ -28,12 +31,13 @@ class ScriptedCrafter(Sampler):
 
     def reply(self, messages: list[Message], seed: int) -> str:
         chat = [message["content"] for message in messages if message["role"] != "system"]
-        return f"Thought: This may help.\nAction: {self._action(chat, random.Random(seed))}"
+        action = self.act(chat[0], lambda: _inventory(chat), random.Random(seed))
+        return f"Thought: This may help.\nAction: {action}"
 
-    def _action(self, chat: list[str], rng: random.Random) -> str:
+    def act(self, task_text: str, inventory: Callable[[], Inventory], rng: random.Random) -> str:
         if rng.random() < self._skill:
-            return _useful_action(chat[0], _inventory(chat))
-        recipes, _ = _read_task(chat[0])
+            return _useful_action(task_text, inventory())
+        recipes, _ = _read_task(task_text)
         kind = rng.random()
         if kind < 0.5:
             return str(rng.choice(recipes))
@@ -44,7 +48,7 @@ class ScriptedCrafter(Sampler):
 
 
 @functools.lru_cache(maxsize=65536)
-def _useful_action(task_text: str, inventory: tuple[tuple[str, int], ...]) -> str:
+def _useful_action(task_text: str, inventory: Inventory) -> str:
     return next(iter(plan(*_read_task(task_text), dict(inventory))), "inventory")
 
 
@@ -59,7 +63,7 @@ def _inputs(text: str) -> tuple[tuple[str, int], ...]:
     return tuple((name, int(count)) for count, name in re.findall(r"(\d+) ([^,]+)", text))
 
 
-def _inventory(chat: list[str]) -> tuple[tuple[str, int], ...]:
+def _inventory(chat: list[str]) -> Inventory:
     held: collections.Counter[str] = collections.Counter()
     for reply, observation in zip(chat[1::2], chat[2::2], strict=True):
         if gained := re.match(r"(Got|Crafted) (\d+) (.+)", observation):

@@ -1,6 +1,9 @@
 """A chat as a model's own tokens, and its tokens as a reply."""
 
 import contextlib
+import datetime
+import functools
+import itertools
 import json
 import re
 from collections.abc import Mapping, Sequence
@@ -19,6 +22,11 @@ from amc_jax.trajectory import Message
 # Put inside a special token that a message merely quotes. The text is tokenised in pieces there.
 _CUT = "\ufdd0"
 _TAGGED_CALL = re.compile(r"<tool_call>(.*?)</tool_call>", re.DOTALL)
+# The template may have opened it, and the reply may be cut off inside it.
+_THOUGHT = re.compile(r".*?</think>|\s*<think>.*", re.DOTALL)
+_TODAY = re.compile(r"""strftime_now\(\s*(["'])(.*?)\1\s*\)""")
+_DATE = datetime.datetime(2024, 7, 26)  # What Llama's template prints where it has no clock.
+_PROBE_TOOL, _NO_PARAMETERS = "probe_tool", {"type": "object", "properties": {}}
 _PROBE: list[Message] = [{"role": "user", "content": "Go."}, {"role": "assistant", "content": "Ok"}]
 
 
@@ -73,19 +81,42 @@ class ChatFormat:
     def _whole(
         self, messages: Sequence[Message], options: Mapping[str, Any], asks: bool
     ) -> np.ndarray:
+        chat = list(map(_for_template, messages))
+        require(
+            not (options.get("tools") or any("tool_calls" in m for m in chat)) or self._has_tools,
+            "This model's chat template leaves out tools and their calls, so it would never see "
+            "them. Use a model that was made for tools, or describe actions in the prompt.",
+        )
         try:
-            text = self._template.apply_chat_template(
-                self._as_text([_for_template(message) for message in messages]),
-                tools=self._as_text(options.get("tools")) or None,
+            text = self._rendered(chat, options, asks)
+        except TaskError:  # Llama 3.1's takes one call in a turn.
+            text = self._rendered(_one_call_a_turn(chat), options, asks)
+        return np.array(self._tokens(text), np.int32)
+
+    @functools.cached_property
+    def _has_tools(self) -> bool:
+        function = {"name": _PROBE_TOOL, "description": "Moves.", "parameters": _NO_PARAMETERS}
+        try:
+            tools = {"tools": [{"type": "function", "function": function}]}
+            return _PROBE_TOOL in self._rendered(_PROBE[:1], tools, True)
+        except TaskError:  # It reads them, and wants something that the probe lacks.
+            return True
+
+    def _rendered(self, chat: list[Message], options: Mapping[str, Any], asks: bool) -> str:
+        tools = self._as_text(options.get("tools")) or None
+        try:
+            return self._template.apply_chat_template(
+                self._as_text(chat),
+                tools=tools,
                 add_generation_prompt=asks,
                 tokenize=False,
+                chat_template=_dated(self._template.get_chat_template(tools=tools)),
                 **options.get("chat_template_kwargs", {}),
             )
         except Exception as error:
             raise TaskError(
                 f"The model's chat template refused this chat: {error!s:.300}"
             ) from None
-        return np.array(self._tokens(text), np.int32)
 
     def _tokens(self, text: str) -> list[int]:
         pieces = text.encode(errors="replace").decode().split(_CUT)
@@ -102,14 +133,19 @@ class ChatFormat:
         return list(map(self._as_text, data)) if isinstance(data, (list, tuple)) else data
 
 
-def message_from(text: str, has_tools: bool) -> Message:
+def message_from(text: str, tools: Sequence[Message] | None) -> Message:
     """Reads tool calls as Qwen writes them, in tags, or as Llama does, as the whole reply."""
-    written = (_TAGGED_CALL.findall(text) or [text]) if has_tools else []
-    calls = list(map(_call_in, written))
-    if not calls or None in calls:
+    thought = found[0] if (found := _THOUGHT.match(text)) else ""
+    said = text[len(thought) :]
+    if tagged := _TAGGED_CALL.findall(said):
+        calls, rest = list(map(_call_in, tagged)), _TAGGED_CALL.sub("", said)
+    else:  # An answer may be JSON with a `name` too.
+        names = [tool.get("function", tool).get("name") for tool in tools or ()]
+        call, rest = _call_in(said), ""
+        calls = [call if call and call["function"]["name"] in names else None]
+    if not tools or None in calls:
         return {"role": "assistant", "content": text}
-    rest = _TAGGED_CALL.sub("", text).strip() if written != [text] else ""
-    return {"role": "assistant", "content": rest, "tool_calls": calls}
+    return {"role": "assistant", "content": (thought + rest).strip(), "tool_calls": calls}
 
 
 def _call_in(text: str) -> Message | None:
@@ -119,6 +155,33 @@ def _call_in(text: str) -> Message | None:
             arguments = call.get("arguments", call.get("parameters", {}))
             return {"function": {"name": call["name"], "arguments": arguments}}
     return None
+
+
+@functools.cache
+def _dated(template: str) -> str:
+    """A template that prints today's date would give a seed another reply tomorrow."""
+    return _TODAY.sub(lambda found: json.dumps(_DATE.strftime(found[2])), template)
+
+
+def _one_call_a_turn(chat: list[Message]) -> list[Message]:
+    """A turn with several calls becomes several, each followed by its result."""
+    turns, rest = [], list(chat)
+    while rest:
+        calls = (message := rest.pop(0)).get("tool_calls", [])
+        results = list(
+            itertools.takewhile(lambda later: later["role"] == "tool", rest[: len(calls)])
+        )
+        del rest[: len(results)]
+        order = {call["id"]: number for number, call in enumerate(calls)}
+        results.sort(key=lambda result: order.get(result.get("tool_call_id"), 0))
+        turns += [] if calls else [message]
+        for number, call in enumerate(calls):
+            text = "" if number else message["content"]
+            turns += [
+                message | {"content": text, "tool_calls": [call]},
+                *results[number : number + 1],
+            ]
+    return turns
 
 
 def _for_template(message: Message) -> Message:

@@ -16,6 +16,7 @@ import numpy as np
 from amc_jax.backbone import head, packing, sharding
 from amc_jax.backbone.prefix_cache import PrefixCache, filled
 from amc_jax.backbone.stored import OUTPUT
+from amc_jax.defaults import is_default
 from amc_jax.errors import AmcError
 from amc_jax.policies.local.network import Network
 
@@ -46,8 +47,13 @@ class Engine:
         self._samples: list[Sample] = []
         self._lock = threading.Lock()
         self._working = False
+        self._width = _MOST_SAMPLES  # How many samples the cache had room for.
         self._network: Network | None = None
         self.cache: PrefixCache | None = None
+
+    @property
+    def waiting(self) -> int:
+        return len(self._samples)
 
     def add(self, samples: list[Sample]) -> None:
         with self._lock:
@@ -57,11 +63,10 @@ class Engine:
                 # No daemon: Python would crash if it shut down in the middle of a step.
                 threading.Thread(target=self._work, name="amc-jax-sampling", daemon=False).start()
 
-    def use(self, network: Network) -> None:
-        """Between batches, takes another adapter of the same shapes."""
+    def use(self, network: Network, cache_mb: int | None = None) -> None:
         self._network = network
         if self.cache is None:
-            self.cache = PrefixCache(network.decoder(), network.mesh, self._cache_mb)
+            self.cache = PrefixCache(network.decoder(), network.mesh, cache_mb or self._cache_mb)
         else:
             self.cache.use(network.decoder())
 
@@ -85,13 +90,15 @@ class Engine:
 
     def _step(self, batch: list[Sample]) -> None:
         if self.cache is None:
-            self.use(self._load())
+            self.use(network := self._load(), _roomy_cache_mb(network, self._cache_mb))
         assert self.cache is not None and self._network is not None
         # The newest wait if there is no room. Taking turns would evict what each step needs.
+        batch = batch[: self._width]
         while (
             len(tree := packing.pack([s.tokens for s in batch])) > self.cache.capacity and batch[1:]
         ):
             batch = batch[: len(batch) * 3 // 4]
+            self._width = len(batch)
         with sharding.using(self._network.mesh):
             slots, rows = np.unique(self.cache.compute(tree)[tree.leaves], return_inverse=True)
             padded = filled(slots, max(_FEW, 2 ** (len(slots) - 1).bit_length()), 0)
@@ -103,8 +110,15 @@ class Engine:
             sample.reply.append(int(token))
             sample.tokens = np.append(sample.tokens, token)
             if sample.is_finished(sample.reply):
+                self._width = min(2 * self._width, _MOST_SAMPLES)
                 with contextlib.suppress(InvalidStateError):
                     sample.finished.set_result(None)
+
+
+def _roomy_cache_mb(network: Network, setting: int) -> int:
+    """Unless the user has set it, half of what the weights leave free on an accelerator."""
+    free = sharding.free_bytes(network.mesh) if is_default(setting) else 0
+    return max(setting, free // 2 // 2**20)
 
 
 def _draws(batch: list[Sample], rows: np.ndarray) -> list[head.Draws]:

@@ -35,5 +35,15 @@ class Network:
         blueprint = dataclasses.replace(self.blueprint, lora=LoRA(scale))
         return dataclasses.replace(self, blueprint=blueprint, trained=trained)
 
+    def replica(self, index: int) -> "Network":
+        """On one group of devices that holds all the weights. Nothing is copied."""
+        if self.mesh.shape["data"] == 1:
+            return self
+        mesh = sharding.data_row(self.mesh, index)
+        trained, frozen = jax.tree.map(
+            lambda array: sharding.view_on(array, mesh), (self.trained, self.frozen)
+        )
+        return dataclasses.replace(self, trained=trained, frozen=frozen, mesh=mesh)
+
     def decoder(self) -> Decoder:
         return self.blueprint.decoder(self.trained, self.frozen)

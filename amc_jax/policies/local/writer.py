@@ -12,18 +12,27 @@ from amc_jax.errors import require
 from amc_jax.plumbing import files
 from amc_jax.policies import history
 from amc_jax.policies.local.chat_format import ChatFormat, Turn, message_from
-from amc_jax.policies.local.engine import Engine, Sample
+from amc_jax.policies.local.engine import Sample
 from amc_jax.policies.local.network import Network
+from amc_jax.policies.local.replicas import Replicas
 from amc_jax.policies.local.source import Source
 from amc_jax.policies.paid import Usage
 from amc_jax.policies.settings import PolicySettings
-from amc_jax.protocols import Request
+from amc_jax.protocols import Request, derive_seed
 
 _REPLY_ROOM = 256  # Tokens. A chat that leaves fewer is shortened.
 _STOP_TOKENS = 64  # A stop text is looked for in this many of the newest tokens.
-_NOT_OBEYED = (
-    "tool_choice response_format logit_bias top_k min_p frequency_penalty presence_penalty"
+# Any other option is warned of. The second row's change no reply.
+_OBEYED = (
+    "temperature top_p max_tokens max_completion_tokens stop tools chat_template_kwargs "
+    "user metadata store service_tier prompt_cache_key safety_identifier"
 )
+_NEUTRAL: dict[str, tuple[Any, ...]] = {
+    "repetition_penalty": (1,),
+    "top_k": (0, -1),
+    "tool_choice": ("auto",),
+    "parallel_tool_calls": (True,),
+}
 _log = logging.getLogger(__name__)
 
 
@@ -37,9 +46,8 @@ class Writer:
     def __init__(self, source: Source, settings: PolicySettings) -> None:
         mesh = sharding.make_mesh(settings.fsdp, local=True)
         self.model = source.name
-        self.engine = Engine(
-            functools.partial(Network.load, source, settings.dtype, mesh), settings.cache_mb
-        )
+        load = functools.partial(Network.load, source, settings.dtype, mesh)
+        self.replicas = Replicas(load, mesh.shape["data"], settings.cache_mb)
         self._settings = settings
         self._format = ChatFormat(source)
         self._ignored: set[str] = set()
@@ -67,7 +75,7 @@ class Writer:
             text, is_cut = self._format.text(sample.reply), not has_stopped(sample.reply)
             for stop_text in stop_texts:
                 text = text.partition(stop_text)[0]
-            reply = chats.as_reply(message_from(text, bool(options.get("tools"))), sample.seed)
+            reply = chats.as_reply(message_from(text, options.get("tools")), sample.seed)
             calls_tools = "tool_calls" in reply.message
             if is_cut and request.is_own:
                 reply.message["finish_reason"] = "length"
@@ -84,7 +92,8 @@ class Writer:
 
         sampling = options["temperature"], options["top_p"]
         samples = [Sample(prompt, seed, *sampling, is_finished) for seed in request.seeds]
-        self.engine.add(samples)
+        opening = next((m for m in messages if not chats.is_system(m)), {})
+        self.replicas.add(samples, derive_seed(opening.get("content")))
         await asyncio.gather(*(asyncio.wrap_future(sample.finished) for sample in samples))
         return list(map(read, samples))
 
@@ -96,8 +105,8 @@ class Writer:
         for name in (*ours, *options.keys() & {"max_completion_tokens"}):
             options[name] = files.number(options[name], name)
             require(options[name] >= 0, f"{name} must not be negative.")
-        for name in _NOT_OBEYED.split():
-            if options.get(name) not in (None, 0, "auto") and name not in self._ignored:
+        for name in options.keys() - {*_OBEYED.split()} - self._ignored:
+            if options[name] not in _NEUTRAL.get(name, (0,)):
                 self._ignored.add(name)
                 _log.warning("A local policy does not obey %s, and samples without it.", name)
         return options
