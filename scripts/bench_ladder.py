@@ -1,6 +1,6 @@
 """From the paper's recipe to `amc_plus`, one change at a time, on TextCraft with a stand-in.
 
-Each rung is also run with a nearly true value: the share of rollouts from a state that win.
+Each rung is also run with a nearly true value, from rollouts. Gains are over `uniform`.
 It resumes if stopped.
 """
 
@@ -20,19 +20,19 @@ from tabulate import tabulate
 import amc_jax
 from amc_jax.config import loading
 from amc_jax.envs.registry import open_suite
-from amc_jax.envs.textcraft.env import TextCraft
-from amc_jax.envs.textcraft.stand_in import ScriptedCrafter
+from amc_jax.envs.textcraft.env import TextCraft, _listed_recipes
+from amc_jax.envs.textcraft.planner import plan
+from amc_jax.envs.textcraft.stand_in import Inventory, ScriptedCrafter
 from amc_jax.plumbing import intervals
 from amc_jax.protocols import derive_seed
 from amc_jax.runs import inputs
 from amc_jax.runs.rows import Row
 from amc_jax.search.filter import Filter
 from amc_jax.search.weights import constant
-from amc_jax.training import calibration, examples
-from amc_jax.trajectory import Rollout, Trajectory
+from amc_jax.trajectory import Trajectory
 from measuring import machine
 
-STEPS, ROLLOUTS = 20, 24
+STEPS, ROLLOUTS, SKILL = 20, 24, 0.2
 # Each rung adds its keys to those of the rungs before it.
 RUNGS: dict[str, dict[str, Any]] = {
     "The paper's recipe": {"methods": "amc", "value.backbone": "scratch"},
@@ -49,40 +49,40 @@ RUNGS: dict[str, dict[str, Any]] = {
 
 
 @functools.cache
-def chance(goal: str, inventory: tuple[tuple[str, int], ...], steps: int) -> float:
-    crafter, start = ScriptedCrafter(), TextCraft()
-    text, rng = start.reset(goal), random.Random(derive_seed(goal, inventory, steps))
-    start._inventory = dict(inventory)
+def chance(goal: str, inventory: Inventory, steps: int) -> float:
+    """That the stand-in wins. Rollouts of a more skilful one are reweighted, as wins are rare."""
+    rng, start = random.Random(derive_seed(goal, inventory, steps)), TextCraft()
+    text, start._inventory = start.reset(goal), dict(inventory)
+    needed = len(plan(_listed_recipes(goal), goal, dict(inventory)))
+    skill = np.clip(needed / steps, SKILL, 0.95).item()
 
-    def wins() -> bool:
-        env = start.fork()
-        return any(env.step(crafter.act(text, lambda: held(env), rng))[2] for _ in range(steps))
+    def weighted_win() -> float:
+        env, weight = start.fork(), 1.0
+        for _ in range(steps):
+            is_useful = rng.random() < skill
+            weight *= SKILL / skill if is_useful else (1 - SKILL) / (1 - skill)
+            if env.step(ScriptedCrafter(is_useful).act(text, lambda: held(env), rng))[2]:
+                return weight
+        return 0.0
 
-    return float(np.mean([wins() for _ in range(ROLLOUTS)]))
+    return min(1.0, float(np.mean([weighted_win() for _ in range(ROLLOUTS)])))
 
 
-def held(env: TextCraft) -> tuple[tuple[str, int], ...]:
+def held(env: TextCraft) -> Inventory:
     return tuple(sorted(env._inventory.items()))
 
 
-async def true_value(states: Sequence[Trajectory]) -> list[float]:
-    values = []
+async def true_value(beta: float, states: Sequence[Trajectory]) -> np.ndarray:
+    """The soft value, beta * log E[exp(reward / beta)], which is the one that the method wants."""
+    chances = []
     for state in states:
         (env := TextCraft()).reset(state.task)
         for action in state.actions:
             env.step(action)
-        values.append(chance(state.task, held(env), STEPS - len(state.steps)))
-    return values
-
-
-def true_confidence(data: Path, config: Any) -> float:
-    """Fitted as a model's is, on the same held-out tasks."""
-    settings = dataclasses.replace(config.train, loss="contrast", samples=0, pairs_per_task=8)
-    _, tasks = examples.split_by_task(list(map(Rollout, amc_jax.read_logs(data))), settings)
-    pairs = (pair for run in examples.runs_for(tasks, settings, False) for pair in run)
-    states = [example for pair in pairs for example in pair if not example.proposing]
-    values = asyncio.run(true_value([example.state() for example in states]))
-    return calibration.fit_confidence(states, np.array(values))
+        chances.append(chance(state.task, held(env), STEPS - len(state.steps)))
+    wins = np.array(chances)
+    with np.errstate(divide="ignore"):
+        return beta * np.logaddexp(np.log1p(-wins), np.log(wins) + 1 / beta)
 
 
 def solved(row: Row, value: Any, options: argparse.Namespace, name: str) -> np.ndarray:
@@ -92,7 +92,7 @@ def solved(row: Row, value: Any, options: argparse.Namespace, name: str) -> np.n
     )
     if not path.exists():
         suite = open_suite(row.config.env)
-        setup = inputs.setup(row.config, suite, suite.stand_in(None))
+        setup = inputs.setup(row.config, suite, suite.stand_in(SKILL))
 
         async def play(goal: str) -> float:
             seeds = (derive_seed("evaluate", seed, goal) for seed in range(options.seeds))
@@ -118,24 +118,19 @@ def main(options: argparse.Namespace) -> None:
     print(
         f"{len(plain)} goals. Best-of-15 solves {plain.mean():.3f}; uniform {uniform.mean():.3f}."
     )
-    config, confidence = (
-        loading.override(config, {"train.data": data}),
-        true_confidence(data, config),
-    )
+    config = loading.override(config, {"train.data": data})
     table = []
     for name, changes in RUNGS.items():
         config = loading.override(config, changes)
         row = Row(name, config.methods[0], config)
         (folder,) = amc_jax.train(config, options.workdir / f"{derive_seed(row.recipe):x}")
         model = amc_jax.ValueModel.load(folder, cache_mb=256)
-        learned = dataclasses.replace(row, confidence=model.confidence)
-        scores = solved(learned, model, options, folder.parent.name)
-        told = dataclasses.replace(row, confidence=confidence)
-        true = solved(told, true_value, options, "true")
-        betas = [f"{one.settings.beta:.2g}" for one in (learned, told)]
-        table.append([name, betas[0], gain(scores, uniform), betas[1], gain(true, uniform)])
+        row = dataclasses.replace(row, confidence=model.confidence)
+        beta, scores = row.settings.beta, solved(row, model, options, folder.parent.name)
+        true = solved(row, functools.partial(true_value, beta), options, "soft")
+        table.append([name, f"{beta:.2g}", gain(scores, uniform), gain(true, uniform)])
         print(*table[-1], flush=True)
-    header = "Rung", "β", "The learned value", "β", "A true value"
+    header = "Rung", "β", "The learned value", "A true value"
     print(tabulate(table, header, "github", disable_numparse=True))
 
 

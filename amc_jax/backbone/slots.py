@@ -11,6 +11,8 @@ class Slots:
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self._slot_of: dict[int, int] = {}
+        # Sampling asks for every token's slot at every step, which is too slow for the dict alone.
+        self._guesses = np.zeros(2 ** (16 * capacity).bit_length(), np.int32)
         self._prefix_in = np.zeros(capacity, np.uint64)
         self._last_used = np.zeros(capacity, np.int64)
         self._clock = self._taken = 0
@@ -18,8 +20,11 @@ class Slots:
     def claim(self, prefixes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A slot for each prefix, and the indices of those that have yet to be computed."""
         self._clock += 1
-        slots = np.array([self._slot_of.get(prefix, -1) for prefix in prefixes.tolist()], np.int32)
-        new = np.flatnonzero(slots < 0)
+        buckets = (prefixes & np.uint64(len(self._guesses) - 1)).astype(np.intp)
+        slots = self._guesses[buckets]
+        missed = np.flatnonzero(self._prefix_in[slots] != prefixes)
+        slots[missed] = [self._slot_of.get(prefix, -1) for prefix in prefixes[missed].tolist()]
+        new = missed[slots[missed] < 0]
         self._last_used[slots[slots >= 0]] = self._clock
         if len(new):
             free = self._least_used(len(new))
@@ -31,6 +36,7 @@ class Slots:
                 prefixes[new],
                 self._clock,
             )
+        self._guesses[buckets[missed]] = slots[missed]
         return slots, new
 
     def _least_used(self, count: int) -> np.ndarray:

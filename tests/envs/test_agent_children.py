@@ -73,7 +73,11 @@ def hang(pids):
 
 
 @pytest.mark.slow
-def test_they_end_even_if_the_steering_process_is_killed(tmp_path):
-    with processes.started(hang, tmp_path / "pids"):
-        processes.wait_until(lambda: living(tmp_path / "pids") == [True])
-    processes.wait_until(lambda: living(tmp_path / "pids") == [False])
+def test_they_end_if_their_own_steering_process_is_killed(tmp_path):
+    first, second = tmp_path / "first", tmp_path / "second"
+    with processes.started(hang, first):
+        with processes.started(hang, second):
+            processes.wait_until(lambda: living(first) == living(second) == [True])
+        processes.wait_until(lambda: living(second) == [False])
+        assert living(first) == [True]
+    processes.wait_until(lambda: living(first) == [False])

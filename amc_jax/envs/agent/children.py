@@ -16,7 +16,7 @@ from amc_jax.plumbing import concurrency
 
 _VARIABLE = "AMC_JAX_COPY"
 _ARGUMENTS_BEFORE_ENV = 10  # Of `Popen`.
-_OWN_MARK = secrets.token_hex(8)  # Begins the mark of each copy in this process.
+_SECRET = secrets.token_hex(8)
 
 _mark: contextvars.ContextVar[str] = contextvars.ContextVar("mark", default="")
 _lock = threading.Lock()
@@ -31,7 +31,7 @@ class Children:
     """
 
     def __init__(self) -> None:
-        self.mark = _OWN_MARK + secrets.token_hex(16)
+        self.mark = _own_mark() + secrets.token_hex(16)
         self._starts_before = _starts
         _watch_popen()
 
@@ -43,6 +43,11 @@ class Children:
         """A look at all processes takes a while, so it is left out if `Popen` has not been used."""
         if even_unseen or _starts > self._starts_before:
             await concurrency.call(janitor.end_marked, self.mark, psutil.Process().create_time())
+
+
+def _own_mark() -> str:
+    """Begins the mark of each copy in this process. A forked process has another."""
+    return f"{_SECRET}{os.getpid():08x}"
 
 
 @functools.cache
@@ -78,5 +83,5 @@ def _hire_janitor() -> None:
                 start_new_session=True,
             )
             assert _janitor.stdin is not None
-            _janitor.stdin.write(_OWN_MARK.encode())
+            _janitor.stdin.write(_own_mark().encode())
             _janitor.wait()  # It goes on in the background.
