@@ -1,6 +1,7 @@
 """The safetensors files of a backbone, checked against its config and read a slice at a time."""
 
 import json
+import math
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,7 @@ Where = tuple[slice, ...]
 
 _PREFIX = re.compile(r"^(language_model\.model\.|model\.language_model\.|model\.)")
 _TILE = 128
+_ALIGNMENT = 64
 _FLOATS = ("F16", "BF16", "F32", "F64")
 
 
@@ -64,7 +66,7 @@ class StoredWeights:
         """Part of a weight, in the shape that `Spec.shapes` gives it."""
         if name not in self._spec.layer_shapes():
             return self._tensors[name].read(where)
-        stack = np.empty([part.stop - part.start for part in where], dtype)
+        stack = _aligned([part.stop - part.start for part in where], np.dtype(dtype))
         for row, layer in enumerate(self._spec.layer_ids[where[0]]):
             tensor = self._tensors[f"layers.{layer}.{name}"]
             if stack.ndim == 3:
@@ -114,6 +116,14 @@ class StoredWeights:
             elif _would_be_ignored(name, spec):
                 problems.append(f"{key} has no place in the model that config.json describes")
         return problems + [f"{name} is missing" for name in expected if name not in self._tensors]
+
+
+def _aligned(shape: list[int], dtype: np.dtype) -> np.ndarray:
+    """XLA takes such an array as it is, where it would copy any other."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -room.ctypes.data % _ALIGNMENT
+    return room[start : start + size].view(dtype).reshape(shape)
 
 
 def _would_be_ignored(name: str, spec: Spec) -> bool:
