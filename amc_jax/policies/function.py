@@ -3,11 +3,12 @@
 from typing import Any
 
 from amc_jax.chats import message_of
+from amc_jax.function_sampler import FunctionSampler
 from amc_jax.plumbing import api_keys
 from amc_jax.policies.paid import Account, Completion, PaidSampler, check_size
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.policies.usage import billed
-from amc_jax.protocols import FunctionSampler, Policy, Request, Sampler
+from amc_jax.protocols import Policy, Request, Sampler
 
 _REQUESTS = 256  # At once, of a function that comes with no limit of its own.
 _UNLISTED = PolicySettings(function="own")

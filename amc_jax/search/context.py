@@ -22,7 +22,7 @@ class SearchContext:
         self.host = Host(self._ask, setup.sampler.model, setup.notes)
         self.finished: list[tuple[Trajectory, Callable[[], Path]]] = []
         self._seed = seed
-        self._asides: dict[int, asyncio.Future[str]] = {}
+        self._asides: dict[int, asyncio.Future[list[str]]] = {}
 
     async def keep_files_of(self, winner: Trajectory) -> Path | None:
         save = next((save for trajectory, save in self.finished if trajectory is winner), None)
@@ -40,10 +40,7 @@ class SearchContext:
         """For an agent's call that is no step. Every copy that makes it gets the same reply."""
         seed = derive_seed(self._seed, "aside", *request.seeds)
         if seed not in self._asides:
-            self._asides[seed] = asyncio.ensure_future(self._draw(request, seed))
+            sampling = self.setup.sampler.sample(dataclasses.replace(request, seeds=(seed,)))
+            self._asides[seed] = asyncio.ensure_future(sampling)
             self._asides[seed].add_done_callback(lambda done: done.cancelled() or done.exception())
-        return await asyncio.shield(self._asides[seed])
-
-    async def _draw(self, request: Request, seed: int) -> str:
-        replies = await self.setup.sampler.sample(dataclasses.replace(request, seeds=(seed,)))
-        return request.marked(replies[0])
+        return (await asyncio.shield(self._asides[seed]))[0]

@@ -27,8 +27,7 @@ async def choose_actions(setup: Setup, value: Value, settings: Settings, seed: i
         while not particle.trajectory.done and len(checks) < settings.max_steps:
             state, step = particle.trajectory, len(checks) + 1
             seeds = tuple(derive_seed(seed, step - 1, slot) for slot in range(settings.particles))
-            request = particle.request(seeds, system_prompt)
-            replies = list(map(request.marked, await sampler.sample(request)))
+            replies = await sampler.sample(particle.request(seeds, system_prompt))
             actions = [particle.parse(reply) for reply in replies]
             parse_failures += actions.count("")
             values = await predict(value, [state.proposing(action) for action in actions])

@@ -202,11 +202,9 @@ class Population:
         steps = len(particle.trajectory.steps)
         return not particle.has_stopped and steps < min(until, self._last_step)
 
-    async def _sample(self, particle: Particle, slots: Sequence[int]) -> list[str]:
+    def _sample(self, particle: Particle, slots: Sequence[int]) -> Awaitable[list[str]]:
         seeds = tuple(self._turn_seed(particle, slot) for slot in slots)
-        request = particle.request(seeds, self._system_prompt or "")
-        replies = await self._setup.sampler.sample(request)
-        return list(map(request.marked, replies)) if request.is_own else replies
+        return self._setup.sampler.sample(particle.request(seeds, self._system_prompt or ""))
 
     def _turn_seed(self, particle: Particle, slot: int) -> int:
         return turn_seed(self._seed, len(particle.trajectory.steps), self._first_slot + slot)

@@ -5,9 +5,10 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from amc_jax.errors import require
+from amc_jax.function_sampler import as_sampler
 from amc_jax.plumbing import threads
 from amc_jax.plumbing.content import Snapshot
-from amc_jax.protocols import Env, Notes, Policy, Sampler, as_sampler
+from amc_jax.protocols import Env, Notes, Policy, Sampler
 from amc_jax.search.env_pool import EnvPool
 
 

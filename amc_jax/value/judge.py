@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from amc_jax.errors import require
-from amc_jax.protocols import Policy, Sampler, as_sampler
+from amc_jax.function_sampler import as_sampler
+from amc_jax.protocols import Policy, Sampler
 from amc_jax.trajectory import Trajectory, without_middle
 from amc_jax.value.prompted import FOA, PromptedValue
 

@@ -1,0 +1,84 @@
+"""A user's function as a sampler: what it is given, and what it may return."""
+
+import functools
+import inspect
+from typing import Any
+
+from amc_jax import chats
+from amc_jax.errors import require
+from amc_jax.plumbing import api_keys, concurrency
+from amc_jax.protocols import Policy, Request, Sampler
+
+
+class FunctionSampler(Sampler):
+    """A `messages -> reply` function. It gets those it declares of `*, seed, tools, options`."""
+
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+        try:
+            parameters = list(inspect.signature(policy).parameters.values())
+        except ValueError:  # Some built-in functions have no signature.
+            parameters = []
+        self._keywords = {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
+        self._keywords |= {p.name for p in parameters[1:] if p.default is p.empty}
+        self._optional = {p.name for p in parameters if p.default is not p.empty} - {"seed"}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A function is a black box, but for the plain values that `partial` has fixed."""
+        fixed = self._policy.keywords if isinstance(self._policy, functools.partial) else {}
+        return {name: value for name, value in fixed.items() if type(value) in (str, int, float)}
+
+    async def sample(self, request: Request) -> list[str]:
+        if len(request.seeds) == 1:
+            return [request.marked((await self.respond(request, request.seeds[0]))[0])]
+        responses = await concurrency.gather(self.respond(request, seed) for seed in request.seeds)
+        return [request.marked(reply) for reply, _ in responses]
+
+    async def respond(self, request: Request, seed: int) -> tuple[str, dict[str, Any] | None]:
+        """The reply, and the provider's usage if the function returns a whole response."""
+        offered = {"seed": seed, "tools": request.options.get("tools"), "options": request.options}
+        given = {
+            k: v
+            for k, v in offered.items()
+            if k in self._keywords and (v or k not in self._optional)
+        }
+        policy = functools.partial(self._policy, **given) if given else self._policy
+        messages = [dict(message) for message in request.messages]
+        try:
+            returned = await concurrency.call(policy, messages, patient=False)
+        except Exception as error:
+            if request.is_own and (refusal := _refusal_in(error)) is not None:
+                return refusal, None
+            raise
+        return (returned, None) if isinstance(returned, str) else _reply_in(returned, request, seed)
+
+
+def _refusal_in(error: Exception) -> str | None:
+    """The OpenAI SDK, Anthropic's and LiteLLM all raise errors with a `status_code`."""
+    code = getattr(error, "code", None)
+    words = {"message": api_keys.hidden_in(str(error)), "code": code and str(code)}
+    return chats.as_error(getattr(error, "status_code", None), words)
+
+
+def _reply_in(returned: Any, request: Request, seed: int) -> tuple[str, dict[str, Any] | None]:
+    data = returned.model_dump() if hasattr(returned, "model_dump") else returned
+    is_response = isinstance(data, dict) and data.get("choices")
+    choice, usage = (
+        (data["choices"][0], data.get("usage")) if is_response else ({"message": data}, None)
+    )
+    require(
+        isinstance(choice.get("message"), dict)
+        and choice["message"].keys() & {"content", "tool_calls"},
+        "The policy must return its reply as text, as an assistant message or as a chat "
+        f"completion, not as {type(returned).__name__}.",
+    )
+    own = request.is_own
+    reply = chats.as_answer(choice, usage, seed) if own else chats.as_reply(choice["message"], seed)
+    if usage and (cost := getattr(returned, "_hidden_params", {}).get("response_cost")):
+        usage = {"cost": cost} | usage  # LiteLLM prices a response itself.
+    return reply, usage
+
+
+def as_sampler(policy: Policy | Sampler) -> Sampler:
+    return policy if isinstance(policy, Sampler) else FunctionSampler(policy)
