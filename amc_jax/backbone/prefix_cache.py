@@ -21,6 +21,8 @@ from amc_jax.backbone.spec import Spec
 # The only shapes that are compiled: these numbers of new tokens, and a few of cached ones.
 _CHUNKS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 448, 512, 576, 640, 768, 1024)
 LARGEST_CHUNK = _CHUNKS[-1]
+# What is left after whole chunks is a small part of the work, and not worth so many shapes.
+_REST_CHUNKS = (64, 128, 256, 512, LARGEST_CHUNK)
 # The first and last chunk have the stages to themselves, so there should be several.
 _PIPED_CHUNKS, _LEAST_CHUNKS = (512, 256, 128), 4
 _QUERY_BLOCKS = (8, 32, blockwise.BLOCK)
@@ -87,7 +89,10 @@ class PrefixCache:
             cache = self._allocate()
         slots, new = cache.claim(prefix_hashes(tree))
         size = self._chunk_size(len(new))
-        self._pipe(self._chunk(tree, slots, new[i : i + size]) for i in range(0, len(new), size))
+        self._pipe(
+            self._chunk(tree, slots, new[i : i + size], is_rest=0 < i > len(new) - size)
+            for i in range(0, len(new), size)
+        )
         self.computed_tokens += len(new)
         self._slots = cache
         return slots
@@ -150,7 +155,9 @@ class PrefixCache:
             self._stages[chunk.stage] if len(self._stages) > 1 else None,
         )
 
-    def _chunk(self, tree: packing.Tree, slots: np.ndarray, chunk: np.ndarray) -> _Chunk:
+    def _chunk(
+        self, tree: packing.Tree, slots: np.ndarray, chunk: np.ndarray, is_rest: bool
+    ) -> _Chunk:
         # In depth-first order, the chunk's tokens that descend from any one token are adjacent.
         ids, positions, ends = tree.tokens
         earlier = np.flatnonzero(ends[: chunk[-1]] > chunk[0])
@@ -158,7 +165,8 @@ class PrefixCache:
         visible = (starts < stops) & (chunk[starts] != earlier)
         past = slots[earlier[visible]], starts[visible], stops[visible]
 
-        length = next(n for n in ((256, 1024) if self._small else _CHUNKS) if n >= len(chunk))
+        lengths = (256, 1024) if self._small else _REST_CHUNKS if is_rest else _CHUNKS
+        length = next(n for n in lengths if n >= len(chunk))
         past_length = self._least_past
         while past_length < len(past[0]):
             past_length *= self._past_growth
@@ -170,7 +178,7 @@ class PrefixCache:
             tokens,
             filled(slots[chunk], length, self.capacity),
             tuple(filled(array, past_length, 0) for array in past),
-            32 if self._small else block,
+            32 if self._small or is_rest else block,
             extension.embed(self._graph, self._weights, tokens.ids),
         )
 
