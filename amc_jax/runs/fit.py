@@ -37,8 +37,9 @@ def training_fsdp(row: Row) -> int:
 
 
 def for_scoring(config: Config, rows: list[Row]) -> Config:
-    """With the `value.fsdp` at which the rows' own models fit this machine."""
-    own = [row for row in rows if row.entry.model and not row.outside_checkpoint]
+    """With the `value.fsdp` at which the run's own models on `value.backbone` fit this machine."""
+    trained = (row for row in rows if row.entry.model and not row.outside_checkpoint)
+    own = [row for row in trained if row.config.value.backbone == config.value.backbone]
     fsdp = config.value.fsdp if config.ray.workers else _chosen_fsdp(_SCORING, config, own)
     return override(config, {"value.fsdp": fsdp})
 

@@ -89,3 +89,10 @@ def test_running_out_of_memory_names_what_to_try(config, tmp_path, monkeypatch, 
     with pytest.raises(amc_jax.AmcError, match="ran out of memory"):
         amc_jax.train(config, tmp_path)
     assert "Training needs" in caplog.text
+
+
+def test_a_backbone_that_only_a_sweep_names_is_scored(config, tmp_path):
+    config |= {"sweep.backbone": config["value.backbone"], "value.backbone": "auto"}
+    amc_jax.collect(config, tmp_path)
+    rows = amc_jax.sweep(config, tmp_path)["methods"]
+    assert any("backbone" in label and row["episodes"] == 1 for label, row in rows.items())
