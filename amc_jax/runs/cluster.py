@@ -23,7 +23,7 @@ from amc_jax.store.ledger import Ledger
 from amc_jax.trajectory import Trajectory
 from amc_jax.value.batching import Batched
 from amc_jax.value.model import Saved, ValueModel
-from amc_jax.value.settings import LINEAR, SCRATCH, ValueSettings
+from amc_jax.value.settings import ValueSettings, is_pretrained
 
 try:
     import ray
@@ -127,7 +127,9 @@ async def on_cluster(
         return _Handle(actors[-1])
 
     def value_for(saved: Saved) -> _RemoteValue:
-        is_worth_a_card = _is_pretrained(saved) or not is_default(config.ray.value_gpus)
+        is_worth_a_card = is_pretrained(saved.card.backbone) or not is_default(
+            config.ray.value_gpus
+        )
         options = actor_options(shares.value * is_worth_a_card) | _RESTARTING
         count = config.ray.value_actors
         copies = [start(_ValueActor, **options) for _ in range(count)]
@@ -135,7 +137,7 @@ async def on_cluster(
 
     with _connected(config):
         saved_in = dict(models.values())
-        pretrained = sum(map(_is_pretrained, saved_in.values()))
+        pretrained = sum(is_pretrained(saved.card.backbone) for saved in saved_in.values())
         shares = Shares.of(config, ray.cluster_resources().get("GPU", 0), pretrained)
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
         ledger = start(
@@ -171,10 +173,6 @@ async def on_cluster(
                 await asyncio.wait_for(closing, 30)
             for actor in actors:
                 ray.kill(actor)
-
-
-def _is_pretrained(saved: Saved) -> bool:
-    return saved.card.backbone not in (LINEAR, SCRATCH)
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ from amc_jax.defaults import is_default
 from amc_jax.errors import InputError
 from amc_jax.runs.rows import Row
 from amc_jax.training import memory
-from amc_jax.value.settings import LINEAR, SCRATCH
+from amc_jax.value.settings import is_pretrained
 
 _FEWEST_TOKENS, _SMALLEST_CACHE_MB = 1024, 256
 _TRAINING, _SCORING = "Training", "Scoring"
@@ -70,7 +70,7 @@ def _chosen_fsdp(stage: str, config: Config, rows: list[Row]) -> int:
 
 
 def _is_pretrained(row: Row) -> bool:
-    return row.recipe[0].backbone not in (LINEAR, SCRATCH)
+    return is_pretrained(row.recipe[0].backbone)
 
 
 def _fitting_fsdp(stage: str, config: Config, rows: list[Row]) -> tuple[int, str]:

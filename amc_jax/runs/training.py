@@ -23,7 +23,7 @@ from amc_jax.training import advice, linear_trainer, memory, progress
 from amc_jax.training.plan import TrainingPlan
 from amc_jax.training.trainer import Trainer
 from amc_jax.value import checkpoint
-from amc_jax.value.settings import LINEAR, SCRATCH
+from amc_jax.value.settings import LINEAR, SCRATCH, is_pretrained
 from amc_jax.value.text import Template
 
 # These change where and how fast training runs, and not what it computes.
@@ -91,7 +91,7 @@ def check_recipe(row: Row, suite: Suite) -> None:
     value, settings = row.recipe
     inputs.template(row.config, suite, value.layout)
     sharding.make_mesh(value.fsdp)
-    if value.backbone not in (LINEAR, SCRATCH):
+    if is_pretrained(value.backbone):
         read_spec(find_backbone(value.backbone))
     collect = row.config.collect
     if not settings.data:
@@ -131,7 +131,7 @@ def dry_run(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, 
 def _revision(backbone: str, folder: RunFolder, model: Path) -> str | None:
     stored = folder.stages().get(f"train:{model.name}", {})
     is_same = stored.get("value.backbone") == backbone and inputs.COMMIT in stored
-    if is_same or backbone in (LINEAR, SCRATCH) or progress.is_finished(model):
+    if is_same or not is_pretrained(backbone) or progress.is_finished(model):
         return stored.get(inputs.COMMIT) if is_same else None
     return revision_of(backbone, find_backbone(backbone, config_only=True))
 

@@ -45,16 +45,6 @@ class Particle:
     def has_stopped(self) -> bool:
         return self.trajectory.done or self.is_cut
 
-    @classmethod
-    async def start(cls, context: SearchContext, attempt: int) -> "Particle":
-        particle = cls(context, Trajectory(context.setup.task.original, ""), attempt)
-        try:
-            await particle.replay()
-        except BaseException:
-            await particle.close()
-            raise
-        return particle
-
     async def copy(self) -> "Particle":
         """Forks now if the environment can. Otherwise the copy replays before it next acts."""
         twin = Particle(self._context, self.trajectory, self._attempt)

@@ -86,8 +86,8 @@ def result_record(result: Result) -> dict[str, Any]:
 
 def _index_of_best(result: Result) -> int:
     """Equal trajectories may differ in their outputs."""
-    same = (index for index, one in enumerate(result.trajectories) if one is result.best)
-    return next(same, result.trajectories.index(result.best))
+    same = [index for index, one in enumerate(result.trajectories) if one is result.best]
+    return same[0] if same else result.trajectories.index(result.best)
 
 
 def _output_record(output: Any) -> Any:

@@ -9,6 +9,10 @@ AUTO, LINEAR, SCRATCH = "auto", "linear", "scratch"
 LEARNED = "auto"  # Where a run folder keeps the models that it fitted on the way.
 
 
+def is_pretrained(backbone: str) -> bool:
+    return backbone not in (LINEAR, SCRATCH)
+
+
 @dataclasses.dataclass(frozen=True)
 class ValueSettings:
     """What the model is, and how it runs.

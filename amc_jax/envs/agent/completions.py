@@ -27,12 +27,12 @@ def answer(body: dict[str, Any], message: Message, name: str) -> dict[str, Any] 
         return head | {"object": "chat.completion", "choices": [choice], "usage": counts}
     if "tool_calls" in said:
         said["tool_calls"] = [call | {"index": i} for i, call in enumerate(said["tool_calls"])]
+    role = said.pop("role")
     chunks: list[dict[str, Any]] = [
-        {"choices": [{"index": 0, "delta": {"role": "assistant"}, "finish_reason": None}]},
+        {"choices": [{"index": 0, "delta": {"role": role}, "finish_reason": None}]},
         {"choices": [{"index": 0, "delta": said, "finish_reason": None, "logprobs": logprobs}]},
         {"choices": [{"index": 0, "delta": {}, "finish_reason": reason}]},
     ]
-    del said["role"]
     if (body.get("stream_options") or {}).get("include_usage"):
         chunks.append({"choices": [], "usage": counts})
     events = [json.dumps(head | {"object": "chat.completion.chunk"} | chunk) for chunk in chunks]

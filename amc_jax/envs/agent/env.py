@@ -91,7 +91,7 @@ class AgentEnv(OwnLoop):
 
     async def reset(self, task: Any) -> str:
         await self.close()
-        self._task, self._observe, self._steps = task, Observer(), 0
+        self._task, self._observe = task, Observer()
         self._waiting: list[Question] = []
         self._asides: set[asyncio.Task[None]] = set()
         await self._start()
@@ -103,7 +103,6 @@ class AgentEnv(OwnLoop):
     async def step(self, reply: str, seed: int = 0) -> tuple[str, float, bool]:
         self._lineage.extend(self._current, reply, seed)
         self._inbox.answer(self._current, reply)
-        self._steps += 1
         if (observation := await self._next_step()) is not None:
             return observation, 0.0, False
         returned = self._runner.returned()
@@ -161,9 +160,10 @@ class AgentEnv(OwnLoop):
     async def _next_step(self) -> str | None:
         """The observation of the request to answer next. None if the agent has ended."""
         await self._until(lambda: bool(self._waiting))
-        wanted = self._script[self._steps] if self._steps < len(self._script) else ""
-        is_parallel = self._code in _parallel_agents
+        steps = len(self._lineage.turns) - 1
+        wanted = self._script[steps] if steps < len(self._script) else ""
         if wanted:
+            is_parallel = self._code in _parallel_agents
             patience = _REPLAY_PATIENCE if is_parallel else _SETTLING_IF_PARALLEL
             await self._until(lambda: any(q.name == wanted for q in self._waiting), patience)
         else:
@@ -175,7 +175,7 @@ class AgentEnv(OwnLoop):
         # A longer history comes later, so that no sub-agent runs far ahead of another.
         self._waiting.sort(key=lambda q: (q.name != wanted, len(q.chat["messages"]), q.name))
         self._current = self._waiting.pop(0)
-        if wanted and (self.asking != wanted or self._steps + 1 == len(self._script)):
+        if wanted and (self.asking != wanted or steps + 1 == len(self._script)):
             self._script = ()
             await self._surroundings.end_replay(has_caught_up=self.asking == wanted)
         return self._observe(self._current.chat["messages"])

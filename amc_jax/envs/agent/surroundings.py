@@ -64,11 +64,11 @@ class Surroundings:
 
     def for_user(self, output: Any) -> Any:
         """The copy will be gone, so its paths become the original's."""
+        if not self.workspace:
+            return output
         try:
             encoded = plain.encode(output)
-            moved = (
-                plain.with_texts(encoded, self.workspace.to_original) if self.workspace else encoded
-            )
+            moved = plain.with_texts(encoded, self.workspace.to_original)
             return output if moved == encoded else plain.decode(moved)
         except plain.NotPlain:
             return output
