@@ -8,7 +8,6 @@ import collections
 import dataclasses
 import json
 import logging
-import time
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,7 @@ import amc_jax
 from amc_jax.envs.suite import EnvSettings
 from amc_jax.policies.local.source import Source
 from amc_jax.report import summary, tables
+from amc_jax.search.settings import beta_for
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.log import read_log
@@ -27,9 +27,11 @@ from amc_jax.training import progress
 from environments.short_craft import ShortCraft
 from measuring import machine
 
-DEMONSTRATIONS, TRAINING_GOALS, TEST_GOALS = 32, 48, 60
+DEMONSTRATIONS, TRAINING_GOALS, SEEDS = 40, 48, 2
 IMITATION = {"tune.epochs": 4, "tune.learning_rate": 1e-3, "tune.row_tokens": 256}
 RATES, TRIAL_ROUNDS, ROUNDS = (1e-4, 3e-4, 1e-3), 3, 12
+# The paper's rate of 1e-5 is for thousands of updates, and this study has about a hundred.
+LORA_RATE = 3e-4
 ENV = {"env.name": "environments.short_craft:ShortCraft", "search.max_steps": 8}
 
 
@@ -45,8 +47,10 @@ class Study:
             "policy.dtype": self.dtype,
             "policy.max_tokens": 32,
             "value.dtype": self.dtype,
-            "seeds": 1,
-            "evaluate.limit": TEST_GOALS,
+            "policy.cache_mb": 3072,
+            "value.cache_mb": 3072,
+            "concurrency": 16,
+            "seeds": SEEDS,
         }
 
     @property
@@ -65,30 +69,23 @@ class Study:
         """The share of two attempts at each validation goal that succeed."""
         folder = RunFolder(adapter.parent / "validation")
         keys = {"methods": "best_of_n", "search.particles": 2, "search.stop_early": False}
-        keys |= {"evaluate.split": "validation", "concurrency": 16}
+        keys |= {"evaluate.split": "validation"}
         amc_jax.evaluate(self.keys(adapter) | keys, folder.path)
         return float(np.mean([e["rewards"] for e in summary.read_episodes(folder).values()]))
 
     def steering(self) -> None:
         folder, keys = self.folder / "steering", self.keys()
         amc_jax.collect(keys | self.training_goals | {"collect.samples": 12}, folder)
-        self.train("amc_plus", {})
-        amc_jax.evaluate(keys | {"methods": "single,retry,best_of_n,amc_plus"}, folder)
+        amc_jax.train(keys | {"methods": "amc_plus"}, folder)
+        amc_jax.evaluate(keys | {"methods": "best_of_n,single,retry,amc_plus"}, folder)
+        lora = {"sweep.backbone": self.model, "train.learning_rate": LORA_RATE}
+        amc_jax.sweep(keys | lora | {"methods": "amc_plus"}, folder)
         # The paper's recipe for TextCraft: the best of 8 samples, and the defaults of `train`.
-        self.train("amc", {"value.backbone": self.model, "train.samples": 8})
-        amc_jax.evaluate(keys | {"methods": "amc,auto"}, folder)
-
-    def repeat(self) -> None:
-        """The main comparison with another seed, and the same value model."""
-        keys = {"seed": 1, "evaluate.plus_checkpoint": self.folder / "steering" / "value_plus"}
-        keys |= {"methods": "best_of_n,amc_plus"}
-        amc_jax.evaluate(self.keys() | keys, self.folder / "repeat")
-
-    def train(self, method: str, keys: dict[str, Any]) -> None:
-        note, started = self.folder / "steering" / f"{method}_seconds.json", time.monotonic()
-        if not note.exists():
-            amc_jax.train(self.keys() | keys | {"methods": method}, note.parent)
-            note.write_text(json.dumps(time.monotonic() - started))
+        paper = keys | {"methods": "amc", "value.backbone": self.model, "train.samples": 8}
+        (model,) = amc_jax.train(paper, folder)
+        chosen = beta_for(amc_jax.ValueModel.load(model).confidence or 0)
+        amc_jax.sweep(paper | {"sweep.beta": [chosen]}, folder)
+        amc_jax.evaluate(keys | {"methods": "retry_longer,auto", "concurrency": 64}, folder)
 
     def grpo(self) -> None:
         """Each rate gets a short trial, and the best on validation goals goes on."""
@@ -180,11 +177,11 @@ def solved_text(scores: list[float]) -> str:
 
 
 if __name__ == "__main__":
-    parts = ("agent", "steering", "grpo", "repeat", "table")
+    parts = ("agent", "steering", "grpo", "table")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help="the folder or hub id of SmolLM2-135M-Instruct")
     parser.add_argument("--parts", nargs="+", default=parts, choices=parts)
-    parser.add_argument("--dtype", default="bfloat16", choices=("float32", "bfloat16"))
+    parser.add_argument("--dtype", default="float32", choices=("float32", "bfloat16"))
     parser.add_argument("--workdir", type=Path, default=Path("runs/study"))
     options = parser.parse_args()
     logging.basicConfig(format="%(asctime)s %(message)s", force=True)

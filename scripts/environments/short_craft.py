@@ -3,9 +3,15 @@
 The goals are those of depth 2 that take at most five actions. A task lists the recipes of one
 shortest plan and two others, where the full game lists about thirteen. One error message
 loses the Python object that it quotes.
+
+Goals that differ only in colour, wood or a tool's material are one family, and no family is in
+two splits. The test and validation splits have one goal from each of their families.
 """
 
+import collections
 import functools
+import itertools
+import re
 
 from amc_jax.envs.suite import shuffled, split_of
 from amc_jax.envs.textcraft import env
@@ -16,7 +22,12 @@ from amc_jax.envs.textcraft.suite import TextCraftSuite
 from amc_jax.trajectory import Message
 
 _LONGEST_PLAN, _DISTRACTORS = 5, 2
-_TEST_GOALS, _VALIDATION_GOALS = 72, 40
+_TEST_FAMILIES, _VALIDATION_FAMILIES = 32, 12
+_VARIANT = re.compile(
+    r"^(light |dark )?(black|blue|brown|cyan|gray|green|lime|magenta|orange|pink|purple|red|white"
+    r"|yellow|acacia|birch|crimson|jungle|oak|spruce|warped) "
+    r"|^\w+ (?=axe|hoe|pickaxe|shovel|sword|banner)"
+)
 _PROMPT = "Craft the goal item. Reply with one command: get COUNT ITEM, or a crafting command."
 
 
@@ -49,8 +60,17 @@ class ShortCraft(TextCraftSuite):
 
     def tasks(self, split: str) -> list[str]:
         book = recipe_book()
-        goals = [g for g in book.recipes if book.depth(g) == 2 and len(_plan(g)) <= _LONGEST_PLAN]
-        return shuffled(split_of(goals, split, _TEST_GOALS, _VALIDATION_GOALS))
+        families = collections.defaultdict(list)
+        for goal in shuffled(book.recipes):
+            if book.depth(goal) == 2 and len(_plan(goal)) <= _LONGEST_PLAN:
+                families[_VARIANT.sub("", goal)].append(goal)
+        chosen = [
+            families[f] for f in split_of(families, split, _TEST_FAMILIES, _VALIDATION_FAMILIES)
+        ]
+        if split != "train":
+            return [goals[0] for goals in chosen]
+        # The families take turns, so that the first goals are as varied as they can be.
+        return [goal for turn in itertools.zip_longest(*chosen) for goal in turn if goal]
 
 
 @functools.cache
