@@ -61,8 +61,8 @@ class ToolCall(str):
 def as_reply(message: Message, seed: int) -> Reply:
     """A provider's message, as it may be sent back. Every call gets an id."""
     kept = {k: v for k, v in message.items() if v not in (None, [], "") and k not in _NOT_SENT_BACK}
-    if message.get("reasoning_content") == "":  # DeepSeek wants it back even so.
-        kept["reasoning_content"] = ""
+    # DeepSeek wants its reasoning back even when empty, under whatever name a gateway gave it.
+    kept |= {k: v for k, v in message.items() if k.startswith("reasoning") and v is not None}
     text = text_of(message.get("content")).encode(errors="replace").decode()
     kept |= {"role": "assistant", "content": text or None}
     old_style = [{"function": message["function_call"]}] if message.get("function_call") else []
@@ -120,6 +120,20 @@ def calls_in(message: Message) -> list[ToolCall]:
             raise ValueError("a tool call has no name")
         calls.append(ToolCall.of(str(name), arguments, str(call.get("id") or "")))
     return calls
+
+
+def with_plain_calls(message: Message) -> Message:
+    """A reply in any provider's style, as its text and its calls in the OpenAI format."""
+    calls = [
+        {
+            "id": call.id,
+            "type": "function",
+            "function": {"name": call.name, "arguments": call[len(call.name) + 1 : -1]},
+        }
+        for call in calls_in(message)
+    ]
+    said = {"role": "assistant", "content": text_of(message.get("content")) or None}
+    return said | ({"tool_calls": calls} if calls else {})
 
 
 def action_of(message: Message) -> str:

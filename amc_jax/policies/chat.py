@@ -4,14 +4,13 @@ import asyncio
 import collections
 import dataclasses
 import json
-import logging
 import random
 from typing import Any
 
 from amc_jax import chats
 from amc_jax.defaults import is_default
 from amc_jax.errors import RunStopped, ServiceError, TaskError, require, require_choice
-from amc_jax.policies import history, prices
+from amc_jax.policies import history, prices, sizes
 from amc_jax.policies.address import Address
 from amc_jax.policies.connections import Connections, Unreachable
 from amc_jax.policies.faults import Fault
@@ -23,14 +22,13 @@ from amc_jax.policies.paid import (
     check_size,
     is_too_long,
 )
+from amc_jax.policies.quirks import MAX_CHOICES, Quirks, limit_in
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.policies.usage import billed, shares
 from amc_jax.protocols import Request, derive_seed
 from amc_jax.trajectory import Message
 
 _SAMPLING = ("temperature", "top_p", "max_tokens", "reasoning_effort")
-_LIMITS = ("max_tokens", "max_completion_tokens")
-_MAX_CHOICES = 128
 _BROKEN_OFF = (
     "abort",
     "error",
@@ -40,8 +38,6 @@ _BROKEN_OFF = (
 )
 _UNREADABLE = (ValueError, TypeError, KeyError, AttributeError, RecursionError)
 _LONGEST_WAIT = 300.0
-_SHORT_REPLY_TOKENS = 1024
-_log = logging.getLogger(__name__)
 
 
 class ChatPolicy(PaidSampler):
@@ -55,12 +51,12 @@ class ChatPolicy(PaidSampler):
             require_choice("option", name, [f.name for f in dataclasses.fields(PolicySettings)])
         self._settings = settings = PolicySettings.of(model=model, base_url=base_url, **options)
         require(not settings.local, "For a model in this process, use amc_jax.LocalPolicy.")
-        super().__init__(settings.max_requests, _MAX_CHOICES if settings.share_requests else 1)
+        super().__init__(settings.max_requests, MAX_CHOICES if settings.share_requests else 1)
         self.model = model
         self._address = Address.of(settings)
         self._url = self._address.base
         self._connections = Connections(self._address)
-        self._refused: set[str] = set()
+        self._quirks: dict[str, Quirks] = {}
         self._has_answered = self._has_replied = False
 
     @property
@@ -72,41 +68,55 @@ class ChatPolicy(PaidSampler):
         return prices.dollars(self._settings, 0, 0, 0) is not None
 
     async def complete(self, request: Request, account: Account) -> Completion:
-        messages, options = history.sendable(request.messages), self._options(request)
+        draft = sizes.Draft(history.sendable(request.messages), self._options(request))
         faults: Usage = collections.defaultdict(int)
-        seeds = request.seeds
+        seeds, quirks = request.seeds, self._quirks_for(request)
         while True:
-            body = self._body(messages, seeds, options)
+            body = self._body(draft.messages, seeds, draft.options, quirks)
             answer = await self._post(body, request.is_own, account, faults["server_errors"])
             if isinstance(answer, Completion):
                 if len(answer.replies) < body.get("n", 1):
-                    self.replies_per_request = len(answer.replies)
+                    quirks.choices = len(answer.replies)
                 return Completion(answer.replies, answer.usage | _those_above_zero(faults))
             is_agents = request.is_own and not answer.is_passing
             refusal = chats.as_error(answer.status, answer.as_error) if is_agents else None
-            if refusal is None or not answer.is_flagged:
-                self._stop_if_hopeless(answer)
+            limit = limit_in(body)
+            room = sizes.room_for_reply(answer, limit)
+            if not room and (refusal is None or not answer.is_flagged):
+                self._stop_if_hopeless(answer, body["model"])
             faults["overflows"] = faults["overflows"] or int(answer.is_overflow)
-            roomy = [k for k in _LIMITS if (options.get(k) or 0) > _SHORT_REPLY_TOKENS]
-            if answer.is_overflow and roomy:
-                options |= dict.fromkeys(roomy, _SHORT_REPLY_TOKENS)
+            if room:
+                draft.limit_reply(room)
+            elif longest := sizes.longest_reply(answer, limit):
+                quirks.longest_reply = min(longest, quirks.longest_reply or longest)
             elif answer.is_overflow and refusal is None:
-                messages = history.shortened(messages, answer.message)
+                draft.shrink(limit, answer.message)
             elif not answer.is_overflow and (parameter := answer.refused_parameter(body)):
-                self._stop_sending(parameter, body)
+                quirks.refuse(parameter, body)
             elif refusal is not None and "n" in body:
                 seeds = seeds[:1]  # The agent must not be blamed for what we added.
             elif refusal is not None:
                 return Completion([refusal], _those_above_zero(faults))
-            elif answer.is_passing and faults["server_errors"] < self._settings.retries:
-                backoff = min(0.25 * 2 ** faults["server_errors"], 20) * random.uniform(0.5, 1)
-                faults["server_errors"] += 1
-                await asyncio.sleep(max(answer.wait or 0, backoff))
             else:
-                kind = "rate limit" if answer.is_rate_limit else answer.status
-                error = ServiceError if answer.is_passing else TaskError
-                raise error(f"{self._url} failed ({kind}): {answer.message}")
+                await self._wait_or_give_up(answer, faults["server_errors"])
+                faults["server_errors"] += 1
             await account.pace()
+
+    async def _wait_or_give_up(self, fault: Fault, failures: float) -> None:
+        if not fault.is_passing or failures >= self._settings.retries:
+            kind = "rate limit" if fault.is_rate_limit else fault.status
+            error = ServiceError if fault.is_passing else TaskError
+            raise error(f"{self._url} failed ({kind}): {fault.message}")
+        backoff = min(0.25 * 2**failures, 20) * random.uniform(0.5, 1)
+        await asyncio.sleep(max(fault.wait or 0, backoff))
+
+    def _most_replies(self, request: Request) -> int:
+        return self._quirks_for(request).choices
+
+    def _quirks_for(self, request: Request) -> Quirks:
+        """An agent's side call may name another model."""
+        model = str(self._options(request).get("model", self.model))
+        return self._quirks.setdefault(model, Quirks(self.replies_per_request))
 
     def _options(self, request: Request) -> dict[str, Any]:
         """An agent's own request gets none of our defaults, and its choices come first."""
@@ -121,20 +131,22 @@ class ChatPolicy(PaidSampler):
         return ours | json.loads(settings.extra_body) | dict(request.options)
 
     def _body(
-        self, messages: list[Message], seeds: tuple[int, ...], options: dict[str, Any]
+        self,
+        messages: list[Message],
+        seeds: tuple[int, ...],
+        options: dict[str, Any],
+        quirks: Quirks,
     ) -> dict[str, Any]:
-        choices = min(len(seeds), self.replies_per_request)
+        choices = min(len(seeds), quirks.choices)
         body = {
             "model": self.model,
             "messages": messages,
             # Some servers keep seeds in 32 bits, and give choice i the seed plus i.
-            "seed": seeds[0] % (2**31 - _MAX_CHOICES),
+            "seed": seeds[0] % (2**31 - MAX_CHOICES),
             "n": choices if choices > 1 else None,
             **options,
         }
-        if "max_tokens" in self._refused:
-            body.setdefault("max_completion_tokens", body.get("max_tokens"))
-        return {k: v for k, v in body.items() if v is not None and k not in self._refused}
+        return quirks.applied_to(body)
 
     async def _post(
         self, body: dict[str, Any], is_own: bool, account: Account, failures: float
@@ -201,7 +213,7 @@ class ChatPolicy(PaidSampler):
             )
             raise RunStopped(f"Cannot reach {self._url}. {fix}, or mend base_url.")
 
-    def _stop_if_hopeless(self, fault: Fault) -> None:
+    def _stop_if_hopeless(self, fault: Fault, model: str) -> None:
         """Raises for what concerns the whole run, or this task. The rest concerns one request."""
         url = self._url
         if fault.is_out_of_credit:
@@ -214,28 +226,16 @@ class ChatPolicy(PaidSampler):
             )
         if fault.is_unknown_model:
             raise RunStopped(
-                f"{url} has no model {self.model!r}, or is not a chat API (most end in /v1): "
+                f"{url} has no model {model!r}, or is not a chat API (most end in /v1): "
                 f"{fault.message}"
             )
-        if fault.is_rate_limit and fault.status == 413:
+        if fault.outgrows_rate_limit:
             raise TaskError(
                 f"One request is larger than your rate limit at {url} allows. Lower "
                 f"policy.max_tokens, or raise the limit: {fault.message}"
             )
-        if (fault.wait or 0) > _LONGEST_WAIT:
+        if fault.is_passing and (fault.wait or 0) > _LONGEST_WAIT:
             raise RunStopped(f"{url} asks us to wait {fault.wait:.0f} seconds.")
-
-    def _stop_sending(self, parameter: str, body: dict[str, Any]) -> None:
-        if parameter == "n":
-            self.replies_per_request = 1
-        elif parameter not in self._refused and parameter != "max_tokens":
-            _log.warning(
-                "%s refuses %s=%s, so it uses its own default.",
-                body["model"],
-                parameter,
-                body[parameter],
-            )
-        self._refused.add(parameter)
 
 
 def _replies(data: dict[str, Any], body: dict[str, Any], is_own: bool) -> list[str]:

@@ -2,16 +2,18 @@
 
 import contextlib
 import dataclasses
-import email.utils
 import json
 import re
-import time
 from collections.abc import Mapping
 from typing import Any
 
-# A request works without these. `max_tokens` is renamed, not dropped.
+from amc_jax.policies.waits import named_wait
+
+_LONGEST_READ = 10_000
+# A request works without these. A reply limit is renamed, not dropped.
 _OPTIONAL = (
     "max_tokens",
+    "max_completion_tokens",
     "seed",
     "top_p",
     "temperature",
@@ -85,7 +87,8 @@ class Fault:
         message = str(error.get("message") or text)
         if isinstance(details := error.get("metadata"), dict) and details.get("raw"):
             message += f": {details['raw']}"  # OpenRouter passes on its provider's words here.
-        return cls(status, message, code, str(error.get("param") or ""), _retry_after(headers))
+        wait = named_wait(headers, error, message[:_LONGEST_READ])
+        return cls(status, message, code, str(error.get("param") or ""), wait)
 
     @property
     def words(self) -> str:
@@ -93,14 +96,23 @@ class Fault:
 
     @property
     def is_rate_limit(self) -> bool:
-        return self.status == 429 or "rate_limit" in self.code
+        """OpenRouter reserves credit for each request in flight, and says 402 until some end."""
+        is_crowded = self.status == 402 and (self.wait or re.search("in.flight", self.words))
+        return self.status == 429 or "rate_limit" in self.code or bool(is_crowded)
+
+    @property
+    def outgrows_rate_limit(self) -> bool:
+        """No wait helps a single request that has more tokens than a whole minute allows."""
+        return self.is_rate_limit and (self.status == 413 or "request too large" in self.words)
 
     @property
     def is_out_of_credit(self) -> bool:
         """Rate limits mention billing too, so there only a plain statement counts."""
         plainly = re.search("insufficient[ _](?:quota|balance)|credit balance", self.words)
         refused = 400 <= self.status < 500 and not self.is_rate_limit and not self.is_flagged
-        return self.status == 402 or bool(plainly or (refused and _NO_CREDIT.search(self.words)))
+        return bool(plainly or (refused and _NO_CREDIT.search(self.words))) or (
+            self.status == 402 and not self.is_rate_limit
+        )
 
     @property
     def is_bad_key(self) -> bool:
@@ -130,13 +142,3 @@ class Fault:
             return self.parameter
         named = (n for n in candidates if re.search(_NAMES.get(n, rf"\b{n}\b"), self.message))
         return next(named, None)
-
-
-def _retry_after(headers: Mapping[str, str]) -> float | None:
-    with contextlib.suppress(KeyError, ValueError):
-        return float(headers["retry-after-ms"]) / 1000
-    with contextlib.suppress(KeyError, ValueError):
-        return float(headers["retry-after"])
-    with contextlib.suppress(KeyError, ValueError):
-        return email.utils.parsedate_to_datetime(headers["retry-after"]).timestamp() - time.time()
-    return None

@@ -10,15 +10,15 @@ from amc_jax.policies.settings import PolicySettings
 from amc_jax.policies.usage import billed
 from amc_jax.protocols import Policy, Request, Sampler
 
-_REQUESTS = 256  # At once, of a function that comes with no limit of its own.
-_UNLISTED = PolicySettings(function="own")
-
 
 class FunctionPolicy(PaidSampler):
     """Its tokens are counted if it returns a provider's whole response, and otherwise estimated."""
 
-    def __init__(self, policy: Policy, max_requests: int) -> None:
-        super().__init__(max_requests)
+    def __init__(
+        self, policy: Policy, settings: PolicySettings = PolicySettings(function="own")
+    ) -> None:
+        super().__init__(settings.max_requests)
+        self._settings = settings
         api_keys.protect_all_in_environment()
         self._sampler = FunctionSampler(policy)
 
@@ -35,8 +35,8 @@ class FunctionPolicy(PaidSampler):
             return Completion([reply], {"calls": 1, "unmetered": 1, "unpriced": 1})
         asked = {"messages": request.messages, "tools": request.options.get("tools")}
         response = {"usage": usage, "choices": [{"message": message_of(reply)}]}
-        return Completion([reply], {"calls": 1} | billed(_UNLISTED, asked, response))
+        return Completion([reply], {"calls": 1} | billed(self._settings, asked, response))
 
 
 def as_paid(policy: Policy | Sampler) -> Sampler:
-    return policy if isinstance(policy, Sampler) else FunctionPolicy(policy, _REQUESTS)
+    return policy if isinstance(policy, Sampler) else FunctionPolicy(policy)

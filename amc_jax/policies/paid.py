@@ -65,11 +65,14 @@ class PaidSampler(Sampler):
             replies.update(zip(seeds, paid.replies, strict=False))
 
         while missing := [seed for seed in request.seeds if seed not in replies]:
-            size = self.replies_per_request
+            size = self._most_replies(request)
             await concurrency.gather(
                 draw(missing[i : i + size]) for i in range(0, len(missing), size)
             )
         return [replies[seed] for seed in request.seeds]
+
+    def _most_replies(self, request: Request) -> int:
+        return self.replies_per_request
 
     async def _spend(self, request: Request, account: Account) -> Completion:
         """A request keeps its place until it ends, which may be after its caller was cancelled."""

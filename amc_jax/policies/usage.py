@@ -1,5 +1,6 @@
 """What a response cost."""
 
+import dataclasses
 import json
 from typing import Any
 
@@ -12,38 +13,63 @@ from amc_jax.trajectory import Trajectory
 
 _CHARS_PER_TOKEN = 4
 _TOKENS_PER_MESSAGE = 4
+_TIERS = ("service_tier", "speed")
+# By its name in the price table: where providers state a count. The first that is given holds.
+_COUNTS = {
+    "input_tokens": "prompt_tokens input_tokens",
+    "output_tokens": "completion_tokens output_tokens",
+    "cache_read_tokens": "prompt_tokens_details.cached_tokens input_tokens_details.cached_tokens "
+    "prompt_cache_hit_tokens cache_read_input_tokens cached_tokens",
+    "cache_write_tokens": "prompt_tokens_details.cache_write_tokens "
+    "input_tokens_details.cache_write_tokens cache_creation_input_tokens",
+    "cache_write_5m_tokens": "cache_creation.ephemeral_5m_input_tokens",
+    "cache_write_1h_tokens": "cache_creation.ephemeral_1h_input_tokens",
+    "input_audio_tokens": "prompt_tokens_details.audio_tokens",
+    "output_audio_tokens": "completion_tokens_details.audio_tokens",
+    "output_reasoning_tokens": "completion_tokens_details.reasoning_tokens "
+    "output_tokens_details.reasoning_tokens reasoning_tokens",
+    "web_searches": "server_tool_use.web_search_requests",
+}
 
 
 def billed(settings: PolicySettings, body: dict[str, Any], response: dict[str, Any]) -> Usage:
     """Thinking is billed as output, though some providers show it only in the total."""
     reported = response.get("usage") or {}
     choices = response.get("choices") or []
-
-    def count(*names: str, within: str = "") -> int:
-        source = (reported.get(within) or {}) if within else reported
-        return next((max(0, int(source[name])) for name in names if source.get(name)), 0)
-
-    inputs, outputs = (
-        count("prompt_tokens", "input_tokens"),
-        count("completion_tokens", "output_tokens"),
-    )
-    thinking = count("reasoning_tokens", within="completion_tokens_details") or count(
-        "reasoning_tokens"
-    )
-    outputs = max(outputs + thinking * (thinking > outputs), count("total_tokens") - inputs)
-    cached = count("cached_tokens", within="prompt_tokens_details") or count(
-        "prompt_cache_hit_tokens"
-    )
+    counts = {name: _count(reported, paths) for name, paths in _COUNTS.items()}
+    inputs, outputs = counts.pop("input_tokens"), counts.pop("output_tokens")
+    cached, thinking = counts.pop("cache_read_tokens"), counts["output_reasoning_tokens"]
+    if "prompt_tokens" not in reported:  # Anthropic's `input_tokens` leave out the cache.
+        inputs += sum(_count(reported, f"cache_{use}_input_tokens") for use in ("read", "creation"))
+    total = _count(reported, "total_tokens")
+    outputs = max(outputs + thinking * (thinking > outputs), total - inputs)
     usage: Usage = {}
     if not inputs and not outputs:  # A budget must still bind.
         inputs = len(json.dumps([body["messages"], body.get("tools")], ensure_ascii=False)) // 3
         outputs = len(json.dumps([c.get("message") for c in choices], ensure_ascii=False)) // 3
         usage["estimated"] = len(choices)
     usage |= {"input_tokens": inputs, "cached_tokens": cached, "output_tokens": outputs}
-    cost = prices.dollars(settings, inputs, min(cached, inputs), outputs)
+    # What the response says was served overrules what was asked for.
+    sources = (body, reported, response)
+    tiers = {name: s[name] for s in sources for name in _TIERS if isinstance(s.get(name), str)}
+    details = {name: count for name, count in counts.items() if count}
+    served = dataclasses.replace(settings, model=str(response.get("model") or settings.model))
+    costs = (
+        prices.dollars(one, inputs, min(cached, inputs), outputs, details, tiers)
+        for one in (served, settings)
+    )
+    cost = next((cost for cost in costs if cost is not None), None)
     if isinstance(stated := reported.get("cost"), (int, float)) and settings.input_price is None:
         cost = max(stated, cost or 0)
     return usage | ({"unpriced": len(choices)} if cost is None else {"dollars": cost})
+
+
+def _count(usage: dict[str, Any], paths: str) -> int:
+    for path in paths.split():
+        within, _, name = path.rpartition(".")
+        if count := ((usage.get(within) or {}) if within else usage).get(name):
+            return max(0, int(count))
+    return 0
 
 
 def shares(usage: Any, choices: list[dict[str, Any]]) -> list[dict[str, Any] | None]:

@@ -85,11 +85,7 @@ def make_sampler(settings: PolicySettings, suite: Suite, config: Config) -> Samp
         "unknown. Set its input_price and output_price, or cap budget.calls.",
     )
     if settings.function:
-        require(
-            config.budget.tokens is None and config.budget.dollars is None,
-            "The tokens of a policy.function cannot be counted. Cap budget.calls instead.",
-        )
-        return FunctionPolicy(imports.resolve(settings.function), settings.max_requests)
+        return FunctionPolicy(imports.resolve(settings.function), settings)
     if not settings.local:
         return ChatPolicy(**dataclasses.asdict(settings))
     return LocalPolicy(settings.local, **{name: getattr(settings, name) for name in LOCAL_OPTIONS})

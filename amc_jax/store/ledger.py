@@ -39,7 +39,7 @@ class Ledger:
         self._records: dict[str, list[Any]] = collections.defaultdict(list)  # Or their offsets.
         self._calls_in_flight: Usage = collections.defaultdict(int)
         self._next_request = 0.0
-        self._stopped = False
+        self._stopped = self._met_unpriced = False
         for offset, record in index_log(path, VERSION) if path else ():
             add_usage(self._spent, record["usage"])
             if record["episode"] in unfinished:
@@ -84,7 +84,7 @@ class Ledger:
         """Raises unless a request for `calls` replies may go out now."""
         await self.pace()
         budget, spent = self._budget, self._spent
-        tokens = spent["input_tokens"] + spent["output_tokens"]
+        tokens = spent["input_tokens"] + spent["output_tokens"] + spent["text_tokens"]
         if budget.calls is not None:
             promised = spent["calls"] + sum(self._calls_in_flight.values()) + calls
             if promised > budget.calls:
@@ -93,6 +93,12 @@ class Ledger:
             raise _over("tokens", budget.tokens, tokens)
         if budget.dollars is not None and spent["dollars"] >= budget.dollars:
             raise _over("dollars", budget.dollars, spent["dollars"])
+        if budget.dollars is not None and self._met_unpriced:
+            raise RunStopped(
+                "A reply came with no known price, so budget.dollars cannot hold. Set "
+                "policy.input_price and output_price, and let a policy.function return the "
+                "provider's whole response. Or cap budget.tokens."
+            )
         self._calls_in_flight[episode] += calls
 
     async def settle(self, episode: str, calls: int, record: dict[str, Any] | None) -> None:
@@ -102,6 +108,7 @@ class Ledger:
         if record is None:
             return
         add_usage(self._spent, record["usage"])
+        self._met_unpriced |= bool(record["usage"].get("unpriced"))
         if self._log:
             whole = any(isinstance(result, dict) for result in record["results"].values())
             stored = {"version": VERSION if whole else 1, "episode": episode, **record}
