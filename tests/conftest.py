@@ -10,7 +10,7 @@ from tests.support import backbones
 from tests.support.agents import TRACING_OFF
 from tests.support.chat_server import ChatServer
 
-_FRAMEWORKS = ("agents", "anthropic", "langgraph", "minisweagent", "smolagents")
+_FRAMEWORKS = ("agents", "anthropic", "inspect_ai", "langgraph", "minisweagent", "smolagents")
 _NEEDS = {
     "java": lambda: shutil.which("java") and importlib.util.find_spec("scienceworld"),
     "torch": lambda: importlib.util.find_spec("torch") and importlib.util.find_spec("peft"),

@@ -1,17 +1,14 @@
-"""Harbor's ATIF: a trajectory inside a record that has its reward, or in a trial's folder."""
+"""Harbor's ATIF: a trajectory inside a record that has its reward."""
 
 import json
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from amc_jax import chats
 from amc_jax.errors import require_choice
-from amc_jax.logs import chat
+from amc_jax.logs import chat, styles
 from amc_jax.logs.entries import Entry, Reading, Record, are_objects, field, objects, within
 from amc_jax.plumbing import files
-
-RESULT, TRAJECTORY = Path("result.json"), Path("agent", "trajectory.json")
 
 
 def recognises(record: Record) -> bool:
@@ -32,23 +29,9 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
         or within(record, "agent_info.model_info.name"),
         "usage": _usage(record, trajectory, steps),
     }
+    if helpers := trajectory.get("subagent_trajectories"):
+        reading.lost["trajectory of a subagent"] += len(helpers)
     yield from chat.entries_for(run, [m for step in steps for m in _messages(step)], reading)
-
-
-def is_trial(folder: Path) -> bool:
-    return (folder / RESULT).is_file() and (folder / TRAJECTORY).is_file()
-
-
-def records_in(path: Path) -> Iterator[tuple[str, Any]]:
-    """For a trial's trajectory file: that, inside the result that lies beside it."""
-    result: Any = next(
-        (record for _, record in files.read_records(path.parent.parent / RESULT)), {}
-    )
-    for line, trajectory in files.read_records(path):
-        yield (
-            f"line {line}",
-            (result if isinstance(result, dict) else {}) | {"trajectory": trajectory},
-        )
 
 
 def _verified(record: Record, reading: Reading) -> Any:
@@ -96,6 +79,13 @@ def _messages(step: Record) -> Iterator[Record]:
         ]
         thinking = step.get("reasoning_content")
         said = f"<think>{thinking}</think>" * bool(thinking) + chats.text_of(step.get("message"))
-        yield {"role": "assistant", "content": said, "tool_calls": calls}
+        is_scripted = step.get("llm_call_count") in (0, "0")
+        yield {
+            "role": "assistant",
+            "content": said,
+            "tool_calls": calls,
+            "model": step.get("model_name"),
+            styles.GIVEN: is_scripted,
+        }
     for result in within(step, "observation.results") or ():
         yield {"role": "tool", "content": result.get("content")}

@@ -1,23 +1,20 @@
 """Chats, with tool calls in any provider's style. Most other formats hold one."""
 
-import contextlib
 import json
 import sys
 from collections.abc import Iterator
 
 from amc_jax import chats, replies
-from amc_jax.errors import InputError, require
+from amc_jax.errors import require
+from amc_jax.logs import styles
+from amc_jax.logs.billing import billing_of
 from amc_jax.logs.entries import (
-    Billing,
     Entry,
     Reading,
     Record,
-    are_objects,
-    field,
     ids_in,
     objects,
     text,
-    within,
 )
 from amc_jax.plumbing import files
 from amc_jax.trajectory import Step, Trajectory
@@ -42,13 +39,15 @@ _SET_FIELDS = (
     "environment",
     "data_source",
 )
-_KNOWN_ROLES = {"system", "developer", "user", "assistant", "tool", "function", "observation"}
-_ROLES = {
-    "human": "user",
-    "gpt": "assistant",
-    "ai": "assistant",
-    "model": "assistant",
-    "agent": "assistant",
+_KNOWN_ROLES = {
+    "system",
+    "developer",
+    "user",
+    "assistant",
+    "tool",
+    "function",
+    "observation",
+    "exit",
 }
 
 
@@ -68,13 +67,18 @@ def entries_for(record: Record, messages: list[Record], reading: Reading) -> Ite
     elif record.get("reward") is None and record.get("rewards") is None and not marked:
         require("reward" in record, "the chat has no `reward` or `rewards`.")
         reading.left_out["was not scored"] += 1
-    elif trajectory := _trajectory(record, messages, reading):
-        task_set = next((record[n] for n in _SET_FIELDS if isinstance(record.get(n), str)), "")
-        yield Entry(
-            trajectory, ids_in(record, *TASK_FIELDS), task_set, billing=_billing(record, messages)
-        )
     else:
-        reading.left_out["has no reply to a user"] += 1
+        messages = styles.as_chat(messages)
+        opening, turns = _turns(messages, reading)
+        if not turns:
+            reading.left_out["has no reply to a user"] += 1
+            return
+        yield Entry(
+            _trajectory(record, opening, turns, reading),
+            ids_in(record, *TASK_FIELDS),
+            next((record[n] for n in _SET_FIELDS if isinstance(record.get(n), str)), ""),
+            billing=billing_of(record, messages, [turn[0] for turn in turns]),
+        )
 
 
 def action_in(message: Record, reading: Reading) -> str:
@@ -83,38 +87,12 @@ def action_in(message: Record, reading: Reading) -> str:
     return chats.action_of(message)
 
 
-def _billing(record: Record, messages: list[Record]) -> Billing:
-    """From the run's `usage`, or else from its replies'. A count that is no number is none."""
-
-    def total(*names: str) -> float:
-        replies = [message for message in messages if message.get("role") == "assistant"]
-        for holders in ([record], replies):
-            for name in names:
-                with contextlib.suppress(InputError):
-                    counts = [files.number(within(h, f"usage.{name}"), name) for h in holders]
-                    return max(0, sum(counts))
-        return 0
-
-    tokens = total("total_tokens") or (
-        total("prompt_tokens", "input_tokens") + total("completion_tokens", "output_tokens")
-    )
-    model = record.get("model") or record.get("model_name")
-    system = (chats.text_of(m.get("content")) for m in messages if chats.is_system(m))
-    return Billing(
-        model if isinstance(model, str) else "",
-        tokens or None,
-        total("cost") or None,
-        sys.intern("".join(system)),
-    )
-
-
 def _is_rewarded(record: Record) -> bool:
     return record.get("reward") is not None and files.number(record["reward"], "`reward`") > 0
 
 
-def _trajectory(record: Record, messages: list[Record], reading: Reading) -> Trajectory | None:
-    """A reply is a step, and the messages after it are its observation. A greeting is neither."""
-    messages = [_plain(message) for message in messages]
+def _turns(messages: list[Record], reading: Reading) -> tuple[list[Record], list[list[Record]]]:
+    """The opening, and each reply with the messages after it. A greeting is part of the opening."""
     for role in sorted({message["role"] for message in messages} - _KNOWN_ROLES):
         reading.doubts[f"Messages with the unknown role {role!r:.40} are read as observations."] = (
             None
@@ -126,12 +104,16 @@ def _trajectory(record: Record, messages: list[Record], reading: Reading) -> Tra
     turns: list[list[Record]] = []
     for message in spoken:
         is_asked = turns or any(earlier["role"] != "assistant" for earlier in opening)
-        if message["role"] == "assistant" and is_asked:
+        if message["role"] == "assistant" and is_asked and not message.get(styles.GIVEN):
             turns.append([message])
         else:
             (turns[-1] if turns else opening).append(message)
-    if not turns:
-        return None
+    return opening, turns
+
+
+def _trajectory(
+    record: Record, opening: list[Record], turns: list[list[Record]], reading: Reading
+) -> Trajectory:
     steps = tuple(
         Step(
             text(reply.get("content"), reading),
@@ -145,38 +127,9 @@ def _trajectory(record: Record, messages: list[Record], reading: Reading) -> Tra
     return Trajectory(None, sys.intern(chats.observation_of(opening, reading.lost)), steps, True)
 
 
-def _plain(message: Record) -> Record:
-    """ShareGPT's names, and the items of the Responses API, as chat messages."""
-    kind = message.get("type")
-    if "role" not in message and kind in ("function_call", "function_call_output"):
-        is_call = kind == "function_call"
-        return (
-            {"role": "assistant", "content": [message]}
-            if is_call
-            else {"role": "tool", "content": message.get("output")}
-        )
-    role = str(message.get("role") or message.get("from") or field(message, "role")).strip().lower()
-    content = message.get("content", message.get("value"))
-    if role == "function_call":
-        return {"role": "assistant", "content": None, "function_call": content}
-    require(
-        content is not None or not are_objects(message.get("parts")),
-        "a message has `parts` and no `content`. Convert it to the OpenAI format.",
-    )
-    return message | {"role": _ROLES.get(role, role), "content": content}
-
-
 def _details(reply: Record) -> str:
-    calls = [
-        {
-            "id": call.id,
-            "type": "function",
-            "function": {"name": call.name, "arguments": call[len(call.name) + 1 : -1]},
-        }
-        for call in chats.calls_in(reply)
-    ]
-    message = {"role": "assistant", "content": chats.text_of(reply.get("content")) or None}
-    return json.dumps({"message": message | {"tool_calls": calls}}) if calls else ""
+    message = chats.with_plain_calls(reply)
+    return json.dumps({"message": message}) if "tool_calls" in message else ""
 
 
 def _rewards(record: Record, turns: list[list[Record]]) -> list[float]:

@@ -1,9 +1,10 @@
 """What the reader of each format returns, and the tools that they share."""
 
 import collections
+import contextlib
 import dataclasses
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from amc_jax import chats
@@ -45,12 +46,34 @@ class Entry:
 
 @dataclasses.dataclass
 class Reading:
-    """How to read, and what could not be kept."""
+    """How to read, and what could not be kept.
+
+    Attributes:
+      where: The file and line that is being read.
+      faults: For each record that could not be read, its place and the cause.
+    """
 
     parse_action: Callable[[str], str] | None = None
     left_out: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     lost: chats.Lost = dataclasses.field(default_factory=collections.Counter)
     doubts: dict[str, None] = dataclasses.field(default_factory=dict)
+    where: str = ""
+    faults: list[str] = dataclasses.field(default_factory=list)
+
+    @contextlib.contextmanager
+    def one_record(self, part: str = "") -> Iterator[None]:
+        """A fault inside costs this record alone. `part` names it among those of its line."""
+        where = f"{self.where}, {part}" if part else self.where
+        try:
+            yield
+        except files.NewerVersion as error:
+            raise files.NewerVersion(f"{where}: {error}") from None
+        except InputError as error:
+            self.faults.append(f"{where}: {error}")
+        except RecursionError:
+            self.faults.append(f"{where}: JSON inside a string is nested too deeply.")
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+            self.faults.append(f"{where}: this is not as its format should be ({error!r:.200}).")
 
 
 def field(record: Any, name: str) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 import zstandard
 
 from amc_jax.errors import InputError, require
-from amc_jax.logs import chat
+from amc_jax.logs import chat, styles
 from amc_jax.logs.entries import Entry, Reading, Record, are_objects, field, objects, within
 from amc_jax.plumbing import files
 
@@ -27,22 +27,32 @@ def recognises(record: Record) -> bool:
 
 
 def read(record: Record, reading: Reading) -> Iterator[Entry]:
-    for sample in objects(record, "samples"):
-        scores = sample.get("scores") or {}
-        if len(scores) > 1:
-            reading.doubts[f"Of the scores {', '.join(scores)}, the first is the reward."] = None
-        scored = {
-            "task_id": field(sample, "id"),
-            "task_set": within(record, "eval.task"),
-            "reward": None
-            if sample.get("error")
-            else grade(within(next(iter(scores.values()), None), "value")),
-            "error": sample.get("error"),
-            "model": (model := within(record, "eval.model")),
-            "usage": (sample.get("model_usage") or {}).get(model),
-        }
-        messages = _attached(objects(sample, "messages"), sample.get("attachments") or {})
-        yield from chat.entries_for(scored, messages, reading)
+    for number, sample in enumerate(objects(record, "samples"), 1):
+        with reading.one_record(f"sample {number}"):
+            yield from _read_sample(sample, record, reading)
+
+
+def _read_sample(sample: Record, log: Record, reading: Reading) -> Iterator[Entry]:
+    scores = sample.get("scores") or {}
+    if len(scores) > 1:
+        reading.doubts[f"Of the scores {', '.join(scores)}, the first is the reward."] = None
+    score = within(next(iter(scores.values()), None), "value")
+    scored = {
+        "task_id": field(sample, "id"),
+        "task_set": within(log, "eval.task"),
+        "reward": None if sample.get("error") else grade(score),
+        "error": sample.get("error"),
+        "model": (model := within(log, "eval.model")),
+        "usage": (sample.get("model_usage") or {}).get(model),
+    }
+    messages = _attached(objects(sample, "messages"), sample.get("attachments") or {})
+    is_marked = any(message.get("source") == "generate" for message in messages)
+    for message in messages:
+        source = message.get("source")
+        message[styles.GIVEN] = source == "input" or (is_marked and source != "generate")
+        if error := within(message, "error.message"):  # The model gets this in place of a result.
+            message["content"] = f"Error: {error}"
+    yield from chat.entries_for(scored, messages, reading)
 
 
 def grade(value: Any) -> Any:
@@ -51,7 +61,7 @@ def grade(value: Any) -> Any:
     return None if value != value else _GRADES.get(str(value).lower(), value)  # NaN is no score.
 
 
-def records_in(path: Path) -> Iterator[tuple[str, Record]]:
+def records_in(path: Path, reading: Reading) -> Iterator[tuple[str, Record]]:
     """Each sample of an archive, as a log of its own."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -63,16 +73,17 @@ def records_in(path: Path) -> Iterator[tuple[str, Record]]:
 
             def load(name: str) -> Any:
                 opener = functools.partial(_open, archive, members[name], path)
-                return next((record for _, record in files.read_records(path / name, opener)), {})
+                found = files.read_records(path / name, opener, reading.faults.append)
+                return [record for _, record in found][:1]
 
             header = next(
                 (name for name in ("header.json", "_journal/start.json") if name in members), None
             )
             require(header, f"{path} is a zip file, but no log of inspect_ai. Unpack it first.")
-            about = {"eval": within(load(str(header)), "eval")}
+            about = {"eval": within(load(str(header)), "0.eval")}
             for name in members:
                 if name.startswith("samples/") and name.endswith(".json"):
-                    yield name, about | {"samples": [load(name)]}
+                    yield name, about | {"samples": load(name)}
     except (zipfile.BadZipFile, zstandard.ZstdError, NotImplementedError, struct.error) as error:
         raise InputError(f"{path} is damaged or cut off: {error}.") from None
 

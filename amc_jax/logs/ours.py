@@ -1,5 +1,6 @@
 """Our own trajectories, and the episodes that `auto` learned from."""
 
+import json
 from collections.abc import Iterator
 
 from amc_jax.errors import require
@@ -29,7 +30,7 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
             text(field(step, "action"), reading),
             text(field(step, "observation"), reading),
             files.number(field(step, "reward"), "`reward`"),
-            step.get("details") or "",
+            _details(step),
         )
         for step in objects(record, "steps")
     )
@@ -43,3 +44,10 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
     yield Entry(
         trajectory, ids, branch_at=None if at is None else int(files.number(at, "`branch_at`"))
     )
+
+
+def _details(step: Record) -> str:
+    """They are parsed only when they are used, which is too late to name a fault."""
+    if details := step.get("details"):
+        field(json.loads(details), "message")
+    return details or ""

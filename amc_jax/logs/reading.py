@@ -14,12 +14,14 @@ from amc_jax.errors import InputError, require
 from amc_jax.logs import (
     atif,
     chat,
+    harbor,
     identity,
     inspect_ai,
     intercode,
     named,
     ours,
     sharegpt,
+    smolagents,
     tau,
     verifiers,
 )
@@ -32,6 +34,7 @@ Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 _FORMATS: dict[str, Any] = {
     "ATIF": atif,
+    "smolagents": smolagents,
     "amc-jax": ours,
     "tau-bench or tau2-bench": tau,
     "inspect_ai": inspect_ai,
@@ -40,6 +43,7 @@ _FORMATS: dict[str, Any] = {
     "ShareGPT": sharegpt,
     "InterCode": intercode,
 }
+_NAMED = "named fields"
 _SUFFIXES = (".json", ".jsonl", ".ndjson", ".eval")
 _SHOWN_DOUBTS = 5
 _log = logging.getLogger(__name__)
@@ -102,15 +106,22 @@ def read(
     formats: dict[Path, str] = {}
     skipped = []
     for path, was_named in _files(given):
-        entries = by_file[path] = []
+        by_file[path], known = [], len(reading.faults)
         try:
-            for where, record in _records(path):
-                formats[path] = _read_record(record, f"{path}, {where}", fields, reading, entries)
+            for name, entries in _read_file(path, fields, reading):
+                formats[path] = name
+                by_file[path] += entries
         except _Unrecognised:
-            if was_named or path in formats:
+            if was_named:
                 raise
-        if path not in formats:
+            del reading.faults[known:]
             skipped.append(path.name)
+        except InputError as error:
+            if was_named or not path.exists() or isinstance(error, files.NewerVersion):
+                raise
+            reading.faults.append(str(error))
+        if not (path in formats or reading.faults[known:] or path.name in skipped[-1:]):
+            skipped.append(path.name)  # It is empty.
     notes = _notes(reading, skipped)
     require(
         any(by_file.values()),
@@ -128,10 +139,10 @@ def _files(given: list[str]) -> Iterator[tuple[Path, bool]]:
         matches = sorted(glob.glob(name, recursive=True)) if is_pattern else [name]
         require(matches, f"No file matches {name}.")
         for match in map(Path, matches):
-            for path in _inside(match) if match.is_dir() else [match]:
+            for path in _inside(match) if match.is_dir() else [harbor.result_for(match) or match]:
                 if path.resolve() not in seen:
                     seen.add(path.resolve())
-                    yield path, len(given) == 1 and not is_pattern and path == match
+                    yield path, len(given) == 1 and not is_pattern and not match.is_dir()
 
 
 def _inside(folder: Path) -> list[Path]:
@@ -139,57 +150,72 @@ def _inside(folder: Path) -> list[Path]:
     stored = [path for path in (run.trajectories, run.episodes) if path.exists()]
     if run.manifest.exists() and stored:
         return stored[:1]
-    if atif.is_trial(folder):
-        return [folder / atif.TRAJECTORY]
+    if result := harbor.result_in(folder) or tau.index_in(folder):
+        return [result]
+    inner = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    is_job = any(map(harbor.result_in, inner))
     return [
         path
-        for inner in sorted(folder.iterdir())
-        if not inner.name.startswith(".")
-        for path in (_inside(inner) if inner.is_dir() and not inner.is_symlink() else [inner])
+        for one in inner
+        if not (is_job and one.name in harbor.JOB_FILES)
+        for path in (_inside(one) if one.is_dir() and not one.is_symlink() else [one])
         if path.name.lower().removesuffix(".gz").endswith(_SUFFIXES)
     ]
 
 
-def _records(path: Path) -> Iterator[tuple[str, Any]]:
+def _records(path: Path, reading: Reading) -> Iterator[tuple[str, Any]]:
     if path.suffix in (".eval", ".zip") or (
         path.is_file() and path.suffix not in (*_SUFFIXES, ".gz") and zipfile.is_zipfile(path)
     ):
         require(path.is_file(), f"Cannot read {path}: there is no such file.")
-        return inspect_ai.records_in(path)
-    if path.match(str(atif.TRAJECTORY)) and atif.is_trial(path.parent.parent):
-        return atif.records_in(path)
-    return ((f"line {line}", record) for line, record in files.read_records(path))
+        return inspect_ai.records_in(path, reading)
+    if harbor.result_for(path):
+        return harbor.records_in(path)
+    if tau.index_in(path.parent) == path:
+        return tau.records_in(path, reading)
+    records = files.read_records(path, on_fault=reading.faults.append)
+    return ((f"line {line}", record) for line, record in records)
 
 
-def _read_record(
-    record: Any, where: str, fields: LogFields, reading: Reading, entries: list[Entry]
-) -> str:
-    """Adds to `entries`, and returns the format's name."""
-    formats = _FORMATS.items() if isinstance(record, dict) else ()
-    is_named = isinstance(record, dict) and fields != LogFields()
-    name = (
-        "named fields" if is_named else next((n for n, f in formats if f.recognises(record)), None)
-    )
-    if name is None:
-        raise _Unrecognised(
-            f"{where}: a record needs `steps` or `messages`, or a format that docs/logs.md lists, "
-            f"unlike {record!r:.80}. For another layout, name its fields."
-        )
-    try:
-        entries += (
-            named.read(record, fields, reading)
-            if is_named
-            else _FORMATS[name].read(record, reading)
-        )
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{where}: this is not as {name} should be ({error!r:.200}).") from None
-    return name
+def _read_file(
+    path: Path, fields: LogFields, reading: Reading
+) -> Iterator[tuple[str, list[Entry]]]:
+    """For each record, the name of its format and its entries."""
+    unknown, has_known = [], False
+    for where, record in _records(path, reading):
+        reading.where = f"{path}, {where}"
+        if (name := _format_of(record, fields)) is None:
+            unknown.append(
+                f"{reading.where}: a record needs `steps` or `messages`, or a format that "
+                f"docs/logs.md lists, unlike {record!r:.80}. For another layout, name its fields."
+            )
+            continue
+        has_known, entries = True, list[Entry]()
+        with reading.one_record():
+            entries += (
+                named.read(record, fields, reading)
+                if name == _NAMED
+                else _FORMATS[name].read(record, reading)
+            )
+        yield name, entries
+    if unknown and not has_known:
+        raise _Unrecognised(unknown[0])
+    reading.faults += unknown
+
+
+def _format_of(record: Any, fields: LogFields) -> str | None:
+    if not isinstance(record, dict):
+        return None
+    if fields != LogFields():
+        return _NAMED
+    return next((name for name, module in _FORMATS.items() if module.recognises(record)), None)
 
 
 def _notes(reading: Reading, skipped: list[str]) -> list[str]:
     notes = [f"Left out: {count:,} x a run that {why}." for why, count in reading.left_out.items()]
+    if faults := reading.faults:
+        notes.append(f"Left out: {len(faults):,} x a record that could not be read.")
+        notes += faults[:_SHOWN_DOUBTS]
     notes += [f"Not text, so not read: {count:,} x {kind}." for kind, count in reading.lost.items()]
     if skipped:
         more = f", and {len(skipped) - 8} more" * (len(skipped) > 8)

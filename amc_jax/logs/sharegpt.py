@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 
 from amc_jax.errors import require
-from amc_jax.logs import chat
+from amc_jax.logs import chat, styles
 from amc_jax.logs.entries import Entry, Reading, Record, field, ids_in, objects, text
 from amc_jax.plumbing import files
 from amc_jax.trajectory import Step, Trajectory
@@ -21,19 +21,25 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
             if "reward" in record or "success" not in record
             else record | {"reward": record["success"]}
         )
-        yield from chat.entries_for(
-            scored, _after_the_rules(objects(record, "conversations")), reading
-        )
+        turns = _after_the_rules(objects(record, "conversations"))
+        if any(_loss(turn) == "true" for turn in turns):
+            turns = [turn | {styles.GIVEN: _loss(turn) == "false"} for turn in turns]
+        yield from chat.entries_for(scored, turns, reading)
         return
-    for result in objects(record, "trajectories"):
+    for number, result in enumerate(objects(record, "trajectories"), 1):
         if not result.get("is_peak_tracker"):  # That is a copy from the middle of an episode.
-            yield Entry(_authors(result, reading), ids_in(record, "task_id"))
+            with reading.one_record(f"trajectory {number}"):
+                yield Entry(_authors(result, reading), ids_in(record, "task_id"))
 
 
 def _after_the_rules(turns: list[Record]) -> list[Record]:
     """AgentGym opens on its system prompt and a fixed acknowledgement."""
-    acknowledged = len(turns) > 2 and str(turns[1].get("loss")).lower() == "false"
+    acknowledged = len(turns) > 2 and _loss(turns[1]) == "false"
     return turns[2:] if acknowledged else turns
+
+
+def _loss(turn: Record) -> str:
+    return str(turn.get("loss")).lower()
 
 
 def _authors(result: Record, reading: Reading) -> Trajectory:

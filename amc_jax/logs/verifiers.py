@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from amc_jax.logs import chat
+from amc_jax.logs import billing, chat, styles
 from amc_jax.logs.entries import Entry, Reading, Record, are_objects, field, objects, within
 from amc_jax.plumbing import files
 
@@ -18,7 +18,8 @@ def recognises(record: Record) -> bool:
 
 def read(record: Record, reading: Reading) -> Iterator[Entry]:
     if "completion" in record:
-        messages = _as_chat(record["prompt"], "user") + _as_chat(record["completion"], "assistant")
+        prompt = [m | {styles.GIVEN: True} for m in _as_chat(record["prompt"], "user")]
+        messages = prompt + _as_chat(record["completion"], "assistant")
         # Here `task` names the set of tasks.
         scored = {name: value for name, value in record.items() if name != "task"}
         yield from chat.entries_for(scored | {"task_set": record.get("task")}, messages, reading)
@@ -26,25 +27,29 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
     traces = objects(record, "traces") if "traces" in record else [record]
     if not traces:
         reading.left_out["ended in an error"] += 1
-    for trace in traces:
-        if within(trace, "agent.trainable") is False:
-            reading.left_out["is a judge's or a simulated user's"] += 1
-            continue
-        rewards = list((trace.get("rewards") or {}).values())
-        scored = {
-            "task_id": next(
-                (
-                    i
-                    for i in (within(trace, "task.data.idx"), within(trace, "task.key"))
-                    if i is not None
-                ),
-                None,
-            ),
-            "task_set": within(record, "env.id") or within(trace, "task.type"),
-            "error": trace.get("ok") is False,
-            "reward": sum(map(_weighted, rewards)) if rewards and None not in rewards else None,
-        }
-        yield from chat.entries_for(scored, _main_branch(objects(trace, "nodes"), reading), reading)
+    for number, trace in enumerate(traces, 1):
+        with reading.one_record(f"trace {number}"):
+            yield from _read_trace(trace, record, reading)
+
+
+def _read_trace(trace: Record, episode: Record, reading: Reading) -> Iterator[Entry]:
+    if within(trace, "agent.trainable") is False:
+        reading.left_out["is a judge's or a simulated user's"] += 1
+        return
+    rewards, calls = list((trace.get("rewards") or {}).values()), trace.get("calls") or []
+    ids = (within(trace, "task.data.idx"), within(trace, "task.key"))
+    scored = {
+        "task_id": next((name for name in ids if name is not None), None),
+        "task_set": within(episode, "env.id") or within(trace, "task.type"),
+        "error": trace.get("ok") is False,
+        "reward": sum(map(_weighted, rewards)) if rewards and None not in rewards else None,
+        "model": within(calls, "0.model"),
+        "usage": {
+            "total_tokens": sum(map(billing.tokens_in, calls)),
+            "cost": sum(map(billing.dollars_in, calls)),
+        },
+    }
+    yield from chat.entries_for(scored, _main_branch(objects(trace, "nodes"), reading), reading)
 
 
 def _as_chat(messages: Any, role: str) -> list[Record]:
@@ -64,8 +69,10 @@ def _weighted(reward: Any) -> float:
 def _main_branch(nodes: list[Record], reading: Reading) -> list[Record]:
     """From the root to the newest message."""
     branch, index = [], len(nodes) - 1
+    is_marked = any("sampled" in node for node in nodes)
     while index >= 0:
-        branch.append(field(nodes[index], "message"))
+        is_given = is_marked and not nodes[index].get("sampled")
+        branch.append(field(nodes[index], "message") | {styles.GIVEN: is_given})
         parent = nodes[index].get("parent")
         index = -1 if parent is None else min(int(files.number(parent, "`parent`")), index - 1)
     if len(nodes) > len(branch):

@@ -21,6 +21,10 @@ _CHUNK = 2**20
 _DAMAGE = (OSError, EOFError, zlib.error)
 
 
+class NewerVersion(InputError):
+    """A later release wrote the file."""
+
+
 def read_text(path: Path) -> str:
     with _open(path) as stream:
         text = _read(stream, path, MAX_RECORD_CHARS + 1)
@@ -28,11 +32,16 @@ def read_text(path: Path) -> str:
     return text
 
 
-def read_records(path: Path, opener: Callable[[], Any] | None = None) -> Iterator[tuple[int, Any]]:
+def read_records(
+    path: Path,
+    opener: Callable[[], Any] | None = None,
+    on_fault: Callable[[str], None] | None = None,
+) -> Iterator[tuple[int, Any]]:
     """Yields (line, value) for JSON Lines, a JSON array, or JSON values one after another.
 
     It streams: memory follows the largest record, not the file. `opener` gives buffered bytes to
-    read in the file's place.
+    read in the file's place. With `on_fault`, a broken value outside an array is reported there,
+    and reading goes on at the next line that starts an object.
     """
     decoder = json.JSONDecoder()
     between = re.compile(r"[\s,\ufeff\x1a]*")
@@ -59,12 +68,23 @@ def read_records(path: Path, opener: Callable[[], Any] | None = None) -> Iterato
                         isinstance(error, json.JSONDecodeError) and buffer.find("\n", error.pos) < 0
                     )
                     if at_end or not cut:
-                        raise _bad_json(path, line, buffer, start, error) from None
+                        fault = _bad_json(path, line, buffer, start, error)
+                        if in_array or not on_fault:
+                            raise fault from None
+                        if (end := buffer.find("\n{", start)) >= 0 or at_end:
+                            on_fault(str(fault))
+                            end = len(buffer) if end < 0 else end
+                            line, start = line + buffer.count("\n", start, end), end
+                            continue
                 else:
                     require(end - start <= MAX_RECORD_CHARS, _too_large(path, line))
                     if end < len(buffer) or at_end:
-                        _check_nesting(value, f"{path}, line {line}")
-                        yield line, value
+                        if _is_shallow(value):
+                            yield line, value
+                        elif on_fault:
+                            on_fault(_too_deep(path, line))
+                        else:
+                            raise InputError(_too_deep(path, line))
                         line, start = line + buffer.count("\n", start, end), end
                         continue
             if at_end:
@@ -98,11 +118,11 @@ def read_versioned(path: Path, newest: int) -> dict[str, Any]:
 
 def check_version(data: Any, newest: int, where: str) -> None:
     require(isinstance(data, dict) and "version" in data, f"{where} has no format version.")
-    require(
-        number(data["version"], f"{where}: version") <= newest,
-        f"{where} has format version {data['version']}, and this release reads up to {newest}. "
-        "Upgrade amc-jax.",
-    )
+    if number(data["version"], f"{where}: version") > newest:
+        raise NewerVersion(
+            f"{where} has format version {data['version']}, and this release reads up to "
+            f"{newest}. Upgrade amc-jax."
+        )
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
@@ -195,21 +215,27 @@ def _too_large(path: Path, line: int) -> str:
 
 def _bad_json(path: Path, line: int, buffer: str, start: int, error: Exception) -> InputError:
     if isinstance(error, RecursionError):
-        return InputError(f"{path}, line {line}: nested deeper than {MAX_NESTING}, the limit.")
+        return InputError(_too_deep(path, line))
     if isinstance(error, json.JSONDecodeError):
-        line += buffer.count("\n", start, error.pos)
+        # A line that was cut off takes in the next ones before it fails. It is the one to name.
+        is_cut = 0 <= buffer.find("\n{", start, error.pos + 1) == buffer.find("\n", start)
+        line += 0 if is_cut else buffer.count("\n", start, error.pos)
     cause = getattr(error, "msg", error)
     return InputError(f"{path}, line {line}: not valid JSON ({cause}). Mend or remove that line.")
 
 
-def _check_nesting(value: Any, where: str) -> None:
+def _too_deep(path: Path, line: int) -> str:
+    return f"{path}, line {line}: nested deeper than {MAX_NESTING}, the limit."
+
+
+def _is_shallow(value: Any) -> bool:
     level = [value]
     for _ in range(MAX_NESTING + 1):
         containers = [item for item in level if isinstance(item, (dict, list))]
         if not containers:
-            return
+            return True
         level = [x for c in containers for x in (c.values() if isinstance(c, dict) else c)]
-    raise InputError(f"{where}: nested deeper than {MAX_NESTING}, the limit.")
+    return False
 
 
 def plain_entry(value: Any) -> str:

@@ -32,3 +32,5 @@ def test_an_environment_of_verifiers_is_steered_as_a_subprocess(tmp_path):
     )
     assert (result.best.actions, result.best.total_reward) == (["a", "b", "a"], 1)
     assert (result.policy_calls, result.divergences, result.failures) == (6, 0, ())
+    (logged,) = (one for one in amc_jax.read_logs(tmp_path) if one.total_reward)
+    assert (logged.actions, logged.observations) == (result.best.actions, result.best.observations)

@@ -107,6 +107,17 @@ LAYOUTS = {
         ]
     },
     "intercode": {"7": {"query": "Go.", "turn_history": HISTORY, "summary": {"max_reward": 1}}},
+    "items": {
+        "task": 7,
+        "reward": 1,
+        "messages": [
+            GO,
+            {"type": "reasoning", "summary": []},
+            {"type": "function_call", "call_id": "c"} | NESTED["function"],
+            {"type": "function_call_output", "call_id": "c", "output": "A door."},
+            {"type": "message", "role": "assistant", "content": [{"text": "Done."}]},
+        ],
+    },
     "inspect": {"eval": {"task": "doors"}, "samples": [SAMPLE]},
 }
 EXPECTED = 7, ['look({"at": "é"})', "Done."], ["Go.", "A door.", ""], [0, 1]
@@ -130,6 +141,63 @@ def chat(opening="Go.", **fields):
 def test_every_format_gives_the_same_trajectory(name, tmp_path):
     logs = reading.read(saved(tmp_path / "log.json", LAYOUTS[name]))
     assert facts(r.trajectory for r in logs.rollouts) == [EXPECTED] and not logs.notes
+
+
+EXAMPLE = [{"role": "user", "content": "Wave."}, {"role": "assistant", "content": "Action: wave"}]
+MARKED = [*EXAMPLE, *(m | {"source": "generate", "sampled": True, "loss": True} for m in CHAT)]
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        LAYOUTS["verifiers"] | {"prompt": [*EXAMPLE, GO]},
+        {"samples": [SAMPLE | {"messages": MARKED}]},
+        {"samples": [SAMPLE | {"messages": [m | {"source": "input"} for m in EXAMPLE] + CHAT}]},
+        LAYOUTS["traces"]["traces"][0]
+        | {
+            "nodes": [
+                {"message": m, "parent": i - 1 if i else None} | m for i, m in enumerate(MARKED)
+            ]
+        },
+    ],
+)
+def test_a_worked_example_is_no_step(tmp_path, record):
+    (found,) = amc_jax.read_logs(saved(tmp_path / "log.json", record))
+    assert (found.instruction, found.actions) == ("Wave.\nAction: wave\nGo.", EXPECTED[1])
+
+
+def test_a_tools_error_in_inspect_is_its_observation(tmp_path):
+    failed = RESULT | {"content": "", "error": {"type": "unknown", "message": "Locked."}}
+    log = {"samples": [SAMPLE | {"messages": [*CHAT[:2], failed, DONE]}]}
+    assert amc_jax.read_logs(saved(tmp_path / "log", log))[0].observations[1] == "Error: Locked."
+
+
+@pytest.mark.parametrize(
+    ("name", "runs", "spoiled"),
+    [
+        ("tau2", "simulations", {"reward_info": {"reward": float("nan")}}),
+        ("inspect", "samples", {"scores": {"match": {"value": "Perhaps"}}}),
+        ("traces", "traces", {"nodes": 3}),
+    ],
+)
+def test_one_bad_run_among_those_of_a_record_is_left_out(tmp_path, name, runs, spoiled):
+    (run,) = LAYOUTS[name][runs]
+    logs = reading.read(saved(tmp_path / "log", LAYOUTS[name] | {runs: [run | spoiled, run]}))
+    assert facts(r.trajectory for r in logs.rollouts) == [EXPECTED]
+    assert "1 x a record" in logs.notes[0] and f"line 1, {runs[:-1]} 1:" in logs.notes[1]
+
+
+@pytest.mark.parametrize("path", ["", "results.json"])
+def test_tau2_with_a_file_for_each_simulation(tmp_path, path):
+    usage = {"usage": {"prompt_tokens": 9, "completion_tokens": 1}}
+    (run,) = LAYOUTS["tau2"]["simulations"]
+    messages = [DONE | {"usage": None}, *(message | usage for message in run["messages"])]
+    index = {"info": {"agent_info": {"llm": "toy"}}, "simulation_index": [{"id": "a"}, {"id": "b"}]}
+    saved(tmp_path / "results.json", index)
+    saved(tmp_path / "simulations" / "a.json", run | {"messages": messages, "agent_cost": 0.5})
+    logs = reading.read(tmp_path / path)
+    assert [r.trajectory.actions for r in logs.rollouts] == [EXPECTED[1]]
+    assert logs.billings[0][:3] == ("toy", 20, 0.5) and "b.json, which is missing" in logs.notes[1]
 
 
 def test_an_archive_of_inspect(tmp_path, monkeypatch):

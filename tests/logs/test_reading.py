@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 
@@ -12,6 +13,8 @@ PLAYED = [ladder.play(1, ["up", "é", "up", "up"]), ladder.play(2, ["wait"])]
 RECORDS = [records.trajectory_record(trajectory) for trajectory in PLAYED]
 LINES = [json.dumps(record, ensure_ascii=False) for record in RECORDS]
 CLEAN = "\n".join(LINES) + "\n"
+DEEP = "[" * 100_000
+DEEP_CALL = {"role": "assistant", "tool_calls": DEEP}
 
 
 def read(tmp_path, content):
@@ -46,15 +49,37 @@ def test_files_as_people_save_them_read_the_same(tmp_path, monkeypatch, content)
         (b'{"task": 1}', "needs `steps`"),
         (LINES[1].replace("0.0", '"high"').encode(), "finite number"),
         (LINES[1].replace("0.0", "NaN").encode(), "finite number"),
-        (LINES[1].replace('"version": 1', '"version": 9').encode(), "Upgrade"),
-        (LINES[0].encode("cp1252"), "UTF-8"),
+        (json.dumps({"reward": 1, "messages": [{"role": "user"}, DEEP_CALL]}).encode(), "nested"),
+        (LINES[1].replace('"reward"', f'"details": "{DEEP}", "reward"').encode(), "nested"),
         (b'{"a":' * 70 + b"1" + b"}" * 70, "nested deeper"),
         (b"[" * 100_000, "nested deeper"),
         (b'{"messages": [{"role": "user"}, {"role": "assistant"}]}', "no `reward`"),
     ],
     ids=range(9),
 )
-def test_a_bad_record_is_named_by_file_line_and_cause(tmp_path, line, cause):
+@pytest.mark.parametrize("place", [0, 1, 2])
+def test_a_bad_record_is_left_out_and_named(tmp_path, monkeypatch, caplog, line, cause, place):
+    monkeypatch.setattr(files, "_CHUNK", 7)
+    lines = [good.encode() for good in LINES]
+    if line.startswith(b"[") and not place:  # The file is then one array.
+        with pytest.raises(AmcError, match=cause):
+            read(tmp_path, b"\n".join([line, *lines]))
+        return
+    assert read(tmp_path, b"\n".join([*lines[:place], line, *lines[place:]])) == PLAYED
+    assert "Left out: 1 x a record" in caplog.text
+    assert re.search(rf"log\.jsonl, line {place + 1}: .*{cause}", caplog.text)
+    with pytest.raises(AmcError, match=f"line 1: .*{cause}"):
+        read(tmp_path, line)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (LINES[1].replace('"version": 1', '"version": 9').encode(), "Upgrade"),
+        (LINES[0].encode("cp1252"), "UTF-8"),
+    ],
+)
+def test_a_fault_of_the_whole_file_refuses_it(tmp_path, line, cause):
     with pytest.raises(AmcError, match=rf"log\.jsonl, line 3: .*{cause}"):
         read(tmp_path, CLEAN.encode() + line)
 

@@ -74,6 +74,7 @@ class ToolModel(ChatServer):
         seeds = [body["seed"] + i for i in range(body.get("n", 1))]
         answers = [guess(body["messages"], seed, body.get("tools")) for seed in seeds]
         return {
+            "model": body["model"],
             "choices": [{"message": answer, "finish_reason": "stop"} for answer in answers],
             "usage": {"prompt_tokens": 100, "completion_tokens": 10 * len(seeds)},
         }
@@ -137,20 +138,24 @@ async def pydantic_ai(task, base_url):
 
 
 def langgraph(task, base_url):
+    langgraph_messages(safe := Safe(task), base_url, streaming=True)
+    return safe.reward
+
+
+def langgraph_messages(safe, base_url, streaming):
     from langchain_openai import ChatOpenAI
     from langgraph.graph import START, MessagesState, StateGraph
     from langgraph.prebuilt import ToolNode, tools_condition
 
-    safe = Safe(task)
-    model = ChatOpenAI(model="any", base_url=base_url, api_key="none", streaming=True)
+    model = ChatOpenAI(model="any", base_url=base_url, api_key="none", streaming=streaming)
     bound = model.bind_tools([safe.pull])
     graph = StateGraph(MessagesState)
     graph.add_node("model", lambda state: {"messages": [bound.invoke(state["messages"])]})
     graph.add_node("tools", ToolNode([safe.pull]))
     graph.add_edge(START, "model").add_edge("tools", "model")
     graph.add_conditional_edges("model", tools_condition)
-    graph.compile().invoke({"messages": [("user", PROMPT)]}, {"recursion_limit": 99})
-    return safe.reward
+    state = graph.compile().invoke({"messages": [("user", PROMPT)]}, {"recursion_limit": 99})
+    return state["messages"]
 
 
 def smolagents(task, base_url):

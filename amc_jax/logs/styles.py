@@ -1,0 +1,76 @@
+"""Each framework's way to write a message, as a chat message with a role and a content."""
+
+from collections.abc import Iterator
+
+from amc_jax import response_items
+from amc_jax.errors import require
+from amc_jax.logs.entries import Record, are_objects, field, objects, within
+
+GIVEN = "is_given"  # Marks an assistant's message that the model did not write, such as an example.
+_ROLES = {
+    "human": "user",
+    "gpt": "assistant",
+    "ai": "assistant",
+    "model": "assistant",
+    "agent": "assistant",
+}
+_LANGCHAIN_TYPES = ("system", "human", "ai", "tool", "function")
+
+
+def as_chat(messages: list[Record]) -> list[Record]:
+    unpacked = (one for message in messages for one in _unpacked(message))
+    return [_plain(message) for message in response_items.as_messages(unpacked)]
+
+
+def _unpacked(message: Record) -> Iterator[Record]:
+    if message.get("kind") in ("request", "response") and "parts" in message:
+        yield from _pydantic_ai(message)
+        return
+    fields = message.get("kwargs") or message.get("data") or message
+    kind = str(within(fields, "type")).lower().removesuffix("messagechunk")
+    if "role" in message or kind not in _LANGCHAIN_TYPES:
+        yield message
+        return
+    yield {
+        "role": kind,
+        "content": fields.get("content"),
+        "tool_calls": [
+            *(fields.get("tool_calls") or ()),
+            *(fields.get("invalid_tool_calls") or ()),
+        ],
+        "usage": fields.get("usage_metadata"),
+        "model": within(fields, "response_metadata.model_name"),
+    }
+
+
+def _pydantic_ai(message: Record) -> Iterator[Record]:
+    parts = objects(message, "parts")
+    if message["kind"] == "response":
+        yield {
+            "role": "assistant",
+            "content": "".join(p["content"] for p in parts if p["part_kind"] == "text"),
+            "tool_calls": [
+                {"id": p.get("tool_call_id"), "name": p["tool_name"], "args": p.get("args")}
+                for p in parts
+                if p["part_kind"] == "tool-call"
+            ],
+            "usage": message.get("usage"),
+            "model": message.get("model_name"),
+        }
+        return
+    for part in parts:
+        role = {"system-prompt": "system", "user-prompt": "user"}.get(part["part_kind"], "tool")
+        yield {"role": role, "content": part.get("content")}
+
+
+def _plain(message: Record) -> Record:
+    """ShareGPT has names of its own."""
+    role = str(message.get("role") or message.get("from") or field(message, "role")).strip().lower()
+    content = message.get("content", message.get("value"))
+    if role == "function_call":
+        return {"role": "assistant", "content": None, "function_call": content}
+    require(
+        content is not None or not are_objects(message.get("parts")),
+        "a message has `parts` and no `content`. Convert it to the OpenAI format.",
+    )
+    return message | {"role": _ROLES.get(role, role), "content": content}
