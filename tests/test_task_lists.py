@@ -63,3 +63,54 @@ def test_a_spreadsheets_error_is_no_comment(tmp_path):
     (tmp_path / "tasks.csv").write_text("task\n3\n#N/A\n")
     with pytest.raises(AmcError, match="line 3: #N/A"):
         tasks_in(tmp_path / "tasks.csv", ladder.config())
+
+
+class Anything(ladder.Ladder):
+    tasks = ()
+
+
+def free_tasks_in(path, text):
+    path.write_text(text)
+    return tasks_in(path, ladder.config() | {"env.name": f"{__file__}:Anything"})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '```json\n["a-1", "b-2"]\n```',
+        'Here they are:\n```\n[\n  "a-1",\n  "b-2"\n]\n```\nGood luck!',
+        '# Mine\n["a-1", "b-2"]',
+        '{"tasks": ["a-1", {"id": "b-2"}]}',
+        "instance_id\na-1\nb-2",
+        "Prompt\na-1\nb-2",
+        "task\na-1\ntask\nb-2",
+        "tasks:\n  - a-1\n  - b-2",
+        "1. a-1\n2. b-2",
+        "| note | task |\n|---|:---:|\n| x | a-1 |\n| y | b-2 |",
+    ],
+)
+def test_only_the_real_tasks_are_run(tmp_path, text):
+    assert free_tasks_in(tmp_path / "tasks.txt", text) == ["a-1", "b-2"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,note\na,x\n,y",
+        '["a",\n""]',
+        '["a",\nnull]',
+        "a\nNaN",
+        "a\n[11, 12]",
+        '\n{"train": [1], "test": [2]}',
+    ],
+)
+def test_what_is_no_task_is_refused(tmp_path, text):
+    with pytest.raises(AmcError, match=r"line [23]: .* is no task"):
+        free_tasks_in(tmp_path / "tasks.txt", text)
+
+
+def test_tasks_in_words_are_kept_whole(tmp_path):
+    tasks = ["Mend the bug, then test it", "Write docs [short]"]
+    assert free_tasks_in(tmp_path / "tasks.txt", "\n".join(tasks)) == tasks
+    code = "Run:\n```\n# all\nmake\n```"
+    assert free_tasks_in(tmp_path / "tasks.csv", f'task\n"{code}"\nb') == [code, "b"]

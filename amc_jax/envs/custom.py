@@ -8,7 +8,7 @@ from typing import Any
 from amc_jax.envs.gymnasium import GymnasiumEnv
 from amc_jax.envs.suite import EnvSettings, Suite, split_by_share
 from amc_jax.errors import require, require_choice
-from amc_jax.plumbing import concurrency, imports
+from amc_jax.plumbing import concurrency, imports, task_lists
 from amc_jax.protocols import Env, is_replayable, scoring_of
 from amc_jax.trajectory import Scoring
 
@@ -63,6 +63,7 @@ class CustomSuite(Suite):
 
     def task(self, name: str, source: Path | None = None) -> Any:
         if not self._tasks:
+            task_lists.check_task(name)
             return int(name) if name.isdecimal() else name
         require_choice("task", name, self._tasks)
         return self._tasks[name]

@@ -1,6 +1,7 @@
 """Lists of tasks, as people save them."""
 
 import csv
+import io
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,20 +12,25 @@ from amc_jax.plumbing.files import plain_entry, read_records, read_text
 
 # Where a table has several of these columns, the earliest here holds the tasks.
 _HEADERS = (
-    "task_id",
     "task id",
     "task",
     "tasks",
-    "data_idx",
+    "data idx",
     "goal",
     "item",
     "id",
     "ids",
+    *("task ids", "task name", "instance id", "example id", "problem id", "question id", "item id"),
     "idx",
     "index",
 )
+# These could be tasks too, so they are headers only in the first row.
+_WEAK_HEADERS = ("name", "prompt", "question", "instruction", "problem")
+_FENCED = re.compile(r'[^"`]*^ *```[^\n]*\n(.*?)^ *```[^"`]*', re.DOTALL | re.MULTILINE)
+_BULLET = re.compile(r"^\s*(?:[-*+•]|\d+[.)]) +")
+_NO_TASK = re.compile(r"(?i)\W*|nan|<na>|n/a|null|none|undefined|\[[^]]*|[^[\s]*]|\[.*]|\{.*}")
 _CELL_ERROR = r"#(?:N/A|NV|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!)"
-_NOT_DATA = re.compile(rf'\s*"?(?!{_CELL_ERROR}|#"?[,;\t])#|sep=.$|```')
+_NOT_DATA = re.compile(rf'\s*"?(?!{_CELL_ERROR}|#"?[,;\t])#|sep=.$|```|[\s|:]*---[\s|:-]*$')
 
 
 def read_list(path: Path) -> list[tuple[int, str]]:
@@ -38,11 +44,24 @@ def read_list(path: Path) -> list[tuple[int, str]]:
     return entries
 
 
+def check_task(name: str) -> None:
+    """For an environment that would run any text as a task."""
+    require(
+        not _NO_TASK.fullmatch(name.strip()),
+        f"{name!r:.80} is no task: it is blank, a missing value or a piece of JSON. List one id "
+        "on each line, or put the ids in a column or field named task.",
+    )
+
+
 def _entries(path: Path) -> list[tuple[int, str]]:
     text = read_text(path)
-    if text.lstrip().startswith(("[", "{")):
-        return [(line, plain_entry(_task_of(value))) for line, value in read_records(path)]
-    lines = ["" if _NOT_DATA.match(line) else line for line in text.splitlines(True)]
+    if fenced := _FENCED.fullmatch(text):  # As pasted from a chat. Lines keep their numbers.
+        text = "\n" * text.count("\n", 0, fenced.start(1)) + fenced[1]
+    lines = _data_lines(text)
+    if "".join(lines).lstrip().startswith(("[", "{")):
+        data = "".join(line or "\n" for line in lines).encode()
+        records = read_records(path, lambda: io.BufferedReader(io.BytesIO(data)))
+        return [(line, plain_entry(task)) for line, value in records for task in _tasks_in(value)]
     opening = [line for line in lines if line.strip()][:5]
     delimiter = max(
         "\t;,|", key=lambda mark: sum(mark in line for line in opening) + (mark == ",") / 2
@@ -55,18 +74,37 @@ def _entries(path: Path) -> list[tuple[int, str]]:
     rows = [(number, cells) for number, cells in rows if any(cells)]
     if len(rows) == 1:
         ((number, cells),) = rows
-        is_header = any(cell.lower() in _HEADERS for cell in cells)
+        is_header = _header_among(cells, is_first=len(cells) == 1) is not None
         return [(number, plain_entry(cell)) for cell in cells if cell and not is_header]
     first, column = _first_entry([cells for _, cells in rows])
-    return [
-        (number, plain_entry("".join(row[column : column + 1]))) for number, row in rows[first:]
-    ]
+    if not first and _are_sentences(lines):
+        return [(number, line.strip()) for number, line in enumerate(lines, 1) if line.strip()]
+    header = rows[first - 1][1] if first else None  # Files that were joined repeat it.
+    found = [(n, "".join(row[column : column + 1])) for n, row in rows[first:] if row != header]
+    is_bulleted = all(_BULLET.match(cell) for _, cell in found)
+    return [(n, plain_entry(_BULLET.sub("", cell) if is_bulleted else cell)) for n, cell in found]
+
+
+def _data_lines(text: str) -> list[str]:
+    """Comments and rules become empty lines, except inside a quoted cell."""
+    lines, is_quoted = [], False
+    for line in io.StringIO(text):
+        lines.append("" if not is_quoted and _NOT_DATA.match(line) else line)
+        is_quoted ^= lines[-1].count('"') % 2 == 1
+    return lines
+
+
+def _are_sentences(lines: list[str]) -> bool:
+    """Only some lines have a comma, and words stand before it, so commas do not part columns."""
+    lines = [line for line in lines if line.strip()]
+    clauses = sum(bool(re.match(r'[^",;\t|]+ [^",;\t|]+[,;] ', line)) for line in lines)
+    return clauses > 0 and not all(re.search("[,;]", line) for line in lines)
 
 
 def _first_entry(rows: list[list[str]]) -> tuple[int, int]:
     """Its row and column. A header names the column, and ends any title above it."""
     for index, row in enumerate(rows[:5]):
-        if (header := _header_among(row)) is not None:
+        if (header := _header_among(row, is_first=not index)) is not None:
             return index + 1, row.index(header)
     filled = (column for row in rows for column, cell in enumerate(row) if cell)
     column = min(filled, default=0)
@@ -80,10 +118,15 @@ def _first_entry(rows: list[list[str]]) -> tuple[int, int]:
     return int(bool(is_header)), column
 
 
-def _header_among(names: Iterable[str]) -> str | None:
-    known = (name for name in names if name.lower() in _HEADERS)
-    return min(known, key=lambda name: _HEADERS.index(name.lower()), default=None)
+def _header_among(names: Iterable[str], is_first: bool = True) -> str | None:
+    headers = _HEADERS + _WEAK_HEADERS * is_first
+    plain = {name: name.lower().replace("_", " ").removesuffix(":") for name in names}
+    known = (name for name in plain if plain[name] in headers)
+    return min(known, key=lambda name: headers.index(plain[name]), default=None)
 
 
-def _task_of(value: Any) -> Any:
-    return value.get(_header_among(value), value) if isinstance(value, dict) else value
+def _tasks_in(value: Any) -> list[Any]:
+    if not isinstance(value, dict) or (name := _header_among(value, is_first=False)) is None:
+        return [value]
+    is_list = name.lower().endswith("s") and isinstance(value[name], list)
+    return [t for item in value[name] for t in _tasks_in(item)] if is_list else [value[name]]
