@@ -27,7 +27,7 @@ from amc_jax.training import progress
 from environments.short_craft import ShortCraft
 from measuring import machine
 
-DEMONSTRATIONS, TRAINING_GOALS, SEEDS = 40, 48, 2
+DEMONSTRATIONS, TRAINING_GOALS, TEST_GOALS, SEEDS = 40, 48, 24, 2
 IMITATION = {"tune.epochs": 4, "tune.learning_rate": 1e-3, "tune.row_tokens": 256}
 RATES, TRIAL_ROUNDS, ROUNDS = (1e-4, 3e-4, 1e-3), 3, 12
 # The paper's rate of 1e-5 is for thousands of updates, and this study has about a hundred.
@@ -51,6 +51,7 @@ class Study:
             "value.cache_mb": 3072,
             "concurrency": 16,
             "seeds": SEEDS,
+            "evaluate.limit": TEST_GOALS,
         }
 
     @property
@@ -78,7 +79,7 @@ class Study:
         amc_jax.collect(keys | self.training_goals | {"collect.samples": 12}, folder)
         amc_jax.train(keys | {"methods": "amc_plus"}, folder)
         amc_jax.evaluate(keys | {"methods": "best_of_n,single,retry,amc_plus"}, folder)
-        lora = {"sweep.backbone": self.model, "train.learning_rate": LORA_RATE}
+        lora = {"sweep.backbone": self.model, "train.learning_rate": LORA_RATE, "train.epochs": 2}
         amc_jax.sweep(keys | lora | {"methods": "amc_plus"}, folder)
         # The paper's recipe for TextCraft: the best of 8 samples, and the defaults of `train`.
         paper = keys | {"methods": "amc", "value.backbone": self.model, "train.samples": 8}

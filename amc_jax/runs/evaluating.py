@@ -15,7 +15,6 @@ from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.plumbing import concurrency, files
-from amc_jax.policies.local.source import Source
 from amc_jax.report import summary, tables
 from amc_jax.runs import beta, data, fit, inputs
 from amc_jax.runs.episodes import Episodes
@@ -62,8 +61,9 @@ def runnable(rows: list[Row]) -> list[Row]:
 def check_policies(rows: list[Row], suite: Suite) -> None:
     for row in rows:
         require(suite.replayable or not row.entry.resamples, f"{row.label} forks. {CANNOT_FORK}")
-        for policy in filter(None, (row.policy, row.judge)):
-            make_sampler(policy, suite, row.config)
+    configs = {policy: row.config for row in rows for policy in (row.policy, row.judge) if policy}
+    for policy, config in configs.items():
+        make_sampler(policy, suite, config)
 
 
 def evaluate(
@@ -96,12 +96,12 @@ def evaluate(
     if not started:
         folder.forget("row:")
     folder.claim("evaluate", plan, has_results=bool(started))
-    card_of = functools.cache(lambda name: Source.find(name).card)
+    find = functools.cache(inputs.find_config)  # It may ask the hub, and hashes an adapter.
     for row in rows:
         saved = models[row.label][1] if row.label in models else None
-        settings = _row_settings(row, saved)
+        settings = _row_settings(row, saved, find)
         if row.policy.local:
-            card = card_of(row.policy.local)
+            card = find(row.policy.local).card
             inputs.warn_if_seen(row.policy.local, card.tasks, tasks)
             settings |= {"training_calls": card.training_calls} if row.entry.is_tuned else {}
         if row.label in learners:
@@ -181,8 +181,8 @@ def _read_model(path: Path, row: Row, tasks: list[Any]) -> Saved:
     return saved
 
 
-def _row_settings(row: Row, saved: Saved | None) -> dict[str, Any]:
-    settings = inputs.acting_settings(row.config, row.policy, "policy")
+def _row_settings(row: Row, saved: Saved | None, find: inputs.Find) -> dict[str, Any]:
+    settings = inputs.acting_settings(row.config, row.policy, "policy", find)
     settings |= dict(flatten(row.settings, "search."))
     settings |= {
         "method": row.method,
@@ -190,7 +190,7 @@ def _row_settings(row: Row, saved: Saved | None) -> dict[str, Any]:
         "subsets_stop_early": row.subsets_stop_early,
     }
     if row.judge is not None:
-        settings |= inputs.policy_settings(row.judge, "judge")
+        settings |= inputs.policy_settings(row.judge, "judge", find)
         settings |= inputs.prompt_settings(row.config, "briefing", row.entry.judge)
     if saved is not None:
         weights = b"".join(

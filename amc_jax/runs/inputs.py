@@ -1,8 +1,9 @@
 """What a config points at outside itself: task lists and prompt files."""
 
+import functools
 import hashlib
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,9 @@ from amc_jax.value.text import Template
 COMMIT = "the backbone's hub commit"  # Stored, so that training resumes on the same weights.
 _OPERATIONAL_ENV_KEYS = ("env.url", "env.slots", "env.timeout")
 _log = logging.getLogger(__name__)
+
+Find = Callable[[str], Source]
+find_config = functools.partial(Source.find, config_only=True)
 
 
 def choose_tasks(config: Config, suite: Suite, split: str, limit: int) -> list[Any]:
@@ -96,12 +100,14 @@ def _prompt(file: str, default: str) -> str:
     return text
 
 
-def acting_settings(config: Config, policy: PolicySettings, role: str) -> dict[str, Any]:
+def acting_settings(
+    config: Config, policy: PolicySettings, role: str, find: Find | None = None
+) -> dict[str, Any]:
     """The keys that decide what an agent does. Addresses, limits and prices may change freely."""
     env = {k: v for k, v in flatten(config.env, "env.") if k not in _OPERATIONAL_ENV_KEYS}
     return (
         env
-        | policy_settings(policy, role)
+        | policy_settings(policy, role, find)
         | prompt_settings(config, "agent")
         | {
             "prompts.style": config.prompts.style,
@@ -110,10 +116,10 @@ def acting_settings(config: Config, policy: PolicySettings, role: str) -> dict[s
     )
 
 
-def policy_settings(policy: PolicySettings, role: str) -> dict[str, Any]:
+def policy_settings(policy: PolicySettings, role: str, find: Find | None = None) -> dict[str, Any]:
     keys = policy.acting
     if policy.local:
-        keys["model"] = Source.find(policy.local, config_only=True).name
+        keys["model"] = (find or find_config)(policy.local).name
     return {f"{role}.{key}": setting for key, setting in keys.items()}
 
 

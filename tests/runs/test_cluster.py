@@ -1,6 +1,7 @@
 import contextlib
 import subprocess
 import sys
+import threading
 
 import psutil
 import pytest
@@ -13,9 +14,9 @@ pytestmark = pytest.mark.needs("ray")
 
 
 @contextlib.contextmanager
-def on_ray(name, config, folder):
+def on_ray(name, config, folder, **streams):
     arguments = [name, f"--workdir={folder}", *ladder.flags(config), "--config.ray.workers=2"]
-    with subprocess.Popen([sys.executable, "-m", "amc_jax", *arguments]) as process:
+    with subprocess.Popen([sys.executable, "-m", "amc_jax", *arguments], **streams) as process:
         try:
             yield process
         finally:
@@ -40,8 +41,10 @@ def test_two_workers_match_one_process_even_when_one_is_killed(server, tmp_path)
     expected = amc_jax.evaluate(config, alone)["methods"]
 
     server.requests.clear()
-    with on_ray("collect", config | {"budget.calls": 100}, spread) as process:
-        assert process.wait(300) == 3
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with on_ray("collect", config | {"budget.calls": 100}, spread, **streams) as process:
+        said = process.communicate(timeout=300)[0]
+    assert process.returncode == 3 and "never retrieved" not in said and "Traceback" not in said
     assert 90 < server.calls <= 100  # One budget for both workers.
     with on_ray("collect", config, spread) as process:
         assert process.wait(300) == 0
@@ -49,11 +52,13 @@ def test_two_workers_match_one_process_even_when_one_is_killed(server, tmp_path)
     assert lines[0] == lines[1]
 
     server.requests.clear()
+    # The server holds its answers from then on, so the run cannot end before the kill.
+    killed = threading.Event()
+    server.intercept = lambda *_: len(server.requests) > 60 and not killed.wait(200)
     with on_ray("evaluate", config, spread) as process:
-        # One worker can make these calls before the other has started.
-        processes.wait_until(lambda: len(server.requests) > 60 and len(workers_of(process)) == 2)
-        victim, _ = workers_of(process)
-        victim.kill()
+        processes.wait_until(lambda: len(server.requests) > 60)
+        processes.wait_until(lambda: workers_of(process))[0].kill()
+        killed.set()
         assert process.wait(300) == 0
     found = amc_jax.evaluate(config, spread)["methods"]
     assert [row["score"] for row in found.values()] == [row["score"] for row in expected.values()]

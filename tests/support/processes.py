@@ -40,9 +40,10 @@ def run(function, *args, devices=1):
 
 def wait_until(condition):
     deadline = time.monotonic() + 180
-    while not condition():
+    while not (found := condition()):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.002)
+    return found
 
 
 def free_port():
