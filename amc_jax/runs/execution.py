@@ -16,7 +16,7 @@ from amc_jax.store.folder import RunFolder
 from amc_jax.store.ledger import Ledger
 from amc_jax.value.batching import Batched
 from amc_jax.value.model import ValueModel
-from amc_jax.value.settings import is_pretrained
+from amc_jax.value.settings import LINEAR
 
 _FAILURES_IN_A_ROW = 5
 _LAST_REPLIES_PATIENCE = 120.0
@@ -128,7 +128,7 @@ async def in_process(
     config: Config, suite: Suite, folder: RunFolder, unfinished: set[str], models: Models
 ) -> AsyncIterator[tuple[Run, Any]]:
     loaded = {
-        path: Batched(ValueModel(saved, config.value), is_pretrained(saved.card.backbone))
+        path: Batched(ValueModel(saved, config.value), saved.card.backbone != LINEAR)
         for path, saved in dict(models.values()).items()
     }
     ledger = Ledger(folder.replies, config.budget, unfinished)

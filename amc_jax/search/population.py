@@ -167,6 +167,11 @@ class Population:
         """Copies of one particle share a request, and replay while they wait for it."""
         replies = asyncio.ensure_future(self._sample(self._particles[slots[0]], slots))
 
+        def foresee(particle: Particle, goes_on: bool) -> None:
+            """The value model can read a state while the policy writes."""
+            if self._foresee and not particle.trajectory.done and until < self._last_step:
+                self._foresee(id(particle), particle.trajectory, goes_on)
+
         async def advance(index: int, slot: int) -> None:
             particle = self._particles[slot]
             if particle.env is None and not await particle.replay():
@@ -174,9 +179,9 @@ class Population:
             else:
                 await self._act(slot, (await replies)[index])
             while self._can_act(particle, until):
+                foresee(particle, goes_on=True)
                 await self._act(slot, (await self._sample(particle, [slot]))[0])
-            if self._foresee and not particle.trajectory.done and until < self._last_step:
-                self._foresee(particle.trajectory)  # It can be scored while the others still wait.
+            foresee(particle, goes_on=False)
 
         try:
             await concurrency.gather(

@@ -7,11 +7,12 @@ from typing import Any
 
 from amc_jax.plumbing import concurrency
 from amc_jax.protocols import Value
-from amc_jax.trajectory import Trajectory
+from amc_jax.trajectory import Step, Trajectory
 
 # Early tasks return to the policy while later ones are scored. One large batch would hold all.
 _REQUESTS_PER_BATCH = 8
-_FORESEEN_PER_BATCH = 16
+_FORESEEN_PER_BATCH = 30
+_UNKNOWN_STEP = Step("", "", "")
 
 
 class Batched:
@@ -28,15 +29,20 @@ class Batched:
     async def __call__(self, trajectories: Sequence[Trajectory]) -> Any:
         answer = asyncio.get_running_loop().create_future()
         self._waiting.append((trajectories, answer))
-        for trajectory in trajectories if self._foreseen else ():
-            self._foreseen.pop(id(trajectory), None)
+        if self._foreseen:
+            asked = set(map(id, trajectories))
+            self._foreseen = {k: t for k, t in self._foreseen.items() if id(t) not in asked}
         self._wake()
         return await answer
 
-    def foresee(self, trajectory: Trajectory) -> None:
-        """A state that will be asked for. It is scored now, if the model has nothing else to do."""
+    def foresee(self, particle: int, trajectory: Trajectory, goes_on: bool) -> None:
+        """A state that will be asked for, or its beginning. An idle model reads it now.
+
+        It replaces what was foreseen of the same `particle`.
+        """
         if self._has_cache:
-            self._foreseen[id(trajectory)] = trajectory
+            # Another step follows, so the newest one must be worded as history.
+            self._foreseen[particle] = trajectory.then(_UNKNOWN_STEP) if goes_on else trajectory
             self._wake()
 
     def shortened(self, trajectories: Sequence[Trajectory]) -> int:

@@ -40,10 +40,11 @@ def test_an_error_reaches_its_caller_and_the_next_request_is_served():
 
 
 def test_a_state_is_scored_while_other_particles_still_wait_for_the_policy():
-    seen, early = [], asyncio.Event()
+    seen, seen_first, early = [], [], asyncio.Event()
 
     async def value(states):
         seen.append(len(states))
+        seen_first.append(states[0])
         early.set()
         return [0.0] * len(states)
 
@@ -55,4 +56,5 @@ def test_a_state_is_scored_while_other_particles_still_wait_for_the_policy():
     value.shortened = lambda states: 0
     options = {"task": 0, "particles": 3, "max_steps": 3, "resample_at": [2], "seed": 0}
     result = amc_jax.steer(ladder.Ladder, policy, value=Batched(value, has_cache=True), **options)
-    assert (seen[0], seen[-1], len(result.checks)) == (2, 3, 1)
+    assert (seen[-1], len(result.checks)) == (3, 1)
+    assert seen_first[0].actions == ["wait", ""]  # Its second step is not known yet.
