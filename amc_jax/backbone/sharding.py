@@ -31,7 +31,14 @@ def make_mesh(fsdp: int = 1, local: bool = False) -> Mesh:
 @contextlib.contextmanager
 def using(mesh: Mesh) -> Iterator[None]:
     """Threads take turns on several devices, which would deadlock on programs in two orders."""
-    with _COLLECTIVES if mesh.size > 1 else contextlib.nullcontext(), jax.set_mesh(mesh):
+    with _COLLECTIVES if mesh.size > 1 else contextlib.nullcontext(), computing_on(mesh):
+        yield
+
+
+@contextlib.contextmanager
+def computing_on(mesh: Mesh) -> Iterator[None]:
+    """Our programs count on 32-bit defaults, which a user's process may have widened."""
+    with jax.enable_x64(False), jax.set_mesh(mesh):
         yield
 
 

@@ -109,6 +109,8 @@ def read_spec(folder: Path) -> Spec:
         f"RoPE type {rope_type!r} is not default or llama3": rope_type in ("default", "llama3"),
         f"activation {activation!r} is not silu": activation == "silu",
         "it uses a sliding window": not getattr(config, "use_sliding_window", False),
+        "its attention is not causal": getattr(config, "is_causal", True),
+        "it rotates only part of each head": rope.get("partial_rotary_factor") in (None, 1),
         "its weights are quantised": not getattr(config, "quantization_config", None),
     }
     refuse(

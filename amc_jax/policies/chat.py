@@ -115,8 +115,10 @@ class ChatPolicy(PaidSampler):
 
     def _quirks_for(self, request: Request) -> Quirks:
         """An agent's side call may name another model."""
-        model = str(self._options(request).get("model", self.model))
-        return self._quirks.setdefault(model, Quirks(self.replies_per_request))
+        model = str(request.options.get("model", self.model))
+        if model not in self._quirks:
+            self._quirks[model] = Quirks(self.replies_per_request)
+        return self._quirks[model]
 
     def _options(self, request: Request) -> dict[str, Any]:
         """An agent's own request gets none of our defaults, and its choices come first."""

@@ -15,12 +15,14 @@ def dollars(
     outputs: float,
     details: Mapping[str, int] | None = None,
     tiers: Mapping[str, str] | None = None,
+    served: str = "",
 ) -> float | None:
     """`inputs` includes the `cached` tokens.
 
     Args:
       details: Finer counts that may have prices of their own, by their names in the price table.
       tiers: What selects a dearer or cheaper service, such as `service_tier`.
+      served: The model that answered. A deployment or a router may stand for another.
     """
     if settings.input_price is not None and settings.output_price is not None:
         cached_price = (
@@ -28,9 +30,14 @@ def dollars(
         )
         total = (inputs - cached) * settings.input_price + cached * cached_price
         return (total + outputs * settings.output_price) / 1e6
-    if settings.function or settings.local or not _is_listed(settings.model, base_url(settings)):
+    if settings.function or settings.local:
         return None
-    cost = functools.partial(_listed_cost, settings.model, base_url(settings), tiers)
+    url = base_url(settings)
+    if not (
+        listed := [name for name in (served, settings.model) if name and _is_listed(name, url)]
+    ):
+        return None
+    cost = functools.partial(_listed_cost, listed[0], url, tiers)
     counts = {"input_tokens": inputs, "cache_read_tokens": cached, "output_tokens": outputs}
     counts = {name: int(count) for name, count in counts.items()}
     try:

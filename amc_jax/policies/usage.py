@@ -1,6 +1,5 @@
 """What a response cost."""
 
-import dataclasses
 import json
 from typing import Any
 
@@ -34,9 +33,9 @@ _COUNTS = {
 
 def billed(settings: PolicySettings, body: dict[str, Any], response: dict[str, Any]) -> Usage:
     """Thinking is billed as output, though some providers show it only in the total."""
-    reported = response.get("usage") or {}
+    reported = _flattened(response.get("usage") or {})
     choices = response.get("choices") or []
-    counts = {name: _count(reported, paths) for name, paths in _COUNTS.items()}
+    counts = {name: _count(reported, names) for name, names in _COUNTS.items()}
     inputs, outputs = counts.pop("input_tokens"), counts.pop("output_tokens")
     cached, thinking = counts.pop("cache_read_tokens"), counts["output_reasoning_tokens"]
     if "prompt_tokens" not in reported:  # Anthropic's `input_tokens` leave out the cache.
@@ -53,22 +52,27 @@ def billed(settings: PolicySettings, body: dict[str, Any], response: dict[str, A
     sources = (body, reported, response)
     tiers = {name: s[name] for s in sources for name in _TIERS if isinstance(s.get(name), str)}
     details = {name: count for name, count in counts.items() if count}
-    served = dataclasses.replace(settings, model=str(response.get("model") or settings.model))
-    costs = (
-        prices.dollars(one, inputs, min(cached, inputs), outputs, details, tiers)
-        for one in (served, settings)
-    )
-    cost = next((cost for cost in costs if cost is not None), None)
+    priced = inputs, min(cached, inputs), outputs, details, tiers
+    cost = prices.dollars(settings, *priced, served=str(response.get("model") or ""))
     if isinstance(stated := reported.get("cost"), (int, float)) and settings.input_price is None:
         cost = max(stated, cost or 0)
     return usage | ({"unpriced": len(choices)} if cost is None else {"dollars": cost})
 
 
-def _count(usage: dict[str, Any], paths: str) -> int:
-    for path in paths.split():
-        within, _, name = path.rpartition(".")
-        if count := ((usage.get(within) or {}) if within else usage).get(name):
-            return max(0, int(count))
+def _flattened(usage: dict[str, Any]) -> dict[str, Any]:
+    """With a dotted name for each count inside another field."""
+    return usage | {
+        f"{outer}.{name}": count
+        for outer, inner in usage.items()
+        if isinstance(inner, dict)
+        for name, count in inner.items()
+    }
+
+
+def _count(usage: dict[str, Any], names: str) -> int:
+    for name in names.split():
+        if usage.get(name):
+            return max(0, int(usage[name]))
     return 0
 
 

@@ -43,6 +43,7 @@ class Problem(NamedTuple):
     offsets: Any
 
 
+@jax.enable_x64(False)  # A user's process may have turned it on.
 def solve(
     problem: Problem, importance_pk: np.ndarray, strengths_k: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

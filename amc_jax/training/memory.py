@@ -75,7 +75,7 @@ def footprint(spec: Spec, value: ValueSettings, train: TrainSettings, mesh: Mesh
     kernel = kernel_check.trusted(value.attention, spec, dtype, mesh)
     value = dataclasses.replace(value, attention=kernel)
     arguments = abstract_step(spec, value, train, mesh, platform)
-    with jax.set_mesh(mesh):
+    with sharding.computing_on(mesh):
         stats: Any = step.accumulate.lower(*arguments).compile().memory_analysis()
     trained_bytes = sum(array.size * array.dtype.itemsize for array in arguments[2].values())
     return Footprint(

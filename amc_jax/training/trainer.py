@@ -74,7 +74,10 @@ class Trainer:
         self._best: tuple[Checkpoint, np.ndarray] | None = None
 
     def run(self) -> History:
-        with jax.set_mesh(self._mesh), contextlib.closing(Progress(self._folder)) as progress:
+        with (
+            sharding.computing_on(self._mesh),
+            contextlib.closing(Progress(self._folder)) as progress,
+        ):
             trained = self._placed.trained
             state = progress.restore(step.first_state(self._optimiser, trained) | {"best": trained})
             if not self._has_stalled(progress.history):

@@ -85,8 +85,16 @@ def test_every_mismatch_is_listed(tmp_path):
 
 def test_every_unsupported_feature_is_listed(tmp_path):
     edit_config(backbones.save("qwen2", tmp_path), hidden_act="gelu", use_sliding_window=True)
-    with pytest.raises(AmcError, match=r"(?s)gelu.*sliding window"):
+    edit_config(tmp_path, is_causal=False, partial_rotary_factor=0.5)
+    with pytest.raises(AmcError, match=r"(?s)gelu.*sliding window.*not causal.*part of each head"):
         read_spec(tmp_path)
+
+
+def test_loading_large_weights_shows_its_progress(backbone, monkeypatch, caplog):
+    monkeypatch.setattr("amc_jax.backbone.weights._WORTH_A_LINE", 0)
+    caplog.set_level("INFO")
+    hidden_states(backbone("qwen2"))
+    assert len(caplog.records) > 5 and "100% loaded" in caplog.records[-1].message
 
 
 def test_a_hub_id_is_read_from_the_hubs_cache(tmp_path, monkeypatch):

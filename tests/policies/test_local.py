@@ -254,6 +254,28 @@ def test_every_option_that_is_not_obeyed_is_warned_of_once(backbone, caplog):
     assert len(caplog.records) == 2 and "repetition_penalty" in caplog.text
 
 
+def test_a_models_own_sampling_settings_are_not_ignored_silently(backbone, tmp_path, caplog):
+    shutil.copytree(backbone("qwen3"), tmp_path, dirs_exist_ok=True)
+    (tmp_path / "generation_config.json").write_text('{"top_k": 20, "repetition_penalty": 1.0}')
+    amc_jax.LocalPolicy(tmp_path)
+    assert "obey top_k in" in caplog.text
+
+
+def in_64_bits(model, folder):
+    jax.config.update("jax_enable_x64", True)
+    config = ladder.config(methods="amc,amc_plus", seeds=1, evaluate__limit=2, collect__samples=4)
+    amc_jax.collect(config, folder)
+    amc_jax.train(config, folder)
+    assert amc_jax.evaluate(config, folder)["methods"]["amc"]["episodes"] == 2
+    adapter = amc_jax.tune(ladder.local_config(model, tune__epochs=1, tune__row_tokens=512), folder)
+    assert len(sample(policy_on(adapter, max_tokens=2), [0])) == 1
+
+
+@pytest.mark.slow
+def test_a_process_that_has_turned_on_64_bits_trains_and_samples(backbone, tmp_path):
+    assert processes.run(in_64_bits, backbone("qwen3"), tmp_path) == 0
+
+
 def test_the_cache_takes_half_of_a_devices_free_memory_unless_it_is_set(backbone, monkeypatch):
     asked = []
     monkeypatch.setattr(sharding, "free_bytes", lambda mesh: 10 * 2**30)  # A stand-in.

@@ -54,7 +54,12 @@ class ChatFormat:
         self.context = config.max_position_embeddings
         # A base model's config often lacks the token with which its template ends a turn.
         ending = [id_ for id_ in self._whole(_PROBE, {}, False)[-2:].tolist() if id_ in special]
-        declared = [config.eos_token_id, self._template.eos_token_id, _generation_stops(source)]
+        self.generation = _generation_config(source)
+        declared = [
+            config.eos_token_id,
+            self._template.eos_token_id,
+            self.generation.get("eos_token_id"),
+        ]
         self.stops = frozenset(
             np.hstack([ending[-1:], *(d for d in declared if d is not None)]).astype(int).tolist()
         )
@@ -196,8 +201,8 @@ def _for_template(message: Message) -> Message:
     return plain | ({"tool_calls": calls} if calls else {})
 
 
-def _generation_stops(source: Source) -> Any:
+def _generation_config(source: Source) -> Any:
     path = source.folder / "generation_config.json"
     config = next((record for _, record in files.read_records(path)), 0) if path.exists() else {}
     require(isinstance(config, dict), f"{path} is damaged. Download it again.")
-    return config.get("eos_token_id")  # type: ignore[union-attr]
+    return config

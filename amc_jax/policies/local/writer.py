@@ -33,6 +33,8 @@ _NEUTRAL: dict[str, tuple[Any, ...]] = {
     "tool_choice": ("auto",),
     "parallel_tool_calls": (True,),
 }
+# What else a model's own generation_config.json may set.
+_SHAPING = ("top_k", "min_p", "repetition_penalty", "no_repeat_ngram_size", "suppress_tokens")
 _log = logging.getLogger(__name__)
 
 
@@ -51,6 +53,12 @@ class Writer:
         self._settings = settings
         self._format = ChatFormat(source)
         self._ignored: set[str] = set()
+        if unused := [n for n in _SHAPING if not _is_neutral(n, self._format.generation.get(n))]:
+            _log.warning(
+                "A local policy does not obey %s in the model's generation_config.json, so it "
+                "samples differently from transformers and vLLM.",
+                " or ".join(unused),
+            )
 
     async def write(self, request: Request) -> list[Written]:
         options, messages = self._options(request), request.messages
@@ -106,7 +114,11 @@ class Writer:
             options[name] = files.number(options[name], name)
             require(options[name] >= 0, f"{name} must not be negative.")
         for name in options.keys() - {*_OBEYED.split()} - self._ignored:
-            if options[name] not in _NEUTRAL.get(name, (0,)):
+            if not _is_neutral(name, options[name]):
                 self._ignored.add(name)
                 _log.warning("A local policy does not obey %s, and samples without it.", name)
         return options
+
+
+def _is_neutral(option: str, setting: Any) -> bool:
+    return setting is None or setting in _NEUTRAL.get(option, (0,))

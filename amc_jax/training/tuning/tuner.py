@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from amc_jax.backbone import sharding
 from amc_jax.backbone.lora import new_adapters
 from amc_jax.backbone.stored import OUTPUT
 from amc_jax.errors import AmcError
@@ -133,7 +134,7 @@ class Tuner:
     def _resumed(self, updates: int | None) -> Iterator[Progress]:
         mesh, trained = self._start.mesh, self._start.trained
         self._optimiser = step.optimiser(self._settings.shared, updates)
-        with jax.set_mesh(mesh), contextlib.closing(Progress(self._folder)) as progress:
+        with sharding.computing_on(mesh), contextlib.closing(Progress(self._folder)) as progress:
             self._state = progress.restore(step.first_state(self._optimiser, trained))
             self._clock = time.monotonic()
             yield progress
