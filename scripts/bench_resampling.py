@@ -9,7 +9,7 @@ import numpy as np
 from tabulate import tabulate
 
 from amc_jax import kernels
-from measuring import machine, median_times, seconds
+from measuring import machine, median_times, ratio_text, seconds
 
 
 def compare(scheme: str, batch: int, particles: int) -> list[Any]:
@@ -27,9 +27,15 @@ def compare(scheme: str, batch: int, particles: int) -> list[Any]:
     # Drawn by weight, a standard normal log-weight has a mean near 1. Unweighted, it is 0.
     means = [np.take_along_axis(np.asarray(log_weights), np.asarray(s()), 1).mean() for s in sides]
     np.testing.assert_allclose(*means, atol=0.02)
-    ours, theirs = median_times(list(sides), 40)
+    ours, theirs = np.array([median_times(list(sides), 40) for _ in range(3)]).T
     shape = f"{batch} x {particles}"
-    return [scheme, shape, 1e3 * ours, 1e3 * theirs, theirs / ours, first_calls[0] - ours]
+    return [
+        scheme,
+        shape,
+        *1e3 * np.median([ours, theirs], 1),
+        ratio_text(theirs, ours),
+        first_calls[0],
+    ]
 
 
 if __name__ == "__main__":

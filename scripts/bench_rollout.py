@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import collections
 import contextlib
 import json
 import multiprocessing
@@ -24,7 +25,7 @@ from amc_jax.logs.reading import read_rollouts
 from amc_jax.protocols import Request, Sampler
 from amc_jax.runs import api
 from amc_jax.store import records
-from measuring import machine, resident_bytes
+from measuring import machine, ratio_text, resident_bytes
 
 
 class Delayed(Sampler):
@@ -87,28 +88,26 @@ def textcraft(options: argparse.Namespace) -> str:
     """Whole `evaluate` runs over HTTP, with every reply stored."""
     suite = TextCraftSuite(EnvSettings())
     tasks = [task for split in SPLITS for task in suite.tasks(split)][-64:]
-    lines = []
     with slow_server() as url, tempfile.TemporaryDirectory() as folder:
         config = {"tasks": tasks, "seeds": 1, "concurrency": 64, "policy.max_requests": 1024}
         config |= {"policy.model": "slow", "policy.base_url": url, "search.stop_early": False}
         if options.run:
             config["evaluate.checkpoint"] = options.run / "value"
             config["evaluate.plus_checkpoint"] = options.run / "value_plus"
-        for method in ("best_of_n", "amc", "amc_plus") if options.run else ("best_of_n",):
-            times = []
-            for repeat in range(options.repeats):
+        times = collections.defaultdict(list)
+        for repeat in range(options.repeats):
+            for method in options.methods if options.run else ("best_of_n",):
                 started = time.perf_counter()
                 results = api.evaluate(
                     config | {"methods": method}, Path(folder, method, str(repeat))
                 )
-                times.append(time.perf_counter() - started)
+                times[method].append(time.perf_counter() - started)
                 row = results["methods"][method]
                 assert row["episodes"] == 64 and not row["server_errors"], row
-            calls, taken = 64 * row["policy_calls"], np.median(times)
-            lines.append(
-                f"\n  {method}: {calls:,.0f} calls in {taken:.1f} s, floor 20 s: {taken / 20:.2f}x"
-            )
-    return "".join(lines)
+    return "".join(
+        f"\n  {method}: {ratio_text(taken, [20] * len(taken))} the floor of 20 s"
+        for method, taken in times.items()
+    )
 
 
 def reading(options: argparse.Namespace) -> str:
@@ -182,6 +181,7 @@ if __name__ == "__main__":
     parser.add_argument("--measures", nargs="+", default=measures, choices=measures)
     parser.add_argument("--run", type=Path, help="a demo's folder, to steer with its value models")
     parser.add_argument("--repeats", type=int, default=3, help="of the TextCraft runs")
+    parser.add_argument("--methods", nargs="+", default=("best_of_n", "amc", "amc_plus"))
     options = parser.parse_args()
     print(machine())
     for name in options.measures:

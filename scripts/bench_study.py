@@ -8,6 +8,7 @@ import collections
 import dataclasses
 import json
 import logging
+import os
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from scipy import stats
 from tabulate import tabulate
 
 import amc_jax
+import remembering
 from amc_jax.envs.suite import EnvSettings
 from amc_jax.policies.local.source import Source
 from amc_jax.report import summary, tables
@@ -54,6 +56,14 @@ class Study:
             "evaluate.limit": TEST_GOALS,
         }
 
+    def remembering(self) -> dict[str, Any]:
+        """The same agent, for the methods that are compared."""
+        keys = self.keys()
+        own = {name: keys[f"policy.{name}"] for name in ("dtype", "max_tokens", "cache_mb")}
+        own["folder"] = str(keys.pop("policy.local"))
+        os.environ[remembering.SETTINGS] = json.dumps(own)
+        return keys | {"policy.function": "remembering:act"}
+
     @property
     def training_goals(self) -> dict[str, Any]:
         """None of them was demonstrated."""
@@ -77,6 +87,7 @@ class Study:
     def steering(self) -> None:
         folder, keys = self.folder / "steering", self.keys()
         amc_jax.collect(keys | self.training_goals | {"collect.samples": 12}, folder)
+        keys = self.remembering()
         amc_jax.train(keys | {"methods": "amc_plus"}, folder)
         amc_jax.evaluate(keys | {"methods": "best_of_n,single,retry,amc_plus"}, folder)
         lora = {"sweep.backbone": self.model, "train.learning_rate": LORA_RATE, "train.epochs": 2}
@@ -86,7 +97,12 @@ class Study:
         (model,) = amc_jax.train(paper, folder)
         chosen = beta_for(amc_jax.ValueModel.load(model).confidence or 0)
         amc_jax.sweep(paper | {"sweep.beta": [chosen]}, folder)
-        amc_jax.evaluate(keys | {"methods": "retry_longer,auto", "concurrency": 64}, folder)
+        amc_jax.evaluate(keys | {"methods": "auto", "concurrency": 64}, folder)
+
+    def rivals(self) -> None:
+        """Retry loops with more attempts than any method's tokens buy."""
+        keys = {"methods": "retry,retry_longer", "search.particles": 18, "concurrency": 64}
+        amc_jax.evaluate(self.remembering() | keys, self.folder / "rivals")
 
     def grpo(self) -> None:
         """Each rate gets a short trial, and the best on validation goals goes on."""
@@ -178,7 +194,7 @@ def solved_text(scores: list[float]) -> str:
 
 
 if __name__ == "__main__":
-    parts = ("agent", "steering", "grpo", "table")
+    parts = ("agent", "steering", "rivals", "grpo", "table")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help="the folder or hub id of SmolLM2-135M-Instruct")
     parser.add_argument("--parts", nargs="+", default=parts, choices=parts)

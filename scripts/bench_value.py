@@ -7,6 +7,7 @@ import functools
 import gc
 import os
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,15 @@ from amc_jax.value.encoder import Encoder
 from amc_jax.value.model import ValueModel
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
-from measuring import in_new_process, machine, median_times, resident_bytes, seconds, stepped
+from measuring import (
+    in_new_process,
+    machine,
+    ratio_text,
+    resident_bytes,
+    seconds,
+    stepped,
+    times_in_turn,
+)
 
 MEASURES = ("train", "score", "prompt", "incremental", "memory")
 
@@ -38,9 +47,10 @@ class Bench:
     options: argparse.Namespace
     trajectories: list[Trajectory]
     adapter: Path
+    dtype: str
 
     def settings(self) -> ValueSettings:
-        return ValueSettings(self.options.backbone, dtype=self.options.dtype)
+        return ValueSettings(self.options.backbone, dtype=self.dtype)
 
     def checkpoint(self, layout: str = "paper") -> Checkpoint:
         """With adapters and a head that are not zero, so that agreement means something."""
@@ -49,14 +59,19 @@ class Bench:
         noise = {n: rng.normal(0, 0.01, w.shape) for n, w in saved.weights.items() if not w.any()}
         return dataclasses.replace(saved, weights=saved.weights | jax.tree.map(np.float32, noise))
 
+    def ours(self) -> list["Bench"]:
+        """For a CPU on which PyTorch has no fast bfloat16, ours may face its float32."""
+        dtypes = dict.fromkeys((self.dtype, *self.options.our_dtypes))
+        return [dataclasses.replace(self, dtype=dtype) for dtype in dtypes]
+
     def peer(self) -> Any:
         from torch_peer import Peer
 
-        return Peer(self.options.backbone, self.adapter, self.options.dtype)
+        return Peer(self.options.backbone, self.adapter, self.dtype)
 
     def agree(self, ours: Any, theirs: Any) -> str:
         gap = np.abs(np.subtract(ours, theirs)).max()
-        assert gap < (1e-4 if self.options.dtype == "float32" else 5e-2), (ours, theirs)
+        assert gap < (1e-4 if self.dtype == "float32" else 5e-2), (ours, theirs)
         return f"they differ by {gap:.0e}"
 
     def best_batch_size(self, run: Callable[[int], Any]) -> int:
@@ -88,15 +103,18 @@ class Bench:
 
     def train(self) -> str:
         """The sides take turns. Each has a process of its own, to tell their memory apart."""
-        with stepped(self._train_ours) as run_ours, stepped(self._train_peer) as run_peer:
-            (first, our_norm), (size, their_norm) = run_ours(), run_peer()
-            runs = [(run_ours(), run_peer()) for _ in range(self.options.repeats)]
-        ours, theirs = np.median(runs, 0)[:, 0]
-        our_peak, their_peak = np.max(runs, 0)[:, 1] / 1e9
-        return (
-            f"{ours:.1f} s against {theirs:.1f} s (batch {size}): {theirs / ours:.2f}x. "
-            f"Peak memory {our_peak:.2f} GB against {their_peak:.2f} GB. Compiling "
-            f"{max(first - ours, 0):.0f} s. Gradient norms: {self.agree(our_norm / their_norm, 1)}."
+        with contextlib.ExitStack() as stack:
+            sides = [*(bench._train_ours for bench in self.ours()), self._train_peer]
+            steps = [stack.enter_context(stepped(side)) for side in sides]
+            *firsts, (size, their_norm) = (run() for run in steps)
+            runs = np.array([[run() for run in steps] for _ in range(self.options.repeats)])
+        *ours, (theirs, their_peaks) = runs.transpose(1, 2, 0)
+        return "".join(
+            f"\n  {bench.dtype}: {np.median(times):.1f} s against {np.median(theirs):.1f} s "
+            f"(batch {size}): {ratio_text(theirs, times)}. Peak memory {peaks.max() / 1e9:.2f} GB "
+            f"against {their_peaks.max() / 1e9:.2f} GB. The first run took {first:.0f} s. "
+            f"Gradient norms: {bench.agree(norm / their_norm, 1)}."
+            for bench, (times, peaks), (first, norm) in zip(self.ours(), ours, firsts, strict=True)
         )
 
     def _train_ours(self) -> Iterator[tuple[float, float]]:
@@ -129,57 +147,69 @@ class Bench:
             )
 
     def score(self) -> str:
-        model = ValueModel(self.checkpoint(), self.settings())
-        checks = [[t.until(at) for t in self.trajectories] for at in (4, 12)]
-        return self._against_peer(
-            model, [list(map(model.render, c)) for c in checks], self.options.repeats
-        )
+        render = Template(BRIEFING).render
+        checks = [[render(t.until(at)) for t in self.trajectories] for at in (4, 12)]
+        return self._against_peer(checks, self.options.repeats)
 
     def prompt(self) -> str:
-        saved = self.checkpoint()
-        model = ValueModel(saved, self.settings())
-        text = "".join(map(model.render, self.trajectories))
-        text = text[: saved.tokenizer.encode(text).offsets[1023][1]]
-        assert len(saved.tokenizer.encode(text)) == 1024
-        return self._against_peer(model, [[text]], 2 * self.options.repeats + 1)
+        tokenizer = self.checkpoint().tokenizer
+        text = "".join(map(Template(BRIEFING).render, self.trajectories))
+        text = text[: tokenizer.encode(text).offsets[1023][1]]
+        assert len(tokenizer.encode(text)) == 1024
+        return self._against_peer([[text]], 2 * self.options.repeats + 1)
 
-    def _against_peer(self, model: ValueModel, checks: list[list[str]], repeats: int) -> str:
+    def _against_peer(self, checks: list[list[str]], repeats: int) -> str:
+        models = {
+            bench.dtype: ValueModel(self.checkpoint(), bench.settings()) for bench in self.ours()
+        }
         peer, values = self.peer(), {}
         probe = checks[0][: max(self.options.batch_sizes)]
         peer.score(probe[:1], 1)
         size = self.best_batch_size(functools.partial(peer.score, probe)) if len(probe) > 1 else 1
 
-        def run_ours() -> None:
-            model._value._scorer.cache.forget()
-            values["ours"] = np.concatenate([model.score_texts(texts) for texts in checks])
+        def run_ours(dtype: str) -> None:
+            models[dtype]._value._scorer.cache.forget()
+            values[dtype] = np.concatenate([models[dtype].score_texts(texts) for texts in checks])
 
         def run_peer() -> None:
             values["peer"] = np.concatenate([peer.score(texts, size) for texts in checks])
 
-        first = seconds(run_ours)
-        computed = model._value._scorer.cache.computed_tokens
-        tokens = sum(len(model._value._encoder.text(text)) for texts in checks for text in texts)
-        ours, theirs = median_times([run_ours, run_peer], repeats)
-        return (
-            f"{ours:.2f} s against {theirs:.2f} s (batch {size}): {theirs / ours:.2f}x. "
-            f"{computed:,} tokens against {tokens:,}. "
-            f"Compiling {max(first - ours, 0):.0f} s. Values: {self.agree(*values.values())}."
+        sides = [functools.partial(run_ours, dtype) for dtype in models]
+        firsts, value = list(map(seconds, sides)), models[self.dtype]._value
+        computed = value._scorer.cache.computed_tokens
+        tokens = sum(len(value._encoder.text(text)) for texts in checks for text in texts)
+        *ours, theirs = times_in_turn([*sides, run_peer], repeats)
+        return f"{computed:,} tokens against {tokens:,}." + "".join(
+            f"\n  {bench.dtype}: {np.median(times):.2f} s against {np.median(theirs):.2f} s "
+            f"(batch {size}): {ratio_text(theirs, times)}. The first run took {first:.0f} s. "
+            f"Values: {bench.agree(values[bench.dtype], values['peer'])}."
+            for bench, times, first in zip(self.ours(), ours, firsts, strict=True)
         )
 
     def incremental(self) -> str:
-        model, last = ValueModel(self.checkpoint("append"), self.settings()), {}
+        """Each run compiles anew. JAX reports how long it traces, lowers and compiles."""
+        model, spans = ValueModel(self.checkpoint("append"), self.settings()), []
+        jax.monitoring.register_event_time_span_listener(
+            lambda event, start, end, **_: spans.append((start, end))
+        )
 
-        def run(first: int) -> None:
+        def run(first: int) -> Any:
             model._value._scorer.cache.forget()
             for at in range(first, 21):
-                last[first] = model([trajectory.until(at) for trajectory in self.trajectories])
+                values = model([trajectory.until(at) for trajectory in self.trajectories])
+            return values
 
-        sides: list[Any] = [functools.partial(run, first) for first in (1, 20)]
-        cold = sum(map(seconds, sides))
-        every, once = median_times(sides, self.options.repeats)
+        compiling, scoring = [], []
+        for _ in range(self.options.repeats):
+            jax.clear_caches()
+            spans.clear()
+            started, last = time.perf_counter(), run(1)
+            compiling.append(covered(spans))
+            scoring.append(time.perf_counter() - started - compiling[-1])
         return (
-            f"at all 20 steps {every:.1f} s, once {once:.1f} s: {every / once:.2f}x. "
-            f"Compiling {max(cold - every - once, 0):.0f} s. Values: {self.agree(*last.values())}."
+            f"scoring at all 20 steps {np.median(scoring):.1f} s, compiling "
+            f"{np.median(compiling):.1f} s: {ratio_text(compiling, scoring)}. "
+            f"Against scoring once: {self.agree(last, run(20))}."
         )
 
     def memory(self) -> str:
@@ -195,6 +225,14 @@ class Bench:
             weights = device_peak() or samples[0]
             update()
         return (device_peak() or max(samples)) - weights
+
+
+def covered(spans: list[tuple[float, float]]) -> float:
+    """The time inside any of them. They nest, and two threads may compile at once."""
+    total = reached = 0.0
+    for start, end in sorted(spans):
+        total, reached = total + max(0, end - max(start, reached)), max(reached, end)
+    return total
 
 
 def device_peak() -> int:
@@ -218,13 +256,14 @@ def main() -> None:
     parser.add_argument(
         "--batch-sizes", nargs="+", type=int, default=(1, 2, 4), help="for the peer"
     )
+    parser.add_argument("--our-dtypes", nargs="+", default=(), help="more, against the same peer")
     parser.add_argument("--task", type=int, default=610)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(machine(), options.dtype, flush=True)
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(options, real_trajectories(options.task), Path(folder))
+        bench = Bench(options, real_trajectories(options.task), Path(folder), options.dtype)
         exchange.write_peft(bench.checkpoint(), bench.adapter)
         for name in options.measures:
             print(f"{name}: {getattr(bench, name)()}", flush=True)

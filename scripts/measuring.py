@@ -7,7 +7,7 @@ import platform
 import statistics
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -23,10 +23,20 @@ def seconds(function: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
-def median_times(functions: list[Callable[[], Any]], repeats: int) -> list[float]:
+def times_in_turn(functions: list[Callable[[], Any]], repeats: int) -> list[Sequence[float]]:
     """The rivals take turns, so that a slow spell of the machine falls on all of them."""
     rounds = [[seconds(function) for function in functions] for _ in range(repeats)]
-    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+    return list(zip(*rounds, strict=True))
+
+
+def median_times(functions: list[Callable[[], Any]], repeats: int) -> list[float]:
+    return [statistics.median(times) for times in times_in_turn(functions, repeats)]
+
+
+def ratio_text(numerators: Iterable[float], denominators: Iterable[float]) -> str:
+    """The median of the runs' ratios, with their range."""
+    ratios = [a / b for a, b in zip(numerators, denominators, strict=True)]
+    return f"{statistics.median(ratios):.2f}x ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 @contextlib.contextmanager
