@@ -1,13 +1,19 @@
 PYTHON ?= python3
 INSTALL = .venv/bin/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
 demo: .venv/installed-base
 	.venv/bin/amc-jax demo --workdir runs/demo
 
 test: .venv/installed-test
 	.venv/bin/pytest --numprocesses 2
+
+test-lowest: .venv/bin/python
+	.venv/bin/python -m pip install --quiet uv
+	.venv/bin/uv venv --quiet --clear --python .venv/bin/python .venv/lowest
+	.venv/bin/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --editable '.[test]'
+	.venv/lowest/bin/pytest --numprocesses 2
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .
