@@ -1,10 +1,10 @@
-"""Steering against GRPO, with a real language model as the agent. It resumes if stopped.
+"""Steering against retrying, with a real language model as the agent. It resumes if stopped.
 
-After `agent`, the parts `steering` and `grpo` may run side by side.
+After `agent`, the parts `steering`, `rivals` and `grpo` may run side by side. `grpo` runs only if
+it is named.
 """
 
 import argparse
-import collections
 import dataclasses
 import json
 import logging
@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import stats
 from tabulate import tabulate
 
 import amc_jax
 import remembering
 from amc_jax.envs.suite import EnvSettings
+from amc_jax.policies.local.chat_format import ChatFormat
 from amc_jax.policies.local.source import Source
 from amc_jax.report import summary, tables
 from amc_jax.search.settings import beta_for
@@ -122,82 +122,106 @@ class Study:
         return amc_jax.tune(self.keys() | keys, self.folder / f"grpo-{rate:g}")
 
     def table(self) -> None:
-        steering, grpo = self.folder / "steering", self.folder / f"grpo-{self.best_rate():g}"
-        runs = RunFolder(steering), RunFolder(grpo)
+        runs = [RunFolder(self.folder / "steering")]
+        if (self.folder / "rates.json").exists():
+            runs.append(RunFolder(self.folder / f"grpo-{self.best_rate():g}"))
         rows = {label: t for run in runs for label, t in summary.tables_of(run).items()}
         about = {k: v for run in runs for k, v in summary.summarise(run)["methods"].items()}
-        seconds = {
-            m: json.loads((steering / f"{m}_seconds.json").read_text()) for m in ("amc", "amc_plus")
-        }
-        seconds |= dict.fromkeys(
-            ("grpo", "grpo_best_of_n"), Source.find(str(grpo / "grpo")).card.seconds
-        )
-        cells = [
-            [
-                label,
-                solved_text([figures["score"] for figures in table.values()]),
-                tables.gain_text(summary.paired_gain(table, rows["best_of_n"]))
-                * (label != "best_of_n"),
-                f"{about[label]['policy_calls']:.0f}",
-                f"{about[label]['training_calls']:,}",
-                f"{seconds.get(label, 0):,.1f} s",
-            ]
-            for label, table in rows.items()
-        ]
-        header = "method", "solved", "over Best-of-15", "calls", "training calls", "training"
-        print(tabulate(cells, header, "github", disable_numparse=True))
-        for label, other in (("grpo", "single"), ("amc_plus", "grpo_best_of_n")):
-            print(
-                f"{label} over {other}:",
-                tables.gain_text(summary.paired_gain(rows[label], rows[other])),
+        loops = self.retry_loops()
+        cells = []
+        for label, table in rows.items():
+            tokens = about[label]["tokens"]
+            rivals = {limit: loop.at(tokens) for limit, loop in loops.items()}
+            limit = max(rivals, key=lambda limit: mean_score(rivals[limit]))
+            cells.append(
+                [
+                    label,
+                    f"{about[label]['score']:.3f}",
+                    f"{tokens:,.0f}",
+                    tables.gain_text(summary.paired_gain(table, rows["best_of_n"])),
+                    tables.gain_text(summary.paired_gain(table, rivals[limit])),
+                    limit,
+                    f"{about[label]['training_calls']:,}",
+                ]
             )
-        print(
-            "GRPO's trials:",
-            dict(zip(RATES, json.loads((self.folder / "rates.json").read_text()), strict=True)),
-        )
-        passes = collections.defaultdict(list)
-        for number, played in enumerate(progress.read_history(grpo / "grpo")["rounds"]):
-            passes[number * len(played["tasks"]) // TRAINING_GOALS].append(played["reward"])
-        print(
-            "Its reward in each pass over the training goals:",
-            *(f"{np.mean(r):.3f}" for r in passes.values()),
-        )
-        for names in (["steering", "repeat"], ["repeat"]):
-            self.compare([RunFolder(self.folder / name) for name in names])
+        header = "method,solved,tokens,over Best-of-15,over retrying,its limit,training calls"
+        print(tabulate(cells, header.split(","), "github", disable_numparse=True))
+        for limit, loop in loops.items():
+            solved = mean_score(loop.at(about["best_of_n"]["tokens"]))
+            print(f"At Best-of-15's tokens, retrying with {limit} steps solves {solved:.3f}.")
+        (lora,) = (label for label in rows if label.startswith("amc_plus["))
+        gain = summary.paired_gain(rows[lora], rows["amc_plus"])
+        print("LoRA over the linear model:", tables.gain_text(gain))
+        for model in sorted(runs[0].path.glob("value*")):
+            print(model.name, "ranks", progress.read_history(model)["report"]["ranking_interval"])
 
-    def compare(self, runs: list[RunFolder]) -> None:
-        print(*(run.path.name for run in runs), end=":\n")
-        rows: dict[str, summary.Table] = {}
-        for label in ("best_of_n", "amc_plus"):
-            rows[label] = {
-                (seed, task): figures
-                for seed, run in enumerate(runs)
-                for (_, task), figures in summary.tables_of(run)[label].items()
+    def retry_loops(self) -> dict[int, "RetryLoop"]:
+        """By step limit. Attempts of 16 steps are those of 24, cut short."""
+        chat = ChatFormat(Source.find(self.model, config_only=True))
+        prompt = ShortCraft(EnvSettings()).system_prompt("")
+
+        def tokens(attempt: amc_jax.Trajectory) -> int:
+            """Each call counts its whole prompt and its reply."""
+            messages = attempt.messages(prompt)
+            ends = (i + 1 for i, message in enumerate(messages) if message["role"] == "assistant")
+            return sum(len(chat.turn(messages[:end], {}).tokens) for end in ends)
+
+        episodes = list(
+            read_log(RunFolder(self.folder / "rivals").episodes, records.EPISODE_VERSION)
+        )
+        loops = {}
+        for row, limit in (("retry", 8), ("retry_longer", 16), ("retry_longer", 24)):
+            attempts = {
+                (e["seed"], str(e["task"])): [
+                    (tokens(cut := attempt.until(limit)), cut.total_reward)
+                    for attempt in records.result_from(e, e["task"]).trajectories
+                ]
+                for e in episodes
+                if e["row"] == row
             }
-            episodes = [
-                e
-                for run in runs
-                for e in read_log(run.episodes, records.EPISODE_VERSION)
-                if e["row"] == label
-            ]
-            calls = sum(e["policy_calls"] for e in episodes)
-            score = np.mean([figures["score"] for figures in rows[label].values()])
-            repeats = 1 - sum(len(e["tree"]["nodes"]) - 1 for e in episodes) / calls
-            print(f"  {label}: {score:.3f} in {calls / len(episodes):.0f} calls,", end=" ")
-            print(f"of which {repeats:.0%} repeat another particle's whole history")
-        print("  gain:", tables.gain_text(summary.paired_gain(rows["amc_plus"], rows["best_of_n"])))
+            loops[limit] = RetryLoop(attempts)
+        return loops
 
 
-def solved_text(scores: list[float]) -> str:
-    low, high = stats.binomtest(round(sum(scores)), len(scores)).proportion_ci(method="wilson")
-    return f"{np.mean(scores):.3f} [{low:.2f}, {high:.2f}]"
+@dataclasses.dataclass(frozen=True)
+class RetryLoop:
+    """For each seed and task, the tokens and the reward of each attempt."""
+
+    attempts: dict[tuple[int, str], list[tuple[int, float]]]
+
+    def at(self, tokens: float) -> summary.Table:
+        """Its scores for so many tokens a task. Between two counts of attempts, it mixes them."""
+        counts = range(max(map(len, self.attempts.values())) + 1)
+        curves = {
+            key: [self._after(tried[:n]) for n in counts] for key, tried in self.attempts.items()
+        }
+        costs = np.mean(list(curves.values()), 0)[:, 0]
+        if tokens > costs[-1]:
+            print(f"A retry loop runs out of attempts at {costs[-1]:,.0f} of {tokens:,.0f} tokens.")
+        return {
+            key: {"score": float(np.interp(tokens, costs, np.array(curve)[:, 1]))}
+            for key, curve in curves.items()
+        }
+
+    @staticmethod
+    def _after(tried: list[tuple[int, float]]) -> tuple[int, float]:
+        spent = 0
+        for tokens, reward in tried:
+            spent += tokens
+            if reward:
+                return spent, reward
+        return spent, 0.0
+
+
+def mean_score(table: summary.Table) -> float:
+    return float(np.mean([figures["score"] for figures in table.values()]))
 
 
 if __name__ == "__main__":
-    parts = ("agent", "steering", "rivals", "grpo", "table")
+    parts = ("agent", "steering", "rivals", "table")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help="the folder or hub id of SmolLM2-135M-Instruct")
-    parser.add_argument("--parts", nargs="+", default=parts, choices=parts)
+    parser.add_argument("--parts", nargs="+", default=parts, choices=(*parts, "grpo"))
     parser.add_argument("--dtype", default="float32", choices=("float32", "bfloat16"))
     parser.add_argument("--workdir", type=Path, default=Path("runs/study"))
     options = parser.parse_args()
