@@ -1,7 +1,7 @@
 """Steering against retrying, with a real language model as the agent. It resumes if stopped.
 
-After `agent`, the parts `steering`, `rivals` and `grpo` may run side by side. `grpo` runs only if
-it is named.
+After `agent`, the other parts may run side by side, but `paper` needs what `steering` collects.
+`grpo` runs only if it is named.
 """
 
 import argparse
@@ -92,12 +92,19 @@ class Study:
         amc_jax.evaluate(keys | {"methods": "best_of_n,single,retry,amc_plus"}, folder)
         lora = {"sweep.backbone": self.model, "train.learning_rate": LORA_RATE, "train.epochs": 2}
         amc_jax.sweep(keys | lora | {"methods": "amc_plus"}, folder)
-        # The paper's recipe for TextCraft: the best of 8 samples, and the defaults of `train`.
-        paper = keys | {"methods": "amc", "value.backbone": self.model, "train.samples": 8}
+
+    def paper(self) -> None:
+        """The paper's recipe for TextCraft: the best of 8 samples, and the defaults of `train`."""
+        folder, paper = self.folder / "paper", self.remembering()
+        paper |= {"methods": "amc", "value.backbone": self.model, "train.samples": 8}
+        paper |= {"train.data": RunFolder(self.folder / "steering").trajectories}
         (model,) = amc_jax.train(paper, folder)
         chosen = beta_for(amc_jax.ValueModel.load(model).confidence or 0)
         amc_jax.sweep(paper | {"sweep.beta": [chosen]}, folder)
-        amc_jax.evaluate(keys | {"methods": "auto", "concurrency": 64}, folder)
+
+    def solver(self) -> None:
+        keys = {"methods": "auto", "concurrency": 64}
+        amc_jax.evaluate(self.remembering() | keys, self.folder / "solver")
 
     def rivals(self) -> None:
         """Retry loops with more attempts than any method's tokens buy."""
@@ -122,7 +129,7 @@ class Study:
         return amc_jax.tune(self.keys() | keys, self.folder / f"grpo-{rate:g}")
 
     def table(self) -> None:
-        runs = [RunFolder(self.folder / "steering")]
+        runs = [RunFolder(self.folder / name) for name in ("steering", "paper", "solver")]
         if (self.folder / "rates.json").exists():
             runs.append(RunFolder(self.folder / f"grpo-{self.best_rate():g}"))
         rows = {label: t for run in runs for label, t in summary.tables_of(run).items()}
@@ -152,7 +159,7 @@ class Study:
         (lora,) = (label for label in rows if label.startswith("amc_plus["))
         gain = summary.paired_gain(rows[lora], rows["amc_plus"])
         print("LoRA over the linear model:", tables.gain_text(gain))
-        for model in sorted(runs[0].path.glob("value*")):
+        for model in sorted(self.folder.glob("*/value*")):
             print(model.name, "ranks", progress.read_history(model)["report"]["ranking_interval"])
 
     def retry_loops(self) -> dict[int, "RetryLoop"]:
@@ -218,7 +225,7 @@ def mean_score(table: summary.Table) -> float:
 
 
 if __name__ == "__main__":
-    parts = ("agent", "steering", "rivals", "table")
+    parts = ("agent", "steering", "paper", "solver", "rivals", "table")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help="the folder or hub id of SmolLM2-135M-Instruct")
     parser.add_argument("--parts", nargs="+", default=parts, choices=(*parts, "grpo"))
