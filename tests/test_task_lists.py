@@ -110,7 +110,7 @@ def test_what_is_no_task_is_refused(tmp_path, text):
 
 
 def test_tasks_in_words_are_kept_whole(tmp_path):
-    tasks = ["Mend the bug, then test it", "Write docs [short]"]
-    assert free_tasks_in(tmp_path / "tasks.txt", "\n".join(tasks)) == tasks
+    tasks = ["Mend the bug, then test it", '[UI] Cut the 5" bar [short]']
+    assert free_tasks_in(tmp_path / "tasks.txt", "\n".join([*tasks, "# No more"])) == tasks
     code = "Run:\n```\n# all\nmake\n```"
     assert free_tasks_in(tmp_path / "tasks.csv", f'task\n"{code}"\nb') == [code, "b"]

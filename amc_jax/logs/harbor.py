@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from amc_jax.errors import require
-from amc_jax.logs.entries import Record, objects
+from amc_jax.logs.entries import Reading, Record, objects
 from amc_jax.plumbing import files
 
 JOB_FILES = ("config.json", "lock.json", "result.json")
 _RESULTS, _TRAJECTORY = ("result.json", "results.json"), Path("agent", "trajectory.json")
-_TRIAL_PARTS = ("agent", "verifier", "trial.log")
+_TRIAL_PARTS = (_TRAJECTORY, Path("trial.log"), Path("exception.txt"))
 
 
 def result_in(folder: Path) -> Path | None:
@@ -25,7 +25,12 @@ def result_for(path: Path) -> Path | None:
     return path if path.name in _RESULTS and result_in(path.parent) == path else None
 
 
-def records_in(result: Path) -> Iterator[tuple[str, Record]]:
+def records_in(result: Path, reading: Reading) -> Iterator[tuple[str, Record]]:
+    with reading.one_record():
+        yield "its trial", _whole_trial(result)
+
+
+def _whole_trial(result: Path) -> Record:
     """The result, with the whole trajectory inside it."""
     trial = _object_in(result)
     stages = [Path("steps", Path(s["step_name"]).name) for s in trial.get("step_results") or ()]
@@ -38,7 +43,7 @@ def records_in(result: Path) -> Iterator[tuple[str, Record]]:
             s for p in parts[1:] for s in objects(p, "steps") if not s.get("is_copied_context")
         ]
         whole |= {"steps": objects(whole, "steps") + later, "final_metrics": None}
-    yield "its trial", trial | {"trajectory": whole}
+    return trial | {"trajectory": whole}
 
 
 def _parts(path: Path) -> Iterator[Record]:

@@ -170,7 +170,7 @@ def _records(path: Path, reading: Reading) -> Iterator[tuple[str, Any]]:
         require(path.is_file(), f"Cannot read {path}: there is no such file.")
         return inspect_ai.records_in(path, reading)
     if harbor.result_for(path):
-        return harbor.records_in(path)
+        return harbor.records_in(path, reading)
     if tau.index_in(path.parent) == path:
         return tau.records_in(path, reading)
     records = files.read_records(path, on_fault=reading.faults.append)
@@ -181,7 +181,7 @@ def _read_file(
     path: Path, fields: LogFields, reading: Reading
 ) -> Iterator[tuple[str, list[Entry]]]:
     """For each record, the name of its format and its entries."""
-    unknown, has_known = [], False
+    unknown, has_known, reading.where = [], False, str(path)
     for where, record in _records(path, reading):
         reading.where = f"{path}, {where}"
         if (name := _format_of(record, fields)) is None:

@@ -38,12 +38,14 @@ def records_in(index: Path, reading: Reading) -> Iterator[tuple[str, Record]]:
     paths = sorted((index.parent / "simulations").glob("[!.]*.json"))
     if not paths:
         yield "line 1", shared
-    listed = {f"{run.get('id')}.json" for run in shared.get("simulation_index") or ()}
+    listed = {f"{within(run, 'id')}.json" for run in shared.get("simulation_index") or ()}
     for name in sorted(listed - {path.name for path in paths}):
         reading.faults.append(f"{index} lists simulations/{name}, which is missing.")
     for path in paths:
-        runs = [run for _, run in files.read_records(path, on_fault=reading.faults.append)]
-        yield f"simulations/{path.name}", {"info": shared.get("info"), "simulations": runs}
+        reading.where = str(index)
+        with reading.one_record():
+            runs = [run for _, run in files.read_records(path)]
+            yield f"simulations/{path.name}", {"info": shared.get("info"), "simulations": runs}
 
 
 def _read_simulation(run: Record, results: Record, reading: Reading) -> Iterator[Entry]:

@@ -28,7 +28,9 @@ _HEADERS = (
 _WEAK_HEADERS = ("name", "prompt", "question", "instruction", "problem")
 _FENCED = re.compile(r'[^"`]*^ *```[^\n]*\n(.*?)^ *```[^"`]*', re.DOTALL | re.MULTILINE)
 _BULLET = re.compile(r"^\s*(?:[-*+•]|\d+[.)]) +")
-_NO_TASK = re.compile(r"(?i)\W*|nan|<na>|n/a|null|none|undefined|\[[^]]*|[^[\s]*]|\[.*]|\{.*}")
+_MISSING = re.compile(r"(?i)\W*|nan|<na>|n/a|null|none|undefined")
+# One end of an array, a whole one, or an object that starts with one, as a table of splits does.
+_PIECE_OF_JSON = re.compile(r"""\[[^]]*|[^[\s]*]|\[[-\d'"[{].*]|\{['"]\w+['"]: \[.*]}""")
 _CELL_ERROR = r"#(?:N/A|NV|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!)"
 _NOT_DATA = re.compile(rf'\s*"?(?!{_CELL_ERROR}|#"?[,;\t])#|sep=.$|```|[\s|:]*---[\s|:-]*$')
 
@@ -47,7 +49,7 @@ def read_list(path: Path) -> list[tuple[int, str]]:
 def check_task(name: str) -> None:
     """For an environment that would run any text as a task."""
     require(
-        not _NO_TASK.fullmatch(name.strip()),
+        not (_MISSING.fullmatch(name.strip()) or _PIECE_OF_JSON.fullmatch(name)),
         f"{name!r:.80} is no task: it is blank, a missing value or a piece of JSON. List one id "
         "on each line, or put the ids in a column or field named task.",
     )
@@ -90,7 +92,8 @@ def _data_lines(text: str) -> list[str]:
     lines, is_quoted = [], False
     for line in io.StringIO(text):
         lines.append("" if not is_quoted and _NOT_DATA.match(line) else line)
-        is_quoted ^= lines[-1].count('"') % 2 == 1
+        if is_quoted or re.search(r'(?:^|[,;\t|])"', lines[-1]):
+            is_quoted ^= line.count('"') % 2 == 1
     return lines
 
 

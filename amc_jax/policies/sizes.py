@@ -13,9 +13,11 @@ _SHORT_REPLY = 1024  # Tokens. Below this, older turns go before the limit shrin
 _SHORTEST_REPLY = 64
 _USEFUL_REPLY = 256
 
-_NAMES_LIMIT = re.compile(r"max_?(?:completion_|new_|output_?)?tokens")
+_LIMIT = r"max_?(?:completion_|new_|output_?)?tokens"
+# The words must be about the limit itself. An error may quote the whole request, or ask for more.
 _TOO_LARGE = re.compile(
-    r"too (?:large|high|big)|greater than|less than|at most|range|exceed|above|[<>]"
+    rf"range of {_LIMIT}|{_LIMIT}\b[^,{{}}]{{0,60}}?(?:too (?:large|high|big)|at most|exceed|"
+    r"(?:cannot|not) be (?:greater|larger|more)|less than|above max|range|<|\d > \d)"
 )
 _WINDOW = re.compile(
     r"(?:context (?:length|window|size)|max_model_len|max_total_tokens|must be <=)"
@@ -59,8 +61,7 @@ class Draft:
 def longest_reply(fault: Fault, asked: int) -> int | None:
     """If the model never writes as many tokens as were asked for: the most that it may."""
     words = _without_separators(f"{fault.parameter} {fault.message}")
-    is_about_limit = _NAMES_LIMIT.search(words) and _TOO_LARGE.search(words)
-    if fault.status not in (400, 422) or not is_about_limit or asked <= _SHORTEST_REPLY:
+    if fault.status not in (400, 422) or not _TOO_LARGE.search(words) or asked <= _SHORTEST_REPLY:
         return None
     if _counts_the_prompt(fault):  # The next request may have more room.
         return None

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import safetensors.numpy
 from flax import nnx
-from huggingface_hub._tree_cache import TreeCacheEntry, write_tree_cache
 
 from amc_jax import AmcError
 from amc_jax.backbone import peft, products, sharding, stored
@@ -114,8 +113,9 @@ def test_a_cache_that_lacks_files_which_nobody_reads_loads_offline(tmp_path, mon
     (repository / "refs").mkdir()
     (repository / "refs" / "main").write_text(commit)
     names = [*(file.name for file in snapshot.iterdir()), "original/params.json", "LICENSE.txt"]
-    listing = {name: TreeCacheEntry(size=1, blob_id="b" * 40) for name in names}
-    write_tree_cache(str(repository), commit, listing)
+    trees = pytest.importorskip("huggingface_hub._tree_cache")  # Older clients keep no listing.
+    listing = {name: trees.TreeCacheEntry(size=1, blob_id="b" * 40) for name in names}
+    trees.write_tree_cache(str(repository), commit, listing)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
     assert find_backbone("some/model") == snapshot
     for file in snapshot.glob("*.safetensors"):

@@ -81,6 +81,11 @@ def test_a_trial_is_read_once_however_it_is_named(tmp_path, path):
     assert [found.rewards for found in amc_jax.read_logs(tmp_path / path)] == [[0, 1]]
 
 
+def test_a_folder_that_only_resembles_a_trial_hides_no_log(tmp_path):
+    write(tmp_path, {"results.json": {"mean": 1}, "agent/1.json": PUBLISHED})
+    assert len(amc_jax.read_logs(tmp_path)) == 1
+
+
 def test_a_step_that_no_model_wrote_is_no_step(tmp_path):
     steps = TASK, step("setup", llm_call_count=0), step("ls")
     write(tmp_path, {"1.json": PUBLISHED | {"trajectory": trajectory(*steps)}})

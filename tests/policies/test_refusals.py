@@ -73,6 +73,22 @@ def test_a_reply_limit_above_the_models_own_shrinks_once(server, words):
     assert [body["max_tokens"] for body in server.requests] == [4096, 2048, 2048]
 
 
+@pytest.mark.parametrize(
+    "words",
+    [
+        "`max_tokens` must be greater than `thinking.budget_tokens`",
+        "Input {'max_tokens': 4096, 'size': 900}: size should be less than 100",
+    ],
+)
+def test_an_error_that_only_mentions_the_limit_does_not_lower_it(server, words):
+    server.intercept = lambda *_: error(400, words)
+    with pytest.raises(TaskError):
+        ask(server)
+    assert {b.get("max_tokens") or b.get("max_completion_tokens") for b in server.requests} == {
+        4096
+    }
+
+
 OVERFLOWS = [
     "This model's maximum context length is {window} tokens. However, you requested {total} "
     "tokens ({prompt} in the messages, {limit} in the completion).",
