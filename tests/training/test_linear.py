@@ -32,7 +32,7 @@ def good_and_bad(kind, steps=4):
 
 def test_the_solver_reaches_scipys_optimum_of_a_plainly_written_loss():
     rng = np.random.default_rng(0)
-    matrix = sparse.random_array((12, 9), density=0.5, rng=rng).tocsr().tocoo()
+    matrix = sparse.coo_array(rng.random((12, 9)) * (rng.random((12, 9)) < 0.5))
     actions, observations = rng.integers(12, size=(2, 40))
     novel, firsts = rng.integers(2, size=40) * 1.0, np.arange(40) // 4 * 4
     better, worse = rng.integers(40, size=(2, 60))
