@@ -181,7 +181,7 @@ class Study:
             attempts = {
                 (e["seed"], str(e["task"])): [
                     (tokens(cut := attempt.until(limit)), cut.total_reward)
-                    for attempt in records.result_from(e, e["task"]).trajectories
+                    for attempt in in_order_played(e)
                 ]
                 for e in episodes
                 if e["row"] == row
@@ -218,6 +218,12 @@ class RetryLoop:
             if reward:
                 return spent, reward
         return spent, 0.0
+
+
+def in_order_played(episode: dict[str, Any]) -> list[amc_jax.Trajectory]:
+    """A result lists the best attempt first. A retry loop ends on its win."""
+    attempts = records.result_from(episode, episode["task"]).trajectories
+    return sorted(attempts, key=lambda attempt: attempt.total_reward)
 
 
 def mean_score(table: summary.Table) -> float:
