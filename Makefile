@@ -7,13 +7,13 @@ demo: .venv/installed-base
 	.venv/bin/amc-jax demo --workdir runs/demo
 
 test: .venv/installed-test
-	.venv/bin/pytest --numprocesses 2
+	.venv/bin/pytest --numprocesses 2 --dist worksteal
 
 test-lowest: .venv/bin/python
 	.venv/bin/python -m pip install --quiet uv
 	.venv/bin/uv venv --quiet --clear --python .venv/bin/python .venv/lowest
 	.venv/bin/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --editable '.[test]'
-	.venv/lowest/bin/pytest --numprocesses 2
+	.venv/lowest/bin/pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .

@@ -128,6 +128,7 @@ def test_a_cancelled_batch_resumes_and_buys_nothing_twice(tmp_path):
     assert set(tosser.paid.values()) == {1}
 
 
+@pytest.mark.slow
 def test_a_batch_learns_to_steer_and_solve_goes_on_from_where_it_stopped(tmp_path):
     paid = collections.Counter()
 

@@ -172,6 +172,7 @@ def test_a_resumed_task_has_the_model_that_it_began_with(tmp_path):
 
 
 @pytest.mark.parametrize("has_folder", [True, False])
+@pytest.mark.slow
 def test_the_replies_of_failed_tasks_leave_memory(tmp_path, has_folder):
     async def wordy(messages):
         return (

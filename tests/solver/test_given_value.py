@@ -33,6 +33,7 @@ def test_a_true_value_steers_from_the_first_task_where_the_text_shows_nothing():
 
 
 @pytest.mark.parametrize("is_batch", [False, True])
+@pytest.mark.slow
 def test_a_value_that_misleads_is_dropped_and_stays_out(is_batch):
     steered = set()
 
@@ -46,6 +47,7 @@ def test_a_value_that_misleads_is_dropped_and_stays_out(is_batch):
     assert "your value is left out" in results[-1].approach
 
 
+@pytest.mark.slow
 def test_the_losses_of_one_value_are_not_held_against_the_next(tmp_path):
     assert "left out" in [*map(solver(wrong_pulls, tmp_path).solve, range(30))][-1].approach
     assert "left out" in solver(wrong_pulls, tmp_path).solve(30).approach

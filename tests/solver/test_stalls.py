@@ -71,6 +71,7 @@ def retried_for(tokens, tasks, seed):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("is_batch", [False, True])
+@pytest.mark.slow
 def test_the_estimate_of_retrying_holds_what_retrying_really_solves(tmp_path, seed, is_batch):
     one, tasks = solver(folder=tmp_path, seed=seed), range(100 * seed, 100 * seed + 60)
     assert "too early" in one.status
