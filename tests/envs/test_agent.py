@@ -1,3 +1,4 @@
+import ast
 import asyncio
 import concurrent.futures
 import contextlib
@@ -230,6 +231,28 @@ def test_an_agent_that_never_ends_is_stopped():
 def test_an_agents_mistake_is_named(agent, error, message):
     with pytest.raises(error, match=message):
         steer(agent, echo)
+
+
+def test_an_agent_parses_code_while_another_thread_does():
+    """Python lets threads switch in the middle of a parse only when it collects garbage."""
+    others = []
+
+    def parse_elsewhere(phase, info):
+        if not others:
+            others.append(threading.Thread(target=ast.parse, args=["1"]))
+            others[0].start()
+            others[0].join()
+
+    def agent(task, base_url):
+        ask(base_url, "Go.")
+        gc.collect(0)
+        gc.callbacks.append(parse_elsewhere)
+        try:
+            return len(ast.parse("x = 1\n" * 5000).body)
+        finally:
+            gc.callbacks.remove(parse_elsewhere)
+
+    assert steer(agent, echo, particles=1, value=None).best.total_reward == 5000 and others
 
 
 def test_an_agent_may_be_a_subprocess():

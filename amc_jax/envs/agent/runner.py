@@ -11,6 +11,7 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from typing import Any
 
+from amc_jax.envs.agent import parsing
 from amc_jax.envs.agent.children import Children
 from amc_jax.plumbing import threads
 
@@ -26,6 +27,7 @@ class Runner:
     """An async agent gets a loop of its own too, so that a blocking call in it stalls no other."""
 
     def __init__(self, function: Callable[[], Any], children: Children) -> None:
+        parsing.survive_other_threads()
         self._children = children
         self._future: Future[tuple[Any, BaseException | None]] = Future()
         self._future.set_running_or_notify_cancel()
