@@ -95,3 +95,9 @@ def test_every_link_leads_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], anchor
+
+
+def test_vllm_is_never_started_with_a_models_whole_window():
+    """A 24 GB card has no room for it."""
+    lines = [line for page in PAGES for line in re.findall("vllm serve.*", page.read_text())]
+    assert lines and all("--max-model-len" in line for line in lines)

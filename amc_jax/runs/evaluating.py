@@ -82,7 +82,7 @@ def evaluate(
     rows = [
         _knowing_its_model(row, *models[row.label]) if row.label in models else row for row in rows
     ]
-    config = fit.for_scoring(config, rows)
+    config = fit.for_scoring(config, (saved.card for saved in dict(models.values()).values()))
     learners = [row.label for row in rows if row.entry.strategy is Strategy.AUTO]
     logged = data.read(config, suite, folder) if learners and config.train.data else []
     earlier = groups_from(trajectory for trajectory, branch_at in logged if branch_at is None)

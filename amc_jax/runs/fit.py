@@ -3,7 +3,8 @@
 import contextlib
 import dataclasses
 import logging
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -21,27 +22,36 @@ from amc_jax.value.settings import is_pretrained
 _FEWEST_TOKENS, _SMALLEST_CACHE_MB = 1024, 256
 _TRAINING, _SCORING = "Training", "Scoring"
 Changes = dict[str, Any]
+Needs = Callable[[Config], int]  # The bytes on each device.
 _log = logging.getLogger(__name__)
 
 
 def problems(config: Config, trained: list[Row]) -> list[str]:
     """One sentence for each stage that does not fit, with the settings that would."""
     rows = [row for row in trained if _is_pretrained(row)]
-    found = (_fitting_fsdp(stage, config, rows) for stage in (_TRAINING, _SCORING) if rows)
+    if not rows or _limit() is None:
+        return []
+    spec = _spec(config)
+    found = (
+        _fitting_fsdp(_TRAINING, config, _training_needs(spec, rows)),
+        _fitting_fsdp(_SCORING, config, _scoring_needs({spec: len(rows)})),
+    )
     return [problem for _, problem in found if problem]
 
 
-def training_fsdp(row: Row) -> int:
+def training_fsdp(row: Row, revision: str | None = None) -> int:
     """`value.fsdp`. Unless the user has set it, the fewest devices over which training fits."""
-    return _chosen_fsdp(_TRAINING, row.config, [row])
+    if not _is_pretrained(row) or _limit() is None:
+        return row.config.value.fsdp
+    return _chosen_fsdp(_TRAINING, row.config, _training_needs(_spec(row.config, revision), [row]))
 
 
-def for_scoring(config: Config, rows: list[Row]) -> Config:
-    """With the `value.fsdp` at which the run's own models on `value.backbone` fit this machine."""
-    trained = (row for row in rows if row.entry.model and not row.outside_checkpoint)
-    own = [row for row in trained if row.config.value.backbone == config.value.backbone]
-    fsdp = config.value.fsdp if config.ray.workers else _chosen_fsdp(_SCORING, config, own)
-    return override(config, {"value.fsdp": fsdp})
+def for_scoring(config: Config, cards: Iterable[Any]) -> Config:
+    """With the `value.fsdp` at which the models that have these cards fit this machine together."""
+    models = Counter(card.spec for card in cards if is_pretrained(card.backbone))
+    if not models or config.ray.workers or _limit() is None:
+        return config
+    return override(config, {"value.fsdp": _chosen_fsdp(_SCORING, config, _scoring_needs(models))})
 
 
 @contextlib.contextmanager
@@ -58,13 +68,12 @@ def naming_remedies() -> Iterator[None]:
         ) from None
 
 
-def _chosen_fsdp(stage: str, config: Config, rows: list[Row]) -> int:
+def _chosen_fsdp(stage: str, config: Config, needs: Needs) -> int:
     """The estimate is for the longest text allowed, so a run that exceeds it may still work."""
-    given, rows = config.value.fsdp, list(filter(_is_pretrained, rows))
-    fsdp, problem = _fitting_fsdp(stage, config, rows) if rows else (given, "")
+    fsdp, problem = _fitting_fsdp(stage, config, needs)
     if problem:
         _log.warning("%s", problem)
-    if fsdp != given:
+    if fsdp != config.value.fsdp:
         _log.info("%s splits the backbone over %d devices, to save memory.", stage, fsdp)
     return fsdp
 
@@ -73,22 +82,40 @@ def _is_pretrained(row: Row) -> bool:
     return is_pretrained(row.recipe[0].backbone)
 
 
-def _fitting_fsdp(stage: str, config: Config, rows: list[Row]) -> tuple[int, str]:
+def _limit() -> Any:
+    return memory.available(jax.local_devices()[0])
+
+
+def _spec(config: Config, revision: str | None = None) -> Spec:
+    return read_spec(folders.find_backbone(config.value.backbone, True, revision))
+
+
+def _training_needs(spec: Spec, rows: list[Row]) -> Needs:
+    def needs(config: Config) -> int:
+        recipes = [dataclasses.replace(row, config=config).recipe for row in rows]
+        return _training_bytes(spec, *max(recipes, key=lambda r: r[1].states_per_row), _limit())
+
+    return needs
+
+
+def _scoring_needs(models: Mapping[Spec, int]) -> Needs:
+    """The models on one backbone share its weights, and each has a cache."""
+
+    def needs(config: Config) -> int:
+        value, mesh = config.value, sharding.make_mesh(config.value.fsdp, local=True)
+        dtype = weights.compute_dtype(value.dtype, attention.platform_of(jax.local_devices()[0]))
+        return sum(
+            memory.weight_bytes(spec, dtype, mesh)
+            + count * memory.cache_bytes(spec, dtype, value.cache_mb, value.max_tokens)
+            for spec, count in models.items()
+        )
+
+    return needs
+
+
+def _fitting_fsdp(stage: str, config: Config, needs: Needs) -> tuple[int, str]:
     """The best `value.fsdp`, and the problem if even that does not fit."""
-    device, given = jax.local_devices()[0], config.value.fsdp
-    if (limit := memory.available(device)) is None:
-        return given, ""
-    spec = read_spec(folders.find_backbone(config.value.backbone, config_only=True))
-
-    def needs(changed: Config) -> int:
-        if stage == _TRAINING:
-            recipes = [dataclasses.replace(row, config=changed).recipe for row in rows]
-            return _training_bytes(spec, *max(recipes, key=lambda r: r[1].states_per_row), limit)
-        value, mesh = changed.value, sharding.make_mesh(changed.value.fsdp, local=True)
-        dtype = weights.compute_dtype(value.dtype, attention.platform_of(device))
-        caches = len(rows) * memory.cache_bytes(spec, dtype, value.cache_mb, value.max_tokens)
-        return memory.weight_bytes(spec, dtype, mesh) + caches
-
+    device, given, limit = jax.local_devices()[0], config.value.fsdp, _limit()
     count = jax.device_count() if stage == _TRAINING else jax.local_device_count()
     for fsdp in (
         [n for n in range(1, count + 1) if count % n == 0] if is_default(given) else [given]
@@ -113,7 +140,7 @@ def _training_bytes(spec: Spec, value: Any, train: Any, limit: int) -> int:
     return memory.footprint(spec, value, train, mesh).total
 
 
-def _remedy(config: Config, scoring: bool, needs: Callable[[Config], int], limit: int) -> str:
+def _remedy(config: Config, scoring: bool, needs: Needs, limit: int) -> str:
     changes: Changes = {}
     for change in _savings(config, scoring):
         changes |= change

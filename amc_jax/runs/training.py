@@ -66,7 +66,7 @@ def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Ro
             has_results = progress.has_state(path) or progress.is_finished(path)
             folder.claim(f"train:{path.name}", keys, has_results)
         if not progress.is_finished(path):
-            value = dataclasses.replace(value, fsdp=fit.training_fsdp(row))
+            value = dataclasses.replace(value, fsdp=fit.training_fsdp(row, revision))
             _log.info("train: %s, on %s.", path, fingerprint)
             template = _template(config, suite, folder, value.layout)
             remedy = advice.MORE_SAMPLES if data.was_collected(config, folder) else advice.MORE_LOGS

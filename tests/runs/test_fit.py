@@ -96,3 +96,14 @@ def test_a_backbone_that_only_a_sweep_names_is_scored(config, tmp_path):
     amc_jax.collect(config, tmp_path)
     rows = amc_jax.sweep(config, tmp_path)["methods"]
     assert any("backbone" in label and row["episodes"] == 1 for label, row in rows.items())
+
+
+@pytest.mark.slow
+def test_scoring_is_judged_by_the_models_that_are_loaded(config, tmp_path, monkeypatch, caplog):
+    """Here the config names no backbone. Only the checkpoint does."""
+    amc_jax.collect(config, tmp_path / "first")
+    amc_jax.train(config, tmp_path / "first")
+    monkeypatch.setattr(memory, "available", lambda device: 1000)
+    outside = {"value.backbone": "auto", "evaluate.checkpoint": tmp_path / "first/value"}
+    amc_jax.evaluate(config | outside, tmp_path / "second")
+    assert "Scoring needs" in caplog.text
