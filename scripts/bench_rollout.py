@@ -161,7 +161,8 @@ def serve(listener: socket.socket, ready: Any) -> None:
                 choices = [
                     {"message": {"content": policy.reply(body["messages"], s)}} for s in seeds
                 ]
-                content = json.dumps({"choices": choices}).encode()
+                usage = {"prompt_tokens": length // 4, "completion_tokens": 30 * len(choices)}
+                content = json.dumps({"choices": choices, "usage": usage}).encode()
                 await asyncio.sleep(due - time.monotonic())
                 writer.write(
                     b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(content), content)

@@ -66,9 +66,9 @@ class PaidSampler(Sampler):
 
         while missing := [seed for seed in request.seeds if seed not in replies]:
             size = self._most_replies(request)
-            await concurrency.gather(
-                draw(missing[i : i + size]) for i in range(0, len(missing), size)
-            )
+            parts = [missing[i : i + size] for i in range(0, len(missing), size)]
+            # Most requests have one part, and a task for it would slow a busy event loop.
+            await (draw(missing) if len(parts) == 1 else concurrency.gather(map(draw, parts)))
         return [replies[seed] for seed in request.seeds]
 
     def _most_replies(self, request: Request) -> int:

@@ -1,5 +1,6 @@
 """An append-only JSON Lines file that a crash or a full disk cannot spoil."""
 
+import asyncio
 import json
 import os
 import threading
@@ -54,7 +55,7 @@ class Log:
         weakref.finalize(self, self._file.close)
         self._mend_tail()
         self._write_lock = threading.Lock()
-        self._turn = concurrency.Limiter(1)
+        self._syncing: dict[asyncio.AbstractEventLoop, asyncio.Task[None]] = {}
         self._written = self._synced = 0
 
     async def append(self, *records: dict[str, Any]) -> int:
@@ -79,11 +80,19 @@ class Log:
         return offset
 
     async def sync(self) -> None:
-        """Concurrent calls share one fsync."""
-        mine = self._written
-        async with self._turn:
-            if self._synced < mine:
-                await concurrency.call(self._sync)
+        """The calls on one event loop share each fsync, and go on together."""
+        mine, loop = self._written, asyncio.get_running_loop()
+        while self._synced < mine:
+            task = self._syncing.get(loop)
+            if task is None or task.done():
+                task = self._syncing[loop] = loop.create_task(concurrency.call(self._sync))
+                task.add_done_callback(self._forget)
+            await asyncio.shield(task)
+
+    def _forget(self, task: asyncio.Task[None]) -> None:
+        _ = task.cancelled() or task.exception()  # Its callers may all have been cancelled.
+        if self._syncing.get(task.get_loop()) is task:
+            del self._syncing[task.get_loop()]
 
     def _sync(self) -> None:
         written = self._written
