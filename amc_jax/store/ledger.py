@@ -152,6 +152,7 @@ class EpisodeAccount(Account):
         self._stored_costs: dict[str, float] = {}
         self._unstored: Usage = collections.defaultdict(int)
         self._in_flight: set[asyncio.Task[Any]] = set()
+        self._unsent = 0  # Calls that were cancelled when a remote ledger may have admitted them.
         self._closing = False
         self.usage: Usage = collections.defaultdict(int)
         for record in records:
@@ -193,7 +194,11 @@ class EpisodeAccount(Account):
                 await self._ledger.settle(self._episode, len(request.seeds), record)
 
         self.cap.check()
-        await self._ledger.admit(self._episode, len(request.seeds))
+        try:
+            await self._ledger.admit(self._episode, len(request.seeds))
+        except asyncio.CancelledError:
+            self._unsent += len(request.seeds)
+            raise
         # Once sent, a request is paid for. It is stored even if its episode is cancelled.
         task = asyncio.create_task(fetch_and_store())
         self._in_flight.add(task)
@@ -242,6 +247,8 @@ class EpisodeAccount(Account):
         finally:
             for task in self._in_flight:
                 task.cancel()
+        if self._unsent:
+            await self._ledger.settle(self._episode, self._unsent, None)
 
     def _take_in(self, record: dict[str, Any]) -> dict[str, Any]:
         self._stored.update(record["results"])
