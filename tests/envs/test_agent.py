@@ -248,11 +248,11 @@ def test_an_agent_parses_code_while_another_thread_does():
         gc.collect(0)
         gc.callbacks.append(parse_elsewhere)
         try:
-            return len(ast.parse("x = 1\n" * 5000).body)
+            return len(ast.parse("x = 1\n" * 30_000).body)
         finally:
             gc.callbacks.remove(parse_elsewhere)
 
-    assert steer(agent, echo, particles=1, value=None).best.total_reward == 5000 and others
+    assert steer(agent, echo, particles=1, value=None).best.total_reward == 30_000 and others
 
 
 def test_an_agent_may_be_a_subprocess():
