@@ -41,5 +41,5 @@ def compare(scheme: str, batch: int, particles: int) -> list[Any]:
 if __name__ == "__main__":
     shapes = (4096, 15), (256, 1024), (1, 2**20)
     rows = [compare(scheme, *shape) for scheme in ("systematic", "multinomial") for shape in shapes]
-    header = "scheme", "batch x N", "ours ms", "blackjax ms", "speed-up", "our compile s"
+    header = "scheme", "batch x N", "ours ms", "blackjax ms", "speed-up", "our first call s"
     print(machine(), tabulate(rows, header, floatfmt=".2f"), sep="\n")
