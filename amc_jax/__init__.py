@@ -37,17 +37,22 @@ __all__ = [
 
 _HOMES = {
     "config.loading": ("get_config",),
-    "envs.agent.env": ("AgentEnv",),
-    "envs.agent.once": ("once",),
+    "agents.env": ("AgentEnv",),
+    "agents.once": ("once",),
     "envs.gymnasium": ("GymnasiumEnv",),
     "errors": ("AmcError",),
     "logs.reading": ("read_logs",),
     "policies.chat": ("ChatPolicy",),
     "policies.local.policy": ("LocalPolicy",),
-    "runs.api": ("collect", "evaluate", "sweep", "train", "tune"),
+    "commands.api": ("collect", "evaluate", "sweep", "train", "tune"),
     "solver.solver": ("Solver",),
-    "search.api": ("steer", "steer_async", "steer_without_forking", "steer_without_forking_async"),
-    "search.check_env": ("check_env",),
+    "search.steer": (
+        "steer",
+        "steer_async",
+        "steer_without_forking",
+        "steer_without_forking_async",
+    ),
+    "search.checks.env": ("check_env",),
     "search.result": ("Result",),
     "trajectory": ("Step", "Trajectory"),
     "value.judge": ("Judge",),
@@ -55,24 +60,23 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from amc_jax import kernels
+    from amc_jax.agents.env import AgentEnv
+    from amc_jax.agents.once import once
+    from amc_jax.commands.api import collect, evaluate, sweep, train, tune
     from amc_jax.config.loading import get_config
-    from amc_jax.envs.agent.env import AgentEnv
-    from amc_jax.envs.agent.once import once
     from amc_jax.envs.gymnasium import GymnasiumEnv
     from amc_jax.errors import AmcError
     from amc_jax.logs.reading import read_logs
     from amc_jax.policies.chat import ChatPolicy
     from amc_jax.policies.local.policy import LocalPolicy
-    from amc_jax.runs.api import collect, evaluate, sweep, train, tune
-    from amc_jax.search.api import (
+    from amc_jax.search.checks.env import check_env
+    from amc_jax.search.result import Result
+    from amc_jax.search.steer import (
         steer,
         steer_async,
         steer_without_forking,
         steer_without_forking_async,
     )
-    from amc_jax.search.check_env import check_env
-    from amc_jax.search.result import Result
     from amc_jax.solver.solver import Solver
     from amc_jax.trajectory import Step, Trajectory
     from amc_jax.value.judge import Judge

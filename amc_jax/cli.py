@@ -14,8 +14,8 @@ from amc_jax.config import loading
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import EnvSettings
 from amc_jax.errors import AmcError, InputError, RunStopped, require, unknown
-from amc_jax.plumbing import reporting
-from amc_jax.plumbing.interrupts import Interrupts
+from amc_jax.util import reporting
+from amc_jax.util.interrupts import Interrupts
 
 _COMMANDS = {
     "demo": "collect, train, evaluate and report, in one go",
@@ -91,8 +91,8 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
     name = Path(options.config or "demo").stem + "-solve" * (options.command == "solve")
     workdir = (options.workdir or Path("runs") / name).absolute()
 
+    from amc_jax.commands import api, solve
     from amc_jax.report import page, tables
-    from amc_jax.runs import api, solving
 
     if options.command == "logs":
         named = {f"logs.{name}": path for name in _LOG_FIELDS if (path := getattr(options, name))}
@@ -100,7 +100,7 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
             api.analyse_logs(loading.override(config, named), options.files, options.value)
         )
     if options.command == "solve":
-        return _show(solving.solve(config, workdir, options.value))
+        return _show(solve.solve(config, workdir, options.value))
     if options.command == "check":
         verdict = api.check(config)
         print(reporting.printable(str(verdict)))
@@ -128,7 +128,7 @@ def _show(paragraphs: Iterable[str]) -> int:
 
 
 def _doctor(config: Config) -> int:
-    from amc_jax.runs import doctor
+    from amc_jax.commands import doctor
 
     failures = 0
     for line, passed in doctor.examine(config):

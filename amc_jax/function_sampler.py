@@ -4,10 +4,11 @@ import functools
 import inspect
 from typing import Any
 
-from amc_jax import chats, provider_responses
+from amc_jax.chat import provider_responses
+from amc_jax.chat.messages import as_answer, as_error, as_reply
 from amc_jax.errors import require
-from amc_jax.plumbing import api_keys, concurrency
 from amc_jax.protocols import Policy, Request, Sampler
+from amc_jax.util import api_keys, concurrency
 
 
 class FunctionSampler(Sampler):
@@ -58,7 +59,7 @@ def _refusal_in(error: Exception) -> str | None:
     """The OpenAI SDK, Anthropic's and LiteLLM all raise errors with a `status_code`."""
     code = getattr(error, "code", None)
     words = {"message": api_keys.hidden_in(str(error)), "code": code and str(code)}
-    return chats.as_error(getattr(error, "status_code", None), words)
+    return as_error(getattr(error, "status_code", None), words)
 
 
 def _reply_in(returned: Any, request: Request, seed: int) -> tuple[str, dict[str, Any] | None]:
@@ -71,7 +72,7 @@ def _reply_in(returned: Any, request: Request, seed: int) -> tuple[str, dict[str
         f"from {provider_responses.KNOWN}, not as {type(returned).__name__}.",
     )
     own, told = request.is_own, usage if usage and "prompt_tokens" in usage else None
-    reply = chats.as_answer(choice, told, seed) if own else chats.as_reply(choice["message"], seed)
+    reply = as_answer(choice, told, seed) if own else as_reply(choice["message"], seed)
     if usage and (cost := getattr(returned, "_hidden_params", {}).get("response_cost")):
         usage = {"cost": cost} | usage  # LiteLLM prices a response itself.
     return reply, usage

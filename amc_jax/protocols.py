@@ -9,10 +9,11 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
-from amc_jax import chats, noise
+from amc_jax.chat import noise
+from amc_jax.chat.messages import Reply, bare, message_of
 from amc_jax.defaults import is_default
-from amc_jax.plumbing import files
 from amc_jax.trajectory import Message, Scoring, Trajectory
+from amc_jax.util import files
 
 DEFAULT_TIMEOUT = 600.0  # Seconds for one call of an environment.
 
@@ -70,12 +71,10 @@ class Request:
         """With what a replay needs: the request that it answers, and the noise that it repeats."""
         if not self.is_own:
             return reply
-        message = chats.message_of(reply)
-        said = set(noise.split(json.dumps(chats.bare(message), ensure_ascii=False))[1])
+        message = message_of(reply)
+        said = set(noise.split(json.dumps(bare(message), ensure_ascii=False))[1])
         echoes = {name: index for index, name in enumerate(self.noise) if name in said}
-        return chats.Reply.of(
-            message | {"asked": self.name} | ({"echoes": echoes} if echoes else {})
-        )
+        return Reply.of(message | {"asked": self.name} | ({"echoes": echoes} if echoes else {}))
 
 
 class Sampler(abc.ABC):

@@ -6,8 +6,8 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from amc_jax.chats import Message, Reply
-from amc_jax.replies import spoken
+from amc_jax.chat.messages import Message, Reply
+from amc_jax.chat.replies import spoken
 
 _GAP = " [...] "
 

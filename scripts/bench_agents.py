@@ -21,9 +21,9 @@ import openai
 import psutil
 
 import amc_jax
-from amc_jax.envs.workspace.base import Base
-from amc_jax.envs.workspace.paths import Move
-from amc_jax.envs.workspace.workspace import Workspace
+from amc_jax.agents.workspace.base import Base
+from amc_jax.agents.workspace.paths import Move
+from amc_jax.agents.workspace.workspace import Workspace
 from measuring import machine, seconds
 
 sys.path.append(str(Path(__file__).parent.parent))

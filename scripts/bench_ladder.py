@@ -17,16 +17,16 @@ from tabulate import tabulate
 
 import amc_jax
 import true_values
+from amc_jax.commands.run import inputs
 from amc_jax.config import loading
+from amc_jax.config.variants import Row
 from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
-from amc_jax.plumbing import files, intervals
 from amc_jax.protocols import derive_seed
-from amc_jax.runs import inputs
-from amc_jax.runs.rows import Row
 from amc_jax.search.filter import Filter
 from amc_jax.search.weights import constant
 from amc_jax.trajectory import Trajectory
+from amc_jax.util import files, intervals
 from measuring import machine
 from true_values import STEPS
 

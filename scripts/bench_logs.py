@@ -14,12 +14,12 @@ from tabulate import tabulate
 
 import amc_jax
 from amc_jax.config import loading
-from amc_jax.plumbing import intervals
-from amc_jax.runs.rows import rows_of
-from amc_jax.training import linear_trainer
-from amc_jax.training.pairs import has_pairs, pairs_in
+from amc_jax.config.variants import rows_of
+from amc_jax.training.linear import trainer
+from amc_jax.training.linear.pairs import has_pairs, pairs_in
 from amc_jax.training.trainer import Trainer
 from amc_jax.trajectory import Rollout, Trajectory, without_middle
+from amc_jax.util import intervals
 from amc_jax.value.text import Template
 from measuring import machine
 
@@ -38,7 +38,7 @@ def train(tasks: Tasks, keys: dict[str, Any], folder: Path) -> float:
     )
     started = time.perf_counter()
     if value.backbone == "linear":
-        linear_trainer.train(*arguments)
+        trainer.train(*arguments)
     else:
         Trainer(*arguments).run()
     return time.perf_counter() - started

@@ -15,10 +15,10 @@ import numpy as np
 from tabulate import tabulate
 
 import amc_jax
+from amc_jax.commands import api
 from amc_jax.config import loading
 from amc_jax.envs.registry import open_suite
 from amc_jax.report import summary, tables
-from amc_jax.runs import api
 from amc_jax.store.folder import RunFolder
 from measuring import machine, seconds
 

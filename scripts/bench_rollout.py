@@ -17,13 +17,13 @@ import numpy as np
 import psutil
 
 import amc_jax
+from amc_jax.commands import api
 from amc_jax.envs.sciworld.suite import SciWorldSuite
 from amc_jax.envs.suite import SPLITS, EnvSettings
 from amc_jax.envs.textcraft.stand_in import ScriptedCrafter
 from amc_jax.envs.textcraft.suite import TextCraftSuite
 from amc_jax.logs.reading import read_rollouts
 from amc_jax.protocols import Request, Sampler
-from amc_jax.runs import api
 from amc_jax.store import records
 from measuring import machine, ratio_text, resident_bytes
 

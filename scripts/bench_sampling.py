@@ -13,7 +13,7 @@ import torch
 import transformers
 
 import amc_jax
-from amc_jax import react
+from amc_jax.chat import react
 from amc_jax.envs.textcraft.env import TextCraft
 from amc_jax.protocols import Request
 from amc_jax.trajectory import Message, Step, Trajectory

@@ -9,11 +9,11 @@ import numpy as np
 from tabulate import tabulate
 
 import amc_jax
+from amc_jax.commands.logs import analysis
+from amc_jax.commands.logs.savings import Attempt
 from amc_jax.logs import reading
 from amc_jax.policies.paid import Account, Completion, PaidSampler
 from amc_jax.protocols import Request
-from amc_jax.runs import log_analysis
-from amc_jax.runs.log_replay import Attempt
 from measuring import machine
 
 SEEDS, ORDERS = range(3), 60
@@ -71,11 +71,8 @@ def main(paths: list[str]) -> None:
     rows = {}
     for path in paths:
         tasks = [
-            [
-                Attempt(t.total_reward >= 1, log_analysis.tokens_of(t, billing))
-                for t, billing in task
-            ]
-            for task in log_analysis.by_task(reading.read(path))
+            [Attempt(t.total_reward >= 1, analysis.tokens_of(t, billing)) for t, billing in task]
+            for task in analysis.by_task(reading.read(path))
         ]
         rows[Path(path).name] = np.mean([compare(tasks, seed) for seed in SEEDS], 0)
     rows["mean"] = np.mean(list(rows.values()), 0)

@@ -9,7 +9,7 @@ import os
 import time
 from pathlib import Path
 
-from amc_jax.plumbing import reporting
+from amc_jax.util import reporting
 from environments.game import TASKS_PER_SPLIT
 from measuring import machine
 from suite import results, tables

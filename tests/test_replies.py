@@ -5,7 +5,7 @@ import random
 import pytest
 
 import amc_jax
-from amc_jax import replies
+from amc_jax.chat import replies
 from amc_jax.envs.textcraft.env import TextCraft
 from amc_jax.value.prompted import read_score
 from tests.support import ladder

@@ -3,9 +3,9 @@ import contextlib
 import pytest
 
 from amc_jax import AmcError
+from amc_jax.commands.run import inputs
 from amc_jax.config import loading
 from amc_jax.envs.registry import open_suite
-from amc_jax.runs import inputs
 from tests.support import ladder
 
 

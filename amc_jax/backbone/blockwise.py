@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
-from amc_jax.backbone.products import wide
+from amc_jax.backbone.cpu import wide
 
 BLOCK = 128
 _LONG = 1024  # From this many tokens, blocks are doubled. A CPU gives smaller ones a single core.

@@ -11,8 +11,8 @@ from flax import nnx
 
 from amc_jax.backbone import attention, sharding
 from amc_jax.backbone.blockwise import Cached
+from amc_jax.backbone.cpu import bits_of
 from amc_jax.backbone.lora import Adapters, LoRA, PerLayer, Projection, adapters_in
-from amc_jax.backbone.products import bits_of
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.backbone.weights import Weights
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from amc_jax.backbone import products
+from amc_jax.backbone import cpu
 from amc_jax.backbone.decoder import Decoder, KeysValues, Past, Tokens, true_precision
 from amc_jax.backbone.spec import Spec
 
@@ -21,7 +21,7 @@ class Pool(NamedTuple):
 
 def pool_shapes(spec: Spec, dtype: Any, capacity: int, keeps_hidden: bool) -> Pool:
     half: Any = jax.ShapeDtypeStruct(
-        (spec.layers, capacity, spec.kv_heads, spec.head_dim), products.bits_of(dtype)
+        (spec.layers, capacity, spec.kv_heads, spec.head_dim), cpu.bits_of(dtype)
     )
     outputs: Any = jax.ShapeDtypeStruct((capacity, *[spec.hidden] * keeps_hidden), jnp.float32)
     return Pool((half, half), outputs)

@@ -10,7 +10,7 @@ import numpy as np
 from flax import nnx
 from jax.ad_checkpoint import checkpoint_name
 
-from amc_jax.backbone import products
+from amc_jax.backbone import cpu
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 
 Adapters = dict[str, tuple[Any, Any]]  # By projection: A [layers, in, r] and B [layers, r, out].
@@ -56,7 +56,7 @@ class Projection(nnx.Module):
 
     def __call__(self, x: jax.Array, layer: jax.Array, key: jax.Array | None = None) -> jax.Array:
         kernel = self.kernel.get_value()
-        y = products.times(x, kernel, layer)
+        y = cpu.times(x, kernel, layer)
         if self.bias is not None:
             y += self.bias[...]
         if self.lora_a is not None and self.lora_b is not None:
@@ -66,7 +66,7 @@ class Projection(nnx.Module):
                 scale /= 1 - self.lora.dropout
             a, b = self.lora_a[...] * scale, self.lora_b[...]
             y += _low_rank(x, a.astype(x.dtype), b.astype(x.dtype))
-        return products.saved_for_gradient(y, kernel)
+        return cpu.saved_for_gradient(y, kernel)
 
 
 @jax.custom_vjp

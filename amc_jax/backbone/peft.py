@@ -11,7 +11,7 @@ import safetensors.numpy
 from amc_jax.backbone.lora import adapters_in
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.errors import InputError, refuse, require
-from amc_jax.plumbing import files
+from amc_jax.util import files
 
 CONFIG, WEIGHTS = "adapter_config.json", "adapter_model.safetensors"
 _KEY = re.compile(r"layers\.(\d+)\.(?:self_attn|mlp)\.(\w+)\.lora_([AB])(?:\.default)?\.weight$")

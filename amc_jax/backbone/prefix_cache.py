@@ -12,7 +12,7 @@ import numpy as np
 from flax import nnx
 from jax.sharding import Mesh
 
-from amc_jax.backbone import blockwise, extension, packing, products, sharding
+from amc_jax.backbone import blockwise, cpu, extension, packing, sharding
 from amc_jax.backbone.decoder import Decoder, Tokens
 from amc_jax.backbone.extension import Pool
 from amc_jax.backbone.slots import Slots, prefix_hashes
@@ -64,7 +64,7 @@ class PrefixCache:
         self._spec, self._dtype = spec, dtype = decoder.spec, decoder.embedding.dtype
         self.capacity = capacity_for(spec, dtype, cache_mb)
         self._small = spec.layers * spec.hidden * spec.mlp < _SMALL_MODEL
-        self._tuned_for_cpu = products.keeps_layers_apart(mesh) and not self._small
+        self._tuned_for_cpu = cpu.keeps_layers_apart(mesh) and not self._small
         # CPU cores idle between one program's small steps, so two halves of the layers run at once.
         stages = min(spec.layers, 2 if self._tuned_for_cpu else 1)
         self._stages = np.array_split(np.arange(spec.layers, dtype=np.int32), stages)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from amc_jax.backbone import products, sharding
+from amc_jax.backbone import cpu, sharding
 from amc_jax.backbone.spec import Spec
 from amc_jax.backbone.stored import OUTPUT, StoredWeights, Where
 
@@ -74,9 +74,9 @@ def abstract_weights(spec: Spec, dtype: Any, mesh: Mesh, platform: str) -> Weigh
 
 def _layout(shape: tuple[int, ...], dtype: Any, mesh: Mesh, platform: str) -> Any:
     """The array that holds a weight, or a tuple of one for each layer."""
-    if len(shape) == 3 and platform == "cpu" and products.keeps_layers_apart(mesh):
+    if len(shape) == 3 and platform == "cpu" and cpu.keeps_layers_apart(mesh):
         return (_layout(shape[1:], dtype, mesh, platform),) * shape[0]
-    stored = products.stored_type(shape, dtype, platform)
+    stored = cpu.stored_type(shape, dtype, platform)
     return jax.ShapeDtypeStruct(shape, stored, sharding=sharding.for_weight(mesh, shape))
 
 

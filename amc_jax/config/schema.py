@@ -2,14 +2,14 @@
 
 import dataclasses
 
-from amc_jax import react
+from amc_jax.chat import react
 from amc_jax.config.methods import METHODS
 from amc_jax.defaults import default
 from amc_jax.envs.suite import SPLITS, EnvSettings
 from amc_jax.errors import require, require_choice
 from amc_jax.policies.settings import SCRIPTED, PolicySettings, check_url
 from amc_jax.training.settings import TrainSettings
-from amc_jax.training.tuning.settings import TuneSettings
+from amc_jax.tuning.settings import TuneSettings
 from amc_jax.value.settings import ValueSettings
 
 

@@ -8,9 +8,9 @@ from typing import Any
 from amc_jax.envs.gymnasium import GymnasiumEnv
 from amc_jax.envs.suite import EnvSettings, Suite, split_by_share
 from amc_jax.errors import require, require_choice
-from amc_jax.plumbing import concurrency, imports, task_lists
 from amc_jax.protocols import Env, is_replayable, scoring_of
 from amc_jax.trajectory import Scoring
+from amc_jax.util import concurrency, imports, task_lists
 
 
 class CustomSuite(Suite):

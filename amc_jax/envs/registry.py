@@ -3,7 +3,7 @@
 from amc_jax.envs.custom import CustomSuite
 from amc_jax.envs.suite import EnvSettings, Suite
 from amc_jax.errors import require, require_choice
-from amc_jax.plumbing import imports
+from amc_jax.util import imports
 
 _IN_PROCESS = {
     "textcraft": "textcraft.suite:TextCraftSuite",
@@ -21,7 +21,7 @@ _SERVED = {
 
 def open_suite(settings: EnvSettings) -> Suite:
     if settings.agent:
-        return imports.resolve("amc_jax.envs.agent.suite:AgentSuite")(settings)
+        return imports.resolve("amc_jax.agents.suite:AgentSuite")(settings)
     if ":" in settings.name:
         found = imports.resolve(settings.name)
         is_suite = isinstance(found, type) and issubclass(found, Suite)

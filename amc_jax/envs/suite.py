@@ -5,7 +5,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from amc_jax import react
+from amc_jax.chat import react
 from amc_jax.defaults import default, is_default
 from amc_jax.errors import InputError, require
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Sampler, derive_seed, scoring_of

@@ -4,11 +4,11 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from amc_jax import chats
+from amc_jax.chat.messages import text_of
 from amc_jax.errors import require_choice
 from amc_jax.logs import chat, styles
 from amc_jax.logs.entries import Entry, Reading, Record, are_objects, field, objects, within
-from amc_jax.plumbing import files
+from amc_jax.util import files
 
 
 def recognises(record: Record) -> bool:
@@ -81,7 +81,7 @@ def _messages(step: Record) -> Iterator[Record]:
             for call in (objects(step, "tool_calls") if step.get("tool_calls") else ())
         ]
         thinking = step.get("reasoning_content")
-        said = f"<think>{thinking}</think>" * bool(thinking) + chats.text_of(step.get("message"))
+        said = f"<think>{thinking}</think>" * bool(thinking) + text_of(step.get("message"))
         is_scripted = step.get("llm_call_count") in (0, "0")
         yield {
             "role": "assistant",

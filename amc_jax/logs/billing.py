@@ -3,10 +3,10 @@
 import contextlib
 import sys
 
-from amc_jax import chats
+from amc_jax.chat.messages import is_system, text_of
 from amc_jax.errors import InputError
 from amc_jax.logs.entries import Billing, Record, within
-from amc_jax.plumbing import files
+from amc_jax.util import files
 
 _USAGES = ("usage", "token_usage", "extra.response.usage")
 _MODELS = ("model", "model_name", "info.config.model.model_name")
@@ -23,7 +23,7 @@ def billing_of(record: Record, messages: list[Record], replies: list[Record]) ->
     )
     models = (within(holder, name) for holder in (record, *replies) for name in _MODELS)
     model = next((model for model in models if isinstance(model, str) and model), "")
-    system = (chats.text_of(m.get("content")) for m in messages if chats.is_system(m))
+    system = (text_of(m.get("content")) for m in messages if is_system(m))
     return Billing(model, tokens, dollars, sys.intern("".join(system)))
 
 

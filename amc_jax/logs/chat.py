@@ -4,7 +4,15 @@ import json
 import sys
 from collections.abc import Iterator
 
-from amc_jax import chats, replies
+from amc_jax.chat import replies
+from amc_jax.chat.messages import (
+    action_of,
+    calls_in,
+    is_system,
+    observation_of,
+    text_of,
+    with_plain_calls,
+)
 from amc_jax.errors import require
 from amc_jax.logs import styles
 from amc_jax.logs.billing import billing_of
@@ -16,8 +24,8 @@ from amc_jax.logs.entries import (
     objects,
     text,
 )
-from amc_jax.plumbing import files
 from amc_jax.trajectory import Step, Trajectory
+from amc_jax.util import files
 
 TASK_FIELDS = (
     "task",
@@ -82,9 +90,9 @@ def entries_for(record: Record, messages: list[Record], reading: Reading) -> Ite
 
 
 def action_in(message: Record, reading: Reading) -> str:
-    if reading.parse_action and not chats.calls_in(message):
-        return reading.parse_action(replies.spoken(chats.text_of(message.get("content")))) or ""
-    return chats.action_of(message)
+    if reading.parse_action and not calls_in(message):
+        return reading.parse_action(replies.spoken(text_of(message.get("content")))) or ""
+    return action_of(message)
 
 
 def _is_rewarded(record: Record) -> bool:
@@ -97,7 +105,7 @@ def _turns(messages: list[Record], reading: Reading) -> tuple[list[Record], list
         reading.doubts[f"Messages with the unknown role {role!r:.40} are read as observations."] = (
             None
         )
-    spoken = [message for message in messages if not chats.is_system(message)]
+    spoken = [message for message in messages if not is_system(message)]
     if not any(message["role"] == "user" for message in spoken):
         spoken = messages  # The system prompt is the whole task.
     opening: list[Record] = []
@@ -118,17 +126,17 @@ def _trajectory(
         Step(
             text(reply.get("content"), reading),
             sys.intern(action_in(reply, reading)),
-            sys.intern(chats.observation_of(answers, reading.lost)),
+            sys.intern(observation_of(answers, reading.lost)),
             reward,
             _details(reply),
         )
         for (reply, *answers), reward in zip(turns, _rewards(record, turns), strict=True)
     )
-    return Trajectory(None, sys.intern(chats.observation_of(opening, reading.lost)), steps, True)
+    return Trajectory(None, sys.intern(observation_of(opening, reading.lost)), steps, True)
 
 
 def _details(reply: Record) -> str:
-    message = chats.with_plain_calls(reply)
+    message = with_plain_calls(reply)
     return json.dumps({"message": message}) if "tool_calls" in message else ""
 
 

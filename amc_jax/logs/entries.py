@@ -7,10 +7,10 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from amc_jax import chats
+from amc_jax.chat.messages import Lost, text_of
 from amc_jax.errors import InputError, require
-from amc_jax.plumbing import files
 from amc_jax.trajectory import Trajectory
+from amc_jax.util import files
 
 Record = dict[str, Any]
 
@@ -55,7 +55,7 @@ class Reading:
 
     parse_action: Callable[[str], str] | None = None
     left_out: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
-    lost: chats.Lost = dataclasses.field(default_factory=collections.Counter)
+    lost: Lost = dataclasses.field(default_factory=collections.Counter)
     doubts: dict[str, None] = dataclasses.field(default_factory=dict)
     where: str = ""
     faults: list[str] = dataclasses.field(default_factory=list)
@@ -115,4 +115,4 @@ def task_name(value: Any) -> int | str:
 
 def text(content: Any, reading: Reading) -> str:
     """Texts repeat across trajectories, so equal ones share their memory."""
-    return sys.intern(chats.text_of(content, reading.lost))
+    return sys.intern(text_of(content, reading.lost))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from amc_jax.errors import require
 from amc_jax.logs.entries import Reading, Record, objects
-from amc_jax.plumbing import files
+from amc_jax.util import files
 
 JOB_FILES = ("config.json", "lock.json", "result.json")
 _RESULTS, _TRAJECTORY = ("result.json", "results.json"), Path("agent", "trajectory.json")

@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 
-from amc_jax import noise
+from amc_jax.chat import noise
 from amc_jax.logs.entries import Billing, Entry, Reading
 from amc_jax.protocols import derive_seed
 from amc_jax.trajectory import Rollout

@@ -13,7 +13,7 @@ import zstandard
 from amc_jax.errors import InputError, require
 from amc_jax.logs import chat, styles
 from amc_jax.logs.entries import Entry, Reading, Record, are_objects, field, objects, within
-from amc_jax.plumbing import files
+from amc_jax.util import files
 
 _GRADES = {"c": 1.0, "p": 0.5, "i": 0.0, "n": 0.0, "yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 _ZSTANDARD = 93  # Its method in a zip file, which Python reads only from 3.14.

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from amc_jax.errors import require
 from amc_jax.logs.entries import Entry, Reading, Record, field, objects, task_name, text, within
-from amc_jax.plumbing import files
 from amc_jax.trajectory import Step, Trajectory
+from amc_jax.util import files
 
 
 def recognises(record: Record) -> bool:

@@ -26,9 +26,9 @@ from amc_jax.logs import (
     verifiers,
 )
 from amc_jax.logs.entries import Billing, Entry, Reading
-from amc_jax.plumbing import files
 from amc_jax.store.folder import RunFolder
 from amc_jax.trajectory import Rollout, Trajectory
+from amc_jax.util import files
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from amc_jax import provider_responses, response_items
+from amc_jax.chat import provider_responses, response_items
 from amc_jax.errors import require
 from amc_jax.logs.entries import Record, are_objects, field, objects, within
 

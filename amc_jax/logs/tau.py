@@ -5,7 +5,7 @@ from pathlib import Path
 
 from amc_jax.logs import chat
 from amc_jax.logs.entries import Entry, Reading, Record, field, objects, within
-from amc_jax.plumbing import files
+from amc_jax.util import files
 
 _NOT_THE_AGENTS = ("infrastructure_error", "unexpected_error", "user_error")
 

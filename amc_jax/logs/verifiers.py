@@ -5,7 +5,7 @@ from typing import Any
 
 from amc_jax.logs import billing, chat, styles
 from amc_jax.logs.entries import Entry, Reading, Record, are_objects, field, objects, within
-from amc_jax.plumbing import files
+from amc_jax.util import files
 
 
 def recognises(record: Record) -> bool:

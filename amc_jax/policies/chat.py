@@ -8,13 +8,16 @@ import random
 from collections.abc import Mapping
 from typing import Any
 
-from amc_jax import chats
+from amc_jax.chat.messages import as_answer, as_error, as_reply, message_of
 from amc_jax.defaults import is_default
 from amc_jax.errors import RunStopped, ServiceError, TaskError, require, require_choice
-from amc_jax.policies import history, prices, sizes
-from amc_jax.policies.address import Address
-from amc_jax.policies.connections import Connections, Unreachable
-from amc_jax.policies.faults import Fault
+from amc_jax.policies import prices
+from amc_jax.policies.billing import billed, shares
+from amc_jax.policies.http import history, sizes
+from amc_jax.policies.http.address import Address
+from amc_jax.policies.http.connections import Connections, Unreachable
+from amc_jax.policies.http.faults import Fault
+from amc_jax.policies.http.quirks import MAX_CHOICES, Quirks, limit_in
 from amc_jax.policies.paid import (
     Account,
     Completion,
@@ -23,9 +26,7 @@ from amc_jax.policies.paid import (
     check_size,
     is_too_long,
 )
-from amc_jax.policies.quirks import MAX_CHOICES, Quirks, limit_in
 from amc_jax.policies.settings import PolicySettings
-from amc_jax.policies.usage import billed, shares
 from amc_jax.protocols import Request, derive_seed
 from amc_jax.trajectory import Message
 
@@ -80,7 +81,7 @@ class ChatPolicy(PaidSampler):
                     quirks.choices = len(answer.replies)
                 return Completion(answer.replies, answer.usage | _those_above_zero(faults))
             is_agents = request.is_own and not answer.is_passing
-            refusal = chats.as_error(answer.status, answer.as_error) if is_agents else None
+            refusal = as_error(answer.status, answer.as_error) if is_agents else None
             limit = limit_in(body)
             room = sizes.room_for_reply(answer, limit)
             if not room and (refusal is None or not answer.is_flagged):
@@ -251,8 +252,8 @@ def _replies(data: dict[str, Any], body: dict[str, Any], is_own: bool) -> list[s
     seed = derive_seed(len(body["messages"]), body.get("seed"))
     if is_own:
         usages = shares(data.get("usage"), choices)
-        return [chats.as_answer(*pair, seed) for pair in zip(choices, usages, strict=True)]
-    replies = (chats.as_reply(choice.get("message") or {}, seed) for choice in choices)
+        return [as_answer(*pair, seed) for pair in zip(choices, usages, strict=True)]
+    replies = (as_reply(choice.get("message") or {}, seed) for choice in choices)
     return [reply if _calls_tools(reply) else str(reply) for reply in replies]
 
 
@@ -261,4 +262,4 @@ def _those_above_zero(counts: Usage) -> Usage:
 
 
 def _calls_tools(reply: str) -> bool:
-    return "tool_calls" in chats.message_of(reply)
+    return "tool_calls" in message_of(reply)

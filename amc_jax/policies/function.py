@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from amc_jax.chats import message_of
+from amc_jax.chat.messages import message_of
 from amc_jax.function_sampler import FunctionSampler
-from amc_jax.plumbing import api_keys
+from amc_jax.policies.billing import billed
 from amc_jax.policies.paid import Account, Completion, PaidSampler, check_size
 from amc_jax.policies.settings import PolicySettings
-from amc_jax.policies.usage import billed
 from amc_jax.protocols import Policy, Request, Sampler
+from amc_jax.util import api_keys
 
 
 class FunctionPolicy(PaidSampler):

@@ -6,10 +6,10 @@ import dataclasses
 import random
 from collections.abc import Awaitable, Callable
 
-from amc_jax.chats import Message, message_of
+from amc_jax.chat.messages import Message, message_of
 from amc_jax.errors import ServiceError
-from amc_jax.plumbing import concurrency
 from amc_jax.protocols import Request, Sampler
+from amc_jax.util import concurrency
 
 MAX_REPLY_CHARS = 1_000_000
 

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-from amc_jax.policies.address import base_url
+from amc_jax.policies.http.address import base_url
 from amc_jax.policies.settings import PolicySettings
 
 

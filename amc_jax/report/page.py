@@ -10,12 +10,12 @@ from typing import Any
 import jinja2
 
 from amc_jax.errors import require
-from amc_jax.plumbing import files
 from amc_jax.report import figures, summary, tables
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.log import read_log
 from amc_jax.training import progress
+from amc_jax.util import files
 
 _EXPORTS = {"csv": tables.as_csv, "md": tables.as_markdown, "tex": tables.as_latex}
 

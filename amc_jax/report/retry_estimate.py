@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from amc_jax.store.bills import Bill
+from amc_jax.store.budget import Bill
 from amc_jax.store.rounds import Round, rounds_in
 
 MOST_TASKS = 1000  # The newest are used.

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax import noise
+from amc_jax.chat import noise
 from amc_jax.config.methods import METHODS, Strategy
-from amc_jax.plumbing import intervals
 from amc_jax.protocols import derive_seed
 from amc_jax.report import retry_estimate, scores
 from amc_jax.store import records
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.log import read_log
+from amc_jax.util import intervals
 
 VERSION = 1
 _NO_PLAN: dict[str, Any] = {"tasks": [], "seeds": 0, "max_reward": None}

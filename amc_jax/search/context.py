@@ -5,10 +5,10 @@ import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 
-from amc_jax.plumbing import concurrency
 from amc_jax.protocols import Host, Request, derive_seed
 from amc_jax.search.setup import Setup
 from amc_jax.trajectory import Trajectory
+from amc_jax.util import concurrency
 
 
 class SearchContext:

@@ -4,10 +4,10 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
+from amc_jax.envs.hosting import Copy, ForkThreads
 from amc_jax.errors import CopyError, require
-from amc_jax.plumbing import concurrency, threads
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env
-from amc_jax.search.copies import Copy, ForkThreads
+from amc_jax.util import concurrency, threads
 
 _REPLIES_TO_JUDGE = 10
 # What signal, asyncio and GUI toolkits raise off the main thread, or where no event loop runs.

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax import chats, noise, react, replies
+from amc_jax.chat import noise, react, replies
+from amc_jax.chat.messages import Reply, ToolCall, calls_in, message_of
+from amc_jax.envs.hosting import Copy
 from amc_jax.errors import CopyError, InputError, require
 from amc_jax.protocols import OwnLoop, Request, is_replayable
 from amc_jax.search.context import SearchContext
-from amc_jax.search.copies import Copy
 from amc_jax.trajectory import Step, Trajectory
 
 CANNOT_FORK = (
@@ -106,9 +107,9 @@ class Particle:
         return Request(state.messages(system_prompt), seeds, state.task, verbatim, options)
 
     def parse(self, reply: str) -> str:
-        if error := chats.message_of(reply).get("error"):
+        if error := message_of(reply).get("error"):
             return f"(the provider answered {error[0]})"
-        action = "; ".join(chats.calls_in(chats.message_of(reply)))
+        action = "; ".join(calls_in(message_of(reply)))
         try:
             parse = getattr(self.env, "parse_action", replies.parse_action)
             action = action or parse(replies.spoken(str(reply))) or ""
@@ -119,13 +120,11 @@ class Particle:
 
     async def execute(self, reply: str, action: str, seed: int = 0) -> None:
         """Takes one turn. A reply with no action uses up the turn and gets a reminder."""
-        details: dict[str, Any] = (
-            {"message": reply.message} if isinstance(reply, chats.Reply) else {}
-        )
+        details: dict[str, Any] = {"message": reply.message} if isinstance(reply, Reply) else {}
         if isinstance(self.env, OwnLoop):
             self._answered.append((self.env.asking, seed))
             observation, reward, done = _checked(await self._call("step", reply, seed))
-        elif details and (calls := chats.calls_in(details["message"])):
+        elif details and (calls := calls_in(details["message"])):
             details["results"], reward, done = await self._execute_calls(calls)
             observation = "\n".join(details["results"])
         else:
@@ -138,7 +137,7 @@ class Particle:
             if self._context.setup.keeps_files and (save := await self._call("hold_files")):
                 self._context.finished.append((self.trajectory, save))
 
-    async def _execute_calls(self, calls: list[chats.ToolCall]) -> tuple[list[str], float, bool]:
+    async def _execute_calls(self, calls: list[ToolCall]) -> tuple[list[str], float, bool]:
         """Those after the end of the episode are not executed."""
         results, total, done = [], 0.0, False
         for call in calls:
@@ -182,7 +181,7 @@ def tools_of(env: Any) -> dict[str, Any]:
 
 
 def _request_of(step: Step) -> str:
-    return chats.message_of(step.whole_reply).get("asked", "")
+    return message_of(step.whole_reply).get("asked", "")
 
 
 def _checked(outcome: Any) -> tuple[str, float, bool]:

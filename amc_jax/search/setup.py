@@ -6,10 +6,10 @@ from typing import Any
 
 from amc_jax.errors import require
 from amc_jax.function_sampler import as_sampler
-from amc_jax.plumbing import threads
-from amc_jax.plumbing.content import Snapshot
 from amc_jax.protocols import Env, Notes, Policy, Sampler
 from amc_jax.search.env_pool import EnvPool
+from amc_jax.util import threads
+from amc_jax.util.content import Snapshot
 
 
 @dataclasses.dataclass(frozen=True)

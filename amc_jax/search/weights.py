@@ -7,11 +7,11 @@ import numpy as np
 
 from amc_jax import kernels
 from amc_jax.errors import InputError
-from amc_jax.plumbing import concurrency
 from amc_jax.protocols import Value, derive_seed
 from amc_jax.search.result import Check
 from amc_jax.search.settings import Settings
 from amc_jax.trajectory import Trajectory
+from amc_jax.util import concurrency
 
 # In search mode, tempering may sharpen the weights as well as flatten them.
 _MAX_SEARCH_POWER = 1e3

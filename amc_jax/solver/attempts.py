@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax.envs.workspace import kept_files
+from amc_jax.agents.workspace import kept_files
 from amc_jax.errors import CopyError, LostAttempt, OutOfBudget, TaskError
 from amc_jax.protocols import Value
 from amc_jax.search.filter import Filter
@@ -16,9 +16,9 @@ from amc_jax.search.population import Population, turn_seed
 from amc_jax.search.result import COUNTS, Result
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import Setup
+from amc_jax.solver.recovery import recovering
 from amc_jax.store import records
 from amc_jax.store.ledger import EpisodeAccount
-from amc_jax.store.recovery import recovering
 from amc_jax.store.rounds import Round
 from amc_jax.trajectory import Scoring, Trajectory
 

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 
 from amc_jax.errors import CopyError, RunStopped
-from amc_jax.plumbing import concurrency, reporting
 from amc_jax.search.result import Result
 from amc_jax.search.setup import Setup
 from amc_jax.solver.attempts import Attempts
@@ -12,7 +11,8 @@ from amc_jax.solver.episodes import Episode
 from amc_jax.solver.plan import Plan
 from amc_jax.solver.running import EpisodeRun, Shared, plan_key
 from amc_jax.solver.turns import Turns, priority
-from amc_jax.store.bills import Cap
+from amc_jax.store.budget import Cap
+from amc_jax.util import concurrency, reporting
 
 
 class BatchRun(EpisodeRun):

@@ -16,10 +16,10 @@ from collections.abc import AsyncIterator
 from typing import Any
 
 from amc_jax.errors import require
-from amc_jax.plumbing.content import Content, Snapshot, digest_of
 from amc_jax.protocols import derive_seed
 from amc_jax.solver.identity import is_told_by_its_text, label_of
 from amc_jax.solver.journal import Journal
+from amc_jax.util.content import Content, Snapshot, digest_of
 
 _WINDING_DOWN_PATIENCE = 10.0
 _ALL: "weakref.WeakSet[Episodes]" = weakref.WeakSet()  # Of this process.

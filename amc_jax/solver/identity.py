@@ -17,7 +17,7 @@ import types
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from amc_jax.plumbing.content import Content, Snapshot, digest_of
+from amc_jax.util.content import Content, Snapshot, digest_of
 
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+(?=>)", re.IGNORECASE)
 _STATED = ("max_reward", "tools")

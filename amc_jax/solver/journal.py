@@ -11,12 +11,12 @@ from typing import Any
 
 from amc_jax.config.schema import Budget
 from amc_jax.errors import InputError, require
-from amc_jax.plumbing.content import digest_of
 from amc_jax.solver.schedule import Loader
 from amc_jax.store import records
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.ledger import Ledger
 from amc_jax.store.log import Log, index_log, record_at
+from amc_jax.util.content import digest_of
 
 PLAN = "plan"  # The first note of each episode in the ledger.
 _ROW = "auto"

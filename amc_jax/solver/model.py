@@ -9,14 +9,14 @@ from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from amc_jax.plumbing import reporting
 from amc_jax.protocols import derive_seed
 from amc_jax.solver.thresholds import THRESHOLDS
-from amc_jax.training import linear
-from amc_jax.training.pairs import has_pairs
+from amc_jax.training.linear import fitting
+from amc_jax.training.linear.pairs import has_pairs
 from amc_jax.trajectory import Trajectory
+from amc_jax.util import reporting
 from amc_jax.value import checkpoint
-from amc_jax.value.linear import LinearCheckpoint
+from amc_jax.value.linear.model import LinearCheckpoint
 
 TrainingGroup = Callable[[], Sequence[Trajectory]]  # Loads better and worse attempts at one task.
 
@@ -83,7 +83,7 @@ class Models:
     def _fitted(self, name: str, fit: Fit) -> Model | None:
         model = self._newest
         with _warning_if_it_fails("fitted"):
-            fitted = linear.fit(_loaded(fit.tasks), cautious=False)  # Real outcomes will judge it.
+            fitted = fitting.fit(_loaded(fit.tasks), cautious=False)  # Real outcomes will judge it.
             model = Model(name, fitted.model) if fitted else None
             if model and self._folder:
                 with _warning_if_it_fails("saved"):

@@ -5,7 +5,7 @@ import enum
 from typing import Any
 
 from amc_jax.solver.model import Model
-from amc_jax.solver.patience import Returns, Stalls
+from amc_jax.solver.stalls import Returns, Stalls
 
 
 class Kind(enum.Enum):

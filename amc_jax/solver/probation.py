@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from amc_jax.solver.efficiency import Efficiency, RoundOutcome
-from amc_jax.solver.patience import share_of
+from amc_jax.solver.stalls import share_of
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store.rounds import Round
 

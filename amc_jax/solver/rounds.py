@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 from amc_jax.protocols import derive_seed
 from amc_jax.search.settings import DEFAULT_TARGET_ESS, Settings, beta_for
 from amc_jax.search.weights import constant
-from amc_jax.solver import lessons
+from amc_jax.solver import evidence
 from amc_jax.solver.attempts import Attempts
-from amc_jax.solver.patience import patience_of, share_of, with_rounds
 from amc_jax.solver.plan import Kind, Plan
+from amc_jax.solver.stalls import patience_of, share_of, with_rounds
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.solver.values import GivenValue
 from amc_jax.store import records
 from amc_jax.store.rounds import as_notes
-from amc_jax.value.linear import LinearValue
+from amc_jax.value.linear.model import LinearValue
 
 _BY_REWARD = "steering by the reward so far, since attempts earn reward before their end"
 _UNFORKABLE = "retrying, since the environment is not replayable"
@@ -91,7 +91,7 @@ def _approach(made: Attempts, plan: Plan) -> tuple[Kind, str]:
     if not made.replayable:
         return Kind.UNFORKABLE, _UNFORKABLE
     lacks_a_model = plan.kind in (Kind.LEARNING, Kind.DOUBTING)
-    if lacks_a_model and (plan.dense or lessons.is_dense(made)):
+    if lacks_a_model and (plan.dense or evidence.is_dense(made)):
         return Kind.BY_REWARD, _BY_REWARD
     return plan.kind, plan.approach
 
@@ -134,14 +134,14 @@ async def _episode_record(made: Attempts, plan: Plan, given: GivenValue | None) 
         **as_notes(made.rounds),
         "solved": made.solved,
         "max_reward": made.scoring.max_reward,
-        "dense": lessons.is_dense(made),
-        "repetition": lessons.repetition(made),
-        "lesson": [result.trajectories.index(t) for t in lessons.training_group(made)],
-        "agreement": model and await lessons.agreement(model, made),
+        "dense": evidence.is_dense(made),
+        "repetition": evidence.repetition(made),
+        "lesson": [result.trajectories.index(t) for t in evidence.training_group(made)],
+        "agreement": model and await evidence.agreement(model, made),
     }
     if given:
         notes["value"] = given.name
     if given and plan.tests_value:
         value = given.charged(made.account, derive_seed(made.seed, "test"))
-        notes["value_agreement"] = await lessons.agreement(value, made, sparingly=True)
+        notes["value_agreement"] = await evidence.agreement(value, made, sparingly=True)
     return records.result_record(result) | {"auto": notes}

@@ -4,7 +4,6 @@ import collections
 import dataclasses
 from typing import Any, NamedTuple
 
-from amc_jax.plumbing import concurrency
 from amc_jax.policies.paid import Usage
 from amc_jax.search.result import Result
 from amc_jax.search.setup import Setup
@@ -17,8 +16,9 @@ from amc_jax.solver.rounds import solve_in_rounds
 from amc_jax.solver.schedule import Schedule
 from amc_jax.solver.values import GivenValue
 from amc_jax.store import records
-from amc_jax.store.bills import Bill, Cap, add_usage
+from amc_jax.store.budget import Bill, Cap, add_usage
 from amc_jax.store.ledger import EpisodeAccount, run_charged
+from amc_jax.util import concurrency
 
 
 class Shared(NamedTuple):

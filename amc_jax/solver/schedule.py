@@ -8,13 +8,13 @@ import threading
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
-from amc_jax.plumbing import concurrency
 from amc_jax.solver.plan import Kind, Plan
 from amc_jax.solver.strategy import Finished, Learner
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store import records
 from amc_jax.store.rounds import Round
 from amc_jax.trajectory import Trajectory
+from amc_jax.util import concurrency
 
 _log = logging.getLogger(__name__)
 

@@ -8,14 +8,12 @@ from typing import Any
 
 from amc_jax.errors import require
 from amc_jax.logs.reading import Paths, read_logs
-from amc_jax.plumbing import concurrency, reporting
-from amc_jax.plumbing.content import digest_of
 from amc_jax.policies.function import as_paid
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, Value, top_reward
-from amc_jax.search.api import own_errors, warn_of_faults
 from amc_jax.search.result import Result
 from amc_jax.search.settings import MAX_PARTICLES, Settings
 from amc_jax.search.setup import Setup
+from amc_jax.search.steer import own_errors, warn_of_faults
 from amc_jax.solver.batch import solve_together
 from amc_jax.solver.episodes import Episodes
 from amc_jax.solver.identity import describe_environment
@@ -27,8 +25,10 @@ from amc_jax.solver.status import Status
 from amc_jax.solver.strategy import Learner
 from amc_jax.solver.values import GivenValue
 from amc_jax.store import records
-from amc_jax.store.bills import Cap
+from amc_jax.store.budget import Cap
 from amc_jax.trajectory import Rollout, Trajectory
+from amc_jax.util import concurrency, reporting
+from amc_jax.util.content import digest_of
 
 
 class Solver:

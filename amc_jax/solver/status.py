@@ -3,10 +3,10 @@
 import threading
 from typing import Any
 
-from amc_jax.plumbing import reporting
 from amc_jax.report import retry_estimate
 from amc_jax.report.retry_estimate import Spending
 from amc_jax.search.step_limit import Cuts
+from amc_jax.util import reporting
 
 
 class Status:

@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from amc_jax.solver import patience
 from amc_jax.solver.model import Fit, Model, Models, TrainingGroup
 from amc_jax.solver.plan import Kind, Plan
 from amc_jax.solver.probation import Probation
+from amc_jax.solver.stalls import NO_STALLS, share_of, with_rounds
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store.rounds import Round, rounds_in
 
@@ -62,7 +62,7 @@ class Learner:
         self._since_pause: list[tuple[str, TrainingGroup]] = []
         self._fitted = self._unfitted = 0  # Counts of groups.
         self._fit: Fit | None = None
-        self._stalls = None if is_older_run else patience.NO_STALLS
+        self._stalls = None if is_older_run else NO_STALLS
         self._is_older_run = is_older_run
         self._attempt_cost, self._particle_share = _Mean(), _Mean()
         self._longest_win = 0
@@ -97,7 +97,7 @@ class Learner:
         """Takes in one task's rounds from the `first` on. `value` names the one that it had."""
         if not rounds[first:]:
             return
-        own_cost = rounds[0].cost / patience.share_of(rounds[0])
+        own_cost = rounds[0].cost / share_of(rounds[0])
         attempt_cost = max(self._attempt_cost.value or 1, own_cost)
         if not first:
             self._first_cost.add(rounds[0].cost)
@@ -107,10 +107,10 @@ class Learner:
             elif one.cost and one.is_steered:
                 self._particle_share.add(one.cost / one.particles / attempt_cost)
             elif one.cost:
-                self._attempt_cost.add(one.cost / patience.share_of(one))
+                self._attempt_cost.add(one.cost / share_of(one))
             if not any(earlier.is_steered for earlier in rounds[: number + 1]):
                 self._successes[number].add(one.won)
-        self._stalls = self._stalls and patience.with_rounds(self._stalls, rounds, first)
+        self._stalls = self._stalls and with_rounds(self._stalls, rounds, first)
         self._own.observe(rounds, first, attempt_cost, self.tasks)
         if value is not None and value == self._value:
             self._given.observe(rounds, first, attempt_cost, self.tasks)

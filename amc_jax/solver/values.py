@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from amc_jax.errors import require
-from amc_jax.plumbing.content import digest_of
 from amc_jax.policies.function import as_paid
 from amc_jax.protocols import Calibrated, Sampler, Value, derive_seed
 from amc_jax.search.settings import DEFAULT_TARGET_ESS, beta_for
@@ -15,6 +14,7 @@ from amc_jax.search.weights import predict
 from amc_jax.solver.identity import describe_environment
 from amc_jax.store.ledger import EpisodeAccount
 from amc_jax.trajectory import Trajectory
+from amc_jax.util.content import digest_of
 from amc_jax.value.judge import Judge
 
 

@@ -11,7 +11,7 @@ import filelock
 
 from amc_jax.defaults import GENERATION
 from amc_jax.errors import InputError, refuse
-from amc_jax.plumbing import files
+from amc_jax.util import files
 from amc_jax.value.settings import LEARNED
 
 VERSION = 1

@@ -9,15 +9,15 @@ from collections.abc import Awaitable, Callable, Container, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from amc_jax.chats import Reply
+from amc_jax.chat.messages import Reply
 from amc_jax.config.schema import Budget
 from amc_jax.errors import RunStopped, ServiceError, TaskError
-from amc_jax.plumbing import concurrency
+from amc_jax.policies.billing import text_tokens
 from amc_jax.policies.paid import Account, Completion, PaidSampler, Usage
-from amc_jax.policies.usage import text_tokens
 from amc_jax.protocols import Request, Sampler, derive_seed
-from amc_jax.store.bills import Bill, Cap, add_usage
+from amc_jax.store.budget import Bill, Cap, add_usage
 from amc_jax.store.log import Log, index_log, record_at
+from amc_jax.util import concurrency
 
 VERSION = (
     2  # Only a record that holds whole messages or notes needs it. The others are written as 1.

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from amc_jax.errors import InputError, RunStopped
-from amc_jax.plumbing import api_keys, concurrency, files
+from amc_jax.util import api_keys, concurrency, files
 
 
 def read_log(path: Path, newest_version: int) -> Iterator[dict[str, Any]]:

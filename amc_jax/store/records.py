@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax.plumbing import plain, reporting
 from amc_jax.search.result import COUNTS, Check, Result
 from amc_jax.trajectory import Rollout, Step, Trajectory
+from amc_jax.util import plain, reporting
 
 TRAJECTORY_VERSION = 1
 EPISODE_VERSION = 1

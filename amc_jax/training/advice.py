@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax.plumbing import intervals
 from amc_jax.training import metrics
+from amc_jax.util import intervals
 
 MORE_SAMPLES = "Raise collect.samples or collect.limit."
 MORE_LOGS = "Add logs with several attempts at each task."

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import orbax.checkpoint as ocp
 
-from amc_jax.plumbing import files
+from amc_jax.util import files
 from amc_jax.value import checkpoint
 
 VERSION = 1

@@ -12,7 +12,6 @@ import numpy as np
 
 from amc_jax.backbone import sharding
 from amc_jax.errors import AmcError, InputError
-from amc_jax.plumbing import reporting
 from amc_jax.training import advice, calibration, examples, metrics, step, unevenness
 from amc_jax.training.batches import Feed, Row, plan_rows, states_packer
 from amc_jax.training.examples import Example
@@ -21,9 +20,10 @@ from amc_jax.training.plan import TrainingPlan
 from amc_jax.training.progress import History, Progress
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout
+from amc_jax.util import reporting
 from amc_jax.value import build, centring
 from amc_jax.value.checkpoint import Checkpoint
-from amc_jax.value.decoder import as_reward
+from amc_jax.value.scoring import as_reward
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 

@@ -5,9 +5,9 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any
 
-from amc_jax.plumbing import concurrency
 from amc_jax.protocols import Value
 from amc_jax.trajectory import Step, Trajectory
+from amc_jax.util import concurrency
 
 # Early tasks return to the policy while later ones are scored. One large batch would hold all.
 _REQUESTS_PER_BATCH = 8

@@ -10,7 +10,7 @@ from tokenizers import Tokenizer
 
 from amc_jax.backbone.spec import Spec
 from amc_jax.errors import InputError
-from amc_jax.plumbing import files
+from amc_jax.util import files
 from amc_jax.value.text import Template
 
 VERSION = 2

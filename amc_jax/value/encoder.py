@@ -9,7 +9,7 @@ from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers
 
 from amc_jax.errors import require
 from amc_jax.trajectory import Step, Trajectory, without_middle
-from amc_jax.value.phrases import UNSPACED
+from amc_jax.value.linear.phrases import UNSPACED
 from amc_jax.value.text import Template
 
 OVERRUN = 4  # An instruction and newest state are kept whole up to this many times max_tokens.

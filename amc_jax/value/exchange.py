@@ -10,7 +10,7 @@ from amc_jax.backbone import peft
 from amc_jax.backbone.folders import find_backbone, read_tokenizer
 from amc_jax.backbone.spec import read_spec
 from amc_jax.errors import InputError, missing_extra, require
-from amc_jax.plumbing import files
+from amc_jax.util import files
 from amc_jax.value import checkpoint
 from amc_jax.value.checkpoint import Card, Checkpoint
 from amc_jax.value.settings import SCRATCH

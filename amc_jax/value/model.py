@@ -13,8 +13,8 @@ from amc_jax.protocols import Calibrated
 from amc_jax.trajectory import Trajectory
 from amc_jax.value import checkpoint, exchange
 from amc_jax.value.checkpoint import Card, Checkpoint
-from amc_jax.value.decoder import DecoderValue
-from amc_jax.value.linear import LinearCheckpoint, LinearValue
+from amc_jax.value.linear.model import LinearCheckpoint, LinearValue
+from amc_jax.value.scoring import DecoderValue
 from amc_jax.value.settings import LEARNED, LINEAR, SCRATCH, ValueSettings
 
 # A contrast decoder's outputs are log-odds, but overconfident until held-out tasks scale them.

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from amc_jax.plumbing import concurrency
+from amc_jax.chat.replies import without_thinking
 from amc_jax.protocols import Request, Sampler, derive_seed
-from amc_jax.replies import without_thinking
 from amc_jax.trajectory import Trajectory
+from amc_jax.util import concurrency
 
 ZERO_SHOT = (
     "You judge an agent partway through a task. Estimate the reward that it will earn from this "

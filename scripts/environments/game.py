@@ -12,7 +12,7 @@ import random
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-from amc_jax import replies
+from amc_jax.chat import replies
 from amc_jax.envs.suite import EnvSettings, Suite
 from amc_jax.protocols import Request, Sampler
 

@@ -8,7 +8,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from amc_jax.envs.suite import EnvSettings
-from amc_jax.plumbing import imports
+from amc_jax.util import imports
 from environments.game import Game
 from suite.agents import Agent, Quirky
 from suite.cloned import Cloned

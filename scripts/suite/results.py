@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import amc_jax
-from amc_jax.plumbing import concurrency, files
 from amc_jax.protocols import derive_seed
+from amc_jax.util import concurrency, files
 from suite import retrying
 from suite.cases import CASES, LIMIT_FACTORS, Case, Profile
 from suite.chain import Chain

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from tabulate import tabulate
 
-from amc_jax.plumbing import intervals
 from amc_jax.report.tables import gain_text
+from amc_jax.util import intervals
 from suite.cases import CASES, Profile
 from suite.methods import METHODS
 from suite.results import Results, Study

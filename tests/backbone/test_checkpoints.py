@@ -8,7 +8,7 @@ import safetensors.numpy
 from flax import nnx
 
 from amc_jax import AmcError
-from amc_jax.backbone import peft, products, sharding, stored
+from amc_jax.backbone import cpu, peft, sharding, stored
 from amc_jax.backbone.decoder import Decoder, Tokens
 from amc_jax.backbone.folders import find_backbone
 from amc_jax.backbone.spec import read_spec
@@ -162,5 +162,5 @@ def test_only_adapters_that_are_plain_lora_are_taken(options, is_plain, tmp_path
 
 def test_stacked_bfloat16_weights_give_what_separate_layers_do(tmp_path, monkeypatch):
     expected = hidden_states(backbones.save("qwen3", tmp_path), "bfloat16")
-    monkeypatch.setattr(products, "keeps_layers_apart", lambda mesh: False)
+    monkeypatch.setattr(cpu, "keeps_layers_apart", lambda mesh: False)
     assert 0 < abs(hidden_states(tmp_path, "bfloat16") - expected).mean() < 0.03

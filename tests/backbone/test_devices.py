@@ -16,7 +16,7 @@ from jax._src import clusters
 import amc_jax
 from amc_jax.backbone import attention, folders, kernel_check, sharding, weights
 from amc_jax.backbone.spec import Spec, read_spec
-from amc_jax.runs import hosts
+from amc_jax.commands.run import hosts
 from amc_jax.training import memory, step
 from amc_jax.training.settings import TrainSettings
 from amc_jax.value import build

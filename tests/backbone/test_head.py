@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from amc_jax.backbone import head
+from amc_jax.backbone import lm_head
 
 LOGITS = np.random.default_rng(0).normal(0, 2.5, (2, 700)).astype(np.float32)
 
@@ -11,8 +11,10 @@ LOGITS = np.random.default_rng(0).normal(0, 2.5, (2, 700)).astype(np.float32)
 def drawn(count, temperature, top_p, logits=LOGITS, by_place=False):
     numbers, ones = np.arange(count), np.ones(count, np.float32)
     seeds = np.stack([numbers * 0, numbers * (not by_place)], 1).astype(np.uint32)
-    draws = head.Draws(numbers * 0 + 1, seeds, numbers * by_place, temperature * ones, top_p * ones)
-    return np.asarray(head.draw(logits, draws))
+    draws = lm_head.Draws(
+        numbers * 0 + 1, seeds, numbers * by_place, temperature * ones, top_p * ones
+    )
+    return np.asarray(lm_head.draw(logits, draws))
 
 
 @pytest.mark.parametrize("by_place", [False, True])
@@ -49,7 +51,7 @@ def test_log_probabilities_and_their_gradient_match_a_plain_softmax():
         return jax.numpy.take_along_axis(logs, targets[..., None], -1)[..., 0]
 
     def ours(hidden):
-        return head.log_probabilities(0.7, hidden, targets, 200, output)
+        return lm_head.log_probabilities(0.7, hidden, targets, 200, output)
 
     found, expected = (
         jax.jit(jax.value_and_grad(lambda h, f=f: (f(h)[:, :200] * weights).sum()))(hidden)

@@ -2,7 +2,7 @@ import pytest
 
 import amc_jax
 from amc_jax.config import loading
-from amc_jax.runs.rows import rows_of
+from amc_jax.config.variants import rows_of
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ import pytest
 
 import amc_jax
 from amc_jax import cli
-from amc_jax.envs.agent import endpoint
+from amc_jax.agents.proxy import endpoint
 from amc_jax.report import page
 from tests.support import agents, ladder, processes
 from tests.support.agents import ToolModel, ask

@@ -15,7 +15,8 @@ from pathlib import Path
 import pytest
 
 import amc_jax
-from amc_jax import AgentEnv, noise
+from amc_jax import AgentEnv
+from amc_jax.chat import noise
 from amc_jax.report import page
 from tests.support.agents import TOOLS, ask
 from tests.support.forking import favour_first, forked, resumed, rewards

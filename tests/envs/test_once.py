@@ -15,8 +15,8 @@ import pytest
 
 import amc_jax
 from amc_jax import AgentEnv
-from amc_jax.plumbing import plain
 from amc_jax.solver.identity import describe_environment
+from amc_jax.util import plain
 from tests.support import agents
 from tests.support.agents import ask
 from tests.support.forking import forked, resumed, rewards

@@ -9,10 +9,10 @@ import pytest
 
 import amc_jax
 from amc_jax import AgentEnv, cli
-from amc_jax.envs.workspace import changes
-from amc_jax.envs.workspace.base import Base
-from amc_jax.envs.workspace.paths import Move
-from amc_jax.envs.workspace.workspace import Workspace
+from amc_jax.agents.workspace import changes
+from amc_jax.agents.workspace.base import Base
+from amc_jax.agents.workspace.paths import Move
+from amc_jax.agents.workspace.workspace import Workspace
 from tests.support import processes
 from tests.support.agents import ask
 from tests.support.forking import forked, rewards

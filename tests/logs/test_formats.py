@@ -10,8 +10,8 @@ import pytest
 import amc_jax
 from amc_jax import AmcError, cli
 from amc_jax.logs import reading
-from amc_jax.plumbing import files
 from amc_jax.store.records import trajectory_record
+from amc_jax.util import files
 from tests.support import agents, ladder, vault
 
 GO, DONE = {"role": "user", "content": "Go."}, {"role": "assistant", "content": "Done."}

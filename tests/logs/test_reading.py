@@ -5,8 +5,8 @@ import pytest
 
 from amc_jax import AmcError
 from amc_jax.logs import reading
-from amc_jax.plumbing import files
 from amc_jax.store import records
+from amc_jax.util import files
 from tests.support import ladder
 
 PLAYED = [ladder.play(1, ["up", "é", "up", "up"]), ladder.play(2, ["wait"])]

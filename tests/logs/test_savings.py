@@ -10,9 +10,9 @@ import pytest
 
 import amc_jax
 from amc_jax import cli
+from amc_jax.commands.logs import savings
+from amc_jax.commands.logs.savings import Attempt
 from amc_jax.logs import reading
-from amc_jax.runs import log_replay
-from amc_jax.runs.log_replay import Attempt
 from amc_jax.store.records import trajectory_record
 from tests.support import vault
 
@@ -88,14 +88,14 @@ def test_the_replay_of_retrying_equals_an_enumeration_of_orders():
     pairs = [pair for task in tasks for pair in itertools.permutations(task, 2)]
     solved = np.mean([first.won or second.won for first, second in pairs])
     cost = np.mean([first.cost + (not first.won) * second.cost for first, second in pairs])
-    mean, low, high = log_replay.replay(tasks)
+    mean, low, high = savings.replay(tasks)
     assert (mean.solved, mean.cost) == pytest.approx((solved, cost), rel=0.02)
     assert low.cost_share < mean.cost_share < min(high.cost_share, 0.95) and mean.gain > 0
 
 
 def test_equal_costs_leave_nothing_to_save():
     tasks = [[Attempt(won, 5) for won, _ in task] for task in random_tasks(30, 4)]
-    mean = log_replay.replay(tasks).mean
+    mean = savings.replay(tasks).mean
     assert (mean.gain, mean.cost_share) == pytest.approx((0, 1), abs=0.02)
 
 
@@ -103,10 +103,8 @@ def test_the_attempts_of_a_retry_loop_are_not_shuffled():
     whole = random_tasks(40, 5)
     stopped = [t[: next((i + 1 for i, a in enumerate(t) if a.won), 5)] for t in whole]
     expected = np.mean([task[0].won or task[1].won for task in whole])
-    assert log_replay.replay([task[::-1] for task in stopped]).mean.solved == pytest.approx(
-        expected
-    )
-    assert log_replay.replay([task[:2] for task in whole]) is None
+    assert savings.replay([task[::-1] for task in stopped]).mean.solved == pytest.approx(expected)
+    assert savings.replay([task[:2] for task in whole]) is None
 
 
 def chats(tasks, **more):
@@ -129,7 +127,7 @@ def test_the_command_answers_in_the_logs_own_money(tmp_path, capsys, usage, mone
     tasks = random_tasks(20, 4)
     assert cli.main(["logs", saved(tmp_path / "log.jsonl", *chats(tasks, usage=usage))]) == 0
     printed = capsys.readouterr().out
-    assert money.format(20 * log_replay.replay(tasks).mean.cost) in printed
+    assert money.format(20 * savings.replay(tasks).mean.cost) in printed
     assert re.search(r"saving is -?\d+% \(95% interval", printed) and "Warning" not in printed
 
 

@@ -10,11 +10,11 @@ import pytest
 from scipy import special, stats
 
 import amc_jax
-from amc_jax import chats
-from amc_jax.backbone import head, packing, prefix_cache, sharding
+from amc_jax.backbone import lm_head, packing, prefix_cache, sharding
 from amc_jax.backbone.decoder import Tokens
 from amc_jax.backbone.prefix_cache import PrefixCache
 from amc_jax.backbone.stored import OUTPUT
+from amc_jax.chat.messages import as_reply, calls_in
 from amc_jax.policies.local.chat_format import ChatFormat, message_from
 from amc_jax.policies.local.network import Network
 from amc_jax.policies.local.source import Source
@@ -61,13 +61,13 @@ def test_logits_match_transformers_with_and_without_the_cache(family, backbone):
     tokens = Tokens(*(array[None] for array in packing.pack(prompts[:1]).tokens))
     hidden = jax.jit(lambda: network.decoder()(tokens)[0][0])()
     with sharding.using(network.mesh):
-        found = head.logits_of(hidden, np.arange(180), network.frozen[OUTPUT])
+        found = lm_head.logits_of(hidden, np.arange(180), network.frozen[OUTPUT])
         np.testing.assert_allclose(found, expected[0], atol=1e-4)
         cache = PrefixCache(network.decoder(), network.mesh, 4)
         for left_out in (40, 3, 2, 1):
             tree = packing.pack([prompt[:-left_out] for prompt in prompts])
             slots = cache.compute(tree)[tree.leaves]
-            found = head.logits_of(cache.outputs, slots, network.frozen[OUTPUT])
+            found = lm_head.logits_of(cache.outputs, slots, network.frozen[OUTPUT])
             np.testing.assert_allclose(found, [e[-left_out - 1] for e in expected], atol=1e-4)
     assert cache.computed_tokens == len(tree)
 
@@ -189,21 +189,17 @@ def test_a_quoted_special_token_stays_text(backbone):
 )
 def test_tool_calls_are_read_as_qwen_and_llama_write_them(text, calls, content):
     message = message_from(text, TOOLS)
-    assert chats.calls_in(message) == ['go({"to": 1})'] * calls
+    assert calls_in(message) == ['go({"to": 1})'] * calls
     assert message["content"] == (text if content is None else content)
     assert message_from(text, None)["content"] == text
 
 
 def test_a_tool_call_goes_through_the_template_and_comes_back(backbone):
     chat = ChatFormat(Source.find(str(backbone("qwen3"))))
-    said = chats.as_reply(
-        {"tool_calls": [{"function": {"name": "go", "arguments": '{"to": 1}'}}]}, 0
-    )
+    said = as_reply({"tool_calls": [{"function": {"name": "go", "arguments": '{"to": 1}'}}]}, 0)
     tokens, start = chat.turn([*CHAT, said.message], {"tools": TOOLS})
     assert "Moves." in chat.text(tokens[:start].tolist()) and tokens[-1] == 2
-    assert chats.calls_in(message_from(chat.text(tokens[start:].tolist()), TOOLS)) == [
-        'go({"to": 1})'
-    ]
+    assert calls_in(message_from(chat.text(tokens[start:].tolist()), TOOLS)) == ['go({"to": 1})']
 
 
 def with_template(folder, tmp_path, template):
@@ -225,7 +221,7 @@ def test_calls_are_split_for_a_template_that_takes_one_a_turn(backbone, tmp_path
     assert re.findall(r'"[AB]"|At [AB]', text) == ['"A"', "At A", '"B"', "At B"]
     tokens, start = chat.turn([*CHAT, said], {"tools": TOOLS})
     learned = message_from(chat.text(tokens[start:].tolist()), TOOLS)
-    assert chats.calls_in(learned) == ['go({"to": "A"})']
+    assert calls_in(learned) == ['go({"to": "A"})']
 
 
 PLAIN_TEMPLATE = "{% for m in messages %}{{ m.content }}<|end|>{% endfor %}"

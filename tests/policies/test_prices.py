@@ -5,8 +5,8 @@ import pytest
 
 import amc_jax
 from amc_jax.errors import RunStopped
+from amc_jax.policies.billing import billed
 from amc_jax.policies.settings import PolicySettings
-from amc_jax.policies.usage import billed
 from tests.support import ladder
 
 MODEL, ASKED = "gpt-5.6-terra", {"messages": []}

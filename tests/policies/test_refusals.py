@@ -9,7 +9,7 @@ import pytest
 
 import amc_jax
 from amc_jax.errors import RunStopped, TaskError
-from amc_jax.policies.faults import Fault
+from amc_jax.policies.http.faults import Fault
 from amc_jax.protocols import Request
 from tests.support import agents, ladder
 from tests.support.chat_server import error

@@ -2,7 +2,7 @@ import pytest
 
 from amc_jax import cli
 from amc_jax.backbone.spec import Spec
-from amc_jax.runs import doctor
+from amc_jax.commands import doctor
 from tests.support import chat_server, ladder
 
 KEY = "sk-0123456789abcdefghij"

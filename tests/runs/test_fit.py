@@ -9,9 +9,10 @@ import pytest
 import amc_jax
 from amc_jax.backbone import folders, sharding
 from amc_jax.backbone.spec import read_spec
+from amc_jax.commands import api, train
+from amc_jax.commands.run import capacity
 from amc_jax.config import loading
-from amc_jax.runs import api, fit, training
-from amc_jax.runs.rows import Row, rows_of
+from amc_jax.config.variants import Row, rows_of
 from amc_jax.training import memory
 from amc_jax.value.checkpoint import Card
 from tests.support import ladder, processes
@@ -67,7 +68,7 @@ def train_on_small_devices(config, folder):
     )
     assert split < whole
     memory.available = lambda device: split
-    assert fit.training_fsdp(Row("amc", "amc", loading.load(config | {"value.fsdp": 1}))) == 1
+    assert capacity.training_fsdp(Row("amc", "amc", loading.load(config | {"value.fsdp": 1}))) == 1
     amc_jax.train(config, folder)
 
 
@@ -86,7 +87,7 @@ def test_running_out_of_memory_names_what_to_try(config, tmp_path, monkeypatch, 
 
     amc_jax.collect(config, tmp_path)
     monkeypatch.setattr(memory, "available", lambda device: 1000)
-    monkeypatch.setattr(training, "Trainer", exhausted)
+    monkeypatch.setattr(train, "Trainer", exhausted)
     with pytest.raises(amc_jax.AmcError, match="ran out of memory"):
         amc_jax.train(config, tmp_path)
     assert "Training needs" in caplog.text
@@ -98,11 +99,11 @@ def test_models_share_weights_only_on_the_same_backbone(config, monkeypatch, cap
     weights = memory.weight_bytes(spec, jax.numpy.dtype("float32"), sharding.make_mesh(1))
     cache = memory.cache_bytes(spec, jax.numpy.dtype("float32"), 1, 128)
     monkeypatch.setattr(memory, "available", lambda device: weights + 2 * cache)
-    fit.for_scoring(config, [Card("one", spec)] * 2)
+    capacity.for_scoring(config, [Card("one", spec)] * 2)
     assert "Scoring needs" not in caplog.text
     for other in (Card("two", spec), Card("one", spec, revision="newer")):
         caplog.clear()
-        fit.for_scoring(config, [Card("one", spec), other])
+        capacity.for_scoring(config, [Card("one", spec), other])
         assert "Scoring needs" in caplog.text
 
 
@@ -115,7 +116,7 @@ def test_training_is_judged_by_the_commit_that_it_resumes_on(config, monkeypatch
 
     monkeypatch.setattr(memory, "available", lambda device: 1e12)
     monkeypatch.setattr(folders, "find_backbone", find)
-    fit.training_fsdp(row, "pinned")
+    capacity.training_fsdp(row, "pinned")
     assert asked == ["pinned"]
 
 

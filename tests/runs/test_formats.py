@@ -12,16 +12,16 @@ import pytest
 
 import amc_jax
 from amc_jax.config import loading
+from amc_jax.config.variants import rows_of
 from amc_jax.defaults import is_default
 from amc_jax.logs import reading
-from amc_jax.plumbing import imports
 from amc_jax.policies.local.source import Source
 from amc_jax.protocols import derive_seed
 from amc_jax.report import page
-from amc_jax.runs.rows import rows_of
 from amc_jax.search.particle import Particle
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.ledger import EpisodeAccount
+from amc_jax.util import imports
 from tests.support import agents, ladder, vault
 
 SAMPLE = Path(__file__).parent.parent / "samples" / "v1"

@@ -3,8 +3,8 @@ import os
 import pytest
 
 import amc_jax
+from amc_jax.commands.run.gpu_shares import Shares
 from amc_jax.config import loading
-from amc_jax.runs.gpu_shares import Shares
 from tests.support import ladder, processes
 
 

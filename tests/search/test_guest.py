@@ -17,7 +17,7 @@ import pytest
 
 import amc_jax
 from amc_jax import cli
-from amc_jax.plumbing import threads
+from amc_jax.util import threads
 from tests.support import ladder, processes
 from tests.support.counting import Coin, Tosser, solver
 

@@ -7,7 +7,7 @@ import pytest
 
 import amc_jax
 from amc_jax.config import loading
-from amc_jax.runs.rows import rows_of
+from amc_jax.config.variants import rows_of
 from amc_jax.search.filter import Filter
 from amc_jax.search.setup import Setup
 from amc_jax.solver import model, strategy

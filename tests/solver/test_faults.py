@@ -9,7 +9,7 @@ import pytest
 import amc_jax
 from amc_jax.solver import model
 from amc_jax.store.folder import RunFolder
-from amc_jax.value.linear import LinearCheckpoint
+from amc_jax.value.linear.model import LinearCheckpoint
 from tests.support import ladder
 from tests.support.chat_server import error
 from tests.support.counting import Coin, Tosser, never, solver

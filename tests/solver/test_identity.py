@@ -11,10 +11,10 @@ import pydantic
 import pytest
 
 import amc_jax
-from amc_jax.plumbing import imports
 from amc_jax.report import page, summary
 from amc_jax.solver.identity import describe_environment as described
 from amc_jax.store.folder import RunFolder
+from amc_jax.util import imports
 from tests.support import ladder, processes
 from tests.support.counting import Coin, Echo, Tosser, never, solver
 

@@ -6,8 +6,8 @@ import time
 import pytest
 
 import amc_jax
-from amc_jax.plumbing import concurrency
 from amc_jax.solver import model
+from amc_jax.util import concurrency
 from tests.support import ladder, processes
 from tests.support.counting import Coin, Tosser, never, solver
 

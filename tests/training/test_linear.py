@@ -6,12 +6,12 @@ import pytest
 from scipy import optimize, sparse
 
 import amc_jax
-from amc_jax.training import lbfgs, linear, linear_trainer
-from amc_jax.training.pairs import pairs_in
+from amc_jax.training.linear import fitting, lbfgs, trainer
+from amc_jax.training.linear.pairs import pairs_in
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout, Step, Trajectory
-from amc_jax.value import phrases
-from amc_jax.value.linear import LinearValue
+from amc_jax.value.linear import phrases
+from amc_jax.value.linear.model import LinearValue
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 from tests.support import vault
@@ -20,7 +20,7 @@ from tests.support import vault
 def trained(folder, tasks, hidden=False):
     rollouts = [Rollout(trajectory) for task in tasks for trajectory in task]
     template = Template("", "append", hidden)
-    history = linear_trainer.train(rollouts, template, ValueSettings(), TrainSettings(), folder)
+    history = trainer.train(rollouts, template, ValueSettings(), TrainSettings(), folder)
     return amc_jax.ValueModel.load(folder), history.report
 
 
@@ -81,8 +81,8 @@ def test_it_learns_what_progress_looks_like_and_names_it(kind, word, tmp_path):
 
 def test_a_stored_model_gives_the_log_odds_that_training_saw(tmp_path):
     tasks = vault.attempts()
-    fit = linear.fit(tasks)
-    steps = linear._Steps(tasks, fit.pairs.trajectories, 0.5)
+    fit = fitting.fit(tasks)
+    steps = fitting._Steps(tasks, fit.pairs.trajectories, 0.5)
     expected = steps.log_odds(fit.model.weights["phrases"][:, :3])
     fit.model.save(tmp_path)
     states = [t.until(n + 1) for t in fit.pairs.trajectories for n in range(vault.STEPS)]
@@ -111,7 +111,7 @@ def test_a_pointer_means_the_same_for_things_it_never_saw():
     def things(task):
         return [f"big thing{rng.choice([task, *rng.sample(range(100, 900), 3)])}" for _ in "ab"]
 
-    model = linear.fit(
+    model = fitting.fit(
         [[attempt(task, things(task)) for _ in range(8)] for task in range(20)]
     ).model
     right, wrong = LinearValue(model)([attempt(50, [f"big thing{n}"]).until(1) for n in (50, 51)])
@@ -145,7 +145,9 @@ def test_proposals_are_judged_by_what_their_action_tends_to_do():
         steps[-1] = dataclasses.replace(steps[-1], reward=float(actions.count("push on") > 3))
         return Trajectory(task, "Go.", tuple(steps))
 
-    value = LinearValue(linear.fit([[attempt(task) for _ in range(8)] for task in range(12)]).model)
+    value = LinearValue(
+        fitting.fit([[attempt(task) for _ in range(8)] for task in range(12)]).model
+    )
     push, rest = value([Trajectory(0, "Go.").proposing(action) for action in ("push on", "rest")])
     assert push > rest + 0.1
 

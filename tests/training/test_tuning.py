@@ -19,8 +19,8 @@ from amc_jax.store.records import trajectory_record
 from amc_jax.training import step
 from amc_jax.training.batches import Feed
 from amc_jax.training.settings import TrainSettings
-from amc_jax.training.tuning import objectives, rows
-from amc_jax.training.tuning.tuner import Tuner
+from amc_jax.tuning import objectives, rows
+from amc_jax.tuning.tuner import Tuner
 from tests.support import backbones, ladder, processes
 
 pytestmark = pytest.mark.needs("torch")

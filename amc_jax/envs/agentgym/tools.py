@@ -10,7 +10,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from amc_jax import react, replies
+from amc_jax.chat import react, replies
 from amc_jax.envs.agentgym.env import ServerEnv, ServerSuite
 from amc_jax.envs.suite import numbered_task, split_of
 from amc_jax.errors import ServiceError

@@ -10,7 +10,7 @@ import copy
 import re
 import threading
 
-from amc_jax import replies
+from amc_jax.chat import replies
 from amc_jax.envs.agentgym.env import ServerSuite
 from amc_jax.envs.agentgym.server import NoAnswerError, Server, Slot
 from amc_jax.envs.suite import EnvSettings, split_of

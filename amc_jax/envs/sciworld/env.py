@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from amc_jax import react, replies
+from amc_jax.chat import react, replies
 from amc_jax.envs.sciworld.jvm import Jvm
 from amc_jax.envs.sciworld.pool import SimulatorPool
 from amc_jax.protocols import SlowToStart

@@ -4,8 +4,8 @@ import random
 
 from amc_jax.envs.sciworld.env import parse_action
 from amc_jax.envs.sciworld.jvm import Jvm
-from amc_jax.plumbing import concurrency
 from amc_jax.protocols import Request, Sampler
+from amc_jax.util import concurrency
 
 
 class ScriptedScientist(Sampler):

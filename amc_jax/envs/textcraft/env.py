@@ -5,7 +5,7 @@ import copy
 import functools
 import re
 
-from amc_jax import react, replies
+from amc_jax.chat import react, replies
 from amc_jax.envs.textcraft.planner import plan
 from amc_jax.envs.textcraft.recipes import Recipe, plain_name, recipe_book
 from amc_jax.errors import require_choice

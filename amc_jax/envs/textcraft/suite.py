@@ -7,7 +7,7 @@ from amc_jax.envs.textcraft.env import GUIDE, TextCraft, goal_named
 from amc_jax.envs.textcraft.recipes import recipe_book
 from amc_jax.envs.textcraft.stand_in import ScriptedCrafter
 from amc_jax.errors import InputError
-from amc_jax.plumbing import task_lists
+from amc_jax.util import task_lists
 
 BRIEFING = (
     "An agent is crafting a Minecraft item from listed recipes. It makes progress by fetching "

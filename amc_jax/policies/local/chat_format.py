@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from amc_jax import chats
 from amc_jax.backbone import folders, packing
 from amc_jax.backbone.spec import text_config
+from amc_jax.chat.messages import calls_in, is_system, text_of
 from amc_jax.errors import TaskError, require
-from amc_jax.plumbing import files
 from amc_jax.policies.local.source import Source
 from amc_jax.trajectory import Message
+from amc_jax.util import files
 
 # Put inside a special token that a message merely quotes. The text is tokenised in pieces there.
 _CUT = "\ufdd0"
@@ -192,11 +192,11 @@ def _one_call_a_turn(chat: list[Message]) -> list[Message]:
 def _for_template(message: Message) -> Message:
     """Templates want text for content, and a call's arguments parsed."""
     plain = {key: item for key, item in message.items() if key != "tool_calls"}
-    plain["content"] = chats.text_of(message.get("content"))
-    plain["role"] = "system" if chats.is_system(message) else message.get("role")
+    plain["content"] = text_of(message.get("content"))
+    plain["role"] = "system" if is_system(message) else message.get("role")
     calls = [
         {"id": c.id, "type": "function", "function": {"name": c.name, "arguments": c.arguments}}
-        for c in chats.calls_in(message)
+        for c in calls_in(message)
     ]
     return plain | ({"tool_calls": calls} if calls else {})
 

@@ -13,7 +13,7 @@ from concurrent.futures import Future, InvalidStateError
 
 import numpy as np
 
-from amc_jax.backbone import head, packing, sharding
+from amc_jax.backbone import lm_head, packing, sharding
 from amc_jax.backbone.prefix_cache import PrefixCache, filled
 from amc_jax.backbone.stored import OUTPUT
 from amc_jax.defaults import is_default
@@ -102,8 +102,8 @@ class Engine:
         with sharding.using(self._network.mesh):
             slots, rows = np.unique(self.cache.compute(tree)[tree.leaves], return_inverse=True)
             padded = filled(slots, max(_FEW, 2 ** (len(slots) - 1).bit_length()), 0)
-            logits = head.logits_of(self.cache.outputs, padded, self._network.frozen[OUTPUT])
-            tokens = np.concatenate([head.draw(logits, draws) for draws in _draws(batch, rows)])
+            logits = lm_head.logits_of(self.cache.outputs, padded, self._network.frozen[OUTPUT])
+            tokens = np.concatenate([lm_head.draw(logits, draws) for draws in _draws(batch, rows)])
         if tokens.min() < 0:
             raise AmcError("The model's logits are not finite. Its weights or adapter are damaged.")
         for sample, token in zip(batch, tokens, strict=False):
@@ -121,7 +121,7 @@ def _roomy_cache_mb(network: Network, setting: int) -> int:
     return max(setting, free // 2 // 2**20)
 
 
-def _draws(batch: list[Sample], rows: np.ndarray) -> list[head.Draws]:
+def _draws(batch: list[Sample], rows: np.ndarray) -> list[lm_head.Draws]:
     columns = (
         rows.astype(np.int32),
         np.array([divmod(sample.seed % 2**64, 2**32) for sample in batch], np.uint32),
@@ -134,4 +134,4 @@ def _draws(batch: list[Sample], rows: np.ndarray) -> list[head.Draws]:
         np.arange(first, first + size).clip(max=len(batch) - 1)
         for first in range(0, len(batch), size)
     )
-    return [head.Draws(*(column[part] for column in columns)) for part in parts]
+    return [lm_head.Draws(*(column[part] for column in columns)) for part in parts]

@@ -9,7 +9,7 @@ from typing import Any
 from amc_jax.backbone import folders, peft
 from amc_jax.backbone.spec import Spec, read_spec
 from amc_jax.errors import InputError, require
-from amc_jax.plumbing import files
+from amc_jax.util import files
 
 VERSION = 1
 CARD = "amc_jax_policy.json"

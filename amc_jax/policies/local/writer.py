@@ -6,11 +6,10 @@ import json
 import logging
 from typing import Any, NamedTuple
 
-from amc_jax import chats
 from amc_jax.backbone import sharding
+from amc_jax.chat.messages import as_reply, is_system
 from amc_jax.errors import require
-from amc_jax.plumbing import files
-from amc_jax.policies import history
+from amc_jax.policies.http import history
 from amc_jax.policies.local.chat_format import ChatFormat, Turn, message_from
 from amc_jax.policies.local.engine import Sample
 from amc_jax.policies.local.network import Network
@@ -19,6 +18,7 @@ from amc_jax.policies.local.source import Source
 from amc_jax.policies.paid import Usage
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Request, derive_seed
+from amc_jax.util import files
 
 _REPLY_ROOM = 256  # Tokens. A chat that leaves fewer is shortened.
 _STOP_TOKENS = 64  # A stop text is looked for in this many of the newest tokens.
@@ -83,7 +83,7 @@ class Writer:
             text, is_cut = self._format.text(sample.reply), not has_stopped(sample.reply)
             for stop_text in stop_texts:
                 text = text.partition(stop_text)[0]
-            reply = chats.as_reply(message_from(text, options.get("tools")), sample.seed)
+            reply = as_reply(message_from(text, options.get("tools")), sample.seed)
             calls_tools = "tool_calls" in reply.message
             if is_cut and request.is_own:
                 reply.message["finish_reason"] = "length"
@@ -100,7 +100,7 @@ class Writer:
 
         sampling = options["temperature"], options["top_p"]
         samples = [Sample(prompt, seed, *sampling, is_finished) for seed in request.seeds]
-        opening = next((m for m in messages if not chats.is_system(m)), {})
+        opening = next((m for m in messages if not is_system(m)), {})
         self.replicas.add(samples, derive_seed(opening.get("content")))
         await asyncio.gather(*(asyncio.wrap_future(sample.finished) for sample in samples))
         return list(map(read, samples))

@@ -1,0 +1,87 @@
+"""The processes that a copy of an agent starts. They end with it, even if we are killed."""
+
+import contextvars
+import functools
+import os
+import secrets
+import subprocess
+import sys
+import threading
+from typing import Any
+
+import psutil
+
+from amc_jax.agents import janitor
+from amc_jax.util import concurrency
+
+_VARIABLE = "AMC_JAX_COPY"
+_ARGUMENTS_BEFORE_ENV = 10  # Of `Popen`.
+_SECRET = secrets.token_hex(8)
+
+_mark: contextvars.ContextVar[str] = contextvars.ContextVar("mark", default="")
+_lock = threading.Lock()
+_janitor: subprocess.Popen[bytes] | None = None
+_starts = 0
+
+
+class Children:
+    """Attributes:
+
+    mark: A secret that its processes hold in their environment. It is part of `base_url` too.
+    """
+
+    def __init__(self) -> None:
+        self.mark = _own_mark() + secrets.token_hex(16)
+        self._starts_before = _starts
+        _watch_popen()
+
+    def adopt(self) -> None:
+        """Call it on the agent's own thread."""
+        _mark.set(self.mark)
+
+    async def end(self, even_unseen: bool = False) -> None:
+        """A look at all processes takes a while, so it is left out if `Popen` has not been used."""
+        if even_unseen or _starts > self._starts_before:
+            await concurrency.call(janitor.end_marked, self.mark, psutil.Process().create_time())
+
+
+def _own_mark() -> str:
+    """Begins the mark of each copy in this process. A forked process has another."""
+    return f"{_SECRET}{os.getpid():08x}"
+
+
+@functools.cache
+def _watch_popen() -> None:
+    """A process that outlives its parent can only be known by what it inherited."""
+    start = subprocess.Popen.__init__
+
+    @functools.wraps(start)
+    def marking(self: Any, *args: Any, **options: Any) -> None:
+        global _starts
+        _starts += 1
+        if (mark := _mark.get()) and len(args) <= _ARGUMENTS_BEFORE_ENV:
+            contextvars.Context().run(_hire_janitor)
+            given = options.get("env")
+            options["env"] = {**(os.environ if given is None else given), _VARIABLE: mark}
+        start(self, *args, **options)
+
+    subprocess.Popen.__init__ = marking  # type: ignore[method-assign]
+
+
+def _hire_janitor() -> None:
+    """It reads our mark from a pipe, which closes when this process ends in any way."""
+    global _janitor
+    with _lock:
+        if _janitor is None and hasattr(os, "fork"):
+            _janitor = subprocess.Popen(
+                [sys.executable, "-P", janitor.__file__, str(psutil.Process().create_time())],
+                bufsize=0,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                cwd="/",
+                start_new_session=True,
+            )
+            assert _janitor.stdin is not None
+            _janitor.stdin.write(_own_mark().encode())
+            _janitor.wait()  # It goes on in the background.

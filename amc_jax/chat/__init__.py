@@ -1,0 +1,1 @@
+"""Readers of chat messages, replies and providers' responses."""

@@ -1,0 +1,33 @@
+"""The items of the Responses API as chat messages, for logs and for a policy function's reply."""
+
+from collections.abc import Iterable
+
+from amc_jax.chat.messages import Message, text_of
+
+_CALLS = ("function_call", "custom_tool_call")
+
+
+def as_messages(items: Iterable[Message]) -> list[Message]:
+    """One reply may be many items: its reasoning, its text and each call. Messages stay whole."""
+    messages: list[Message] = []
+    reply: Message | None = None  # The one that further items belong to.
+    for item in items:
+        kind = "message" if "role" in item else str(item.get("type"))
+        if kind in _CALLS:
+            if reply is None:
+                messages.append(reply := {"role": "assistant", "content": None})
+            call = item | {"id": item.get("call_id") or item.get("id")}
+            reply["tool_calls"] = [*(reply.get("tool_calls") or ()), call]
+        elif kind.endswith("_call_output"):
+            messages.append({"role": "tool", "content": item.get("output")})
+            reply = None
+        elif kind == "reasoning" or kind.endswith("_call"):  # The provider ran such a tool itself.
+            continue
+        elif item.get("role") != "assistant":
+            messages.append(item)
+            reply = None
+        elif reply is not None and item.get("type") == "message":
+            reply["content"] = text_of(reply.get("content")) + text_of(item["content"])
+        else:
+            messages.append(reply := dict(item))
+    return messages

@@ -1,0 +1,132 @@
+"""What a config points at outside itself: task lists and prompt files."""
+
+import functools
+import hashlib
+import logging
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from amc_jax.config.loading import flatten
+from amc_jax.config.schema import Config
+from amc_jax.envs.suite import Suite
+from amc_jax.errors import InputError, require
+from amc_jax.policies.local.source import Source
+from amc_jax.policies.settings import PolicySettings
+from amc_jax.protocols import Sampler
+from amc_jax.search.setup import Setup
+from amc_jax.util import files, task_lists
+from amc_jax.value import prompted
+from amc_jax.value.text import Template
+
+COMMIT = "the backbone's hub commit"  # Stored, so that training resumes on the same weights.
+_OPERATIONAL_ENV_KEYS = ("env.url", "env.slots", "env.timeout")
+_log = logging.getLogger(__name__)
+
+Find = Callable[[str], Source]
+find_config = functools.partial(Source.find, config_only=True)
+
+
+def choose_tasks(config: Config, suite: Suite, split: str, limit: int) -> list[Any]:
+    if not config.tasks:
+        tasks = suite.tasks(split)[: limit or None]
+        require(tasks, f"The {split} split is empty. Name tasks with --config.tasks=...")
+        return tasks
+    tasks = []
+    for entry in config.tasks:
+        path = Path(entry)
+        if path.is_file() or path.suffix.lower() in (".txt", ".csv", ".tsv", ".json", ".jsonl"):
+            tasks += _tasks_in(path, suite)
+        else:
+            tasks.append(suite.task(entry))
+    listed = len(tasks)
+    tasks = list({str(task): task for task in tasks if task is not None}.values())[: limit or None]
+    require(tasks, "The environment's filter leaves none of the listed tasks. Lower env.min_depth.")
+    if len(tasks) < listed:
+        _log.info(
+            "Using %d of %d listed tasks, after repeats, filters and the limit.", len(tasks), listed
+        )
+    return tasks
+
+
+def _tasks_in(path: Path, suite: Suite) -> list[Any]:
+    entries = task_lists.read_list(path)
+    require(entries, f"{path} lists no tasks.")
+    tasks = []
+    for line, name in entries:
+        try:
+            tasks.append(suite.task(name, path))
+        except InputError as error:
+            raise InputError(f"{path}, line {line}: {error}") from None
+    return tasks
+
+
+def setup(config: Config, suite: Suite, sampler: Sampler) -> Setup:
+    prompt = system_prompt(config, suite)
+    return Setup.of(suite.make, sampler, prompt, suite.max_reward, timeout=config.env.timeout)
+
+
+def system_prompt(config: Config, suite: Suite | None) -> str:
+    return _prompt(config.prompts.agent, suite.system_prompt(config.prompts.style) if suite else "")
+
+
+def template(config: Config, suite: Suite | None, layout: str) -> Template:
+    briefing = _prompt(config.prompts.briefing, (suite or Suite).briefing)
+    return Template(briefing, layout, config.search.hidden_rewards)
+
+
+def judge_prompt(config: Config, suite: Suite, key: str) -> str:
+    if key == "foa":
+        return _prompt(config.prompts.foa, f"{prompted.FOA}\n{suite.worked_examples}".strip())
+    return _prompt(config.prompts.zero_shot, prompted.ZERO_SHOT)
+
+
+def rating_prompt(config: Config) -> str:
+    return _prompt(config.prompts.foa, prompted.FOA)
+
+
+def warn_if_seen(path: Any, trained_on: tuple[str, ...], tasks: Iterable[Any]) -> None:
+    if seen := set(trained_on) & set(map(str, tasks)):
+        _log.warning(
+            "%s was trained on %d of these tasks, so its score is too kind.", path, len(seen)
+        )
+
+
+def _prompt(file: str, default: str) -> str:
+    if not file:
+        return default
+    text = files.read_text(Path(file)).strip()
+    require(text, f"The prompt file {file} is empty.")
+    return text
+
+
+def acting_settings(
+    config: Config, policy: PolicySettings, role: str, find: Find | None = None
+) -> dict[str, Any]:
+    """The keys that decide what an agent does. Addresses, limits and prices may change freely."""
+    env = {k: v for k, v in flatten(config.env, "env.") if k not in _OPERATIONAL_ENV_KEYS}
+    return (
+        env
+        | policy_settings(policy, role, find)
+        | prompt_settings(config, "agent")
+        | {
+            "prompts.style": config.prompts.style,
+            "search.max_steps": config.search.max_steps,
+        }
+    )
+
+
+def policy_settings(policy: PolicySettings, role: str, find: Find | None = None) -> dict[str, Any]:
+    keys = policy.acting
+    if policy.local:
+        keys["model"] = (find or find_config)(policy.local).name
+    return {f"{role}.{key}": setting for key, setting in keys.items()}
+
+
+def prompt_settings(config: Config, *names: str) -> dict[str, str]:
+    texts = {name: _prompt(getattr(config.prompts, name), "") for name in names}
+    return {f"prompts.{n}": text and digest(text.encode()) for n, text in texts.items()}
+
+
+def digest(content: bytes) -> str:
+    return f"sha256:{hashlib.sha256(content).hexdigest()[:16]}"

@@ -1,0 +1,163 @@
+"""Trains the value models that a list of rows needs."""
+
+import dataclasses
+import logging
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from amc_jax.backbone import sharding
+from amc_jax.backbone.folders import find_backbone, revision_of
+from amc_jax.backbone.spec import read_spec
+from amc_jax.commands.run import beta, capacity, data, inputs
+from amc_jax.config.loading import flatten
+from amc_jax.config.schema import Config
+from amc_jax.config.variants import Row
+from amc_jax.defaults import is_default
+from amc_jax.envs.suite import Suite
+from amc_jax.errors import require
+from amc_jax.store import records
+from amc_jax.store.folder import SOLVER, RunFolder
+from amc_jax.training import advice, memory, progress
+from amc_jax.training.linear import trainer as linear_trainer
+from amc_jax.training.plan import TrainingPlan
+from amc_jax.training.trainer import Trainer
+from amc_jax.value import checkpoint
+from amc_jax.value.settings import LINEAR, SCRATCH, is_pretrained
+from amc_jax.value.text import Template
+
+# These change where and how fast training runs, and not what it computes.
+_OPERATIONAL = (
+    "value.fsdp",
+    "value.cache_mb",
+    "value.attention",
+    "train.remat",
+    "train.checkpoint_every",
+    "train.data",
+)
+_CHOSEN_FOR_SCRATCH = ("train.learning_rate", "train.row_tokens")
+_log = logging.getLogger(__name__)
+
+
+def models_to_train(rows: list[Row], folder: RunFolder) -> dict[Path, Row]:
+    paths = {row.model_folder(folder.path): row for row in rows if not row.outside_checkpoint}
+    return {path: row for path, row in paths.items() if path is not None}
+
+
+def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Row]) -> None:
+    if not models:
+        return
+    rollouts = data.read(config, suite, folder)
+    fingerprint = records.fingerprint(rollouts)
+    for path, row in models.items():
+        value, settings = row.recipe
+        keys = dict([*flatten(value, "value."), *flatten(settings, "train.")])
+        keys = {key: setting for key, setting in keys.items() if key not in _OPERATIONAL}
+        if value.backbone == SCRATCH:
+            keys |= {key: "auto" for key in _CHOSEN_FOR_SCRATCH if is_default(keys[key])}
+        keys["train.rows_per_update"] = settings.rows_per_update or jax.device_count()
+        keys |= inputs.prompt_settings(config, "briefing")
+        keys |= {
+            "search.hidden_rewards": config.search.hidden_rewards,
+            "the training data": _as_stored(fingerprint, config, folder, path),
+        }
+        keys[inputs.COMMIT] = revision = _revision(value.backbone, folder, path)
+        if jax.process_index() == 0:
+            has_results = progress.has_state(path) or progress.is_finished(path)
+            folder.claim(f"train:{path.name}", keys, has_results)
+        if not progress.is_finished(path):
+            value = dataclasses.replace(value, fsdp=capacity.training_fsdp(row, revision))
+            _log.info("train: %s, on %s.", path, fingerprint)
+            template = _template(config, suite, folder, value.layout)
+            remedy = advice.MORE_SAMPLES if data.was_collected(config, folder) else advice.MORE_LOGS
+            arguments = rollouts, template, value, settings, path, remedy
+            if value.backbone != LINEAR:
+                with capacity.naming_remedies():
+                    history = vars(Trainer(*arguments, revision).run())
+            elif jax.process_index() == 0:
+                history = vars(linear_trainer.train(*arguments))
+            else:
+                continue
+        else:
+            history = progress.read_history(path)
+        _advise(path, history)
+        if jax.process_index() == 0:
+            confidence = checkpoint.read_fields(path / checkpoint.CARD).get("confidence")
+            beta.advise(dataclasses.replace(row, confidence=confidence), path)
+
+
+def check_recipe(row: Row, suite: Suite) -> None:
+    """Fails now, and not after trajectories have been paid for."""
+    value, settings = row.recipe
+    inputs.template(row.config, suite, value.layout)
+    sharding.make_mesh(value.fsdp)
+    if is_pretrained(value.backbone):
+        read_spec(find_backbone(value.backbone))
+    collect = row.config.collect
+    if not settings.data:
+        require(
+            settings.loss != "soft" or collect.continuations,
+            "The soft loss needs continuations. Set --config.collect.continuations=3.",
+        )
+        require(
+            settings.loss != "contrast" or collect.samples > 1,
+            f"{row.label} learns by comparing trajectories. Set collect.samples to 2 or more.",
+        )
+
+
+def dry_run(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Row]) -> None:
+    has_data = config.train.data or folder.trajectories.exists() or SOLVER in folder.stages()
+    rollouts = data.read(config, suite, folder) if has_data else []
+    for path, row in models.items():
+        value, settings = row.recipe
+        if value.backbone == LINEAR:
+            _log.info(
+                "train: %s is a linear model. It fits in seconds, with no updates to count.",
+                path.name,
+            )
+            continue
+        value = dataclasses.replace(value, fsdp=capacity.training_fsdp(row))
+        length = "The number of updates is known once there are trajectories."
+        if rollouts:
+            plan = TrainingPlan(
+                rollouts, _template(config, suite, folder, value.layout), value, settings
+            )
+            settings = plan.settings
+            epoch, updates = plan.updates(settings.rows_per_update or jax.device_count())
+            length = f"At most {updates:,} updates, of which {epoch:,} make an epoch."
+        _log.info("train: %s\n%s\n%s", path.name, length, memory.describe(value, settings))
+
+
+def _revision(backbone: str, folder: RunFolder, model: Path) -> str | None:
+    stored = folder.stages().get(f"train:{model.name}", {})
+    is_same = stored.get("value.backbone") == backbone and inputs.COMMIT in stored
+    if is_same or not is_pretrained(backbone) or progress.is_finished(model):
+        return stored.get(inputs.COMMIT) if is_same else None
+    return revision_of(backbone, find_backbone(backbone, config_only=True))
+
+
+def _as_stored(fingerprint: str, config: Config, folder: RunFolder, model: Path) -> str:
+    """The first release worded some imported actions otherwise, so there only the count is held."""
+    stored = folder.stages().get(f"train:{model.name}", {}).get("the training data", "")
+    same_count = stored.partition(" ")[0] == fingerprint.partition(" ")[0]
+    return stored if config.train.data and folder.generation() == 1 and same_count else fingerprint
+
+
+def _template(config: Config, suite: Suite, folder: RunFolder, layout: str) -> Template:
+    return inputs.template(config, data.source_suite(config, suite, folder), layout)
+
+
+def _advise(path: Path, history: dict[str, Any]) -> None:
+    best, report = history["validations"][history["best"]], history["report"]
+    names = [name for name in ("mse", "pearson", "spearman") if best.get(name) is not None]
+    scores = "".join(f", {name} {best[name]:.3f}" for name in names)
+    if best["update"]:
+        _log.info("train: %s is the model of update %d%s.", path, best["update"], scores)
+    if report["ranking"] is not None:
+        by_step = "  ".join(
+            f"{step}: {share:.2f}" for step, share in report["ranking_by_step"].items()
+        )
+        _log.info("train: %s ranks %s. By step:\n  %s", path.name, advice.in_words(report), by_step)
+    for warning in report["warnings"]:
+        _log.warning("%s: %s", path.name, warning)

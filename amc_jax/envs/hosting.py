@@ -1,0 +1,162 @@
+"""One copy of a user's environment, on one thread and under a time limit."""
+
+import asyncio
+import dataclasses
+import gc
+import inspect
+import logging
+import sqlite3
+import threading
+import time
+import types
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from amc_jax.errors import AmcError, CopyError, EnvTimeout, require
+from amc_jax.util import concurrency, threads
+
+_CLOSE_PATIENCE = 3.0  # For a copy that is still busy with a call.
+_INSPECTED_OBJECTS = 1000
+_log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass
+class ForkThreads:
+    """Whether what `fork` makes works on another thread than the one that made it, if known.
+
+    A fork's first call shows it. That call is never tried twice, since it may have had effects.
+    """
+
+    can_move: bool | None = None
+
+
+class Copy:
+    """Without a thread of its own, it lives on that of the search."""
+
+    def __init__(
+        self, timeout: float, thread: threads.WorkerThread | None, forks: ForkThreads
+    ) -> None:
+        self.env: Any = None
+        self._timeout = timeout
+        self._thread = thread
+        self._forks = forks
+        self._has_just_moved = False
+        self._last_job: Any = None
+
+    async def call(self, method: str, *args: Any) -> Any:
+        is_trial, self._has_just_moved = self._has_just_moved, False
+        try:
+            result = await self.run(method, getattr(self.env, method), *args)
+        except CopyError as error:
+            if is_trial and not isinstance(error.cause, EnvTimeout):
+                self._forks.can_move = bool(self._forks.can_move)
+            raise
+        if is_trial and method == "step":
+            self._forks.can_move = True
+        return result
+
+    async def fork(self) -> "Copy":
+        env = await self.call("fork")
+        require(
+            env is not self.env,
+            "The environment's fork() returned the environment itself. Return a copy.",
+        )
+        twin = Copy(self._timeout, None, self._forks)
+        twin.env = env
+        if self._thread and (self._forks.can_move is False or _is_tied_to_a_thread(env)):
+            twin._thread = self._thread.hold()
+        elif self._thread:
+            twin._thread, twin._has_just_moved = threads.WorkerThread(self._thread.directory), True
+        return twin
+
+    async def close(self) -> None:
+        """A failure here is only logged: the copy's work is done."""
+        try:
+            if self._last_job and not self._last_job.done():
+                self._timeout = min(self._timeout, _CLOSE_PATIENCE)
+            if hasattr(self.env, "close"):
+                await self.call("close")
+        except CopyError as error:
+            _log.warning("%s", error)
+        finally:
+            thread, self._thread = self._thread, None
+            if thread:
+                thread.release()
+
+    async def run(self, name: str, function: Callable[..., Any], *args: Any) -> Any:
+        try:
+            if self._thread is None or concurrency.is_async(function):
+                result = self._here(name, function, args)
+            else:
+                self._last_job = self._thread.submit(_guarded, name, function, args)
+                job = asyncio.wrap_future(self._last_job)
+                # A copy is closed in its turn, even if nobody waits for that any more.
+                result = await self._in_time(asyncio.shield(job) if name == "close" else job)
+            if inspect.isawaitable(result):
+                result = await self._in_time(asyncio.ensure_future(_guarded_async(name, result)))
+            return result
+        except threads.Alarm.Expired as hang:
+            cause = EnvTimeout(
+                f"The environment's {name} did not return within {self._timeout:g} s. If it needs "
+                "longer, raise env.timeout (in Python, env_timeout)."
+            )
+            raise CopyError(name, cause.with_traceback(hang.__traceback__)) from None
+
+    def _here(self, name: str, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        if threading.current_thread() is not threading.main_thread():
+            return _guarded(name, function, args)
+        threads.ALARM.deadline = time.monotonic() + self._timeout
+        try:
+            return _guarded(name, function, args)
+        finally:
+            threads.ALARM.deadline = None
+
+    async def _in_time(self, job: asyncio.Future[Any]) -> Any:
+        try:
+            if not (await asyncio.wait([job], timeout=self._timeout))[0]:
+                raise threads.Alarm.Expired
+            return job.result()
+        finally:
+            job.cancel()
+
+
+def _guarded(name: str, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    try:
+        return function(*args)
+    except BaseException as error:
+        if _is_ours(error):
+            raise
+        raise CopyError(name, error) from error
+
+
+async def _guarded_async(name: str, result: Awaitable[Any]) -> Any:
+    """A SystemExit that left its task would end the event loop."""
+    try:
+        return await result
+    except BaseException as error:
+        task = asyncio.current_task()
+        if _is_ours(error) or (isinstance(error, asyncio.CancelledError) and task.cancelling()):  # type: ignore[union-attr]
+            raise
+        raise CopyError(name, error) from error
+
+
+def _is_ours(error: BaseException) -> bool:
+    """Ctrl-C reaches only the main thread."""
+    if isinstance(error, KeyboardInterrupt):
+        return threading.current_thread() is threading.main_thread()
+    return isinstance(error, (AmcError, threads.Alarm.Expired))
+
+
+def _is_tied_to_a_thread(env: Any) -> bool:
+    found = [env]
+    for thing in found:
+        if isinstance(thing, threading.local):
+            return True
+        if isinstance(thing, sqlite3.Connection):
+            try:
+                thing.cursor().close()
+            except sqlite3.ProgrammingError:
+                return True
+        elif not isinstance(thing, (type, types.ModuleType, types.FunctionType)):
+            found += gc.get_referents(thing)[: _INSPECTED_OBJECTS - len(found)]
+    return False

@@ -1,0 +1,126 @@
+"""What a response cost."""
+
+import json
+from typing import Any
+
+from amc_jax.chat.messages import Message, message_of, text_of
+from amc_jax.policies import prices
+from amc_jax.policies.paid import Usage
+from amc_jax.policies.settings import PolicySettings
+from amc_jax.protocols import Request
+from amc_jax.trajectory import Trajectory
+
+_CHARS_PER_TOKEN = 4
+_TOKENS_PER_MESSAGE = 4
+_TIERS = ("service_tier", "speed")
+# By its name in the price table: where providers state a count. The first that is given holds.
+_COUNTS = {
+    "input_tokens": "prompt_tokens input_tokens",
+    "output_tokens": "completion_tokens output_tokens",
+    "cache_read_tokens": "prompt_tokens_details.cached_tokens input_tokens_details.cached_tokens "
+    "prompt_cache_hit_tokens cache_read_input_tokens cached_tokens",
+    "cache_write_tokens": "prompt_tokens_details.cache_write_tokens "
+    "input_tokens_details.cache_write_tokens cache_creation_input_tokens",
+    "cache_write_5m_tokens": "cache_creation.ephemeral_5m_input_tokens",
+    "cache_write_1h_tokens": "cache_creation.ephemeral_1h_input_tokens",
+    "input_audio_tokens": "prompt_tokens_details.audio_tokens",
+    "output_audio_tokens": "completion_tokens_details.audio_tokens",
+    "output_reasoning_tokens": "completion_tokens_details.reasoning_tokens "
+    "output_tokens_details.reasoning_tokens reasoning_tokens",
+    "web_searches": "server_tool_use.web_search_requests",
+}
+# Where providers state what a response cost, and how many of that make a dollar.
+_COSTS = {"cost": 1, "cost.total_cost": 1, "estimated_cost": 1, "cost_in_usd_ticks": 10**10}
+
+
+def billed(settings: PolicySettings, body: dict[str, Any], response: dict[str, Any]) -> Usage:
+    """Thinking is billed as output, though some providers show it only in the total."""
+    reported = _flattened(response.get("usage") or {})
+    choices = response.get("choices") or []
+    counts = {name: _count(reported, names) for name, names in _COUNTS.items()}
+    inputs, outputs = counts.pop("input_tokens"), counts.pop("output_tokens")
+    cached, thinking = counts.pop("cache_read_tokens"), counts["output_reasoning_tokens"]
+    if "prompt_tokens" not in reported:  # Anthropic's `input_tokens` leave out the cache.
+        inputs += sum(_count(reported, f"cache_{use}_input_tokens") for use in ("read", "creation"))
+    total = _count(reported, "total_tokens")
+    outputs = max(outputs + thinking * (thinking > outputs), total - inputs)
+    usage: Usage = {}
+    if not inputs and not outputs:  # A budget must still bind.
+        inputs = len(json.dumps([body["messages"], body.get("tools")], ensure_ascii=False)) // 3
+        outputs = len(json.dumps([c.get("message") for c in choices], ensure_ascii=False)) // 3
+        usage["estimated"] = len(choices)
+    usage |= {"input_tokens": inputs, "cached_tokens": cached, "output_tokens": outputs}
+    # What the response says was served overrules what was asked for.
+    sources = (body, reported, response)
+    tiers = {name: s[name] for s in sources for name in _TIERS if isinstance(s.get(name), str)}
+    details = {name: count for name, count in counts.items() if count}
+    priced = inputs, min(cached, inputs), outputs, details, tiers
+    cost = prices.dollars(settings, *priced, served=str(response.get("model") or ""))
+    if (stated := _stated_dollars(reported)) is not None and settings.input_price is None:
+        cost = max(stated, cost or 0)
+    return usage | ({"unpriced": len(choices)} if cost is None else {"dollars": cost})
+
+
+def _stated_dollars(usage: dict[str, Any]) -> float | None:
+    """With a user's own key for the provider, OpenRouter's cost is its fee alone."""
+    stated = [
+        usage[name] / unit
+        for name, unit in _COSTS.items()
+        if isinstance(usage.get(name), (int, float))
+    ]
+    upstream = usage.get("cost_details.upstream_inference_cost") if usage.get("is_byok") else 0
+    return max(stated) + (upstream or 0) if stated else None
+
+
+def _flattened(usage: dict[str, Any]) -> dict[str, Any]:
+    """With a dotted name for each count inside another field."""
+    return usage | {
+        f"{outer}.{name}": count
+        for outer, inner in usage.items()
+        if isinstance(inner, dict)
+        for name, count in inner.items()
+    }
+
+
+def _count(usage: dict[str, Any], names: str) -> int:
+    for name in names.split():
+        if usage.get(name):
+            return max(0, int(usage[name]))
+    return 0
+
+
+def shares(usage: Any, choices: list[dict[str, Any]]) -> list[dict[str, Any] | None]:
+    """What each choice would have been told alone: the whole prompt, and its part of the output."""
+    if not isinstance(usage, dict) or len(choices) == 1:
+        return [usage if isinstance(usage, dict) else None] * len(choices)
+    sizes = [len(json.dumps(choice.get("message"))) for choice in choices]
+    inputs, outputs = (usage.get(name) or 0 for name in ("prompt_tokens", "completion_tokens"))
+    prompt = {name: value for name, value in usage.items() if name.startswith("prompt_")}
+    parts = (round(outputs * size / sum(sizes)) for size in sizes)
+    return [prompt | {"completion_tokens": n, "total_tokens": inputs + n} for n in parts]
+
+
+def text_tokens(request: Request, replies: list[str]) -> int:
+    """An estimate for a policy that states no counts. Each reply counts the whole prompt."""
+    tools = len(str(request.options.get("tools", ""))) // _CHARS_PER_TOKEN
+    prompt = tools + _tokens_in(request.messages)
+    return len(replies) * prompt + _tokens_in([message_of(reply) for reply in replies])
+
+
+def episode_tokens(trajectory: Trajectory, system_prompt: str = "") -> int:
+    """The same estimate for all the calls of an attempt."""
+    prompt, total = _tokens_in(trajectory.until(0).messages(system_prompt)), 0
+    for step in trajectory.steps:
+        reply = (
+            message_of(step.whole_reply) if step.reply or step.details else {"content": step.action}
+        )
+        total += (prompt := prompt + _tokens_in([reply]))
+        prompt += _tokens_in([{"content": step.observation}])
+    return total
+
+
+def _tokens_in(messages: list[Message]) -> int:
+    chars = sum(
+        len(text_of(m.get("content"))) + len(str(m.get("tool_calls") or "")) for m in messages
+    )
+    return chars // _CHARS_PER_TOKEN + _TOKENS_PER_MESSAGE * len(messages)

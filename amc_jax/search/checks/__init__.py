@@ -1,0 +1,1 @@
+"""Checks of whether an environment or an agent can be replayed and forked."""

@@ -1,0 +1,198 @@
+"""Running users' plain and async callbacks from one event loop."""
+
+import asyncio
+import collections
+import contextlib
+import contextvars
+import functools
+import gc
+import inspect
+import threading
+from collections.abc import Callable, Coroutine, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, ParamSpec, TypeVar
+
+from amc_jax.util import threads
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Threads start on demand. asyncio's own pool has so few that particles would queue for them.
+_THREADS = threads.Pool(512)
+_CANCEL_PATIENCE = 3.0
+_CANCEL_GRACE = 0.1  # Enough for a clean-up that waits for nothing.
+_OBJECTS_PER_COLLECTION = 50_000
+_winding_down: set[asyncio.Task[Any]] = set()  # A loop holds its tasks only weakly.
+
+
+async def call(function: Callable[..., Any], *args: Any, patient: bool = True) -> Any:
+    """Calls a plain or async function. A plain one gets a thread.
+
+    A thread cannot be stopped. If the call is cancelled, a `patient` one gives it time to end,
+    since the caller may go on to close what it is using.
+    """
+    if not is_async(function):
+        job = asyncio.wrap_future(running := _THREADS.submit(function, *args))
+        try:
+            result = await asyncio.shield(job)
+        except asyncio.CancelledError:
+            _THREADS.abandon(running)
+            if patient:
+                await asyncio.wait([job], timeout=_CANCEL_PATIENCE)
+            job.cancel()
+            raise
+    else:
+        result = function(*args)
+    return await result if inspect.isawaitable(result) else result
+
+
+def is_async(function: Callable[..., Any]) -> bool:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
+
+
+async def gather(coroutines: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
+    """Runs all at once. The first failure cancels the rest and is raised as itself.
+
+    A `TaskGroup` would swallow a cancellation that comes together with a failure.
+    """
+    tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
+    if not tasks:
+        return []
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+    finally:
+        await _ended(tasks)
+    failed = (task for task in tasks if task in done and not task.cancelled() and task.exception())
+    return [task.result() for task in [*failed, *tasks]]
+
+
+async def _ended(tasks: list[asyncio.Task[Any]]) -> None:
+    """Cancels them, and waits for their clean-up even if it is cancelled itself."""
+    running, cancellation = {task for task in tasks if task.cancel()}, None
+    while running:
+        try:
+            _, running = await asyncio.wait(running)
+        except asyncio.CancelledError as error:
+            cancellation = error
+    for task in tasks:
+        retrieve(task)
+    if cancellation:
+        raise cancellation
+
+
+def retrieve(task: asyncio.Future[Any]) -> None:
+    """For a task that nobody may await. asyncio would log its error as never retrieved."""
+    _ = task.cancelled() or task.exception()
+
+
+def run(coroutine: Coroutine[Any, Any, T]) -> T:
+    """`asyncio.run` that also works where a loop is already running, as in a notebook."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        return _run_in_thread(coroutine)
+    with threads.ALARM.armed():
+        return asyncio.run(coroutine)
+
+
+def cancelled_at_once(
+    function: Callable[P, Coroutine[Any, Any, T]],
+) -> Callable[P, Coroutine[Any, Any, T]]:
+    """Its caller does not wait for a slow clean-up, which goes on in the background."""
+
+    @functools.wraps(function)
+    async def detached(*args: P.args, **kwargs: P.kwargs) -> T:
+        task = asyncio.create_task(function(*args, **kwargs))
+        try:
+            return await asyncio.shield(task)
+        except asyncio.CancelledError:
+            task.cancel()
+            _winding_down.add(task)
+            task.add_done_callback(_winding_down.discard)
+            await asyncio.wait([task], timeout=_CANCEL_GRACE)
+            raise
+
+    return detached
+
+
+def sync_form(function: Callable[P, Coroutine[Any, Any, T]], name: str) -> Callable[P, T]:
+    """A plain function with the signature and docstring of an async one."""
+    function = inspect.unwrap(function)  # After Ctrl-C, no loop is left for a later clean-up.
+
+    @functools.wraps(function)
+    def plain(*args: P.args, **kwargs: P.kwargs) -> T:
+        return run(function(*args, **kwargs))
+
+    plain.__name__ = plain.__qualname__ = name
+    return plain
+
+
+def _run_in_thread(coroutine: Coroutine[Any, Any, T]) -> T:
+    started = threading.Event()
+    tasks: list[Any] = []
+
+    async def main() -> T:
+        tasks.append(asyncio.current_task())
+        started.set()
+        return await coroutine
+
+    with ThreadPoolExecutor(max_workers=1) as thread:
+        job = thread.submit(contextvars.copy_context().run, lambda: asyncio.run(main()))
+        try:
+            return job.result()
+        except KeyboardInterrupt:
+            started.wait()
+            tasks[0].get_loop().call_soon_threadsafe(tasks[0].cancel)
+            raise
+
+
+@contextlib.contextmanager
+def rare_collections() -> Iterator[None]:
+    """At Python's default rate, collecting garbage stalls a busy run for a fifth of its time."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(thresholds[0] and max(thresholds[0], _OBJECTS_PER_COLLECTION))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+class Limiter:
+    """A semaphore that any threads and event loops may share. The first to ask goes first."""
+
+    def __init__(self, places: int) -> None:
+        self._free = places
+        self._waiting: collections.deque[Future[None]] = collections.deque()
+        self._lock = threading.Lock()
+
+    async def __aenter__(self) -> None:
+        await self.acquire()
+
+    async def __aexit__(self, *error: object) -> None:
+        self.release()
+
+    async def acquire(self) -> None:
+        with self._lock:
+            if self._free:
+                self._free -= 1
+                return
+            turn: Future[None] = Future()
+            self._waiting.append(turn)
+        try:
+            await asyncio.wrap_future(turn)
+        except asyncio.CancelledError:
+            if not turn.cancel():  # Its turn had just come.
+                self.release()
+            raise
+
+    def release(self) -> None:
+        with self._lock:
+            while self._waiting:
+                if (turn := self._waiting.popleft()).set_running_or_notify_cancel():
+                    turn.set_result(None)
+                    return
+            self._free += 1

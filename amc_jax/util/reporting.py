@@ -1,0 +1,90 @@
+"""Progress of long work: a bar on a terminal, and a line now and then everywhere else."""
+
+import asyncio
+import contextlib
+import inspect
+import logging
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from amc_jax.util import api_keys
+
+_SECONDS_BETWEEN_LINES = 30.0
+_REMEMBERED_WARNINGS = 256
+_warned: dict[Any, Any] = {}
+_log = logging.getLogger(__name__)
+
+
+@contextlib.contextmanager
+def progress(name: str, unit: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
+    """Yields a function to call after each unit of work."""
+    first, started = done, time.monotonic()
+    due = started
+
+    def advance() -> None:
+        nonlocal done, due
+        done += 1
+        bar.update()
+        if (now := time.monotonic()) >= due or done == total:
+            due = now + _SECONDS_BETWEEN_LINES
+            left = tqdm.format_interval((now - started) / (done - first) * (total - done))
+            eta = f", about {left} left" * (first + 1 < done < total)
+            level = logging.INFO if bar.disable else logging.DEBUG
+            _log.log(level, "%s: %s of %s %ss%s.", name, f"{done:,}", f"{total:,}", unit, eta)
+
+    with tqdm(desc=name, unit=unit, initial=done, total=total, disable=None) as bar:
+        yield advance
+
+
+@contextlib.contextmanager
+def copied_to(path: Path) -> Iterator[None]:
+    """Appends all our messages to a file. Other handlers get only what they did before."""
+    logger = logging.getLogger("amc_jax")
+    handler = _Copy(path, logger.getEffectiveLevel(), logger.handlers, logger.propagate)
+    before = logger.level, logger.handlers, logger.propagate
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        logger.setLevel(before[0])
+        logger.handlers, logger.propagate = before[1:]
+
+
+class _Copy(logging.Handler):
+    def __init__(
+        self, path: Path, level: int, handlers: list[logging.Handler], propagate: bool
+    ) -> None:
+        super().__init__()
+        self._path = path
+        self._onward = logging.Logger("amc_jax", level)
+        self._onward.handlers, self._onward.parent = handlers, logging.root if propagate else None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        line = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {printable(record.getMessage())}\n"
+        with contextlib.suppress(OSError), self._path.open("a", encoding="utf-8") as file:
+            file.write(api_keys.hidden_in(line))
+        if record.levelno >= self._onward.level:
+            self._onward.handle(record)
+
+
+def printable(text: str) -> str:
+    """A server's words must not drive the terminal."""
+    return "".join(char if char.isprintable() or char == "\n" else "?" for char in text)
+
+
+def warn(message: str) -> None:
+    """A warning that points at the caller's own line, past our frames and the event loop's."""
+    skipped = str(Path(__file__).parent.parent), str(Path(asyncio.__file__).parent)
+    frame: Any = inspect.currentframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(skipped):
+        frame = frame.f_back
+    if len(_warned) > _REMEMBERED_WARNINGS:  # Python's own registry would grow without end.
+        _warned.clear()
+    where = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "")
+    warnings.warn_explicit(message, UserWarning, *where, _warned)

@@ -1,0 +1,1 @@
+"""The linear value model, which weighs words and phrases."""
