@@ -44,7 +44,11 @@ _HOMES = {
     "logs.reading": ("read_logs",),
     "policies.chat": ("ChatPolicy",),
     "policies.local.policy": ("LocalPolicy",),
-    "commands.api": ("collect", "evaluate", "sweep", "train", "tune"),
+    "commands.collect": ("collect",),
+    "commands.evaluate": ("evaluate",),
+    "commands.sweep": ("sweep",),
+    "commands.train": ("train",),
+    "commands.tune": ("tune",),
     "solver.solver": ("Solver",),
     "search.steer": (
         "steer",
@@ -62,7 +66,11 @@ _HOMES = {
 if TYPE_CHECKING:
     from amc_jax.agents.env import AgentEnv
     from amc_jax.agents.once import once
-    from amc_jax.commands.api import collect, evaluate, sweep, train, tune
+    from amc_jax.commands.collect import collect
+    from amc_jax.commands.evaluate import evaluate
+    from amc_jax.commands.sweep import sweep
+    from amc_jax.commands.train import train
+    from amc_jax.commands.tune import tune
     from amc_jax.config.loading import get_config
     from amc_jax.envs.gymnasium import GymnasiumEnv
     from amc_jax.errors import AmcError

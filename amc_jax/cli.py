@@ -1,6 +1,7 @@
 """The `amc-jax` command. Heavy imports wait until a command runs, so that help is instant."""
 
 import argparse
+import importlib
 import io
 import logging
 import os
@@ -91,26 +92,28 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
     name = Path(options.config or "demo").stem + "-solve" * (options.command == "solve")
     workdir = (options.workdir or Path("runs") / name).absolute()
 
-    from amc_jax.commands import api, solve
-    from amc_jax.report import page, tables
+    from amc_jax.commands.logs.command import analyse_logs
 
     if options.command == "logs":
+        from amc_jax.commands.logs.command import analyse_logs
+
         named = {f"logs.{name}": path for name in _LOG_FIELDS if (path := getattr(options, name))}
-        return _show(
-            api.analyse_logs(loading.override(config, named), options.files, options.value)
-        )
+        return _show(analyse_logs(loading.override(config, named), options.files, options.value))
     if options.command == "solve":
-        return _show(solve.solve(config, workdir, options.value))
+        return _show(_imported("solve")(config, workdir, options.value))
     if options.command == "check":
-        verdict = api.check(config)
+        verdict = _imported("check")(config)
         print(reporting.printable(str(verdict)))
         return 0 if verdict else 1
     if options.command == "doctor":
         return _doctor(config)
+
+    from amc_jax.report import page, tables
+
     if options.command == "report":
         print(page.write_report(workdir))
         return 0
-    result = getattr(api, options.command)(config, workdir, dry_run=options.dry_run)
+    result = _imported(options.command)(config, workdir, dry_run=options.dry_run)
     if options.dry_run or not isinstance(result, dict):
         return 0
     if options.command == "demo":
@@ -119,6 +122,11 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
     if failed := sum(method["failed"] for method in result["methods"].values()):
         raise RunStopped(f"{failed} episodes failed, and are left out of the scores.")
     return 0
+
+
+def _imported(command: str) -> Any:
+    """The function of that name, from the module of that name."""
+    return getattr(importlib.import_module(f"amc_jax.commands.{command}"), command)
 
 
 def _show(paragraphs: Iterable[str]) -> int:

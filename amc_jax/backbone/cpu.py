@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from flax import nnx
 from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import Mesh
 
@@ -76,3 +77,45 @@ _by_layer.defvjp(
     lambda x, *chosen: (_by_layer(x, *chosen), chosen),
     lambda chosen, dy: (_chosen("to,io->ti", dy, *chosen), None, None),
 )
+
+
+def scaled(x: jax.Array, factor: jax.Array) -> jax.Array:
+    """x * factor. XLA's CPU backend would fuse its gradient into a reduction ten times slower."""
+    return x * _fenced_gradient(jnp.broadcast_to(factor, x.shape))
+
+
+@jax.custom_vjp
+def _fenced_gradient(x: jax.Array) -> jax.Array:
+    return x
+
+
+_fenced_gradient.defvjp(lambda x: (x, None), lambda _, dx: (jax.lax.optimization_barrier(dx),))
+
+
+class PerLayer(nnx.Variable):
+    """A tuple of every layer's array. A scan does not slice it."""
+
+
+@jax.custom_vjp
+def low_rank(x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    return x @ a @ b
+
+
+def _low_rank_forward(x: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, Any]:
+    low = checkpoint_name(x @ a, "projection")
+    return low @ b, (x, low, a, b)
+
+
+def _low_rank_backward(saved: Any, dy: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Transposes only the thin factors. Left alone, XLA's CPU backend transposes the wide ones."""
+    x, low, a, b = saved
+
+    def over_tokens(thin: jax.Array, wide: jax.Array) -> jax.Array:
+        thin = jax.lax.optimization_barrier(thin.reshape(-1, thin.shape[-1]).T)
+        return jax.lax.optimization_barrier(thin @ wide.reshape(-1, wide.shape[-1]))
+
+    d_low = dy @ b.T
+    return d_low @ a.T, over_tokens(d_low, x).T, over_tokens(low, dy)
+
+
+low_rank.defvjp(_low_rank_forward, _low_rank_backward)

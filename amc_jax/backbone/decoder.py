@@ -11,8 +11,8 @@ from flax import nnx
 
 from amc_jax.backbone import attention, sharding
 from amc_jax.backbone.blockwise import Cached
-from amc_jax.backbone.cpu import bits_of
-from amc_jax.backbone.lora import Adapters, LoRA, PerLayer, Projection, adapters_in
+from amc_jax.backbone.cpu import PerLayer, bits_of, scaled
+from amc_jax.backbone.lora import Adapters, LoRA, Projection, adapters_in
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.backbone.weights import Weights
 
@@ -72,21 +72,8 @@ class RMSNorm(nnx.Module):
 
     def __call__(self, x: jax.Array) -> jax.Array:
         wide = x.astype(jnp.float32)
-        wide = _times(wide, jax.lax.rsqrt(jnp.mean(wide * wide, -1, keepdims=True) + self.eps))
-        return _times(wide.astype(x.dtype), self.scale[...].astype(x.dtype))
-
-
-def _times(x: jax.Array, factor: jax.Array) -> jax.Array:
-    """x * factor. XLA's CPU backend would fuse its gradient into a reduction ten times slower."""
-    return x * _fenced_gradient(jnp.broadcast_to(factor, x.shape))
-
-
-@jax.custom_vjp
-def _fenced_gradient(x: jax.Array) -> jax.Array:
-    return x
-
-
-_fenced_gradient.defvjp(lambda x: (x, None), lambda _, dx: (jax.lax.optimization_barrier(dx),))
+        wide = scaled(wide, jax.lax.rsqrt(jnp.mean(wide * wide, -1, keepdims=True) + self.eps))
+        return scaled(wide.astype(x.dtype), self.scale[...].astype(x.dtype))
 
 
 class Layer(nnx.Module):

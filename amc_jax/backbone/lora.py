@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jax.ad_checkpoint import checkpoint_name
 
 from amc_jax.backbone import cpu
+from amc_jax.backbone.cpu import PerLayer, low_rank
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 
 Adapters = dict[str, tuple[Any, Any]]  # By projection: A [layers, in, r] and B [layers, r, out].
@@ -42,10 +42,6 @@ def adapters_in(trained: dict[str, Any]) -> Adapters:
     return {name: (trained[f"{name}.lora_a"], trained[f"{name}.lora_b"]) for name in adapted}
 
 
-class PerLayer(nnx.Variable):
-    """A tuple of every layer's array. A scan does not slice it."""
-
-
 class Projection(nnx.Module):
     def __init__(self, kernel: Any, bias: Any, adapter: tuple[Any, Any] | None, lora: LoRA) -> None:
         self.kernel = PerLayer(kernel) if isinstance(kernel, tuple) else nnx.Param(kernel)
@@ -65,33 +61,8 @@ class Projection(nnx.Module):
                 x = jnp.where(_kept(key, x.shape, self.lora.dropout), x, 0)
                 scale /= 1 - self.lora.dropout
             a, b = self.lora_a[...] * scale, self.lora_b[...]
-            y += _low_rank(x, a.astype(x.dtype), b.astype(x.dtype))
+            y += low_rank(x, a.astype(x.dtype), b.astype(x.dtype))
         return cpu.saved_for_gradient(y, kernel)
-
-
-@jax.custom_vjp
-def _low_rank(x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
-    return x @ a @ b
-
-
-def _low_rank_forward(x: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, Any]:
-    low = checkpoint_name(x @ a, "projection")
-    return low @ b, (x, low, a, b)
-
-
-def _low_rank_backward(saved: Any, dy: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Transposes only the thin factors. Left alone, XLA's CPU backend transposes the wide ones."""
-    x, low, a, b = saved
-
-    def over_tokens(thin: jax.Array, wide: jax.Array) -> jax.Array:
-        thin = jax.lax.optimization_barrier(thin.reshape(-1, thin.shape[-1]).T)
-        return jax.lax.optimization_barrier(thin @ wide.reshape(-1, wide.shape[-1]))
-
-    d_low = dy @ b.T
-    return d_low @ a.T, over_tokens(d_low, x).T, over_tokens(low, dy)
-
-
-_low_rank.defvjp(_low_rank_forward, _low_rank_backward)
 
 
 def _kept(keys_b: jax.Array, shape: tuple[int, ...], rate: float) -> jax.Array:

@@ -1,18 +1,26 @@
-"""Samples training trajectories from the policy."""
+"""The command `collect`: samples training trajectories from the policy."""
 
 import collections
 import contextlib
 import logging
+from pathlib import Path
 from typing import Any
 
-from amc_jax.commands.run import inputs
+import jax
+
+from amc_jax.commands.run import capacity, inputs
 from amc_jax.commands.run.estimate import estimate
 from amc_jax.commands.run.execution import execute
+from amc_jax.commands.run.opening import Workdir, open_run
 from amc_jax.commands.run.worker import Job, collecting_policy, make_sampler
+from amc_jax.commands.train import (
+    untrained_rows,
+)
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
+from amc_jax.config.variants import rows_of
 from amc_jax.envs.suite import Suite
-from amc_jax.errors import require
+from amc_jax.errors import InputError, RunStopped, require
 from amc_jax.search.settings import Settings
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
@@ -22,7 +30,23 @@ from amc_jax.util import concurrency
 _log = logging.getLogger(__name__)
 
 
-def collect(config: Config, suite: Suite, folder: RunFolder, dry_run: bool = False) -> int:
+def collect(config: Any, workdir: Workdir, *, dry_run: bool = False) -> Path:
+    """Samples trajectories on the training tasks, and returns the file that holds them."""
+    with open_run(config, workdir, dry_run) as (config, suite, folder):
+        # Only a warning: the models may be trained on another machine, which has the backbone.
+        with contextlib.suppress(InputError, jax.errors.JaxRuntimeError):
+            for problem in capacity.problems(config, untrained_rows(rows_of(config), folder)):
+                _log.warning("This machine could not use what is collected. %s", problem)
+        if failures := sample_trajectories(config, suite, folder, dry_run):
+            raise RunStopped(
+                f"{failures} tasks failed; see {folder.failures}. The rest are stored."
+            )
+        return folder.trajectories
+
+
+def sample_trajectories(
+    config: Config, suite: Suite, folder: RunFolder, dry_run: bool = False
+) -> int:
     """Returns how many tasks failed.
 
     A later call may add tasks. All else that decides a trajectory must stay the same.

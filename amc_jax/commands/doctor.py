@@ -1,4 +1,4 @@
-"""What this machine can do, as lines that are safe to paste into a bug report."""
+"""The command `doctor`: what this machine can do, in lines that are safe to paste anywhere."""
 
 import asyncio
 import contextlib

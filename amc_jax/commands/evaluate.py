@@ -1,4 +1,4 @@
-"""Runs rows of methods over tasks and seeds."""
+"""The command `evaluate`: runs each method on each task and seed."""
 
 import contextlib
 import dataclasses
@@ -13,11 +13,12 @@ from amc_jax.commands.run import beta, capacity, data, inputs
 from amc_jax.commands.run.episodes import Episodes
 from amc_jax.commands.run.estimate import estimate
 from amc_jax.commands.run.execution import execute
+from amc_jax.commands.run.opening import Workdir, open_run
 from amc_jax.commands.run.worker import Models, make_sampler
 from amc_jax.config.loading import flatten
 from amc_jax.config.methods import PAPER_MODEL, Strategy
 from amc_jax.config.schema import Config
-from amc_jax.config.variants import Row
+from amc_jax.config.variants import Row, rows_of
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.report import summary, tables
@@ -33,6 +34,13 @@ from amc_jax.value.model import Saved
 from amc_jax.value.settings import AUTO, LINEAR, SCRATCH
 
 _log = logging.getLogger(__name__)
+
+
+def evaluate(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, Any]:
+    """Runs each method on each task and seed, and returns what `summary.json` holds."""
+    with open_run(config, workdir, dry_run) as (config, suite, folder):
+        rows = runnable(rows_of(config))
+        return evaluate_rows(config, suite, folder, rows, dry_run)
 
 
 def runnable(rows: list[Row]) -> list[Row]:
@@ -66,7 +74,7 @@ def check_policies(rows: list[Row], suite: Suite) -> None:
         make_sampler(policy, suite, config)
 
 
-def evaluate(
+def evaluate_rows(
     config: Config, suite: Suite, folder: RunFolder, rows: list[Row], dry_run: bool = False
 ) -> dict[str, Any]:
     """A later call may add rows. It tries failed episodes again."""

@@ -1,4 +1,4 @@
-"""`amc-jax solve`: a config's tasks under one shared budget."""
+"""The command `solve`: a config's tasks under one shared budget."""
 
 import contextlib
 from collections.abc import Iterator, Sequence

@@ -1,15 +1,20 @@
-"""The rows of a sweep: the config's methods, and then one change at a time."""
+"""The command `sweep`: evaluates the config's methods, and then one change at a time."""
 
 import dataclasses
 import re
 from collections.abc import Callable
+from typing import Any
 
+from amc_jax.commands.evaluate import check_policies, evaluate_rows, runnable
+from amc_jax.commands.run.opening import Workdir, open_run
+from amc_jax.commands.train import models_to_train, train_models
 from amc_jax.config.loading import override
 from amc_jax.config.methods import METHODS, PAPER_MODEL, Method, Strategy
 from amc_jax.config.schema import Config
 from amc_jax.config.variants import Row, rows_of
 from amc_jax.errors import require
 from amc_jax.protocols import derive_seed
+from amc_jax.training import progress
 
 # The config section that each axis changes, and the methods that it bears on.
 _AXES: dict[str, tuple[str, Callable[[Method], bool]]] = {
@@ -20,6 +25,18 @@ _AXES: dict[str, tuple[str, Callable[[Method], bool]]] = {
     "backbone": ("value", lambda method: method.resamples and bool(method.model)),
     "loss": ("train", lambda method: method.model == PAPER_MODEL),
 }
+
+
+def sweep(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, Any]:
+    """As `evaluate`, with a row for each value in `sweep.*`. It trains the models it lacks."""
+    with open_run(config, workdir, dry_run) as (config, suite, folder):
+        rows = runnable(sweep_rows(config))
+        if not dry_run:
+            check_policies(rows, suite)
+            models = models_to_train(rows, folder)
+            lacking = {path: row for path, row in models.items() if not progress.is_finished(path)}
+            train_models(config, suite, folder, lacking)
+        return evaluate_rows(config, suite, folder, rows, dry_run)
 
 
 def sweep_rows(config: Config) -> list[Row]:

@@ -1,4 +1,4 @@
-"""Trains the value models that a list of rows needs."""
+"""The command `train`: trains the value models that the methods need."""
 
 import dataclasses
 import logging
@@ -11,9 +11,10 @@ from amc_jax.backbone import sharding
 from amc_jax.backbone.folders import find_backbone, revision_of
 from amc_jax.backbone.spec import read_spec
 from amc_jax.commands.run import beta, capacity, data, inputs
+from amc_jax.commands.run.opening import Workdir, open_run
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
-from amc_jax.config.variants import Row
+from amc_jax.config.variants import Row, rows_of
 from amc_jax.defaults import is_default
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
@@ -40,12 +41,24 @@ _CHOSEN_FOR_SCRATCH = ("train.learning_rate", "train.row_tokens")
 _log = logging.getLogger(__name__)
 
 
+def train(config: Any, workdir: Workdir, *, dry_run: bool = False) -> list[Path]:
+    """Trains the value models that `methods` needs, and returns their folders."""
+    with open_run(config, workdir, dry_run) as (config, suite, folder):
+        models = models_to_train(rows_of(config), folder)
+        require(models, "No method needs a model trained. Add amc or amc_plus to methods.")
+        if dry_run:
+            estimate_training(config, suite, folder, models)
+        else:
+            train_models(config, suite, folder, models)
+        return list(models)
+
+
 def models_to_train(rows: list[Row], folder: RunFolder) -> dict[Path, Row]:
     paths = {row.model_folder(folder.path): row for row in rows if not row.outside_checkpoint}
     return {path: row for path, row in paths.items() if path is not None}
 
 
-def train(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Row]) -> None:
+def train_models(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Row]) -> None:
     if not models:
         return
     rollouts = data.read(config, suite, folder)
@@ -106,7 +119,9 @@ def check_recipe(row: Row, suite: Suite) -> None:
         )
 
 
-def dry_run(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Row]) -> None:
+def estimate_training(
+    config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Row]
+) -> None:
     has_data = config.train.data or folder.trajectories.exists() or SOLVER in folder.stages()
     rollouts = data.read(config, suite, folder) if has_data else []
     for path, row in models.items():
@@ -161,3 +176,8 @@ def _advise(path: Path, history: dict[str, Any]) -> None:
         _log.info("train: %s ranks %s. By step:\n  %s", path.name, advice.in_words(report), by_step)
     for warning in report["warnings"]:
         _log.warning("%s: %s", path.name, warning)
+
+
+def untrained_rows(rows: list[Row], folder: RunFolder) -> list[Row]:
+    models = models_to_train(rows, folder).items()
+    return [row for path, row in models if not progress.is_finished(path)]

@@ -1,6 +1,5 @@
 """The command `tune`: an adapter for `policy.local`, by imitation or by GRPO."""
 
-import dataclasses
 import logging
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,14 @@ import jax
 from amc_jax.backbone import sharding
 from amc_jax.commands.run import demonstrations, inputs
 from amc_jax.commands.run.grpo_rollouts import GrpoRollouts
+from amc_jax.commands.run.opening import Workdir, open_run
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.policies.local.chat_format import ChatFormat
 from amc_jax.policies.local.network import Network
-from amc_jax.policies.local.source import CARD, Source
+from amc_jax.policies.local.source import Source
 from amc_jax.policies.local.writer import Writer
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
@@ -34,7 +34,13 @@ _DECISIVE = {
 _log = logging.getLogger(__name__)
 
 
-def tune(config: Config, suite: Suite, folder: RunFolder, dry_run: bool) -> Path:
+def tune(config: Any, workdir: Workdir, *, dry_run: bool = False) -> Path:
+    """Trains an adapter for `policy.local` by `tune.objective`, and returns its folder."""
+    with open_run(config, workdir, dry_run) as (config, suite, folder):
+        return _tune(config, suite, folder, dry_run)
+
+
+def _tune(config: Config, suite: Suite, folder: RunFolder, dry_run: bool) -> Path:
     require(
         config.policy.local,
         "tune trains an open-weight model. Name one with --config.policy.local=FOLDER.",
@@ -52,14 +58,6 @@ def tune(config: Config, suite: Suite, folder: RunFolder, dry_run: bool) -> Path
     if not dry_run:
         _log.info("tune: %s holds the adapter. Use it with --config.policy.local=%s", path, path)
     return path
-
-
-def with_own_grpo(config: Config, folder: RunFolder) -> Config:
-    """The policy that GRPO left in the run folder, unless `grpo.*` names another."""
-    if config.grpo.is_set or not (config.policy.local and (folder.path / GRPO / CARD).exists()):
-        return config
-    tuned = dataclasses.replace(config.policy, local=str(folder.path / GRPO))
-    return dataclasses.replace(config, grpo=tuned)
 
 
 def _imitate(

@@ -11,9 +11,9 @@ from typing import Any
 from amc_jax.chat.messages import as_answer, as_error, as_reply, message_of
 from amc_jax.defaults import is_default
 from amc_jax.errors import RunStopped, ServiceError, TaskError, require, require_choice
-from amc_jax.policies import prices
+from amc_jax.policies import billing
 from amc_jax.policies.billing import billed, shares
-from amc_jax.policies.http import history, sizes
+from amc_jax.policies.http import sizes
 from amc_jax.policies.http.address import Address
 from amc_jax.policies.http.connections import Connections, Unreachable
 from amc_jax.policies.http.faults import Fault
@@ -67,10 +67,10 @@ class ChatPolicy(PaidSampler):
 
     @property
     def is_priced(self) -> bool:
-        return prices.dollars(self._settings, 0, 0, 0) is not None
+        return billing.dollars(self._settings, 0, 0, 0) is not None
 
     async def complete(self, request: Request, account: Account) -> Completion:
-        draft = sizes.Draft(history.sendable(request.messages), self._options(request))
+        draft = sizes.Draft(sizes.sendable(request.messages), self._options(request))
         faults: Usage = collections.defaultdict(int)
         seeds, quirks = request.seeds, self._quirks_for(request.options)
         while True:

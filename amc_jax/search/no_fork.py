@@ -3,11 +3,10 @@
 import numpy as np
 
 from amc_jax.protocols import Value, derive_seed
-from amc_jax.search.context import SearchContext
 from amc_jax.search.particle import Particle
 from amc_jax.search.result import Check, Result
 from amc_jax.search.settings import Settings
-from amc_jax.search.setup import Setup
+from amc_jax.search.setup import SearchContext, Setup
 from amc_jax.search.weights import count_shortened, predict, weigh_and_draw
 from amc_jax.trajectory import Step, Trajectory
 

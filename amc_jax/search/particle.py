@@ -13,7 +13,7 @@ from amc_jax.chat.messages import Reply, ToolCall, calls_in, message_of
 from amc_jax.envs.hosting import Copy
 from amc_jax.errors import CopyError, InputError, require
 from amc_jax.protocols import OwnLoop, Request, is_replayable
-from amc_jax.search.context import SearchContext
+from amc_jax.search.setup import SearchContext
 from amc_jax.trajectory import Step, Trajectory
 
 CANNOT_FORK = (

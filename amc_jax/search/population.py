@@ -11,10 +11,9 @@ import numpy as np
 
 from amc_jax.errors import CopyError, require
 from amc_jax.protocols import OwnLoop, SlowToStart, Value, derive_seed, is_replayable, scoring_of
-from amc_jax.search.context import SearchContext
 from amc_jax.search.particle import CANNOT_FORK, Particle
 from amc_jax.search.settings import Settings
-from amc_jax.search.setup import Setup
+from amc_jax.search.setup import SearchContext, Setup
 from amc_jax.trajectory import Scoring, Trajectory
 from amc_jax.util import concurrency
 

@@ -18,7 +18,7 @@ from amc_jax.search.settings import Settings
 from amc_jax.search.setup import Setup
 from amc_jax.solver.recovery import recovering
 from amc_jax.store import records
-from amc_jax.store.ledger import EpisodeAccount
+from amc_jax.store.account import EpisodeAccount
 from amc_jax.store.rounds import Round
 from amc_jax.trajectory import Scoring, Trajectory
 

@@ -1,7 +1,9 @@
 """Many tasks under one budget. Each round goes to the task where a win should cost least."""
 
+import asyncio
 import dataclasses
-from collections.abc import Callable, Sequence
+import heapq
+from collections.abc import Callable, Iterable, Sequence
 
 from amc_jax.errors import CopyError, RunStopped
 from amc_jax.search.result import Result
@@ -10,9 +12,46 @@ from amc_jax.solver.attempts import Attempts
 from amc_jax.solver.episodes import Episode
 from amc_jax.solver.plan import Plan
 from amc_jax.solver.running import EpisodeRun, Shared, plan_key
-from amc_jax.solver.turns import Turns, priority
 from amc_jax.store.budget import Cap
 from amc_jax.util import concurrency, reporting
+
+
+class Turns:
+    """Lets so many tasks of one event loop work at once. None starts until all have asked."""
+
+    def __init__(self, places: Iterable[int], concurrency: int) -> None:
+        """A task is known by its place in the batch, which also breaks ties."""
+        self._concurrency = concurrency
+        self._expected = set(places)
+        self._working: set[int] = set()
+        self._waiting: list[tuple[float, int, asyncio.Future[None]]] = []
+        self._stopped_by: BaseException | None = None
+
+    @property
+    def working(self) -> int:
+        return len(self._working)
+
+    async def wait(self, place: int, priority: float) -> None:
+        """Gives up the task's turn, if it has one, and returns when it has the next."""
+        turn = asyncio.get_running_loop().create_future()
+        heapq.heappush(self._waiting, (priority, place, turn))
+        self.leave(place)
+        await turn
+        if self._stopped_by:
+            raise self._stopped_by.with_traceback(None)
+
+    def leave(self, place: int) -> None:
+        self._expected.discard(place)
+        self._working.discard(place)
+        while self._waiting and not self._expected and self.working < self._concurrency:
+            _, first, turn = heapq.heappop(self._waiting)
+            if not turn.cancelled():
+                self._working.add(first)
+                turn.set_result(None)
+
+    def stop(self, error: BaseException) -> None:
+        """Every later turn raises it."""
+        self._stopped_by = self._stopped_by or error
 
 
 class BatchRun(EpisodeRun):
@@ -84,3 +123,12 @@ async def solve_together(
     stored = sum(run.is_stored for run in runs)
     with reporting.progress("solve", "task", len(runs), stored) as advance:
         return await concurrency.gather(settled(run, advance) for run in runs)
+
+
+def priority(attempts: float, cost: float) -> float:
+    """Of a task that is still unsolved after spending `cost`. The lowest goes first.
+
+    It is the cost that the next win is expected to take: after n failures, an attempt's chance is
+    about 1 in n + 1. Every task therefore gets one attempt before any gets a second.
+    """
+    return (attempts + 1) * cost / attempts if attempts else 0.0

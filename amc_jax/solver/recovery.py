@@ -1,13 +1,16 @@
-"""What becomes of a search that an earlier run lost, or did not finish."""
+"""Runs an episode again after a fault, and recovers the searches that an earlier run lost."""
 
+import asyncio
 import dataclasses
+import uuid
 from collections.abc import Awaitable, Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from amc_jax.errors import LostAttempt, TaskError
+from amc_jax.errors import LostAttempt, ServiceError, TaskError
 from amc_jax.protocols import derive_seed
 from amc_jax.search.setup import Setup
-from amc_jax.store.ledger import EpisodeAccount
+from amc_jax.store.account import EpisodeAccount
+from amc_jax.store.budget import Cap
 
 T = TypeVar("T")
 
@@ -15,6 +18,8 @@ _OPEN, _ACTING, _LOST = "open", "acting", "lost"
 _INTERRUPTED = (
     "An attempt was interrupted. Its environment is not replayable, so it cannot be resumed."
 )
+_PAUSES = (0.5, 2.0)  # Seconds before each further attempt at an episode.
+_INTERRUPT_PATIENCE = 3.0
 
 
 async def recovering(
@@ -65,3 +70,30 @@ async def recovering(
     except TaskError as error:
         await mark(_LOST, why=str(error))
         raise
+
+
+async def run_charged(
+    ledger: Any,
+    episode: str,
+    attempt: Callable[[EpisodeAccount], Awaitable[dict[str, Any]]],
+    cap: Cap | None = None,
+) -> dict[str, Any]:
+    """The episode's outcome, or its `failure` and `error`. Stored replies make a retry free."""
+    run = uuid.uuid4().hex[:12]
+    for pause in (*_PAUSES, None):
+        account = EpisodeAccount(ledger, episode, await ledger.open_episode(episode), run, cap)
+        patience = None
+        try:
+            outcome = await attempt(account)
+        except (ServiceError, TaskError) as error:
+            outcome = {"failure": str(error), "error": error}
+        except asyncio.CancelledError:
+            patience = _INTERRUPT_PATIENCE
+            raise
+        finally:
+            await account.drain(patience)
+        if not isinstance(outcome.get("error"), ServiceError) or pause is None:
+            break
+        await account.charge({"server_errors": 1})
+        await asyncio.sleep(pause)
+    return outcome | {"usage": dict(account.usage)}

@@ -12,12 +12,13 @@ from amc_jax.solver.episodes import Episode
 from amc_jax.solver.journal import PLAN, Journal
 from amc_jax.solver.model import Models
 from amc_jax.solver.plan import Plan
+from amc_jax.solver.recovery import run_charged
 from amc_jax.solver.rounds import solve_in_rounds
 from amc_jax.solver.schedule import Schedule
 from amc_jax.solver.values import GivenValue
 from amc_jax.store import records
+from amc_jax.store.account import EpisodeAccount
 from amc_jax.store.budget import Bill, Cap, add_usage
-from amc_jax.store.ledger import EpisodeAccount, run_charged
 from amc_jax.util import concurrency
 
 

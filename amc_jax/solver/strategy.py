@@ -6,9 +6,9 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from amc_jax.solver.efficiency import Probation
 from amc_jax.solver.model import Fit, Model, Models, TrainingGroup
 from amc_jax.solver.plan import Kind, Plan
-from amc_jax.solver.probation import Probation
 from amc_jax.solver.stalls import NO_STALLS, share_of, with_rounds
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store.rounds import Round, rounds_in

@@ -12,7 +12,7 @@ from amc_jax.protocols import Calibrated, Sampler, Value, derive_seed
 from amc_jax.search.settings import DEFAULT_TARGET_ESS, beta_for
 from amc_jax.search.weights import predict
 from amc_jax.solver.identity import describe_environment
-from amc_jax.store.ledger import EpisodeAccount
+from amc_jax.store.account import EpisodeAccount
 from amc_jax.trajectory import Trajectory
 from amc_jax.util.content import digest_of
 from amc_jax.value.judge import Judge

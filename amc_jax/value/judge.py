@@ -1,16 +1,66 @@
-"""A language model as the value, for `Solver` and `steer`."""
+"""A prompted language model as the value: `Judge`, and the paper's untrained baselines."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from amc_jax.chat.replies import without_thinking
 from amc_jax.errors import require
 from amc_jax.function_sampler import as_sampler
-from amc_jax.protocols import Policy, Sampler
+from amc_jax.protocols import Policy, Request, Sampler, derive_seed
 from amc_jax.trajectory import Trajectory, without_middle
-from amc_jax.value.prompted import FOA, PromptedValue
+from amc_jax.util import concurrency
 
 _TEXT_CHARS, _HISTORY_CHARS = 2000, 40_000
+ZERO_SHOT = (
+    "You judge an agent partway through a task. Estimate the reward that it will earn from this "
+    "point on, on the scale that the briefing gives. Reply with that one number and nothing else."
+)
+FOA = (
+    "You judge an agent partway through a task. Work out which parts of the instruction its "
+    "actions have met and which are still open. Then rate its prospects from 1 (hopeless) to 10 "
+    '(certain), and end with a line such as "Score: 4".'
+)
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+
+
+class PromptedValue:
+    """One episode's judge. An unreadable score is counted, and gets the mean of the others."""
+
+    def __init__(
+        self,
+        judge: Sampler,
+        prompt: str,
+        render: Callable[[Trajectory], str],
+        out_of_ten: bool,
+        seed: int,
+    ) -> None:
+        self._judge = judge
+        self._prompt = prompt
+        self._render = render
+        self._out_of_ten = out_of_ten
+        self._seed = seed
+        self.calls = 0
+        self.unreadable = 0
+
+    async def __call__(self, trajectories: Sequence[Trajectory]) -> np.ndarray:
+        first, self.calls = self.calls, self.calls + len(trajectories)
+        asked = (self._ask(state, index) for index, state in enumerate(trajectories, first))
+        scores = np.array(await concurrency.gather(asked), float)
+        unreadable = np.isnan(scores)
+        self.unreadable += int(unreadable.sum())
+        scores[unreadable] = 0.0 if unreadable.all() else scores[~unreadable].mean()
+        return scores
+
+    async def _ask(self, state: Trajectory, index: int) -> float | None:
+        messages = [
+            {"role": "system", "content": self._prompt},
+            {"role": "user", "content": self._render(state)},
+        ]
+        seed = derive_seed(self._seed, "judge", index)
+        (reply,) = await self._judge.sample(Request(messages, (seed,), state.task))
+        return read_score(reply, self._out_of_ten)
 
 
 class Judge:
@@ -48,3 +98,19 @@ def transcript(trajectory: Trajectory) -> str:
     )
     history = "\n".join(f"{role}: {without_middle(t.strip(), _TEXT_CHARS)}" for role, t in turns)
     return f"Instruction:\n{trajectory.instruction}\n\n{without_middle(history, _HISTORY_CHARS)}"
+
+
+def read_score(reply: str, out_of_ten: bool) -> float | None:
+    """The number after the last label such as "Score:", or else the only number there is."""
+    text = without_thinking(reply).lower().replace("\N{MINUS SIGN}", "-").replace("*", "")
+    scored = rf"({_NUMBER})\s*(%|(?:/|out of)\s*\d+)?"
+    labelled = re.findall(
+        rf"(?:score|value|reward|rating|estimate)(?:\s*[:=]|\s+is|\s+of)\s*{scored}", text
+    )
+    found = labelled[-1:] or re.findall(scored, text)
+    if len(found) != 1:
+        return None
+    number, unit = found[0]
+    whole = 100.0 if unit == "%" else float(re.sub(r"\D", "", unit) or (10 if out_of_ten else 1))
+    score = float(number) / whole if whole else np.inf
+    return score if (0 <= score <= 1 if out_of_ten else np.isfinite(score)) else None

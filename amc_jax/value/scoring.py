@@ -1,18 +1,20 @@
-"""A value model that runs a decoder."""
+"""Scores states with a value network, from a cache of their tokens' scores."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from jax.sharding import Mesh
 from scipy.special import expit
 
-from amc_jax.backbone import sharding
+from amc_jax.backbone import packing, sharding
+from amc_jax.backbone.prefix_cache import PrefixCache
 from amc_jax.errors import require
 from amc_jax.trajectory import Trajectory
 from amc_jax.value import build, centring
 from amc_jax.value.checkpoint import Card, Checkpoint
 from amc_jax.value.encoder import OVERRUN, Encoder
-from amc_jax.value.scorer import Scorer
+from amc_jax.value.network import ValueNetwork, pool
 from amc_jax.value.settings import ValueSettings
 
 
@@ -54,3 +56,31 @@ class DecoderValue:
 
 def as_reward(outputs: np.ndarray, card: Card) -> np.ndarray:
     return card.output_scale * (expit(outputs) if card.loss == "bce" else outputs)
+
+
+class Scorer:
+    def __init__(self, network: ValueNetwork, mesh: Mesh, cache_mb: int) -> None:
+        self.cache = PrefixCache(network.decoder, mesh, cache_mb, network.head_weight[...])
+        self._pooling = network.pooling
+        self._bias = np.asarray(network.head_bias[...])
+        self._mesh = mesh
+
+    def __call__(self, prompts: Sequence[np.ndarray]) -> np.ndarray:
+        # One prompt must fit, whatever the bound.
+        self.cache.capacity = max(self.cache.capacity, *map(len, prompts))
+        with sharding.using(self._mesh):
+            return np.concatenate([self._score(tree) for tree in self._trees(prompts)])
+
+    def _trees(self, prompts: Sequence[np.ndarray]) -> Iterator[packing.Tree]:
+        tree = packing.pack(prompts)
+        if len(tree) <= self.cache.capacity:
+            yield tree
+        else:
+            yield from self._trees(prompts[: len(prompts) // 2])
+            yield from self._trees(prompts[len(prompts) // 2 :])
+
+    def _score(self, tree: packing.Tree) -> np.ndarray:
+        slots, leaves = self.cache.compute(tree), tree.leaves
+        scores = np.array(self.cache.outputs)[slots].astype(float)
+        sums, lengths = tree.path_sums(scores)[leaves], tree.tokens.positions[leaves] + 1
+        return pool(self._pooling, sums, scores[leaves], lengths) + self._bias

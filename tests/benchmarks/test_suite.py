@@ -12,13 +12,13 @@ from amc_jax.envs.suite import EnvSettings
 from amc_jax.envs.textcraft import env as textcraft
 from amc_jax.envs.textcraft.planner import plan
 from amc_jax.protocols import Request
-from environments import babyai, crafting, door_key, minigrids
-from suite import ceiling, results, retrying, tables
-from suite.cases import CASES
-from suite.chain import Chain
-from suite.meter import Meter
-from suite.methods import METHODS, Trial
-from suite.retrying import Outcome
+from benchmarks.environments import babyai, crafting, door_key, minigrids
+from benchmarks.quality.suite import ceiling, results, retrying, tables
+from benchmarks.quality.suite.cases import CASES
+from benchmarks.quality.suite.chain import Chain
+from benchmarks.quality.suite.meter import Meter
+from benchmarks.quality.suite.methods import METHODS, Trial
+from benchmarks.quality.suite.retrying import Outcome
 
 NEED_THE_EXTRA = ("cooking", "babyai", "door_key")
 EVERY_CASE = [

@@ -5,7 +5,7 @@ import pytest
 
 import amc_jax
 from amc_jax.errors import RunStopped, ServiceError
-from amc_jax.policies import prices
+from amc_jax.policies import billing
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Request
 from tests.support import ladder, processes
@@ -126,6 +126,6 @@ def test_a_missing_key_is_found_before_any_request():
 
 def test_prices_come_from_the_config_or_the_table_or_are_unknown():
     own = PolicySettings("toy", input_price=2, cached_price=1, output_price=10)
-    assert prices.dollars(own, 3e6, 1e6, 1e6) == pytest.approx(15)
-    assert prices.dollars(PolicySettings("gpt-4.1-mini"), 1e5, 0, 1e5) == pytest.approx(0.2)
-    assert prices.dollars(PolicySettings("gpt-4.1-mini", "http://127.0.0.1:1/v1"), 1, 0, 1) is None
+    assert billing.dollars(own, 3e6, 1e6, 1e6) == pytest.approx(15)
+    assert billing.dollars(PolicySettings("gpt-4.1-mini"), 1e5, 0, 1e5) == pytest.approx(0.2)
+    assert billing.dollars(PolicySettings("gpt-4.1-mini", "http://127.0.0.1:1/v1"), 1, 0, 1) is None

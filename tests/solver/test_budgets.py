@@ -8,7 +8,7 @@ import openai
 import pytest
 
 import amc_jax
-from amc_jax.store import ledger
+from amc_jax.solver import recovery
 from tests.support import ladder, processes
 from tests.support.chat_server import error
 from tests.support.counting import Coin, Tosser, never, solver
@@ -54,7 +54,7 @@ class Provider:
 
 @pytest.fixture
 def provider(server, monkeypatch):
-    monkeypatch.setattr(ledger, "_PAUSES", (0, 0))
+    monkeypatch.setattr(recovery, "_PAUSES", (0, 0))
     return Provider(server)
 
 

@@ -28,7 +28,7 @@ def test_a_task_that_is_asked_often_proves_nothing_about_others():
 
 def test_all_episodes_of_a_task_are_in_one_fold(monkeypatch):
     fitted, logs = [], [t for task in vault.attempts(tasks=8) for t in task]
-    monkeypatch.setattr(model.linear, "fit", lambda tasks, **_: fitted.append(tasks))
+    monkeypatch.setattr(model.fitting, "fit", lambda tasks, **_: fitted.append(tasks))
     one = solver(vault.Vault, logs=logs, attempts=40)
     for task in [*range(8)] * 2:
         one.solve(task)

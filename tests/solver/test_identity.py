@@ -18,7 +18,7 @@ from amc_jax.util import imports
 from tests.support import ladder, processes
 from tests.support.counting import Coin, Echo, Tosser, never, solver
 
-SAMPLE = Path(__file__).parent.parent / "samples" / "v2" / "ladder_solver"
+SAMPLE = Path(__file__).parents[1] / "compat" / "samples" / "v2" / "ladder_solver"
 
 
 @dataclasses.dataclass

@@ -11,7 +11,7 @@ import openai
 import pytest
 
 import amc_jax
-from amc_jax.store import ledger
+from amc_jax.solver import recovery
 from tests.support import processes
 from tests.support.chat_server import error
 
@@ -101,7 +101,7 @@ def test_no_command_repeats_an_action(tmp_path, server, monkeypatch, method, cou
         (tmp_path / "outbox.kill").touch()
         assert processes.run(evaluate, tmp_path, method) == -signal.SIGKILL
     else:
-        monkeypatch.setattr(ledger, "_PAUSES", (0, 0))
+        monkeypatch.setattr(recovery, "_PAUSES", (0, 0))
         server.policy, numbers = writer, itertools.count(1)
         server.intercept = lambda *_: next(numbers) == 3 and error(500)
         keys = {"policy.model": "toy", "policy.base_url": server.url, "policy.retries": 0}

@@ -8,7 +8,14 @@ import sys
 import time
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["amc_jax.commands.api", "amc_jax.report.page"])
+_CONTEXT.set_forkserver_preload(
+    [
+        "amc_jax.commands.demo",
+        "amc_jax.commands.sweep",
+        "amc_jax.commands.tune",
+        "amc_jax.report.page",
+    ]
+)
 
 
 def _enter(function, args, variables):

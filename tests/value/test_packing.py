@@ -7,7 +7,7 @@ import pytest
 from amc_jax.backbone import packing, sharding
 from amc_jax.backbone.decoder import Tokens
 from amc_jax.value import build
-from amc_jax.value.scorer import Scorer
+from amc_jax.value.scoring import Scorer
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 

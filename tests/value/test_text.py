@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from amc_jax.value.encoder import Encoder, word_tokenizer
-from amc_jax.value.prompted import read_score
+from amc_jax.value.judge import read_score
 from amc_jax.value.text import Template
 from tests.support import backbones, ladder
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from amc_jax.config.schema import Budget, Config
 from amc_jax.errors import OutOfBudget, RunStopped
-from amc_jax.policies import prices
+from amc_jax.policies import billing
 from amc_jax.policies.billing import text_tokens
 from amc_jax.protocols import Request
 from amc_jax.search.weights import predict
 from amc_jax.solver.values import GivenValue
+from amc_jax.store.account import EpisodeAccount
 from amc_jax.store.budget import Bill, Cap
-from amc_jax.store.ledger import EpisodeAccount, Ledger
+from amc_jax.store.ledger import Ledger
 from amc_jax.trajectory import Trajectory
 from amc_jax.util import concurrency, intervals
 from amc_jax.value.judge import Judge, transcript
@@ -89,7 +90,7 @@ def _cost(judge: Judge, states: list[Trajectory], config: Config) -> str:
     chats = ([{"content": judge.prompt}, {"content": transcript(state)}] for state in states)
     read = sum(text_tokens(Request(chat, ()), [""]) for chat in chats)
     written = _REPLY_TOKENS * len(states)
-    price = prices.dollars(config.judging_policy, read, 0, written)
+    price = billing.dollars(config.judging_policy, read, 0, written)
     dollars = "at an unknown price" if price is None else f"or ${price:,.2f}"
     return (
         f"Testing the judge takes up to {len(states):,} calls and about {read + written:,} tokens, "

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from amc_jax.solver.turns import priority
+from amc_jax.solver.batch import priority
 
 TRIES = 2  # Of the retry loop that it is compared with.
 _ORDERS, _RESAMPLES = 200, 200

@@ -10,11 +10,11 @@ from typing import Any
 from amc_jax.chat.messages import calls_in, message_of
 from amc_jax.commands.run import inputs
 from amc_jax.config.schema import Config
+from amc_jax.envs.hosting import EnvPool
 from amc_jax.envs.suite import Suite, shuffled
 from amc_jax.errors import TaskError, require
 from amc_jax.logs import reading
 from amc_jax.policies.local.chat_format import ChatFormat, Turn
-from amc_jax.search.env_pool import EnvPool
 from amc_jax.search.particle import tools_of
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from amc_jax.commands.run.worker import Job, collecting_policy
 from amc_jax.config.schema import Config
-from amc_jax.policies import prices
+from amc_jax.policies import billing
 from amc_jax.policies.settings import PolicySettings
 
 _OPENING_TOKENS, _REPLY_TOKENS, _OBSERVATION_TOKENS = 600, 60, 60
@@ -35,7 +35,7 @@ def estimate(config: Config, jobs: Sequence[Job]) -> str:
     ]
     if not paid:
         return f"{summary}."
-    each = [prices.dollars(policy, prompt, 0, _REPLY_TOKENS) for policy, _, prompt in paid]
+    each = [billing.dollars(policy, prompt, 0, _REPLY_TOKENS) for policy, _, prompt in paid]
     total = sum((price or 0) * count for price, (_, count, _) in zip(each, paid, strict=True))
     cost = "an unknown price" if None in each else f"${total:,.2f}"
     tokens = sum(count * (prompt + _REPLY_TOKENS) for _, count, prompt in paid)

@@ -16,7 +16,7 @@ from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Sampler
 from amc_jax.search.setup import Setup
 from amc_jax.util import files, task_lists
-from amc_jax.value import prompted
+from amc_jax.value import judge
 from amc_jax.value.text import Template
 
 COMMIT = "the backbone's hub commit"  # Stored, so that training resumes on the same weights.
@@ -77,12 +77,12 @@ def template(config: Config, suite: Suite | None, layout: str) -> Template:
 
 def judge_prompt(config: Config, suite: Suite, key: str) -> str:
     if key == "foa":
-        return _prompt(config.prompts.foa, f"{prompted.FOA}\n{suite.worked_examples}".strip())
-    return _prompt(config.prompts.zero_shot, prompted.ZERO_SHOT)
+        return _prompt(config.prompts.foa, f"{judge.FOA}\n{suite.worked_examples}".strip())
+    return _prompt(config.prompts.zero_shot, judge.ZERO_SHOT)
 
 
 def rating_prompt(config: Config) -> str:
-    return _prompt(config.prompts.foa, prompted.FOA)
+    return _prompt(config.prompts.foa, judge.FOA)
 
 
 def warn_if_seen(path: Any, trained_on: tuple[str, ...], tasks: Iterable[Any]) -> None:

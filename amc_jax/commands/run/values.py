@@ -10,7 +10,7 @@ from amc_jax.commands.run.worker import make_sampler
 from amc_jax.config.schema import Budget, Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
-from amc_jax.policies import prices
+from amc_jax.policies import billing
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Sampler
 from amc_jax.util import imports
@@ -26,7 +26,7 @@ def named(name: str, config: Config, tasks: Iterable[Any]) -> Any:
         settings = config.judging_policy
         require(not settings.is_scripted, "A judge is a language model. Set --config.judge.model.")
         require(
-            config.budget.dollars is None or prices.dollars(settings, 0, 0, 0) is not None,
+            config.budget.dollars is None or billing.dollars(settings, 0, 0, 0) is not None,
             "The judge's price is unknown. Set its input_price and output_price, or cap tokens.",
         )
         return Judge(uncapped_sampler(settings, None, config), inputs.rating_prompt(config))

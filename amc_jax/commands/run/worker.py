@@ -13,7 +13,7 @@ from amc_jax.config.schema import Config
 from amc_jax.config.variants import Row
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import CopyError, require
-from amc_jax.policies import prices
+from amc_jax.policies import billing
 from amc_jax.policies.chat import ChatPolicy
 from amc_jax.policies.function import FunctionPolicy
 from amc_jax.policies.local.policy import LocalPolicy
@@ -27,14 +27,14 @@ from amc_jax.search.setup import Setup
 from amc_jax.search.weights import constant, predict
 from amc_jax.solver.attempts import Attempts
 from amc_jax.solver.plan import Plan
-from amc_jax.solver.recovery import recovering
+from amc_jax.solver.recovery import recovering, run_charged
 from amc_jax.solver.rounds import solve_in_rounds
 from amc_jax.store import records
-from amc_jax.store.ledger import EpisodeAccount, run_charged
+from amc_jax.store.account import EpisodeAccount
 from amc_jax.trajectory import Trajectory
 from amc_jax.util import concurrency, imports
+from amc_jax.value.judge import PromptedValue
 from amc_jax.value.model import Saved
-from amc_jax.value.prompted import PromptedValue
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +79,7 @@ def make_sampler(settings: PolicySettings, suite: Suite, config: Config) -> Samp
     if settings.is_scripted:
         return suite.stand_in(settings.skill)
     require(
-        config.budget.dollars is None or prices.dollars(settings, 0, 0, 0) is not None,
+        config.budget.dollars is None or billing.dollars(settings, 0, 0, 0) is not None,
         f"budget.dollars is set, but the price of "
         f"{settings.local or settings.function or settings.model} is "
         "unknown. Set its input_price and output_price, or cap budget.calls.",

@@ -5,9 +5,9 @@ from typing import Any
 
 from amc_jax.chat.messages import Message
 from amc_jax.errors import TaskError
-from amc_jax.policies.http import history
 from amc_jax.policies.http.faults import Fault
 from amc_jax.policies.http.quirks import with_limit
+from amc_jax.trajectory import without_middle
 
 _SHORT_REPLY = 1024  # Tokens. Below this, older turns go before the limit shrinks further.
 _SHORTEST_REPLY = 64
@@ -29,6 +29,8 @@ _PROMPT = re.compile(
 )
 _AFFORDABLE = re.compile(r"can only afford (\d+)")
 _OVER_THE_RATE = re.compile(r"limit:? (\d+), requested:? (\d+)")
+_EMPTY = "(empty)"
+_SHORTEST_MESSAGE = 400
 
 
 class Draft:
@@ -47,7 +49,7 @@ class Draft:
         can_halve = limit // 2 >= _SHORTEST_REPLY
         if not (self._spares_task and can_halve):
             try:
-                self.messages = history.shortened(self.messages, reason)
+                self.messages = shortened(self.messages, reason)
             except TaskError:
                 if not can_halve:
                     raise
@@ -94,3 +96,40 @@ def _counts_the_prompt(fault: Fault) -> bool:
 
 def _without_separators(message: str) -> str:
     return re.sub(r"(?<=\d),(?=\d{3}\b)", "", message.lower())
+
+
+def sendable(messages: list[Message]) -> list[Message]:
+    """Several providers refuse an empty message, and strict ones refuse half a surrogate pair."""
+    return [
+        message
+        if not isinstance(text := message.get("content") or "", str)
+        or (text.isascii() and text.strip())
+        else _mended(message, text)
+        for message in messages
+    ]
+
+
+def _mended(message: Message, text: str) -> Message:
+    if text.strip():
+        return message | {"content": text.encode(errors="replace").decode()}
+    return message if message.get("tool_calls") else message | {"content": _EMPTY}
+
+
+def shortened(messages: list[Message], reason: str) -> list[Message]:
+    """A message that outweighs the usual turn loses its middle. Otherwise older turns go."""
+    texts = [m["content"] if isinstance(m.get("content"), str) else "" for m in messages]
+    turns = [index for index, message in enumerate(messages) if message["role"] == "assistant"]
+    opening = turns[0] if turns else len(messages)
+    # The opening is cut last: it holds the task.
+    longest = max(range(opening, len(texts)), key=lambda index: len(texts[index]), default=0)
+    size = len(texts[longest])
+    if size <= _SHORTEST_MESSAGE or (len(turns) >= 2 and 3 * size < sum(map(len, texts[opening:]))):
+        if len(turns) >= 2:
+            return messages[:opening] + messages[turns[len(turns) // 2] :]
+        longest = max(range(len(texts)), key=lambda index: len(texts[index]))
+    if len(texts[longest]) <= _SHORTEST_MESSAGE:
+        raise TaskError(
+            f"Even a shortened instruction and newest turn overflow the context: {reason}"
+        )
+    cut = messages[longest] | {"content": without_middle(texts[longest], len(texts[longest]) // 2)}
+    return [*messages[:longest], cut, *messages[longest + 1 :]]

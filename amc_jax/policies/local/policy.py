@@ -5,7 +5,7 @@ import os
 from typing import Any
 
 from amc_jax.errors import require, require_choice
-from amc_jax.policies import prices
+from amc_jax.policies import billing
 from amc_jax.policies.local.source import Source
 from amc_jax.policies.local.writer import Writer
 from amc_jax.policies.paid import Account, Completion, PaidSampler
@@ -43,6 +43,6 @@ class LocalPolicy(PaidSampler):
         usage: Any = collections.Counter(input_tokens=written[0].turn.start)
         for sample in written:
             usage.update(sample.usage)
-        cost = prices.dollars(self._settings, usage["input_tokens"], 0, usage["output_tokens"])
+        cost = billing.dollars(self._settings, usage["input_tokens"], 0, usage["output_tokens"])
         usage.update({"unpriced": len(written)} if cost is None else {"dollars": cost})
         return Completion([sample.reply for sample in written], dict(+usage))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from amc_jax.backbone import sharding
 from amc_jax.chat.messages import as_reply, is_system
 from amc_jax.errors import require
-from amc_jax.policies.http import history
+from amc_jax.policies.http import sizes
 from amc_jax.policies.local.chat_format import ChatFormat, Turn, message_from
 from amc_jax.policies.local.engine import Sample
 from amc_jax.policies.local.network import Network
@@ -67,7 +67,7 @@ class Writer:
         while len(prompt := self._format.prompt(messages, options)) > context - min(
             limit, _REPLY_ROOM, context // 2
         ):
-            messages = history.shortened(messages, f"it holds {context:,} tokens")
+            messages = sizes.shortened(messages, f"it holds {context:,} tokens")
         limit = min(limit, context - len(prompt))
         stop = options.get("stop") or []
         stop_texts = [text for text in ([stop] if isinstance(stop, str) else stop) if text]

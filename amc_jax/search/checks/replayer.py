@@ -4,8 +4,8 @@ import itertools
 
 from amc_jax.chat import noise
 from amc_jax.protocols import OwnLoop
-from amc_jax.search.context import SearchContext
 from amc_jax.search.particle import Particle
+from amc_jax.search.setup import SearchContext
 from amc_jax.trajectory import Trajectory
 from amc_jax.util import concurrency
 

@@ -1,0 +1,1 @@
+"""Tasks solved and tokens spent, beside the best plain alternative."""

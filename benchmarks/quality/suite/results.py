@@ -1,0 +1,82 @@
+"""Runs one seed of one case, and keeps its results in a file, so that a stopped run resumes."""
+
+import asyncio
+import contextlib
+import dataclasses
+import hashlib
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import amc_jax
+from amc_jax.protocols import derive_seed
+from amc_jax.util import concurrency, files
+from benchmarks.quality.suite import retrying
+from benchmarks.quality.suite.cases import CASES, LIMIT_FACTORS, Case, Profile
+from benchmarks.quality.suite.chain import Chain
+from benchmarks.quality.suite.methods import METHODS, Trial
+from benchmarks.quality.suite.retrying import Outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """`tasks` is for each seed."""
+
+    split: str
+    seeds: int
+    tasks: int
+    attempts: tuple[int, ...]
+    methods: tuple[str, ...]
+    steer_held_out: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Results:
+    """Of one seed. `outcomes` are by method and attempts, and the rival's `curves` by limit."""
+
+    profile: Profile
+    outcomes: dict[tuple[str, int], Outcome]
+    curves: dict[int, list[Outcome]]
+
+
+def folder_for_this_code(workdir: Path) -> Path:
+    """Results of other code are never taken for this code's."""
+    suite = Path(__file__).parent
+    roots = Path(amc_jax.__file__).parent, suite.parents[1] / "environments", suite
+    sources = (path.read_bytes() for root in roots for path in sorted(root.rglob("*.py")))
+    return workdir / hashlib.sha256(b"".join(sources)).hexdigest()[:12]
+
+
+def run(study: Study, folder: Path, name: str, seed: int) -> Results:
+    path = folder / f"{name}-{seed}-{derive_seed(dataclasses.replace(study, seeds=0)):x}.json"
+    if not path.exists():
+        with concurrency.rare_collections(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The step limit")  # The tables show what it costs.
+            files.write_json(path, _measure(study, CASES[name], seed))
+    profile, outcomes, curves = json.loads(path.read_text())
+    return Results(
+        Profile(*profile),
+        {tuple(key): Outcome(*outcome) for key, outcome in outcomes},
+        {limit: [Outcome(*point) for point in points] for limit, points in curves},
+    )
+
+
+def _measure(study: Study, case: Case, seed: int) -> tuple[Any, ...]:
+    game, agent = case.open()
+    with contextlib.closing(game):
+        trial = Trial(case, Chain(game, agent), study.split, seed, study.tasks)
+        middle = [study.attempts[len(study.attempts) // 2]]
+        outcomes = {
+            (name, attempts): asyncio.run(trial.run(method, attempts))
+            for name, method in METHODS.items()
+            if name in study.methods
+            if study.steer_held_out or not (case.held_out and method.steers)
+            for attempts in (study.attempts if method.every_budget else middle)
+        }
+        work = trial.chain, trial.tasks, seed
+        curves = [
+            (limit, retrying.curve(*work, limit, list(outcomes.values())))
+            for limit in (factor * case.limit for factor in LIMIT_FACTORS)
+        ]
+        return retrying.profile(*work, case.limit, case.like.tries), list(outcomes.items()), curves

@@ -1,0 +1,151 @@
+"""`samples` holds what each format version stored. Never regenerate one: add the next."""
+
+import copy
+import dataclasses
+import functools
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import amc_jax
+from amc_jax.config import loading
+from amc_jax.config.variants import rows_of
+from amc_jax.defaults import is_default
+from amc_jax.logs import reading
+from amc_jax.policies.local.source import Source
+from amc_jax.protocols import derive_seed
+from amc_jax.report import page
+from amc_jax.search.particle import Particle
+from amc_jax.store.account import EpisodeAccount
+from amc_jax.store.folder import RunFolder
+from amc_jax.util import imports
+from tests.support import agents, ladder, vault
+
+SAMPLE = Path(__file__).parent / "samples" / "v1"
+EXPECTED = json.loads((SAMPLE / "expected.json").read_text())
+
+
+@pytest.fixture
+def run(tmp_path):
+    return shutil.copytree(SAMPLE / "run", tmp_path / "run")
+
+
+def test_trajectories_open_whole(run):
+    found = [rollout.trajectory for rollout in reading.read_rollouts(run / "trajectories.jsonl")]
+    assert len(found) == 24
+    for stored in found:
+        played = ladder.play(stored.task, stored.actions)
+        assert (stored.observations, stored.rewards) == (played.observations, played.rewards)
+        assert stored.done == played.done and stored.steps[0].reply.startswith("Thought:")
+
+
+def test_the_checkpoint_gives_its_values(run):
+    values = amc_jax.ValueModel.load(run, cache_mb=8)(
+        [ladder.play(0, a) for a in EXPECTED["actions"]]
+    )
+    np.testing.assert_allclose(values, EXPECTED["values"], atol=1e-4)
+
+
+def test_the_run_reports_and_resumes_from_its_stored_replies_alone(run, server):
+    stored = json.loads((run / "summary.json").read_text())["methods"]["amc_plus"]
+    assert "amc_plus" in page.write_report(run).read_text()
+    config = EXPECTED["config"] | {"policy.base_url": server.url}
+    assert amc_jax.evaluate(config, run)["methods"]["amc_plus"].items() >= stored.items()
+    (run / "episodes.jsonl").unlink()
+    assert amc_jax.evaluate(config, run)["methods"]["amc_plus"].items() >= stored.items()
+    assert not server.requests
+
+
+def test_the_training_state_restores(run, server):
+    history = json.loads((run / "value_plus" / "training.json").read_text())
+    (run / "value_plus" / "weights.safetensors").unlink()
+    (run / "value_plus" / "training.json").unlink()
+    amc_jax.train(EXPECTED["config"] | {"policy.base_url": server.url}, run)
+    assert (
+        json.loads((run / "value_plus" / "training.json").read_text())["losses"]
+        == history["losses"]
+    )
+    test_the_checkpoint_gives_its_values(run)
+
+
+@pytest.mark.parametrize("name", ["run.json", "episodes.jsonl", "value_plus/training.json"])
+def test_a_newer_version_is_refused(run, name):
+    (run / name).write_text(json.dumps({"version": 2}) + "\n")
+    with pytest.raises(amc_jax.AmcError, match="Upgrade amc-jax"):
+        page.write_report(run)
+
+
+def test_a_released_folder_keeps_the_defaults_and_presets_that_it_started_with(run):
+    config = loading.as_of(loading.load("demo"), RunFolder(run).generation())
+    assert config.methods == ("single", "best_of_n", "uniform", "amc", "amc_plus")
+    assert (config.collect.samples, config.train.samples, config.train.epochs) == (128, 0, 1)
+    row = dataclasses.replace(rows_of(config)[-1], confidence=3.0)
+    value, train = row.recipe
+    assert (value.backbone, train.learning_rate, train.row_tokens) == ("scratch", 3e-3, 2048)
+    assert (row.settings.target_ess, row.settings.beta) == (0.5, 1)
+    assert rows_of(loading.load("demo"))[-2].recipe[0].backbone == "linear"
+    second = loading.as_of(
+        loading.load("demo"), RunFolder(SAMPLE.parent / "v2/solver").generation()
+    )
+    assert second.methods == ("retry", "best_of_n", "amc", "amc_plus", "auto")
+    assert is_default(second.plus.target_ess) and "retry_longer" in loading.load("demo").methods
+
+
+def test_a_default_is_still_a_number_to_compute_with():
+    config = amc_jax.get_config()
+    assert json.loads(config.to_json())["train"]["learning_rate"] == 1e-5
+    config.train.learning_rate *= 2
+    assert not is_default(loading.load(config).train.learning_rate)
+    assert is_default(copy.deepcopy(loading.load(config)).train.row_tokens)
+
+
+def test_a_solvers_folder_of_version_2_opens_and_resumes(tmp_path):
+    sample = SAMPLE.with_name("v2")
+    expected = json.loads((sample / "expected.json").read_text())
+    values = amc_jax.ValueModel.load(sample / "linear")(
+        [vault.play(vault.Vault, 99, a) for a in expected["actions"]]
+    )
+    np.testing.assert_allclose(values, expected["values"], atol=1e-5)
+
+    def solve():
+        make_env = functools.partial(amc_jax.AgentEnv, agents.sdk)
+        return amc_jax.Solver(make_env, lambda messages: 1 / 0, folder, attempts=3).solve(2)
+
+    folder = shutil.copytree(sample / "solver", tmp_path / "solver")
+    stored = solve()
+    (folder / "episodes.jsonl").unlink()
+    assert solve().trajectories == stored.trajectories
+    assert [t.actions for t in stored.trajectories] == expected["attempts"]
+
+
+def test_a_stored_reply_is_still_found_after_one_with_thinking():
+    """The first release sent thinking back, and named each reply after all that it sent."""
+    step = amc_jax.Step("<think>Hm.</think>up", "up", "On rung 1.")
+    particle = Particle(None, amc_jax.Trajectory(0, "Go.", (step,)))
+    key = f"7-{derive_seed('Go.', step.reply, step.observation):x}"
+    account = EpisodeAccount(None, "", [{"results": {key: "wait"}, "usage": {}}])
+    assert account.stored(particle.request((7,), "")) == {7: "wait"}
+
+
+@pytest.mark.needs("torch")
+def test_a_tuned_policy_of_version_1_opens_and_its_state_restores(backbone, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(SAMPLE.with_name("policy_v1"), tmp_path / "run"))
+    shutil.copytree(backbone("qwen3"), "base")
+    stored = Source.find("imitation")
+    assert (stored.card.objective, len(stored.card.tasks), stored.lora_rank) == ("imitation", 2, 1)
+    expected = stored.adapter_weights()
+    assert all(weights.any() for weights in expected.values())
+    Path("imitation/adapter_model.safetensors").unlink()
+    amc_jax.tune(ladder.local_config("base", tune__lora_rank=1), ".")
+    np.testing.assert_equal(Source.find("imitation").adapter_weights(), expected)
+    assert Source.find("imitation").card == stored.card
+
+
+def test_a_solvers_folder_of_the_third_release_still_knows_its_tasks(tmp_path):
+    sample = SAMPLE.with_name("v3")
+    ask = imports.resolve(f"{sample}/asked.py:results")
+    results = ask(lambda messages: 1 / 0, shutil.copytree(sample / "solver", tmp_path / "solver"))
+    assert [(r.stored, r.policy_calls) for r in results] == [(True, n) for n in (1, 1, 1, 1, 2, 1)]
