@@ -47,7 +47,7 @@ class FunctionSampler(Sampler):
         policy = functools.partial(self._policy, **given) if given else self._policy
         messages = [dict(message) for message in request.messages]
         try:
-            returned = await concurrency.call(policy, messages, patient=False)
+            returned = await concurrency.call(policy, messages, waits_if_cancelled=False)
         except Exception as error:
             if request.is_own and (refusal := _refusal_in(error)) is not None:
                 return refusal, None

@@ -11,7 +11,7 @@ from typing import Any
 
 import psutil
 
-from amc_jax.agents import janitor
+from amc_jax.agents import reaper
 from amc_jax.util import concurrency
 
 _VARIABLE = "AMC_JAX_COPY"
@@ -20,7 +20,7 @@ _SECRET = secrets.token_hex(8)
 
 _mark: contextvars.ContextVar[str] = contextvars.ContextVar("mark", default="")
 _lock = threading.Lock()
-_janitor: subprocess.Popen[bytes] | None = None
+_reaper: subprocess.Popen[bytes] | None = None
 _starts = 0
 
 
@@ -42,7 +42,7 @@ class Children:
     async def end(self, even_unseen: bool = False) -> None:
         """A look at all processes takes a while, so it is left out if `Popen` has not been used."""
         if even_unseen or _starts > self._starts_before:
-            await concurrency.call(janitor.end_marked, self.mark, psutil.Process().create_time())
+            await concurrency.call(reaper.end_marked, self.mark, psutil.Process().create_time())
 
 
 def _own_mark() -> str:
@@ -60,7 +60,7 @@ def _watch_popen() -> None:
         global _starts
         _starts += 1
         if (mark := _mark.get()) and len(args) <= _ARGUMENTS_BEFORE_ENV:
-            contextvars.Context().run(_hire_janitor)
+            contextvars.Context().run(_start_reaper)
             given = options.get("env")
             options["env"] = {**(os.environ if given is None else given), _VARIABLE: mark}
         start(self, *args, **options)
@@ -68,13 +68,13 @@ def _watch_popen() -> None:
     subprocess.Popen.__init__ = marking  # type: ignore[method-assign]
 
 
-def _hire_janitor() -> None:
+def _start_reaper() -> None:
     """It reads our mark from a pipe, which closes when this process ends in any way."""
-    global _janitor
+    global _reaper
     with _lock:
-        if _janitor is None and hasattr(os, "fork"):
-            _janitor = subprocess.Popen(
-                [sys.executable, "-P", janitor.__file__, str(psutil.Process().create_time())],
+        if _reaper is None and hasattr(os, "fork"):
+            _reaper = subprocess.Popen(
+                [sys.executable, "-P", reaper.__file__, str(psutil.Process().create_time())],
                 bufsize=0,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
@@ -82,6 +82,6 @@ def _hire_janitor() -> None:
                 cwd="/",
                 start_new_session=True,
             )
-            assert _janitor.stdin is not None
-            _janitor.stdin.write(_own_mark().encode())
-            _janitor.wait()  # It goes on in the background.
+            assert _reaper.stdin is not None
+            _reaper.stdin.write(_own_mark().encode())
+            _reaper.wait()  # It goes on in the background.

@@ -11,7 +11,7 @@ from typing import Any
 
 from amc_jax.agents import tool_calls
 from amc_jax.agents.children import Children
-from amc_jax.agents.files import Surroundings
+from amc_jax.agents.files import AgentFiles
 from amc_jax.agents.lineage import Lineage
 from amc_jax.agents.observer import Observer
 from amc_jax.agents.proxy.apis import Apis
@@ -26,7 +26,7 @@ Folder = str | os.PathLike[str]
 
 # Seconds to wait for more requests, so that those sent together are answered in a fixed order.
 _SETTLING, _SETTLING_IF_PARALLEL = 0.01, 0.25
-_REPLAY_PATIENCE = 2.0  # For the request that the first run made, once another has come.
+_REPLAY_TIMEOUT = 2.0  # For the request that the first run made, once another has come.
 _NO_REQUEST = (
     "The agent returned without a request to base_url. Point its client there. If it caches "
     "replies, as DSPy does by default, turn the cache off."
@@ -87,7 +87,7 @@ class AgentEnv(OwnLoop):
         return self._tools.reused
 
     def attach(self, host: Host, attempt: int, script: Sequence[str], files: Any) -> None:
-        self._host, self._attempt, self._script, self._inheritance = host, attempt, script, files
+        self._host, self._attempt, self._script, self._parent_files = host, attempt, script, files
 
     async def reset(self, task: Any) -> str:
         await self.close()
@@ -113,34 +113,34 @@ class AgentEnv(OwnLoop):
                 "The agent must return its reward as a number, or as (reward, output), "
                 f"not {returned!r:.200}."
             )
-        self.output = self._surroundings.for_user(output)
+        self.output = self._agent_files.for_user(output)
         return "", reward, True
 
     def request(self, seeds: tuple[int, ...]) -> Request:
         return self._inbox.request(self._current, seeds, self._task)
 
     async def snapshot(self) -> Any:
-        return await self._surroundings.bequeath()
+        return await self._agent_files.snapshot_for_fork()
 
     async def hold_files(self) -> Callable[[], Path] | None:
-        return await self._surroundings.hold_files()
+        return await self._agent_files.hold_files()
 
     async def close(self) -> None:
         await self._cleanup.aclose()
 
     async def _start(self) -> None:
         host, children = self._host, Children()
-        self._surroundings = surroundings = Surroundings(children.mark, self._inheritance)
+        self._agent_files = agent_files = AgentFiles(children.mark, self._parent_files)
         self._lineage = Lineage(host, self._attempt)
-        self._inbox = Inbox(host.model, surroundings, self._is_side_call)
-        self._tools = tools = tool_calls.ToolCalls(host, self._lineage, surroundings)
+        self._inbox = Inbox(host.model, agent_files, self._is_side_call)
+        self._tools = tools = tool_calls.ToolCalls(host, self._lineage, agent_files)
         endpoint = Endpoint.join(children.mark, Apis(self._inbox, host.model).serve)
         self._cleanup.push_async_callback(endpoint.leave, children.mark)
-        self._cleanup.push_async_callback(surroundings.close)
+        self._cleanup.push_async_callback(agent_files.close)
         arguments = [self._task, await endpoint.url(children.mark)]
         if self._folder is not None:
             arguments.append(
-                await surroundings.open(host, self._folder, self._task, self._keep_files)
+                await agent_files.open(host, self._folder, self._task, self._keep_files)
             )
 
         def run() -> Any:
@@ -152,7 +152,7 @@ class AgentEnv(OwnLoop):
         self._cleanup.push_async_callback(self._stop)
 
     async def _stop(self) -> None:
-        self._surroundings.is_dropped = not self._runner.ended.done()
+        self._agent_files.is_dropped = not self._runner.ended.done()
         for aside in self._asides:
             aside.cancel()
         await self._runner.stop(self._inbox.close)
@@ -164,8 +164,8 @@ class AgentEnv(OwnLoop):
         wanted = self._script[steps] if steps < len(self._script) else ""
         if wanted:
             is_parallel = self._code in _parallel_agents
-            patience = _REPLAY_PATIENCE if is_parallel else _SETTLING_IF_PARALLEL
-            await self._until(lambda: any(q.name == wanted for q in self._waiting), patience)
+            timeout = _REPLAY_TIMEOUT if is_parallel else _SETTLING_IF_PARALLEL
+            await self._until(lambda: any(q.name == wanted for q in self._waiting), timeout)
         else:
             await self._until(lambda: False, _SETTLING)
             if self._code in _parallel_agents:
@@ -177,7 +177,7 @@ class AgentEnv(OwnLoop):
         self._current = self._waiting.pop(0)
         if wanted and (self.asking != wanted or steps + 1 == len(self._script)):
             self._script = ()
-            await self._surroundings.end_replay(has_caught_up=self.asking == wanted)
+            await self._agent_files.end_replay(has_caught_up=self.asking == wanted)
         return self._observe(self._current.chat["messages"])
 
     async def _until(self, condition: Callable[[], bool], seconds: float | None = None) -> bool:

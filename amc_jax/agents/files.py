@@ -10,20 +10,20 @@ from amc_jax.agents.workspace import kept_files, trees
 from amc_jax.agents.workspace.base import Base, cannot_copy
 from amc_jax.agents.workspace.changes import Changes
 from amc_jax.agents.workspace.paths import Move
-from amc_jax.agents.workspace.workspace import Snapshot, Workspace
+from amc_jax.agents.workspace.workspace import FilesSnapshot, Workspace
 from amc_jax.errors import require
 from amc_jax.protocols import Host
 from amc_jax.util import concurrency, plain
 
 
-class Inheritance(NamedTuple):
+class ParentFiles(NamedTuple):
     """A parent's files, and the `places` that they may name."""
 
-    snapshot: Snapshot
+    snapshot: FilesSnapshot
     places: list[str]
 
 
-class Surroundings:
+class AgentFiles:
     """Without a workspace, it changes no text and has no files.
 
     Attributes:
@@ -31,11 +31,11 @@ class Surroundings:
       is_dropped: Whether its agent is being stopped before its end.
     """
 
-    def __init__(self, secret: str, inheritance: Inheritance | None) -> None:
+    def __init__(self, secret: str, parent_files: ParentFiles | None) -> None:
         self.workspace: Workspace | None = None
         self.places = [secret]
         self.is_dropped = False
-        self._inheritance = inheritance
+        self._parent_files = parent_files
 
     async def open(self, host: Host, folder: Any, task: Any, keep_files: Path | None) -> Path:
         """Makes its workspace. The first copy of a search reads the user's folder for all."""
@@ -80,26 +80,26 @@ class Surroundings:
         """Makes a recorded call's changes, if it can. Large ones come from the parent's files."""
         if self.workspace and made is not None:
             self.workspace.make({path: made[path] for path in paths}, move)
-        elif self.workspace and self._inheritance:
-            snapshot, places = self._inheritance
+        elif self.workspace and self._parent_files:
+            snapshot, places = self._parent_files
             self.workspace.restore(snapshot, self.moved_from(places), paths)
         else:
             return not paths
         return True
 
-    async def bequeath(self) -> Inheritance | None:
+    async def snapshot_for_fork(self) -> ParentFiles | None:
         if not self.workspace:
             return None
-        return Inheritance(await _copying(self.workspace.snapshot), self.places)
+        return ParentFiles(await _copying(self.workspace.snapshot), self.places)
 
     async def end_replay(self, has_caught_up: bool) -> None:
         """A fork that has caught up gets exactly its parent's files, whatever its replay did."""
-        inheritance, self._inheritance = self._inheritance, None
-        if inheritance and self.workspace and has_caught_up:
-            move = self.moved_from(inheritance.places)
-            await _copying(self.workspace.restore, inheritance.snapshot, move)
-        if inheritance:
-            await concurrency.call(inheritance.snapshot.remove)
+        parent_files, self._parent_files = self._parent_files, None
+        if parent_files and self.workspace and has_caught_up:
+            move = self.moved_from(parent_files.places)
+            await _copying(self.workspace.restore, parent_files.snapshot, move)
+        if parent_files:
+            await concurrency.call(parent_files.snapshot.remove)
 
     async def hold_files(self) -> Callable[[], Path] | None:
         if not (self.workspace and self._keep_files):

@@ -15,7 +15,7 @@ from amc_jax.agents import parsing
 from amc_jax.agents.children import Children
 from amc_jax.util import threads
 
-_PATIENCE = 1.0  # For an agent to give up by itself, and again after it has been made to.
+_TIMEOUT = 1.0  # For an agent to give up by itself, and again after it has been made to.
 _log = logging.getLogger(__name__)
 
 
@@ -60,15 +60,15 @@ class Runner:
         if self._task and not self.ended.done():
             with contextlib.suppress(RuntimeError):  # Its loop has just closed.
                 self._task.get_loop().call_soon_threadsafe(self._task.cancel)
-        await asyncio.wait([self.ended], timeout=_PATIENCE)
+        await asyncio.wait([self.ended], timeout=_TIMEOUT)
         if not self._future.done():
             thread, error = ctypes.c_ulong(self._thread.ident or 0), ctypes.py_object(Dropped)
             ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
             await self._children.end(even_unseen=True)
-            await asyncio.wait([self.ended], timeout=_PATIENCE)
+            await asyncio.wait([self.ended], timeout=_TIMEOUT)
         await self._children.end()
         if self.ended.done():
-            self._thread.join(_PATIENCE)
+            self._thread.join(_TIMEOUT)
         else:
             _log.warning(
                 "A dropped copy of the agent is blocked in a call. It ends when that returns."

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from amc_jax.agents.files import Surroundings
+from amc_jax.agents.files import AgentFiles
 from amc_jax.agents.lineage import Lineage
 from amc_jax.agents.recordings import Recording
 from amc_jax.agents.runner import Dropped
@@ -36,11 +36,11 @@ class ToolCalls:
       reused: How many calls were taken from recordings.
     """
 
-    def __init__(self, host: Host, lineage: Lineage, surroundings: Surroundings) -> None:
+    def __init__(self, host: Host, lineage: Lineage, agent_files: AgentFiles) -> None:
         self.reused = 0
         self._host = host
         self._lineage = lineage
-        self._surroundings = surroundings
+        self._agent_files = agent_files
         self._loop = asyncio.get_running_loop()
         self._recordings: dict[str, Recording] = host.shared.setdefault("recordings", {})
         self._counts: collections.Counter[int] = collections.Counter()
@@ -50,13 +50,13 @@ class ToolCalls:
     @contextlib.contextmanager
     def making(self, tool: Callable[..., Any], args: Any, keywords: Any) -> Iterator[Call]:
         """Unless the call `is_recorded`, run the tool inside, and set its `result`."""
-        if self._surroundings.is_dropped:
+        if self._agent_files.is_dropped:
             raise Dropped
         keys = self._keys(tool, args, keywords)
         if reused := self._reuse(keys):
             yield reused
             return
-        workspace, call = self._surroundings.workspace, Call()
+        workspace, call = self._agent_files.workspace, Call()
         mark = workspace and workspace.mark()
         outer = CURRENT.set(None)  # A tool that this one calls is part of this recording.
         try:
@@ -79,7 +79,7 @@ class ToolCalls:
             *dict(sorted(keywords.items())).values(),
         ]
         described = json.dumps(list(map(_described, given)), ensure_ascii=False)
-        text = api_keys.hidden_in(self._surroundings.to_model(described))
+        text = api_keys.hidden_in(self._agent_files.to_model(described))
         call = derive_seed(getattr(tool, "__qualname__", type(tool).__name__), text)
         with self._lock:
             self._counts[call] += 1
@@ -89,15 +89,15 @@ class ToolCalls:
     def _reuse(self, keys: list[str]) -> Call | None:
         if not (recording := next(filter(None, map(self._recall, keys)), None)):
             return None
-        surroundings = self._surroundings
-        move = surroundings.moved_from(recording.places)
+        agent_files = self._agent_files
+        move = agent_files.moved_from(recording.places)
         try:
             outcome = recording.outcome_after(move)
         except plain.NotPlain:
             return None
         with self._lock:
             paths = {p for p in recording.paths if self._written.get(p, 0) < recording.ended}
-            if not surroundings.repeat(recording.changes, paths, move):
+            if not agent_files.repeat(recording.changes, paths, move):
                 return None
             self._written |= dict.fromkeys(paths, recording.ended)
             self.reused += 1
@@ -112,9 +112,9 @@ class ToolCalls:
         return Recording.from_note(note) if note else None
 
     def _record(self, key: str, outcome: Any, is_raised: bool, mark: Any) -> None:
-        if self._surroundings.is_dropped:  # Its processes were ended, which spoils the outcome.
+        if self._agent_files.is_dropped:  # Its processes were ended, which spoils the outcome.
             return
-        workspace, places = self._surroundings.workspace, self._surroundings.places
+        workspace, places = self._agent_files.workspace, self._agent_files.places
         effects = workspace.changes_since(mark, MOST_RECORDED_BYTES) if workspace else (set(), {})
         recording = self._recordings[key] = Recording.of(outcome, is_raised, places, *effects)
         if self._host.notes and (note := recording.as_note()):

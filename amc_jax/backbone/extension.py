@@ -12,19 +12,19 @@ from amc_jax.backbone.decoder import Decoder, KeysValues, Past, Tokens, true_pre
 from amc_jax.backbone.spec import Spec
 
 
-class Pool(NamedTuple):
+class KeyValuePool(NamedTuple):
     """By slot: keys and values as in `Past`, and each token's float32 output."""
 
     keys_values: KeysValues
     outputs: jax.Array
 
 
-def pool_shapes(spec: Spec, dtype: Any, capacity: int, keeps_hidden: bool) -> Pool:
+def pool_shapes(spec: Spec, dtype: Any, capacity: int, keeps_hidden: bool) -> KeyValuePool:
     half: Any = jax.ShapeDtypeStruct(
         (spec.layers, capacity, spec.kv_heads, spec.head_dim), cpu.bits_of(dtype)
     )
     outputs: Any = jax.ShapeDtypeStruct((capacity, *[spec.hidden] * keeps_hidden), jnp.float32)
-    return Pool((half, half), outputs)
+    return KeyValuePool((half, half), outputs)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -50,7 +50,7 @@ def _extend(
     past: Any,
     x_btd: jax.Array,
     layers: jax.Array | None,
-) -> tuple[jax.Array, Pool]:
+) -> tuple[jax.Array, KeyValuePool]:
     """The input of the next layer, and what to store. The outputs count only after the last.
 
     It only reads the pool, so that two chunks can run at once.
@@ -62,18 +62,20 @@ def _extend(
     outputs = decoder.norm(x_btd)[0].astype(float)
     if readout is not None:
         outputs = jnp.dot(outputs, readout, precision="highest")
-    fresh = Pool((keys[:, 0], values[:, 0]), outputs)
+    fresh = KeyValuePool((keys[:, 0], values[:, 0]), outputs)
     return jax.lax.with_sharding_constraint((x_btd, fresh), jax.P())
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def store(pool: Pool, layers: jax.Array, slots: jax.Array, fresh: Pool) -> Pool:
+def store(
+    pool: KeyValuePool, layers: jax.Array, slots: jax.Array, fresh: KeyValuePool
+) -> KeyValuePool:
     # With both leading axes indexed, XLA scatters in place and does not transpose the pool.
     keys, values = (
         old.at[layers[:, None], slots].set(new, mode="drop")
         for old, new in zip(pool.keys_values, fresh.keys_values, strict=True)
     )
-    pool = Pool((keys, values), pool.outputs.at[slots].set(fresh.outputs, mode="drop"))
+    pool = KeyValuePool((keys, values), pool.outputs.at[slots].set(fresh.outputs, mode="drop"))
     return jax.lax.with_sharding_constraint(pool, jax.P())
 
 

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 
 from amc_jax.backbone import blockwise, cpu, extension, packing, sharding
 from amc_jax.backbone.decoder import Decoder, Tokens
-from amc_jax.backbone.extension import Pool
+from amc_jax.backbone.extension import KeyValuePool
 from amc_jax.backbone.slots import Slots, prefix_hashes
 from amc_jax.backbone.spec import Spec
 
@@ -72,7 +72,7 @@ class PrefixCache:
         lazy = decoder.kernel == "blockwise" and mesh.size == 1
         self._least_past, self._past_growth = (32 * _LEAST_PAST, 4) if lazy else (_LEAST_PAST, 2)
         self._slots: Slots | None = None
-        self._pool: Pool
+        self._pool: KeyValuePool
         self.computed_tokens = 0
         self.use(decoder)
 
@@ -137,11 +137,11 @@ class PrefixCache:
                 self._pool.outputs.block_until_ready()
                 moving = [chunk for chunk in moving if chunk.stage < len(self._stages)]
 
-    def _advance_apart(self, chunk: _Chunk) -> tuple[jax.Array, Pool]:
+    def _advance_apart(self, chunk: _Chunk) -> tuple[jax.Array, KeyValuePool]:
         with sharding.using(self._mesh):
             return self._advance(chunk)
 
-    def _advance(self, chunk: _Chunk) -> tuple[jax.Array, Pool]:
+    def _advance(self, chunk: _Chunk) -> tuple[jax.Array, KeyValuePool]:
         is_fine = self._tuned_for_cpu and chunk.query_block < blockwise.BLOCK
         return extension.extender(self._tuned_for_cpu, is_fine)(
             self._graph,

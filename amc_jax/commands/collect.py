@@ -14,11 +14,11 @@ from amc_jax.commands.run.execution import execute
 from amc_jax.commands.run.opening import Workdir, open_run
 from amc_jax.commands.run.worker import Job, collecting_policy, make_sampler
 from amc_jax.commands.train import (
-    untrained_rows,
+    untrained_variants,
 )
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
-from amc_jax.config.variants import rows_of
+from amc_jax.config.variants import variants_of
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import InputError, RunStopped, require
 from amc_jax.search.settings import Settings
@@ -35,7 +35,9 @@ def collect(config: Any, workdir: Workdir, *, dry_run: bool = False) -> Path:
     with open_run(config, workdir, dry_run) as (config, suite, folder):
         # Only a warning: the models may be trained on another machine, which has the backbone.
         with contextlib.suppress(InputError, jax.errors.JaxRuntimeError):
-            for problem in capacity.problems(config, untrained_rows(rows_of(config), folder)):
+            for problem in capacity.problems(
+                config, untrained_variants(variants_of(config), folder)
+            ):
                 _log.warning("This machine could not use what is collected. %s", problem)
         if failures := sample_trajectories(config, suite, folder, dry_run):
             raise RunStopped(

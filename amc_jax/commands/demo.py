@@ -3,13 +3,13 @@
 from typing import Any
 
 from amc_jax.commands.collect import sample_trajectories
-from amc_jax.commands.evaluate import check_policies, evaluate_rows, runnable
+from amc_jax.commands.evaluate import check_policies, evaluate_variants, runnable
 from amc_jax.commands.run import capacity, inputs
 from amc_jax.commands.run.opening import Workdir, open_run
-from amc_jax.commands.train import check_recipe, models_to_train, train_models, untrained_rows
+from amc_jax.commands.train import check_recipe, models_to_train, train_models, untrained_variants
 from amc_jax.config import loading
 from amc_jax.config.schema import Config
-from amc_jax.config.variants import Row, rows_of
+from amc_jax.config.variants import Variant, variants_of
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import refuse
 
@@ -17,26 +17,26 @@ from amc_jax.errors import refuse
 def demo(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, Any]:
     """Collects, trains and evaluates. Here `tasks` names the tasks to evaluate on."""
     with open_run(config, workdir, dry_run) as (config, suite, folder):
-        rows = runnable(rows_of(config))
-        models = models_to_train(rows, folder)
+        variants = runnable(variants_of(config))
+        models = models_to_train(variants, folder)
         if not dry_run:
-            _check_before_collecting(config, suite, rows, list(models.values()))
+            _check_before_collecting(config, suite, variants, list(models.values()))
             refuse(
                 "The value model does not fit this machine, so no call was made",
-                capacity.problems(config, untrained_rows(rows, folder)),
+                capacity.problems(config, untrained_variants(variants, folder)),
                 "To go on regardless, run `collect`, `train` and `evaluate` one by one.",
             )
         if models and not config.train.data:
             sample_trajectories(loading.override(config, {"tasks": ()}), suite, folder, dry_run)
         if not dry_run:
             train_models(config, suite, folder, models)
-        return evaluate_rows(config, suite, folder, rows, dry_run)
+        return evaluate_variants(config, suite, folder, variants, dry_run)
 
 
 def _check_before_collecting(
-    config: Config, suite: Suite, rows: list[Row], trained: list[Row]
+    config: Config, suite: Suite, variants: list[Variant], trained: list[Variant]
 ) -> None:
-    check_policies(rows, suite)
+    check_policies(variants, suite)
     inputs.choose_tasks(config, suite, config.evaluate.split, config.evaluate.limit)
-    for row in trained:
-        check_recipe(row, suite)
+    for variant in trained:
+        check_recipe(variant, suite)

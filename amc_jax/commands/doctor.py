@@ -34,7 +34,7 @@ _ACCELERATOR_PACKAGES = re.compile(r"jax.cuda|nvidia.cudnn|libtpu")
 # Two layers with the head size of every supported backbone, and 30 million weights.
 _PROBE = Spec(1024, 1024, 4096, 8, 2, 128, (0, 1))
 _PROBE_TOKENS = 1024
-_PATIENCE = 30.0
+_TIMEOUT = 30.0
 _SECRET_NAME = re.compile("KEY|TOKEN|SECRET|PASSWORD|PROXY", re.IGNORECASE)
 _SHORTEST_SECRET = 8
 
@@ -123,7 +123,7 @@ def _speed(config: Config) -> str:
 def _java(config: Config) -> str:
     if shutil.which("java"):
         shown = subprocess.run(
-            ["java", "-version"], capture_output=True, text=True, timeout=_PATIENCE
+            ["java", "-version"], capture_output=True, text=True, timeout=_TIMEOUT
         )
         # Other lines can echo JAVA_TOOL_OPTIONS, and with it a proxy's password.
         versions = re.findall(r'^\w+ version "[^"]*"', shown.stderr, re.MULTILINE)
@@ -141,11 +141,11 @@ def _policy(config: Config) -> str:
     request = Request([{"role": "user", "content": "Say hello."}], (0,))
     with contextlib.closing(open_suite(config.env)) as suite:
         sampler, started = make_sampler(settings, suite, config), time.perf_counter()
-        patience = None if settings.local else _PATIENCE  # Weights may take minutes to load.
+        timeout = None if settings.local else _TIMEOUT  # Weights may take minutes to load.
         try:
-            concurrency.run(asyncio.wait_for(sampler.sample(request), patience))
+            concurrency.run(asyncio.wait_for(sampler.sample(request), timeout))
         except TimeoutError:
-            raise AmcError(f"No answer within {_PATIENCE:g} s.") from None
+            raise AmcError(f"No answer within {_TIMEOUT:g} s.") from None
     return (
         f"{sampler.model or settings.function} answered in {time.perf_counter() - started:.1f} s."
     )

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from amc_jax.commands.run import beta, capacity, data, inputs
-from amc_jax.commands.run.episodes import Episodes
+from amc_jax.commands.run.episodes import EpisodeLog
 from amc_jax.commands.run.estimate import estimate
 from amc_jax.commands.run.execution import execute
 from amc_jax.commands.run.opening import Workdir, open_run
-from amc_jax.commands.run.worker import Models, make_sampler
+from amc_jax.commands.run.worker import ModelsByLabel, make_sampler
 from amc_jax.config.loading import flatten
 from amc_jax.config.methods import PAPER_MODEL, Strategy
 from amc_jax.config.schema import Config
-from amc_jax.config.variants import Row, rows_of
+from amc_jax.config.variants import Variant, variants_of
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.report import summary, tables
@@ -39,85 +39,96 @@ _log = logging.getLogger(__name__)
 def evaluate(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, Any]:
     """Runs each method on each task and seed, and returns what `summary.json` holds."""
     with open_run(config, workdir, dry_run) as (config, suite, folder):
-        rows = runnable(rows_of(config))
-        return evaluate_rows(config, suite, folder, rows, dry_run)
+        variants = runnable(variants_of(config))
+        return evaluate_variants(config, suite, folder, variants, dry_run)
 
 
-def runnable(rows: list[Row]) -> list[Row]:
-    """Checks every row before a call is paid for. A judge cannot be scripted, so those drop out."""
+def runnable(variants: list[Variant]) -> list[Variant]:
+    """Checks every variant before a call is paid for. Those with a scripted judge drop out."""
     kept = []
-    for row in rows:
-        _ = row.settings, row.recipe
-        role = row.entry.policy
+    for variant in variants:
+        _ = variant.settings, variant.recipe
+        role = variant.entry.policy
         require(
-            row.policy.is_set,
-            f"The method {row.method} needs a tuned policy. Run `amc-jax tune` with "
+            variant.policy.is_set,
+            f"The method {variant.method} needs a tuned policy. Run `amc-jax tune` with "
             f"--config.tune.objective=grpo, or set {role}.local, or {role}.model and base_url.",
         )
         require(
-            not (row.entry.strategy is Strategy.AUTO and row.config.search.hidden_rewards),
-            f"{row.label} learns from rewards as it goes. Drop it, or search.hidden_rewards.",
+            not (variant.entry.strategy is Strategy.AUTO and variant.config.search.hidden_rewards),
+            f"{variant.label} learns from rewards as it goes. Drop it, or search.hidden_rewards.",
         )
-        if row.judge is not None and row.judge.is_scripted:
-            _log.warning("%s is left out: it needs a language model. Set judge.model.", row.label)
+        if variant.judge is not None and variant.judge.is_scripted:
+            _log.warning(
+                "%s is left out: it needs a language model. Set judge.model.", variant.label
+            )
         else:
-            kept.append(row)
+            kept.append(variant)
     require(kept, "No method is left to run. Set --config.judge.model=NAME.")
     return kept
 
 
-def check_policies(rows: list[Row], suite: Suite) -> None:
-    for row in rows:
-        require(suite.replayable or not row.entry.resamples, f"{row.label} forks. {CANNOT_FORK}")
-    configs = {policy: row.config for row in rows for policy in (row.policy, row.judge) if policy}
+def check_policies(variants: list[Variant], suite: Suite) -> None:
+    for variant in variants:
+        require(
+            suite.replayable or not variant.entry.resamples, f"{variant.label} forks. {CANNOT_FORK}"
+        )
+    configs = {
+        policy: variant.config
+        for variant in variants
+        for policy in (variant.policy, variant.judge)
+        if policy
+    }
     for policy, config in configs.items():
         make_sampler(policy, suite, config)
 
 
-def evaluate_rows(
-    config: Config, suite: Suite, folder: RunFolder, rows: list[Row], dry_run: bool = False
+def evaluate_variants(
+    config: Config, suite: Suite, folder: RunFolder, variants: list[Variant], dry_run: bool = False
 ) -> dict[str, Any]:
-    """A later call may add rows. It tries failed episodes again."""
+    """A later call may add variants. It tries failed episodes again."""
     tasks = inputs.choose_tasks(config, suite, config.evaluate.split, config.evaluate.limit)
     if dry_run:
         _log.info(
-            "evaluate: %s", estimate(config, Episodes(folder, rows, tasks, config.seeds, {}).jobs)
+            "evaluate: %s",
+            estimate(config, EpisodeLog(folder, variants, tasks, config.seeds, {}).jobs),
         )
         return {}
 
-    check_policies(rows, suite)
-    models = _read_models(rows, folder, tasks)
-    rows = [
-        _knowing_its_model(row, *models[row.label]) if row.label in models else row for row in rows
+    check_policies(variants, suite)
+    models = _read_models(variants, folder, tasks)
+    variants = [
+        _knowing_its_model(variant, *models[variant.label]) if variant.label in models else variant
+        for variant in variants
     ]
     config = capacity.for_scoring(config, (saved.card for saved in dict(models.values()).values()))
-    learners = [row.label for row in rows if row.entry.strategy is Strategy.AUTO]
+    learners = [variant.label for variant in variants if variant.entry.strategy is Strategy.AUTO]
     logged = data.read(config, suite, folder) if learners and config.train.data else []
     earlier = groups_from(trajectory for trajectory, branch_at in logged if branch_at is None)
     inputs.warn_if_seen(
         "auto, with train.data,", tuple(str(r.trajectory.task) for r in logged), tasks
     )
-    episodes = Episodes(folder, rows, tasks, config.seeds, earlier)
-    started = episodes.started_rows
+    episodes = EpisodeLog(folder, variants, tasks, config.seeds, earlier)
+    started = episodes.started_labels
     plan = {"tasks": [records.task_id(task) for task in tasks], "seeds": config.seeds}
     plan |= {"seed": config.seed, "max_reward": suite.max_reward, "env.name": config.env.label}
     if not started:
         folder.forget("row:")
     folder.claim("evaluate", plan, has_results=bool(started))
     find = functools.cache(inputs.find_config)  # It may ask the hub, and hashes an adapter.
-    for row in rows:
-        saved = models[row.label][1] if row.label in models else None
-        settings = _row_settings(row, saved, find)
-        if row.policy.local:
-            card = find(row.policy.local).card
-            inputs.warn_if_seen(row.policy.local, card.tasks, tasks)
-            settings |= {"training_calls": card.training_calls} if row.entry.is_tuned else {}
-        if row.label in learners:
+    for variant in variants:
+        saved = models[variant.label][1] if variant.label in models else None
+        settings = _variant_settings(variant, saved, find)
+        if variant.policy.local:
+            card = find(variant.policy.local).card
+            inputs.warn_if_seen(variant.policy.local, card.tasks, tasks)
+            settings |= {"training_calls": card.training_calls} if variant.entry.is_tuned else {}
+        if variant.label in learners:
             settings |= {
                 "train.data": records.fingerprint(logged),
                 "training_calls": calls_in([logged]),
             }
-        folder.claim(f"row:{row.label}", settings, row.label in started)
+        folder.claim(f"row:{variant.label}", settings, variant.label in started)
     _log.info("evaluate: %s", estimate(config, episodes.jobs))
     try:
         with contextlib.closing(episodes), capacity.naming_remedies():
@@ -144,44 +155,44 @@ def evaluate_rows(
     return results
 
 
-def _knowing_its_model(row: Row, path: Path, saved: Saved) -> Row:
+def _knowing_its_model(variant: Variant, path: Path, saved: Saved) -> Variant:
     doubted = progress.is_doubted(path)
-    row = dataclasses.replace(row, doubted=doubted, confidence=model.confidence_of(saved))
-    beta.advise(row, path)
-    if doubted and (share := row.settings.hedge):
+    variant = dataclasses.replace(variant, doubted=doubted, confidence=model.confidence_of(saved))
+    beta.advise(variant, path)
+    if doubted and (share := variant.settings.hedge):
         _log.info(
             "%s leaves %.0f%% of its particles unsteered, as its model is in doubt.",
-            row.label,
+            variant.label,
             100 * share,
         )
-    return row
+    return variant
 
 
-def _read_models(rows: list[Row], folder: RunFolder, tasks: list[Any]) -> Models:
+def _read_models(variants: list[Variant], folder: RunFolder, tasks: list[Any]) -> ModelsByLabel:
     read: dict[Path, Saved] = {}
     models = {}
-    for row in rows:
-        if (path := row.model_folder(folder.path)) is not None:
+    for variant in variants:
+        if (path := variant.model_folder(folder.path)) is not None:
             if path not in read:
-                read[path] = _read_model(path, row, tasks)
-            models[row.label] = path, read[path]
+                read[path] = _read_model(path, variant, tasks)
+            models[variant.label] = path, read[path]
     return models
 
 
-def _read_model(path: Path, row: Row, tasks: list[Any]) -> Saved:
-    if not row.outside_checkpoint:
+def _read_model(path: Path, variant: Variant, tasks: list[Any]) -> Saved:
+    if not variant.outside_checkpoint:
         require(
             progress.is_finished(path),
-            f"{row.label} needs a trained model in {path}. Run `amc-jax train` with the same "
+            f"{variant.label} needs a trained model in {path}. Run `amc-jax train` with the same "
             "--config and --workdir, or name one with --config.evaluate."
-            f"{'' if row.entry.model == PAPER_MODEL else 'plus_'}checkpoint=FOLDER.",
+            f"{'' if variant.entry.model == PAPER_MODEL else 'plus_'}checkpoint=FOLDER.",
         )
-    backbone = row.config.value.backbone
+    backbone = variant.config.value.backbone
     # The run's own model knows its backbone. The config can say where that has moved to.
     moved = backbone not in (AUTO, LINEAR, SCRATCH) and Path(backbone).is_dir()
     saved = model.read(path, backbone if moved else None)
     require(
-        saved.card.template.hidden_rewards == row.config.search.hidden_rewards,
+        saved.card.template.hidden_rewards == variant.config.search.hidden_rewards,
         f"{path} was trained with search.hidden_rewards={saved.card.template.hidden_rewards}. "
         "Use the same setting.",
     )
@@ -189,17 +200,17 @@ def _read_model(path: Path, row: Row, tasks: list[Any]) -> Saved:
     return saved
 
 
-def _row_settings(row: Row, saved: Saved | None, find: inputs.Find) -> dict[str, Any]:
-    settings = inputs.acting_settings(row.config, row.policy, "policy", find)
-    settings |= dict(flatten(row.settings, "search."))
+def _variant_settings(variant: Variant, saved: Saved | None, find: inputs.Find) -> dict[str, Any]:
+    settings = inputs.acting_settings(variant.config, variant.policy, "policy", find)
+    settings |= dict(flatten(variant.settings, "search."))
     settings |= {
-        "method": row.method,
-        "subsets": row.subsets,
-        "subsets_stop_early": row.subsets_stop_early,
+        "method": variant.method,
+        "subsets": variant.subsets,
+        "subsets_stop_early": variant.subsets_stop_early,
     }
-    if row.judge is not None:
-        settings |= inputs.policy_settings(row.judge, "judge", find)
-        settings |= inputs.prompt_settings(row.config, "briefing", row.entry.judge)
+    if variant.judge is not None:
+        settings |= inputs.policy_settings(variant.judge, "judge", find)
+        settings |= inputs.prompt_settings(variant.config, "briefing", variant.entry.judge)
     if saved is not None:
         weights = b"".join(
             np.asarray(saved.weights[name]).tobytes() for name in sorted(saved.weights)

@@ -14,7 +14,7 @@ from amc_jax.commands.run import beta, capacity, data, inputs
 from amc_jax.commands.run.opening import Workdir, open_run
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
-from amc_jax.config.variants import Row, rows_of
+from amc_jax.config.variants import Variant, variants_of
 from amc_jax.defaults import is_default
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
@@ -44,7 +44,7 @@ _log = logging.getLogger(__name__)
 def train(config: Any, workdir: Workdir, *, dry_run: bool = False) -> list[Path]:
     """Trains the value models that `methods` needs, and returns their folders."""
     with open_run(config, workdir, dry_run) as (config, suite, folder):
-        models = models_to_train(rows_of(config), folder)
+        models = models_to_train(variants_of(config), folder)
         require(models, "No method needs a model trained. Add amc or amc_plus to methods.")
         if dry_run:
             estimate_training(config, suite, folder, models)
@@ -53,18 +53,24 @@ def train(config: Any, workdir: Workdir, *, dry_run: bool = False) -> list[Path]
         return list(models)
 
 
-def models_to_train(rows: list[Row], folder: RunFolder) -> dict[Path, Row]:
-    paths = {row.model_folder(folder.path): row for row in rows if not row.outside_checkpoint}
-    return {path: row for path, row in paths.items() if path is not None}
+def models_to_train(variants: list[Variant], folder: RunFolder) -> dict[Path, Variant]:
+    paths = {
+        variant.model_folder(folder.path): variant
+        for variant in variants
+        if not variant.outside_checkpoint
+    }
+    return {path: variant for path, variant in paths.items() if path is not None}
 
 
-def train_models(config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Row]) -> None:
+def train_models(
+    config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Variant]
+) -> None:
     if not models:
         return
     rollouts = data.read(config, suite, folder)
     fingerprint = records.fingerprint(rollouts)
-    for path, row in models.items():
-        value, settings = row.recipe
+    for path, variant in models.items():
+        value, settings = variant.recipe
         keys = dict([*flatten(value, "value."), *flatten(settings, "train.")])
         keys = {key: setting for key, setting in keys.items() if key not in _OPERATIONAL}
         if value.backbone == SCRATCH:
@@ -80,7 +86,7 @@ def train_models(config: Config, suite: Suite, folder: RunFolder, models: dict[P
             has_results = progress.has_state(path) or progress.is_finished(path)
             folder.claim(f"train:{path.name}", keys, has_results)
         if not progress.is_finished(path):
-            value = dataclasses.replace(value, fsdp=capacity.training_fsdp(row, revision))
+            value = dataclasses.replace(value, fsdp=capacity.training_fsdp(variant, revision))
             _log.info("train: %s, on %s.", path, fingerprint)
             template = _template(config, suite, folder, value.layout)
             remedy = advice.MORE_SAMPLES if data.was_collected(config, folder) else advice.MORE_LOGS
@@ -97,17 +103,17 @@ def train_models(config: Config, suite: Suite, folder: RunFolder, models: dict[P
         _advise(path, history)
         if jax.process_index() == 0:
             confidence = checkpoint.read_fields(path / checkpoint.CARD).get("confidence")
-            beta.advise(dataclasses.replace(row, confidence=confidence), path)
+            beta.advise(dataclasses.replace(variant, confidence=confidence), path)
 
 
-def check_recipe(row: Row, suite: Suite) -> None:
+def check_recipe(variant: Variant, suite: Suite) -> None:
     """Fails now, and not after trajectories have been paid for."""
-    value, settings = row.recipe
-    inputs.template(row.config, suite, value.layout)
+    value, settings = variant.recipe
+    inputs.template(variant.config, suite, value.layout)
     sharding.make_mesh(value.fsdp)
     if is_pretrained(value.backbone):
         read_spec(find_backbone(value.backbone))
-    collect = row.config.collect
+    collect = variant.config.collect
     if not settings.data:
         require(
             settings.loss != "soft" or collect.continuations,
@@ -115,24 +121,24 @@ def check_recipe(row: Row, suite: Suite) -> None:
         )
         require(
             settings.loss != "contrast" or collect.samples > 1,
-            f"{row.label} learns by comparing trajectories. Set collect.samples to 2 or more.",
+            f"{variant.label} learns by comparing trajectories. Set collect.samples to 2 or more.",
         )
 
 
 def estimate_training(
-    config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Row]
+    config: Config, suite: Suite, folder: RunFolder, models: dict[Path, Variant]
 ) -> None:
     has_data = config.train.data or folder.trajectories.exists() or SOLVER in folder.stages()
     rollouts = data.read(config, suite, folder) if has_data else []
-    for path, row in models.items():
-        value, settings = row.recipe
+    for path, variant in models.items():
+        value, settings = variant.recipe
         if value.backbone == LINEAR:
             _log.info(
                 "train: %s is a linear model. It fits in seconds, with no updates to count.",
                 path.name,
             )
             continue
-        value = dataclasses.replace(value, fsdp=capacity.training_fsdp(row))
+        value = dataclasses.replace(value, fsdp=capacity.training_fsdp(variant))
         length = "The number of updates is known once there are trajectories."
         if rollouts:
             plan = TrainingPlan(
@@ -178,6 +184,6 @@ def _advise(path: Path, history: dict[str, Any]) -> None:
         _log.warning("%s: %s", path.name, warning)
 
 
-def untrained_rows(rows: list[Row], folder: RunFolder) -> list[Row]:
-    models = models_to_train(rows, folder).items()
-    return [row for path, row in models if not progress.is_finished(path)]
+def untrained_variants(variants: list[Variant], folder: RunFolder) -> list[Variant]:
+    models = models_to_train(variants, folder).items()
+    return [variant for path, variant in models if not progress.is_finished(path)]

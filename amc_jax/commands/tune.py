@@ -15,7 +15,7 @@ from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.policies.local.chat_format import ChatFormat
-from amc_jax.policies.local.network import Network
+from amc_jax.policies.local.network import PolicyNetwork
 from amc_jax.policies.local.source import Source
 from amc_jax.policies.local.writer import Writer
 from amc_jax.store import records
@@ -101,5 +101,7 @@ def _tuner(config: Config, folder: RunFolder, source: Source, keys: dict[str, An
     keys |= {"policy.model": source.name, inputs.COMMIT: source.card.revision}
     if jax.process_index() == 0:
         folder.claim(f"tune:{objective}", keys, progress.has_state(path))
-    network = Network.load(source, config.policy.dtype, sharding.make_mesh(config.policy.fsdp))
+    network = PolicyNetwork.load(
+        source, config.policy.dtype, sharding.make_mesh(config.policy.fsdp)
+    )
     return Tuner(source, network, config.tune, path)

@@ -17,14 +17,14 @@ _PLUS_STATES_PER_ROW = 256
 
 
 @dataclasses.dataclass(frozen=True)
-class Row:
-    """One line of the results table.
+class Variant:
+    """A method with its settings, which is one row of the results table.
 
     Attributes:
       model_suffix: Sets a sweep's value model apart from the run's own.
-      subsets: For Best-of-N: (label, N) of the smaller rows that are derived from this one.
-      subsets_stop_early: Whether those rows count calls as if they had stopped early.
-      doubted: Whether `train` warned that this row's model may not help.
+      subsets: For Best-of-N: (label, N) of the smaller variants that are derived from this one.
+      subsets_stop_early: Whether those variants count calls as if they had stopped early.
+      doubted: Whether `train` warned that this variant's model may not help.
       confidence: That model's own, if it knows it.
     """
 
@@ -111,7 +111,7 @@ class Row:
 
     @property
     def recipe(self) -> tuple[ValueSettings, TrainSettings]:
-        """How this row's value model is built and trained."""
+        """How this variant's value model is built and trained."""
         value, train, plus = self.config.value, self.config.train, self.config.plus
         if self.entry.model != PAPER_MODEL:
             value = dataclasses.replace(value, layout="append", pooling=plus.pooling)
@@ -128,5 +128,5 @@ class Row:
         return value, train
 
 
-def rows_of(config: Config) -> list[Row]:
-    return [Row(method, method, config) for method in dict.fromkeys(config.methods)]
+def variants_of(config: Config) -> list[Variant]:
+    return [Variant(method, method, config) for method in dict.fromkeys(config.methods)]

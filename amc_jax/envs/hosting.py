@@ -16,7 +16,7 @@ from amc_jax.errors import AmcError, CopyError, EnvTimeout, require
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env
 from amc_jax.util import concurrency, threads
 
-_CLOSE_PATIENCE = 3.0  # For a copy that is still busy with a call.
+_CLOSE_TIMEOUT = 3.0  # For a copy that is still busy with a call.
 _INSPECTED_OBJECTS = 1000
 _log = logging.getLogger(__name__)
 _REPLIES_TO_JUDGE = 10
@@ -34,7 +34,7 @@ class ForkThreads:
     can_move: bool | None = None
 
 
-class Copy:
+class HostedEnv:
     """Without a thread of its own, it lives on that of the search."""
 
     def __init__(
@@ -59,13 +59,13 @@ class Copy:
             self._forks.can_move = True
         return result
 
-    async def fork(self) -> "Copy":
+    async def fork(self) -> "HostedEnv":
         env = await self.call("fork")
         require(
             env is not self.env,
             "The environment's fork() returned the environment itself. Return a copy.",
         )
-        twin = Copy(self._timeout, None, self._forks)
+        twin = HostedEnv(self._timeout, None, self._forks)
         twin.env = env
         if self._thread and (self._forks.can_move is False or _is_tied_to_a_thread(env)):
             twin._thread = self._thread.hold()
@@ -77,7 +77,7 @@ class Copy:
         """A failure here is only logged: the copy's work is done."""
         try:
             if self._last_job and not self._last_job.done():
-                self._timeout = min(self._timeout, _CLOSE_PATIENCE)
+                self._timeout = min(self._timeout, _CLOSE_TIMEOUT)
             if hasattr(self.env, "close"):
                 await self.call("close")
         except CopyError as error:
@@ -166,7 +166,7 @@ def _is_tied_to_a_thread(env: Any) -> bool:
     return False
 
 
-class EnvPool:
+class EnvFactory:
     """It also notices replies that cannot be read.
 
     Attributes:
@@ -188,7 +188,7 @@ class EnvPool:
         self._forks = ForkThreads()
         self._replies = self._unreadable = 0
 
-    async def open(self) -> Copy:
+    async def open(self) -> HostedEnv:
         """Only its first copy shows what kind of environment a function makes."""
         if not self._threaded:
             return await self._made(None)
@@ -222,7 +222,7 @@ class EnvPool:
             _log.warning("%s", message)
             self._unreadable = -(2**62)  # Once is enough.
 
-    async def _made_where_it_works(self) -> Copy:
+    async def _made_where_it_works(self) -> HostedEnv:
         """The thread is to blame if the constructor works here, and fails on a thread again."""
         here = await self._made(None)
         try:
@@ -235,8 +235,8 @@ class EnvPool:
         await there.close()
         return here
 
-    async def _made(self, thread: threads.WorkerThread | None) -> Copy:
-        copy = Copy(self._timeout, thread, self._forks)
+    async def _made(self, thread: threads.WorkerThread | None) -> HostedEnv:
+        copy = HostedEnv(self._timeout, thread, self._forks)
 
         def make() -> Any:
             copy.env = self._make_env()  # Set here, so that a cancelled copy can still be closed.

@@ -10,7 +10,7 @@ import numpy as np
 
 from amc_jax.chat import noise, react, replies
 from amc_jax.chat.messages import Reply, ToolCall, calls_in, message_of
-from amc_jax.envs.hosting import Copy
+from amc_jax.envs.hosting import HostedEnv
 from amc_jax.errors import CopyError, InputError, require
 from amc_jax.protocols import OwnLoop, Request, is_replayable
 from amc_jax.search.setup import SearchContext
@@ -31,7 +31,7 @@ class Particle:
         self.lost = False
         self.is_cut = False
         self._context = context
-        self._copy: Copy | None = None
+        self._copy: HostedEnv | None = None
         self._attempt = attempt
         # For an agent: the name of each request that was answered, with the seed of its reply.
         self._answered: list[tuple[str, int]] = []

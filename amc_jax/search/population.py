@@ -40,7 +40,7 @@ class Population:
         self._settings = settings
         self._seed = seed
         self._first_slot = first_slot
-        self._foresee = getattr(value, "foresee", None)
+        self._prefetch = getattr(value, "prefetch", None)
         self._system_prompt = setup.system_prompt
         self._drops_failed = setup.envs.drops_failed
         self._particles: list[Particle] = []
@@ -166,10 +166,10 @@ class Population:
         """Copies of one particle share a request, and replay while they wait for it."""
         replies = asyncio.ensure_future(self._sample(self._particles[slots[0]], slots))
 
-        def foresee(particle: Particle, goes_on: bool) -> None:
+        def prefetch(particle: Particle, goes_on: bool) -> None:
             """The value model can read a state while the policy writes."""
-            if self._foresee and not particle.trajectory.done and until < self._last_step:
-                self._foresee(id(particle), particle.trajectory, goes_on)
+            if self._prefetch and not particle.trajectory.done and until < self._last_step:
+                self._prefetch(id(particle), particle.trajectory, goes_on)
 
         async def advance(index: int, slot: int) -> None:
             particle = self._particles[slot]
@@ -178,9 +178,9 @@ class Population:
             else:
                 await self._act(slot, (await replies)[index])
             while self._can_act(particle, until):
-                foresee(particle, goes_on=True)
+                prefetch(particle, goes_on=True)
                 await self._act(slot, (await self._sample(particle, [slot]))[0])
-            foresee(particle, goes_on=False)
+            prefetch(particle, goes_on=False)
 
         try:
             await concurrency.gather(

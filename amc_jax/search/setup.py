@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Any
 
-from amc_jax.envs.hosting import EnvPool
+from amc_jax.envs.hosting import EnvFactory
 from amc_jax.errors import require
 from amc_jax.function_sampler import as_sampler
 from amc_jax.protocols import Env, Host, Notes, Policy, Request, Sampler, derive_seed
@@ -27,7 +27,7 @@ class Setup:
       keeps_files: False where a search has no winner whose files an agent's user would want.
     """
 
-    envs: EnvPool
+    envs: EnvFactory
     sampler: Sampler
     system_prompt: str | None = None
     max_reward: float | None = None
@@ -45,7 +45,7 @@ class Setup:
         max_reward: float | None = None,
         **pool: Any,
     ) -> "Setup":
-        """From a user's arguments. `pool` has those of `EnvPool`."""
+        """From a user's arguments. `pool` has those of `EnvFactory`."""
         require(
             callable(make_env), "make_env must be a class or function that makes an environment."
         )
@@ -53,7 +53,7 @@ class Setup:
             callable(policy) or isinstance(policy, Sampler),
             "policy must be a function from chat messages to reply text.",
         )
-        return cls(EnvPool(make_env, **pool), as_sampler(policy), system_prompt, max_reward)
+        return cls(EnvFactory(make_env, **pool), as_sampler(policy), system_prompt, max_reward)
 
     def on(self, task: Any) -> "Setup":
         threads.claim_process()

@@ -79,7 +79,7 @@ def _unimproved(attempts: np.ndarray) -> np.ndarray:
     return np.exp(special.betaln(_A, _B + attempts) - special.betaln(_A, _B))
 
 
-class Probation:
+class SteeringMonitor:
     """Of the user's value if `by_value`, or else of the solver's own.
 
     Attributes:

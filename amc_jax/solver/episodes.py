@@ -21,7 +21,7 @@ from amc_jax.solver.identity import is_told_by_its_text, label_of
 from amc_jax.solver.journal import Journal
 from amc_jax.util.content import Content, Snapshot, digest_of
 
-_WINDING_DOWN_PATIENCE = 10.0
+_WINDING_DOWN_TIMEOUT = 10.0
 _ALL: "weakref.WeakSet[Episodes]" = weakref.WeakSet()  # Of this process.
 _ALL_LOCK = threading.Lock()
 
@@ -70,7 +70,7 @@ class Episodes:
         label = label_of(task)
         known_by = task.content.digest if key is None else _digest_of_key(key)
         identity = digest_of([self._journal.settings, known_by or self._secret + label])
-        deadline = time.monotonic() + _WINDING_DOWN_PATIENCE
+        deadline = time.monotonic() + _WINDING_DOWN_TIMEOUT
         while self._is_winding_down(identity) and time.monotonic() < deadline:
             await asyncio.sleep(0.01)
         # A task that cannot be recognised gets a new slot each time, and never resumes another's.

@@ -36,7 +36,7 @@ class Model(NamedTuple):
 
 
 @dataclasses.dataclass
-class Fit:
+class PendingFit:
     """A fit that is due. It is made when a task first needs it, and then lets go of its `tasks`."""
 
     name: str
@@ -57,7 +57,7 @@ class Models:
         self._newest: Model | None = None
         self._fitting = threading.Lock()
 
-    def made(self, fit: Fit, wait: bool) -> Model | None:
+    def made(self, fit: PendingFit, wait: bool) -> Model | None:
         """Unless it may `wait` for another task's fit, it gives the newest model that is ready."""
         if not fit.tasks:
             return fit.model
@@ -80,7 +80,7 @@ class Models:
                 return Model(name, LinearCheckpoint.read(self._folder / name))
         return None
 
-    def _fitted(self, name: str, fit: Fit) -> Model | None:
+    def _fitted(self, name: str, fit: PendingFit) -> Model | None:
         model = self._newest
         with _warning_if_it_fails("fitted"):
             fitted = fitting.fit(_loaded(fit.tasks), cautious=False)  # Real outcomes will judge it.

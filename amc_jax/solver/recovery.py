@@ -19,7 +19,7 @@ _INTERRUPTED = (
     "An attempt was interrupted. Its environment is not replayable, so it cannot be resumed."
 )
 _PAUSES = (0.5, 2.0)  # Seconds before each further attempt at an episode.
-_INTERRUPT_PATIENCE = 3.0
+_INTERRUPT_TIMEOUT = 3.0
 
 
 async def recovering(
@@ -82,16 +82,16 @@ async def run_charged(
     run = uuid.uuid4().hex[:12]
     for pause in (*_PAUSES, None):
         account = EpisodeAccount(ledger, episode, await ledger.open_episode(episode), run, cap)
-        patience = None
+        timeout = None
         try:
             outcome = await attempt(account)
         except (ServiceError, TaskError) as error:
             outcome = {"failure": str(error), "error": error}
         except asyncio.CancelledError:
-            patience = _INTERRUPT_PATIENCE
+            timeout = _INTERRUPT_TIMEOUT
             raise
         finally:
-            await account.drain(patience)
+            await account.drain(timeout)
         if not isinstance(outcome.get("error"), ServiceError) or pause is None:
             break
         await account.charge({"server_errors": 1})

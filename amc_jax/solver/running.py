@@ -153,7 +153,9 @@ class EpisodeRun:
     async def _restored(self, record: dict[str, Any]) -> Plan | None:
         """None if its model is gone."""
         name = record["model"]
-        model = name and await concurrency.call(self._shared.models.named, name, patient=False)
+        model = name and await concurrency.call(
+            self._shared.models.named, name, waits_if_cancelled=False
+        )
         return Plan.from_record(record, model) if model or not name else None
 
     def _kept(self, plan: Plan) -> dict[str, Any]:

@@ -80,14 +80,14 @@ class Schedule:
         with self._lock:
             self._learn_for(self.count + THRESHOLDS.most_lag)
             planner = self._learner.planner(index, wait=False, opens_a_share=is_first)
-        return await concurrency.call(planner, patient=False)
+        return await concurrency.call(planner, waits_if_cancelled=False)
 
     async def plan_now(self, running: int) -> tuple[int, Plan]:
         """The next task's place and plan, from the tasks that have finished."""
         with self._lock:
             self._learn_for(index := self.count + running)
             planner = self._learner.planner(index, wait=False)
-        return index, await concurrency.call(planner, patient=False)
+        return index, await concurrency.call(planner, waits_if_cancelled=False)
 
     def announce(self, index: int, notes: dict[str, Any]) -> None:
         """Logs a change of approach. A task that is retried only for comparison is none."""

@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from amc_jax.solver.efficiency import Probation
-from amc_jax.solver.model import Fit, Model, Models, TrainingGroup
+from amc_jax.solver.efficiency import SteeringMonitor
+from amc_jax.solver.model import Model, Models, PendingFit, TrainingGroup
 from amc_jax.solver.plan import Kind, Plan
 from amc_jax.solver.stalls import NO_STALLS, share_of, with_rounds
 from amc_jax.solver.thresholds import THRESHOLDS
@@ -57,11 +57,11 @@ class Learner:
         self.tasks = 0
         self._models = models
         self._value = value
-        self._own, self._given = Probation(by_value=False), Probation(by_value=True)
+        self._own, self._given = SteeringMonitor(by_value=False), SteeringMonitor(by_value=True)
         self._groups: dict[str, tuple[TrainingGroup, ...]] = {}  # By task, the newest last.
         self._since_pause: list[tuple[str, TrainingGroup]] = []
         self._fitted = self._unfitted = 0  # Counts of groups.
-        self._fit: Fit | None = None
+        self._fit: PendingFit | None = None
         self._stalls = None if is_older_run else NO_STALLS
         self._is_older_run = is_older_run
         self._attempt_cost, self._particle_share = _Mean(), _Mean()
@@ -220,5 +220,5 @@ class Learner:
     def _refit_if_due(self) -> None:
         due = min(THRESHOLDS.growth * self._fitted, THRESHOLDS.remembered_tasks)
         if self._unfitted >= due and len(self._groups) >= THRESHOLDS.least_tasks:
-            self._fit = Fit(f"{self.tasks:09}", tuple(self._groups.values()))
+            self._fit = PendingFit(f"{self.tasks:09}", tuple(self._groups.values()))
             self._fitted, self._unfitted = self._fitted + self._unfitted, 0

@@ -131,12 +131,12 @@ class EpisodeAccount(Account):
         usage, self._unstored = dict(self._unstored), collections.defaultdict(int)
         await self._ledger.settle(self._episode, 0, {"results": {key: value}, "usage": usage})
 
-    async def drain(self, patience: float | None) -> None:
+    async def drain(self, timeout: float | None) -> None:
         """Waits for the requests in flight, then gives up on any that are left."""
         self._closing = True
         try:
             if self._in_flight:
-                await asyncio.wait(self._in_flight, timeout=patience)
+                await asyncio.wait(self._in_flight, timeout=timeout)
         finally:
             for task in self._in_flight:
                 task.cancel()

@@ -12,7 +12,7 @@ from amc_jax.training.examples import Example
 _CALIBRATION_BINS = 10
 
 
-def fit(examples: Sequence[Example], predictions: np.ndarray) -> dict[str, float | None]:
+def measure(examples: Sequence[Example], predictions: np.ndarray) -> dict[str, float | None]:
     """A correlation is None where it is undefined, as when every target is the same."""
     targets = np.array([example.target for example in examples])
 

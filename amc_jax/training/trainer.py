@@ -121,19 +121,19 @@ class Trainer:
         history = progress.history
         model, values = self._finished(state["trained"])
         self._require_finite(values, "prediction in validation", progress)
-        fit = metrics.fit(_examples(self._validation_rows), values) if len(values) else {}
-        progress.log("validation", fit)
-        history.validations.append({"update": len(history.losses), **fit})
-        if history.best is None or self._merit(fit) >= self._merit(
+        scores = metrics.measure(_examples(self._validation_rows), values) if len(values) else {}
+        progress.log("validation", scores)
+        history.validations.append({"update": len(history.losses), **scores})
+        if history.best is None or self._merit(scores) >= self._merit(
             history.validations[history.best]
         ):
             history.best, state["best"] = len(history.validations) - 1, state["trained"]
             self._best = model, values
             self._save(model, progress)
 
-    def _merit(self, fit: dict[str, Any]) -> tuple[float, float]:
-        main = fit.get("ranking" if self._settings.loss == "contrast" else "pearson")
-        return -math.inf if main is None else main, -fit.get("mse", 0.0)
+    def _merit(self, scores: dict[str, Any]) -> tuple[float, float]:
+        main = scores.get("ranking" if self._settings.loss == "contrast" else "pearson")
+        return -math.inf if main is None else main, -scores.get("mse", 0.0)
 
     def _has_stalled(self, history: History) -> bool:
         since_best = len(history.validations) - 1 - (history.best or 0)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from amc_jax.backbone import lm_head, sharding
 from amc_jax.backbone.decoder import Blueprint, true_precision
 from amc_jax.backbone.stored import OUTPUT
-from amc_jax.tuning.rows import Batch
+from amc_jax.tuning.rows import TurnBatch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,14 +21,14 @@ class Imitation:
     remat: bool
     temperature: float = 1.0
 
-    def __call__(self, trained: Any, frozen: Any, batch: Batch, key: jax.Array) -> Any:
+    def __call__(self, trained: Any, frozen: Any, batch: TurnBatch, key: jax.Array) -> Any:
         logs = self.log_probabilities(trained, frozen, batch)
         return self.losses(logs, batch).sum(1), batch.weights.sum(1)
 
-    def losses(self, logs: jax.Array, batch: Batch) -> jax.Array:
+    def losses(self, logs: jax.Array, batch: TurnBatch) -> jax.Array:
         return -batch.weights * logs
 
-    def log_probabilities(self, trained: Any, frozen: Any, batch: Batch) -> jax.Array:
+    def log_probabilities(self, trained: Any, frozen: Any, batch: TurnBatch) -> jax.Array:
         hidden, _ = self.blueprint.decoder(trained, frozen)(batch.tokens, remat=self.remat)
         hidden = jnp.take_along_axis(hidden, batch.parents[..., None], 1).astype(float)
         real = batch.weights > 0
@@ -45,7 +45,7 @@ class Grpo(Imitation):
     clip: float = 0.2
     kl: float = 0.04
 
-    def losses(self, logs: jax.Array, batch: Batch) -> jax.Array:
+    def losses(self, logs: jax.Array, batch: TurnBatch) -> jax.Array:
         old, reference = (
             jnp.where(jnp.isnan(known), jax.lax.stop_gradient(logs), known)
             for known in (batch.old, batch.reference)
@@ -58,7 +58,9 @@ class Grpo(Imitation):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def log_probabilities(objective: Imitation, trained: Any, frozen: Any, batch: Batch) -> jax.Array:
+def log_probabilities(
+    objective: Imitation, trained: Any, frozen: Any, batch: TurnBatch
+) -> jax.Array:
     with true_precision(frozen[OUTPUT].dtype):
         logs = objective.log_probabilities(trained, frozen, batch)
     return jax.lax.with_sharding_constraint(logs, jax.P(sharding.ROWS))

@@ -13,7 +13,7 @@ from amc_jax.training.batches import Row
 _LEAST_SPREAD = 1e-6  # Rewards that differ by less differ by rounding.
 
 
-class Episode(NamedTuple):
+class PlayedEpisode(NamedTuple):
     turns: Sequence[Turn]
     reward: float
 
@@ -26,7 +26,7 @@ class Weighted(NamedTuple):
     advantage: float = 1.0
 
 
-class Batch(NamedTuple):
+class TurnBatch(NamedTuple):
     """[b, t] each. The first places of a row list the agent's tokens, each node of the tree once.
 
     Attributes:
@@ -47,7 +47,7 @@ class Batch(NamedTuple):
     reference: Any
 
 
-def against_each_other(group: Sequence[Episode]) -> list[Weighted]:
+def against_each_other(group: Sequence[PlayedEpisode]) -> list[Weighted]:
     """Each episode weighs 1 in all. A group of equal rewards teaches nothing, and is left out."""
     group = [episode for episode in group if episode.turns]
     rewards = np.array([episode.reward for episode in group])
@@ -77,7 +77,7 @@ def plan_rows(turns: Iterable[Weighted], row_tokens: int) -> list[Row]:
     return rows
 
 
-def pack(row: Row, length: int, index: int) -> Batch:
+def pack(row: Row, length: int, index: int) -> TurnBatch:
     tree = packing.pack([example.turn.tokens for example in row.examples])
     tokens = packing.pad(tree.tokens, length)
     parents, sums = np.zeros(length, np.int32), np.zeros((length, 3), np.float32)
@@ -88,6 +88,6 @@ def pack(row: Row, length: int, index: int) -> Batch:
     order = np.argsort(sums[:, 0] == 0, kind="stable")
     present = np.full(length, np.nan, np.float32)
     weights, gains, losses = sums[order].T
-    return Batch(
+    return TurnBatch(
         tokens, parents[order], tokens.ids[order], weights, gains, losses, present, present
     )

@@ -17,24 +17,24 @@ from amc_jax.backbone.lora import new_adapters
 from amc_jax.backbone.stored import OUTPUT
 from amc_jax.errors import AmcError
 from amc_jax.policies.local.chat_format import Turn
-from amc_jax.policies.local.network import Network
+from amc_jax.policies.local.network import PolicyNetwork
 from amc_jax.policies.local.source import Source
 from amc_jax.training import step
 from amc_jax.training.batches import Feed
 from amc_jax.training.progress import History, Progress
 from amc_jax.tuning import objectives, rows
-from amc_jax.tuning.rows import Episode, Weighted
+from amc_jax.tuning.rows import PlayedEpisode, Weighted
 from amc_jax.tuning.settings import TuneSettings
 from amc_jax.util import reporting
 
 # From a round's number and the policy, to the episodes of each of that round's tasks.
-Play = Callable[[int, Network], dict[str, list[Episode]]]
+Play = Callable[[int, PolicyNetwork], dict[str, list[PlayedEpisode]]]
 _log = logging.getLogger(__name__)
 
 
 class Tuner:
     def __init__(
-        self, source: Source, network: Network, settings: TuneSettings, folder: Path
+        self, source: Source, network: PolicyNetwork, settings: TuneSettings, folder: Path
     ) -> None:
         if not network.trained:
             adapter = new_adapters(source.spec, settings.lora_rank, settings.seed)
@@ -102,7 +102,7 @@ class Tuner:
         settings, sampled_by = self._settings, self._state["trained"]
         count = min(settings.updates_per_round, len(groups))
 
-        def batches(part: int) -> Iterator[rows.Batch]:
+        def batches(part: int) -> Iterator[rows.TurnBatch]:
             turns = (turn for group in groups[part::count] for turn in group)
             known = {"old": sampled_by} if part else {}
             known |= {"reference": self._start.trained} if settings.kl else {}

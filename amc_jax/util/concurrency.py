@@ -18,17 +18,17 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 # Threads start on demand. asyncio's own pool has so few that particles would queue for them.
-_THREADS = threads.Pool(512)
-_CANCEL_PATIENCE = 3.0
+_THREADS = threads.ThreadPool(512)
+_CANCEL_TIMEOUT = 3.0
 _CANCEL_GRACE = 0.1  # Enough for a clean-up that waits for nothing.
 _OBJECTS_PER_COLLECTION = 50_000
 _winding_down: set[asyncio.Task[Any]] = set()  # A loop holds its tasks only weakly.
 
 
-async def call(function: Callable[..., Any], *args: Any, patient: bool = True) -> Any:
+async def call(function: Callable[..., Any], *args: Any, waits_if_cancelled: bool = True) -> Any:
     """Calls a plain or async function. A plain one gets a thread.
 
-    A thread cannot be stopped. If the call is cancelled, a `patient` one gives it time to end,
+    A thread cannot be stopped. With `waits_if_cancelled`, a cancelled call gives it time to end,
     since the caller may go on to close what it is using.
     """
     if not is_async(function):
@@ -37,8 +37,8 @@ async def call(function: Callable[..., Any], *args: Any, patient: bool = True) -
             result = await asyncio.shield(job)
         except asyncio.CancelledError:
             _THREADS.abandon(running)
-            if patient:
-                await asyncio.wait([job], timeout=_CANCEL_PATIENCE)
+            if waits_if_cancelled:
+                await asyncio.wait([job], timeout=_CANCEL_TIMEOUT)
             job.cancel()
             raise
     else:

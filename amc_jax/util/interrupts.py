@@ -7,7 +7,7 @@ import threading
 from typing import Any
 
 # A clean stop gets this long before it is interrupted again, and again before the process exits.
-_PATIENCE = 6.0
+_TIMEOUT = 6.0
 
 
 class Interrupts:
@@ -47,8 +47,8 @@ class Interrupts:
             ):
                 pass
             self.received += heard
-            if not self._over.wait(_PATIENCE):
+            if not self._over.wait(_TIMEOUT):
                 os.kill(os.getpid(), signal.SIGINT)
-            if not self._over.wait(_PATIENCE):
+            if not self._over.wait(_TIMEOUT):
                 os.write(2, b"amc-jax: interrupted, and could not stop cleanly. Nothing is lost.\n")
                 os._exit(self.exit_code)

@@ -45,7 +45,7 @@ def progress(name: str, unit: str, total: int, done: int = 0) -> Iterator[Callab
 def copied_to(path: Path) -> Iterator[None]:
     """Appends all our messages to a file. Other handlers get only what they did before."""
     logger = logging.getLogger("amc_jax")
-    handler = _Copy(path, logger.getEffectiveLevel(), logger.handlers, logger.propagate)
+    handler = _FileCopy(path, logger.getEffectiveLevel(), logger.handlers, logger.propagate)
     before = logger.level, logger.handlers, logger.propagate
     logger.handlers, logger.propagate = [handler], False
     logger.setLevel(logging.DEBUG)
@@ -56,7 +56,7 @@ def copied_to(path: Path) -> Iterator[None]:
         logger.handlers, logger.propagate = before[1:]
 
 
-class _Copy(logging.Handler):
+class _FileCopy(logging.Handler):
     def __init__(
         self, path: Path, level: int, handlers: list[logging.Handler], propagate: bool
     ) -> None:

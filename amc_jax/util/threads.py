@@ -91,7 +91,7 @@ class WorkerThread:
                 self.directory = os.getcwd()
 
 
-class Pool:
+class ThreadPool:
     """As many threads as there are jobs, up to `most`. Idle ones end."""
 
     def __init__(self, most: int) -> None:

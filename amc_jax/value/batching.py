@@ -11,7 +11,7 @@ from amc_jax.util import concurrency
 
 # Early tasks return to the policy while later ones are scored. One large batch would hold all.
 _REQUESTS_PER_BATCH = 8
-_FORESEEN_PER_BATCH = 30
+_PREFETCHED_PER_BATCH = 30
 _UNKNOWN_STEP = Step("", "", "")
 
 
@@ -22,27 +22,27 @@ class Batched:
         """`has_cache`: whether scoring a state makes scoring it again nearly free."""
         self._value = value
         self._has_cache = has_cache
-        self._foreseen: dict[int, Trajectory] = {}
+        self._prefetched: dict[int, Trajectory] = {}
         self._waiting: list[tuple[Sequence[Trajectory], asyncio.Future[Any]]] = []
         self._worker: asyncio.Task[None] | None = None
 
     async def __call__(self, trajectories: Sequence[Trajectory]) -> Any:
         answer = asyncio.get_running_loop().create_future()
         self._waiting.append((trajectories, answer))
-        if self._foreseen:
+        if self._prefetched:
             asked = set(map(id, trajectories))
-            self._foreseen = {k: t for k, t in self._foreseen.items() if id(t) not in asked}
+            self._prefetched = {k: t for k, t in self._prefetched.items() if id(t) not in asked}
         self._wake()
         return await answer
 
-    def foresee(self, particle: int, trajectory: Trajectory, goes_on: bool) -> None:
+    def prefetch(self, particle: int, trajectory: Trajectory, goes_on: bool) -> None:
         """A state that will be asked for, or its beginning. An idle model reads it now.
 
-        It replaces what was foreseen of the same `particle`.
+        It replaces what was prefetched of the same `particle`.
         """
         if self._has_cache:
             # Another step follows, so the newest one must be worded as history.
-            self._foreseen[particle] = trajectory.then(_UNKNOWN_STEP) if goes_on else trajectory
+            self._prefetched[particle] = trajectory.then(_UNKNOWN_STEP) if goes_on else trajectory
             self._wake()
 
     def shortened(self, trajectories: Sequence[Trajectory]) -> int:
@@ -53,11 +53,11 @@ class Batched:
             self._worker = asyncio.create_task(self._work())
 
     async def _work(self) -> None:
-        while self._waiting or self._foreseen:
+        while self._waiting or self._prefetched:
             if not self._waiting:
-                oldest = list(self._foreseen)[:_FORESEEN_PER_BATCH]
+                oldest = list(self._prefetched)[:_PREFETCHED_PER_BATCH]
                 with contextlib.suppress(Exception):  # The real request will meet it, and tell.
-                    await concurrency.call(self._value, [self._foreseen.pop(i) for i in oldest])
+                    await concurrency.call(self._value, [self._prefetched.pop(i) for i in oldest])
                 continue
             requests = self._waiting[:_REQUESTS_PER_BATCH]
             del self._waiting[:_REQUESTS_PER_BATCH]

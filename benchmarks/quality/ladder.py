@@ -18,7 +18,7 @@ from tabulate import tabulate
 import amc_jax
 from amc_jax.commands.run import inputs
 from amc_jax.config import loading
-from amc_jax.config.variants import Row
+from amc_jax.config.variants import Variant
 from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
 from amc_jax.protocols import derive_seed
@@ -63,15 +63,17 @@ class Ladder:
         value = getattr(true_values, self.options.environment)
         return lambda states: [value(self.suite, self.agent, beta, state) for state in states]
 
-    def scores(self, row: Row, value: Any, name: str) -> np.ndarray:
+    def scores(self, variant: Variant, value: Any, name: str) -> np.ndarray:
         """For each task, the mean reward over the seeds."""
-        setup = inputs.setup(row.config, self.suite, self.agent)
+        setup = inputs.setup(variant.config, self.suite, self.agent)
 
         def score(task: Any, seed: int) -> float:
-            path = self.folder / "scores" / f"{derive_seed(name, row.settings, task, seed):x}.json"
+            path = (
+                self.folder / "scores" / f"{derive_seed(name, variant.settings, task, seed):x}.json"
+            )
             if not path.exists():
                 search = Filter(
-                    setup.on(task), value, row.settings, derive_seed("evaluate", seed, task)
+                    setup.on(task), value, variant.settings, derive_seed("evaluate", seed, task)
                 )
                 files.write_json(path, asyncio.run(search.run()).best.total_reward)
             return json.loads(path.read_text())
@@ -81,19 +83,19 @@ class Ladder:
 
     def climb(self, config: Any) -> None:
         data = amc_jax.collect(config, self.folder / "data")
-        plain = self.scores(Row("", "best_of_n", config), None, "none")
-        uniform = self.scores(Row("", "uniform", config), constant, "constant")
+        plain = self.scores(Variant("", "best_of_n", config), None, "none")
+        uniform = self.scores(Variant("", "uniform", config), constant, "constant")
         print(f"{len(plain)} tasks. Best-of-15: {plain.mean():.3f}. uniform: {uniform.mean():.3f}.")
         config = loading.override(config, {"train.data": data})
         table = []
         for name, changes in RUNGS.items():
             config = loading.override(config, changes)
-            row = Row(name, config.methods[0], config)
-            (folder,) = amc_jax.train(config, self.folder / f"{derive_seed(row.recipe):x}")
+            variant = Variant(name, config.methods[0], config)
+            (folder,) = amc_jax.train(config, self.folder / f"{derive_seed(variant.recipe):x}")
             model = amc_jax.ValueModel.load(folder, cache_mb=256)
-            row = dataclasses.replace(row, confidence=model.confidence)
-            beta, learned = row.settings.beta, self.scores(row, model, folder.parent.name)
-            true = self.scores(row, self.true_value(beta), "soft")
+            variant = dataclasses.replace(variant, confidence=model.confidence)
+            beta, learned = variant.settings.beta, self.scores(variant, model, folder.parent.name)
+            true = self.scores(variant, self.true_value(beta), "soft")
             table.append([name, f"{beta:.2g}", gain(learned, uniform), gain(true, uniform)])
             print(*table[-1], flush=True)
         header = "Rung", "β", "The learned value", "A true value"

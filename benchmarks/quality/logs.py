@@ -14,7 +14,7 @@ from tabulate import tabulate
 
 import amc_jax
 from amc_jax.config import loading
-from amc_jax.config.variants import rows_of
+from amc_jax.config.variants import variants_of
 from amc_jax.training.linear import trainer
 from amc_jax.training.linear.pairs import has_pairs, pairs_in
 from amc_jax.training.trainer import Trainer
@@ -28,7 +28,7 @@ Tasks = list[list[Trajectory]]
 
 def train(tasks: Tasks, keys: dict[str, Any], folder: Path) -> float:
     """As `amc-jax train` does for `amc_plus`. Returns the seconds, compilation included."""
-    value, settings = rows_of(loading.load(keys | {"methods": "amc_plus"}))[0].recipe
+    value, settings = variants_of(loading.load(keys | {"methods": "amc_plus"}))[0].recipe
     arguments = (
         [Rollout(t) for task in tasks for t in task],
         Template(layout="append"),

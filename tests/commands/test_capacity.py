@@ -13,7 +13,7 @@ from amc_jax.commands import train
 from amc_jax.commands.demo import demo
 from amc_jax.commands.run import capacity
 from amc_jax.config import loading
-from amc_jax.config.variants import Row, rows_of
+from amc_jax.config.variants import Variant, variants_of
 from amc_jax.training import memory
 from amc_jax.value.checkpoint import Card
 from tests.support import ladder, processes
@@ -61,7 +61,7 @@ def test_collecting_for_another_machine_is_only_warned_of(
 
 def train_on_small_devices(config, folder):
     """Each has room for the step only once the backbone is split."""
-    (row,) = rows_of(loading.load(config))
+    (row,) = variants_of(loading.load(config))
     value, train = row.recipe
     spec = read_spec(Path(value.backbone))
     whole, split = (
@@ -69,7 +69,9 @@ def train_on_small_devices(config, folder):
     )
     assert split < whole
     memory.available = lambda device: split
-    assert capacity.training_fsdp(Row("amc", "amc", loading.load(config | {"value.fsdp": 1}))) == 1
+    assert (
+        capacity.training_fsdp(Variant("amc", "amc", loading.load(config | {"value.fsdp": 1}))) == 1
+    )
     amc_jax.train(config, folder)
 
 
@@ -109,7 +111,7 @@ def test_models_share_weights_only_on_the_same_backbone(config, monkeypatch, cap
 
 
 def test_training_is_judged_by_the_commit_that_it_resumes_on(config, monkeypatch):
-    (row,), asked = rows_of(loading.load(config)), []
+    (row,), asked = variants_of(loading.load(config)), []
 
     def find(name, config_only, revision):
         asked.append(revision)

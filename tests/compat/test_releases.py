@@ -12,7 +12,7 @@ import pytest
 
 import amc_jax
 from amc_jax.config import loading
-from amc_jax.config.variants import rows_of
+from amc_jax.config.variants import variants_of
 from amc_jax.defaults import is_default
 from amc_jax.logs import reading
 from amc_jax.policies.local.source import Source
@@ -82,11 +82,11 @@ def test_a_released_folder_keeps_the_defaults_and_presets_that_it_started_with(r
     config = loading.as_of(loading.load("demo"), RunFolder(run).generation())
     assert config.methods == ("single", "best_of_n", "uniform", "amc", "amc_plus")
     assert (config.collect.samples, config.train.samples, config.train.epochs) == (128, 0, 1)
-    row = dataclasses.replace(rows_of(config)[-1], confidence=3.0)
+    row = dataclasses.replace(variants_of(config)[-1], confidence=3.0)
     value, train = row.recipe
     assert (value.backbone, train.learning_rate, train.row_tokens) == ("scratch", 3e-3, 2048)
     assert (row.settings.target_ess, row.settings.beta) == (0.5, 1)
-    assert rows_of(loading.load("demo"))[-2].recipe[0].backbone == "linear"
+    assert variants_of(loading.load("demo"))[-2].recipe[0].backbone == "linear"
     second = loading.as_of(
         loading.load("demo"), RunFolder(SAMPLE.parent / "v2/solver").generation()
     )

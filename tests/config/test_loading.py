@@ -2,7 +2,7 @@ import pytest
 
 import amc_jax
 from amc_jax.config import loading
-from amc_jax.config.variants import rows_of
+from amc_jax.config.variants import variants_of
 
 
 @pytest.mark.parametrize(
@@ -17,7 +17,7 @@ from amc_jax.config.variants import rows_of
 )
 def test_the_papers_presets_carry_its_settings(preset, horizon, steps, samples):
     config = loading.load(preset)
-    search = rows_of(config)[-1].settings
+    search = variants_of(config)[-1].settings
     assert (search.max_steps, search.resample_at, config.collect.samples) == (
         horizon,
         steps,

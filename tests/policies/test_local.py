@@ -16,7 +16,7 @@ from amc_jax.backbone.prefix_cache import PrefixCache
 from amc_jax.backbone.stored import OUTPUT
 from amc_jax.chat.messages import as_reply, calls_in
 from amc_jax.policies.local.chat_format import ChatFormat, message_from
-from amc_jax.policies.local.network import Network
+from amc_jax.policies.local.network import PolicyNetwork
 from amc_jax.policies.local.source import Source
 from amc_jax.policies.paid import Account
 from amc_jax.protocols import Request
@@ -53,7 +53,7 @@ def their_prompt(folder, messages=CHAT):
 @families
 def test_logits_match_transformers_with_and_without_the_cache(family, backbone):
     folder, rng = backbone(family), np.random.default_rng(0)
-    network = Network.load(Source.find(str(folder)), "float32", sharding.make_mesh())
+    network = PolicyNetwork.load(Source.find(str(folder)), "float32", sharding.make_mesh())
     stem = rng.integers(300, size=150, dtype=np.int32)
     prompts = [np.append(stem[:n], rng.integers(300, size=30, dtype=np.int32)) for n in (150, 70)]
     expected = [backbones.logits(backbones.load(folder), prompt) for prompt in prompts]

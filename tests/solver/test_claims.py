@@ -7,7 +7,7 @@ import pytest
 
 import amc_jax
 from amc_jax.config import loading
-from amc_jax.config.variants import rows_of
+from amc_jax.config.variants import variants_of
 from amc_jax.search.filter import Filter
 from amc_jax.search.setup import Setup
 from amc_jax.solver import model, strategy
@@ -117,7 +117,7 @@ def test_with_hidden_rewards_the_answer_has_the_highest_final_value():
 
 
 def test_the_method_amc_keeps_the_papers_rule():
-    (row,) = rows_of(loading.load(vault.config(methods="amc", search__hidden_rewards=True)))
+    (row,) = variants_of(loading.load(vault.config(methods="amc", search__hidden_rewards=True)))
     setup, differs = Setup.of(vault.Vault, vault.puller), []
     for task in range(8):
         result = asyncio.run(Filter(setup.on(task), clicks, row.settings, task).run())

@@ -150,7 +150,7 @@ def test_outcomes_reveal_what_steering_is_worth_on_tasks_of_mixed_difficulty(fac
 
 def test_the_work_of_fitting_grows_no_faster_than_the_tasks(monkeypatch):
     fits = []
-    monkeypatch.setattr(strategy, "Fit", lambda name, tasks: fits.append(len(tasks)))
+    monkeypatch.setattr(strategy, "PendingFit", lambda name, tasks: fits.append(len(tasks)))
     one = strategy.Learner(None)
     notes = {"rounds": [[1, 10, 1.0]], "solved": True, "dense": False, "lesson": [0, 1]}
     for task in range(100_000):

@@ -58,7 +58,7 @@ def test_metrics_match_scipy():
     rng = np.random.default_rng(0)
     states = examples.examples_of(earning(*rng.normal(size=30)), 1, False)
     actual, predicted = [e.target for e in states], rng.normal(size=30).round(1)
-    fit = metrics.fit(states, predicted)
+    fit = metrics.measure(states, predicted)
     assert fit["pearson"] == pytest.approx(stats.pearsonr(actual, predicted)[0])
     assert fit["spearman"] == pytest.approx(stats.spearmanr(actual, predicted)[0])
 
@@ -90,7 +90,7 @@ def test_a_contrast_model_is_centred_on_the_held_out_returns(tmp_path):
     runs = examples.runs_for(examples.split_by_task(ladder.rollouts(), QUICK)[1], settings, False)
     states = [example for run in runs for pair in run for example in pair]
     values = ValueModel.load(tmp_path, cache_mb=8)([e.state() for e in states])
-    assert metrics.fit(states, values)["mse"] == pytest.approx(
+    assert metrics.measure(states, values)["mse"] == pytest.approx(
         history.validations[history.best]["mse"], rel=1e-3
     )
     for step in (1, 2):
@@ -131,7 +131,9 @@ def test_the_saved_model_is_the_best_one_and_training_stops_early(tmp_path):
     assert len(history.validations) == history.best + 3
     held_out = examples.split_by_task(noise, QUICK)[1]
     states = [e for run in examples.runs_for(held_out, QUICK, False) for (e,) in run]
-    fit = metrics.fit(states, ValueModel.load(tmp_path, cache_mb=8)([e.state() for e in states]))
+    fit = metrics.measure(
+        states, ValueModel.load(tmp_path, cache_mb=8)([e.state() for e in states])
+    )
     assert fit["mse"] == pytest.approx(history.validations[history.best]["mse"], rel=1e-4)
     assert any("too few" in warning for warning in history.report["warnings"])
 

@@ -13,7 +13,7 @@ from amc_jax.backbone import sharding
 from amc_jax.backbone.lora import new_adapters
 from amc_jax.backbone.spec import PROJECTIONS
 from amc_jax.policies.local.chat_format import Turn
-from amc_jax.policies.local.network import Network
+from amc_jax.policies.local.network import PolicyNetwork
 from amc_jax.policies.local.source import CARD, Card, Source
 from amc_jax.store.records import trajectory_record
 from amc_jax.training import step
@@ -36,7 +36,7 @@ def groups_of_episodes():
             start, reply = len(tokens), rng.integers(3, 5, size=rng.integers(1, 5))
             turns.append(Turn(np.append(tokens, [*reply, 2]).astype(np.int32), start))
             tokens = np.append(turns[-1].tokens, rng.integers(300, size=9))
-        return rows.Episode(turns, reward)
+        return rows.PlayedEpisode(turns, reward)
 
     openings = rng.integers(300, size=(2, 40))
     return [[episode(opening, r) for r in (1, 0, 0, 0.5, 0)] for opening in openings]
@@ -48,7 +48,7 @@ def three_policies(backbone, tmp_path_factory):
     import peft
 
     source, rng = Source.find(str(backbone("qwen3"))), np.random.default_rng(0)
-    base, found = Network.load(source, "float32", sharding.make_mesh()), []
+    base, found = PolicyNetwork.load(source, "float32", sharding.make_mesh()), []
     for _ in range(3):
         start, folder = new_adapters(source.spec, 4, 0), tmp_path_factory.mktemp("adapter")
         trained = {n: np.float32(w + rng.normal(0, 0.03, w.shape)) for n, w in start.items()}

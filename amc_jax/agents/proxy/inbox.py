@@ -8,7 +8,7 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from amc_jax.agents.files import Surroundings
+from amc_jax.agents.files import AgentFiles
 from amc_jax.agents.proxy.endpoint import Refusal
 from amc_jax.chat import noise
 from amc_jax.chat.messages import FOR_AGENTS, Message, bare, calls_in, message_of
@@ -49,13 +49,13 @@ class Inbox:
     def __init__(
         self,
         policy_model: str,
-        surroundings: Surroundings,
+        agent_files: AgentFiles,
         is_side_call: Callable[[Any], Any] | None,
     ) -> None:
         self.arrived: list[Question] = []
         self.changed = asyncio.Event()
         self._policy_model = policy_model
-        self._surroundings = surroundings
+        self._agent_files = agent_files
         self._is_side_call = is_side_call
         self._split = functools.cache(noise.split)  # Each request repeats the earlier messages.
         self._step_model: Any = None
@@ -106,8 +106,8 @@ class Inbox:
             for old, index in message.get("echoes", {}).items()
             if question.noise[index : index + 1] not in ([], [old])
         }
-        if names or self._surroundings.workspace:
-            own = self._surroundings.from_model
+        if names or self._agent_files.workspace:
+            own = self._agent_files.from_model
             message = _rewritten(message, lambda text: own(noise.renamed(text, names)))
         if message.get("tool_calls"):
             said = self._for_model(bare(message))
@@ -154,7 +154,7 @@ class Inbox:
         return question
 
     def _for_model(self, data: dict[str, Any]) -> dict[str, Any]:
-        workspace = self._surroundings.workspace
+        workspace = self._agent_files.workspace
         return plain.with_texts(data, workspace.to_model) if workspace else data
 
     def _restored(self, message: Message) -> Message:

@@ -7,10 +7,10 @@ from pathlib import Path
 from amc_jax.agents.workspace import changes, trees
 from amc_jax.agents.workspace.base import Base, cannot_copy
 from amc_jax.agents.workspace.paths import Move
-from amc_jax.agents.workspace.workspace import Snapshot
+from amc_jax.agents.workspace.workspace import FilesSnapshot
 
 
-def save(base: Base, snapshot: Snapshot, folder: Path) -> Path:
+def save(base: Base, snapshot: FilesSnapshot, folder: Path) -> Path:
     """Writes the whole tree to a new folder inside `folder`."""
     kept = str(folder.resolve() / f"attempt-{secrets.token_hex(6)}")
     try:

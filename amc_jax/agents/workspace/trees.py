@@ -11,7 +11,7 @@ _ONE_READ = 2**17
 _NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 
 
-class Entry(NamedTuple):
+class FileStat(NamedTuple):
     """What shows that a file has changed. A folder has only its mode."""
 
     mode: int
@@ -20,7 +20,7 @@ class Entry(NamedTuple):
     ctime_ns: int = 0
 
 
-Listing = dict[str, Entry]  # By relative path. A folder comes before what it holds.
+Listing = dict[str, FileStat]  # By relative path. A folder comes before what it holds.
 
 
 class Spare(NamedTuple):
@@ -52,7 +52,7 @@ def listing(root: str) -> Listing:
                 except FileNotFoundError:
                     continue
                 if stat.S_ISDIR(status.st_mode):
-                    found[folder + item.name] = Entry(status.st_mode)
+                    found[folder + item.name] = FileStat(status.st_mode)
                     folders.append(f"{folder}{item.name}/")
                 elif stat.S_ISREG(status.st_mode) or stat.S_ISLNK(status.st_mode):
                     found[folder + item.name] = _entry(status)
@@ -86,7 +86,7 @@ def copy(source: str, target: str, entries: Listing, spare: Spare | None = None)
     return made
 
 
-def copy_file(source: str, target: str, entry: Entry) -> Entry:
+def copy_file(source: str, target: str, entry: FileStat) -> FileStat:
     """Keeps the mode, and the time by which `make` and Python judge what they built from it."""
     old = os.open(source, os.O_RDONLY)
     try:
@@ -122,8 +122,8 @@ def is_inside(path: str, folder: str) -> bool:
     return f"{path}/".startswith(f"{folder.rstrip('/')}/")
 
 
-def _entry(status: os.stat_result) -> Entry:
-    return Entry(status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+def _entry(status: os.stat_result) -> FileStat:
+    return FileStat(status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
 def _copy_content(old: int, new: int, size: int) -> None:

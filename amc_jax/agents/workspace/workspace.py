@@ -19,7 +19,7 @@ class Mark(NamedTuple):
     just_written: set[str]
 
 
-class Snapshot(NamedTuple):
+class FilesSnapshot(NamedTuple):
     """How a copy differed from the base, with those files set aside.
 
     Attributes:
@@ -69,7 +69,7 @@ class Workspace:
         with self._lock:
             changes.make(made, self.folder, move)
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> FilesSnapshot:
         now, place = trees.listing(self.folder), self._base.new_place()
         taken = changes.take(self.folder, now, trees.differences(self._first, now), in_memory=False)
         for number, (path, change) in enumerate(taken.items()):
@@ -79,9 +79,11 @@ class Workspace:
                     taken[path] = change._replace(content=f"{place}/{number}")
                 except FileNotFoundError:
                     taken[path] = None
-        return Snapshot(place, self.place, taken)
+        return FilesSnapshot(place, self.place, taken)
 
-    def restore(self, snapshot: Snapshot, move: Move, paths: Iterable[str] | None = None) -> None:
+    def restore(
+        self, snapshot: FilesSnapshot, move: Move, paths: Iterable[str] | None = None
+    ) -> None:
         """Makes `paths`, or else the whole folder, as the snapshot's owner had them."""
         if paths is None:
             own = trees.differences(self._first, trees.listing(self.folder))

@@ -4,30 +4,32 @@ import logging
 from pathlib import Path
 
 from amc_jax.config.methods import Strategy
-from amc_jax.config.variants import Row
+from amc_jax.config.variants import Variant
 from amc_jax.errors import require
 from amc_jax.training import progress, unevenness
 
 _log = logging.getLogger(__name__)
 
 
-def advise(row: Row, model: Path) -> None:
-    """`row` knows its model's confidence."""
-    if row.entry.strategy is not Strategy.PAPER:
+def advise(variant: Variant, model: Path) -> None:
+    """`variant` knows its model's confidence."""
+    if variant.entry.strategy is not Strategy.PAPER:
         return
-    if not row.config.search.choose_beta:
+    if not variant.config.search.choose_beta:
         spreads = (progress.read_history(model).get("report") or {}).get("spread", {})
-        if warning := unevenness.warning(spreads, row.settings):
-            _log.warning("%s: %s", row.label, warning)
+        if warning := unevenness.warning(spreads, variant.settings):
+            _log.warning("%s: %s", variant.label, warning)
         return
     require(
-        row.confidence is not None,
+        variant.confidence is not None,
         f"{model} does not record its skill on held-out tasks, which search.choose_beta needs. "
         "Train it again, or set search.beta.",
     )
-    if row.confidence:
-        _log.info("%s uses beta=%.3g, chosen on held-out tasks.", row.label, row.settings.beta)
+    if variant.confidence:
+        _log.info(
+            "%s uses beta=%.3g, chosen on held-out tasks.", variant.label, variant.settings.beta
+        )
     else:
         _log.warning(
-            "%s: Its model shows no skill on held-out tasks, so it will not steer.", row.label
+            "%s: Its model shows no skill on held-out tasks, so it will not steer.", variant.label
         )

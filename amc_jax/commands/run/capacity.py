@@ -13,7 +13,7 @@ from amc_jax.backbone import attention, folders, sharding, weights
 from amc_jax.backbone.spec import Spec, read_spec
 from amc_jax.config.loading import override
 from amc_jax.config.schema import Config
-from amc_jax.config.variants import Row
+from amc_jax.config.variants import Variant
 from amc_jax.defaults import is_default
 from amc_jax.errors import InputError
 from amc_jax.training import memory
@@ -26,25 +26,25 @@ Needs = Callable[[Config], int]  # The bytes on each device.
 _log = logging.getLogger(__name__)
 
 
-def problems(config: Config, trained: list[Row]) -> list[str]:
+def problems(config: Config, trained: list[Variant]) -> list[str]:
     """One sentence for each stage that does not fit, with the settings that would."""
-    rows = [row for row in trained if _is_pretrained(row)]
-    if not rows or (limit := _limit()) is None:
+    variants = [variant for variant in trained if _is_pretrained(variant)]
+    if not variants or (limit := _limit()) is None:
         return []
     spec = _spec(config)
     found = (
-        _fitting_fsdp(_TRAINING, config, _training_needs(spec, rows, limit), limit),
-        _fitting_fsdp(_SCORING, config, _scoring_needs([(spec, len(rows))]), limit),
+        _fitting_fsdp(_TRAINING, config, _training_needs(spec, variants, limit), limit),
+        _fitting_fsdp(_SCORING, config, _scoring_needs([(spec, len(variants))]), limit),
     )
     return [problem for _, problem in found if problem]
 
 
-def training_fsdp(row: Row, revision: str | None = None) -> int:
+def training_fsdp(variant: Variant, revision: str | None = None) -> int:
     """`value.fsdp`. Unless the user has set it, the fewest devices over which training fits."""
-    if not _is_pretrained(row) or (limit := _limit()) is None:
-        return row.config.value.fsdp
-    needs = _training_needs(_spec(row.config, revision), [row], limit)
-    return _chosen_fsdp(_TRAINING, row.config, needs, limit)
+    if not _is_pretrained(variant) or (limit := _limit()) is None:
+        return variant.config.value.fsdp
+    needs = _training_needs(_spec(variant.config, revision), [variant], limit)
+    return _chosen_fsdp(_TRAINING, variant.config, needs, limit)
 
 
 def for_scoring(config: Config, cards: Iterable[Any]) -> Config:
@@ -80,8 +80,8 @@ def _chosen_fsdp(stage: str, config: Config, needs: Needs, limit: int) -> int:
     return fsdp
 
 
-def _is_pretrained(row: Row) -> bool:
-    return is_pretrained(row.recipe[0].backbone)
+def _is_pretrained(variant: Variant) -> bool:
+    return is_pretrained(variant.recipe[0].backbone)
 
 
 def _limit() -> Any:
@@ -92,9 +92,9 @@ def _spec(config: Config, revision: str | None = None) -> Spec:
     return read_spec(folders.find_backbone(config.value.backbone, True, revision))
 
 
-def _training_needs(spec: Spec, rows: list[Row], limit: int) -> Needs:
+def _training_needs(spec: Spec, variants: list[Variant], limit: int) -> Needs:
     def needs(config: Config) -> int:
-        recipes = [dataclasses.replace(row, config=config).recipe for row in rows]
+        recipes = [dataclasses.replace(variant, config=config).recipe for variant in variants]
         return _training_bytes(spec, *max(recipes, key=lambda r: r[1].states_per_row), limit)
 
     return needs

@@ -10,7 +10,7 @@ from typing import Any
 from unittest import mock
 
 from amc_jax.commands.run.gpu_shares import Shares, actor_options
-from amc_jax.commands.run.worker import Job, Models, Run, Worker
+from amc_jax.commands.run.worker import Job, ModelsByLabel, Run, Worker
 from amc_jax.config.schema import Config
 from amc_jax.defaults import is_default
 from amc_jax.envs.registry import open_suite
@@ -32,7 +32,7 @@ except ImportError:
     raise missing_extra("ray.workers", "ray") from None
 
 _RESTARTING = {"max_restarts": -1, "max_task_retries": 5}
-_CANCEL_PATIENCE = 10.0
+_CANCEL_TIMEOUT = 10.0
 _CONCURRENT_CALLS = 100_000
 
 
@@ -53,7 +53,7 @@ class _Handle:
             except asyncio.CancelledError:
                 ray.cancel(reference, recursive=False)
                 with contextlib.suppress(Exception):  # Lets it store the replies in flight.
-                    await asyncio.wait_for(reference, _CANCEL_PATIENCE)
+                    await asyncio.wait_for(reference, _CANCEL_TIMEOUT)
                 raise
             except ray.exceptions.RayTaskError as error:
                 raise (error.cause if isinstance(error.cause, AmcError) else error) from None
@@ -117,7 +117,7 @@ class _WorkerActor:
 
 @contextlib.asynccontextmanager
 async def on_cluster(
-    config: Config, suite: Suite, folder: RunFolder, unfinished: set[str], models: Models
+    config: Config, suite: Suite, folder: RunFolder, unfinished: set[str], models: ModelsByLabel
 ) -> AsyncIterator[tuple[Run, Any]]:
     actors: list[Any] = []
 

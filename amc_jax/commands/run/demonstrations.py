@@ -10,7 +10,7 @@ from typing import Any
 from amc_jax.chat.messages import calls_in, message_of
 from amc_jax.commands.run import inputs
 from amc_jax.config.schema import Config
-from amc_jax.envs.hosting import EnvPool
+from amc_jax.envs.hosting import EnvFactory
 from amc_jax.envs.suite import Suite, shuffled
 from amc_jax.errors import TaskError, require
 from amc_jax.logs import reading
@@ -51,7 +51,7 @@ def turns_of(
 ) -> list[Turn]:
     """Each reply after the chat that a policy would be shown there. Forced actions have none."""
     system_prompt = inputs.system_prompt(config, suite)
-    tools = concurrency.run(_tools(EnvPool(suite.make, config.env.timeout))) if suite else {}
+    tools = concurrency.run(_tools(EnvFactory(suite.make, config.env.timeout))) if suite else {}
     options = json.loads(config.policy.extra_body) | tools
     turns, refusals = [], []
     for trajectory in trajectories:
@@ -75,7 +75,7 @@ def turns_of(
     return turns
 
 
-async def _tools(envs: EnvPool) -> dict[str, Any]:
+async def _tools(envs: EnvFactory) -> dict[str, Any]:
     copy = await envs.open()
     try:
         return tools_of(copy.env)

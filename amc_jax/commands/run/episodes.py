@@ -7,7 +7,7 @@ from typing import Any
 
 from amc_jax.commands.run.worker import Job
 from amc_jax.config.methods import METHODS, Strategy
-from amc_jax.config.variants import Row
+from amc_jax.config.variants import Variant
 from amc_jax.solver.model import Models, TrainingGroup
 from amc_jax.solver.schedule import Schedule
 from amc_jax.solver.strategy import Learner
@@ -18,13 +18,13 @@ from amc_jax.store.log import Log, index_log, record_at
 Key = tuple[str, int, str]  # Row, seed and task.
 
 
-class Episodes:
+class EpisodeLog:
     """`retry` takes over Best-of-N's trajectories, and `auto` learns from its earlier tasks."""
 
     def __init__(
         self,
         folder: RunFolder,
-        rows: list[Row],
+        variants: list[Variant],
         tasks: list[Any],
         seeds: int,
         logged: dict[str, TrainingGroup],
@@ -34,16 +34,16 @@ class Episodes:
         self.failed_before: set[str] = set()
         self._places = {str(task): index for index, task in enumerate(tasks)}
         self._schedules = {
-            (row.label, seed): Schedule(
+            (variant.label, seed): Schedule(
                 Learner(
-                    Models(folder.learned(row.label, seed)),
+                    Models(folder.learned(variant.label, seed)),
                     logged,
                     is_older_run=folder.is_older_run,
                 ),
-                f"{row.label}, seed {seed}",
+                f"{variant.label}, seed {seed}",
             )
-            for row in rows
-            if row.entry.strategy is Strategy.AUTO
+            for variant in variants
+            if variant.entry.strategy is Strategy.AUTO
             for seed in range(seeds)
         }
         for offset, record in index_log(folder.episodes, records.EPISODE_VERSION):
@@ -54,23 +54,25 @@ class Episodes:
             else:
                 self._note(record, offset)
         everything = (
-            Job(task, row, seed, row.config.seed)
+            Job(task, variant, seed, variant.config.seed)
             for seed in range(seeds)
             for task in tasks
-            for row in rows
+            for variant in variants
         )
         # A job comes after those that it waits for. The seeds of `auto` go side by side.
         self.jobs = sorted(
             (job for job in everything if _key(job) not in self._offsets),
             key=lambda job: (
-                1 + self._places[str(job.task)] if job.row and job.row.entry.in_rounds else 0
+                1 + self._places[str(job.task)]
+                if job.variant and job.variant.entry.in_rounds
+                else 0
             ),
         )
         self._ended = {_key(job): asyncio.Event() for job in self.jobs}
         self._log: Log | None = None
 
     @property
-    def started_rows(self) -> set[str]:
+    def started_labels(self) -> set[str]:
         return {label for label, _, _ in self._offsets}
 
     async def prepare(self, job: Job) -> Job:
@@ -129,5 +131,5 @@ class Episodes:
 
 
 def _key(job: Job) -> Key:
-    assert job.row is not None
-    return job.row.label, job.seed, str(job.task)
+    assert job.variant is not None
+    return job.variant.label, job.seed, str(job.task)

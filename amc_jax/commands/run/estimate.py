@@ -14,18 +14,18 @@ _OPENING_TOKENS, _REPLY_TOKENS, _OBSERVATION_TOKENS = 600, 60, 60
 def estimate(config: Config, jobs: Sequence[Job]) -> str:
     calls: dict[tuple[PolicySettings, int], int] = collections.Counter()  # Also by step limit.
     steps, collect = config.search.max_steps, config.collect
-    for row, count in collections.Counter(job.row for job in jobs).items():
-        if row is None:
+    for variant, count in collections.Counter(job.variant for job in jobs).items():
+        if variant is None:
             trajectories = collect.samples + collect.continuations * collect.branch_states
             calls[collecting_policy(config), steps] += count * trajectories * steps
             continue
-        settings = row.settings
-        calls[row.policy, settings.max_steps] += count * settings.particles * settings.max_steps
-        if row.judge is not None:
+        settings = variant.settings
+        calls[variant.policy, settings.max_steps] += count * settings.particles * settings.max_steps
+        if variant.judge is not None:
             checks = len(settings.check_steps) + settings.hidden_rewards
-            calls[row.judge, steps] += count * settings.particles * checks
+            calls[variant.judge, steps] += count * settings.particles * checks
     episodes = f"{len(jobs):,} episode{'s' * (len(jobs) != 1)}"
-    if jobs and jobs[0].row is None:
+    if jobs and jobs[0].variant is None:
         episodes = f"{len(jobs) * trajectories:,} trajectories of {len(jobs):,} tasks"
     summary = f"{episodes} to run, with at most {sum(calls.values()):,} calls"
     paid = [

@@ -7,7 +7,7 @@ import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Container, Sequence
 from typing import Any
 
-from amc_jax.commands.run.worker import Job, Models, Run, Worker
+from amc_jax.commands.run.worker import Job, ModelsByLabel, Run, Worker
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import RunStopped
@@ -19,7 +19,7 @@ from amc_jax.value.model import ValueModel
 from amc_jax.value.settings import LINEAR
 
 _FAILURES_IN_A_ROW = 5
-_LAST_REPLIES_PATIENCE = 120.0
+_LAST_REPLIES_TIMEOUT = 120.0
 _log = logging.getLogger(__name__)
 
 Prepare = Callable[[Job], Awaitable[Job]]
@@ -31,7 +31,7 @@ async def execute(
     suite: Suite,
     folder: RunFolder,
     jobs: Sequence[Job],
-    models: Models,
+    models: ModelsByLabel,
     store: Store,
     failed_before: Container[str],
     prepare: Prepare | None = None,
@@ -52,12 +52,14 @@ async def execute(
             if "failure" in outcome:
                 failures.add(index, job, outcome)
 
-    name = "evaluate" if jobs[0].row else "collect"
+    name = "evaluate" if jobs[0].variant else "collect"
     async with workers(config, suite, folder, {job.name for job in jobs}, models) as (run, ledger):
         with (
             contextlib.chdir("."),  # An environment may change it, and later stages read files.
             concurrency.rare_collections(),
-            reporting.progress(name, "episode" if jobs[0].row else "task", len(jobs)) as advance,
+            reporting.progress(
+                name, "episode" if jobs[0].variant else "task", len(jobs)
+            ) as advance,
         ):
             loops = range(min(config.concurrency, len(jobs)))
             await _until_stopped(
@@ -114,7 +116,7 @@ async def _until_stopped(loops: list[asyncio.Task[None]], ledger: Any) -> None:
         done, running = await asyncio.wait(loops, return_when=asyncio.FIRST_EXCEPTION)
         if running:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(ledger.stop(), _LAST_REPLIES_PATIENCE)
+                await asyncio.wait_for(ledger.stop(), _LAST_REPLIES_TIMEOUT)
     finally:
         for loop in loops:
             loop.cancel()
@@ -125,7 +127,7 @@ async def _until_stopped(loops: list[asyncio.Task[None]], ledger: Any) -> None:
 
 @contextlib.asynccontextmanager
 async def in_process(
-    config: Config, suite: Suite, folder: RunFolder, unfinished: set[str], models: Models
+    config: Config, suite: Suite, folder: RunFolder, unfinished: set[str], models: ModelsByLabel
 ) -> AsyncIterator[tuple[Run, Any]]:
     loaded = {
         path: Batched(ValueModel(saved, config.value), saved.card.backbone != LINEAR)

@@ -9,13 +9,13 @@ from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import RunStopped, ServiceError, TaskError
 from amc_jax.policies.local.chat_format import Turn
-from amc_jax.policies.local.network import Network
+from amc_jax.policies.local.network import PolicyNetwork
 from amc_jax.policies.local.writer import Writer
 from amc_jax.protocols import Request, Sampler, derive_seed
 from amc_jax.search.filter import Filter
 from amc_jax.search.population import turn_seed
 from amc_jax.search.settings import Settings
-from amc_jax.tuning.rows import Episode
+from amc_jax.tuning.variants import PlayedEpisode
 from amc_jax.util import concurrency
 
 _log = logging.getLogger(__name__)
@@ -28,17 +28,17 @@ class GrpoRollouts:
         self._tasks = tasks
         self._setup = inputs.setup(config, suite, _Recorder(writer))
 
-    def __call__(self, number: int, network: Network) -> dict[str, list[Episode]]:
+    def __call__(self, number: int, network: PolicyNetwork) -> dict[str, list[PlayedEpisode]]:
         self._writer.replicas.use(network)
         groups = concurrency.run(self._play(number))
         if not any(groups.values()):
             raise RunStopped(f"Every episode of round {number + 1} failed.")
         return groups
 
-    async def _play(self, number: int) -> dict[str, list[Episode]]:
+    async def _play(self, number: int) -> dict[str, list[PlayedEpisode]]:
         tune, limiter = self._config.tune, concurrency.Limiter(self._config.concurrency)
 
-        async def group(task: Any) -> tuple[str, list[Episode]]:
+        async def group(task: Any) -> tuple[str, list[PlayedEpisode]]:
             seed = derive_seed("grpo", tune.seed, number, task)
             async with limiter:
                 played = await concurrency.gather(
@@ -56,7 +56,7 @@ class GrpoRollouts:
         order = random.Random(derive_seed("grpo", tune.seed, epoch)).sample(self._tasks, count)
         return order[place * size : (place + 1) * size]
 
-    async def _episode(self, task: Any, seed: int, slot: int) -> Episode | None:
+    async def _episode(self, task: Any, seed: int, slot: int) -> PlayedEpisode | None:
         recorder, steps = _Recorder(self._writer), self._config.search.max_steps
         search = Filter(self._setup.asking(recorder).on(task), None, Settings(1, steps), seed, slot)
         try:
@@ -66,7 +66,7 @@ class GrpoRollouts:
             return None
         # An agent's other calls, such as those of a simulated user, are no steps.
         turns = (recorder.turns.get(turn_seed(seed, step, slot)) for step in range(steps))
-        return Episode([turn for turn in turns if turn], result.best.total_reward)
+        return PlayedEpisode([turn for turn in turns if turn], result.best.total_reward)
 
 
 class _Recorder(Sampler):

@@ -10,7 +10,7 @@ from typing import Any
 from amc_jax.commands.run import inputs
 from amc_jax.config.methods import Strategy
 from amc_jax.config.schema import Config
-from amc_jax.config.variants import Row
+from amc_jax.config.variants import Variant
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import CopyError, require
 from amc_jax.policies import billing
@@ -39,7 +39,7 @@ from amc_jax.value.model import Saved
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """One episode. Without a row, it collects training trajectories.
+    """One episode. Without a variant, it collects training trajectories.
 
     Attributes:
       plan: For `auto`: what the earlier tasks say to do.
@@ -47,7 +47,7 @@ class Job:
     """
 
     task: Any
-    row: Row | None = None
+    variant: Variant | None = None
     seed: int = 0
     first_seed: int = 0
     plan: Plan | None = None
@@ -55,19 +55,19 @@ class Job:
 
     @property
     def name(self) -> str:
-        if self.row is None:
+        if self.variant is None:
             return f"collect/{self.task}"
-        return records.episode_name(self.row.label, self.seed, self.task)
+        return records.episode_name(self.variant.label, self.seed, self.task)
 
     @property
     def stream(self) -> int:
         """Methods share their random numbers, which narrows the intervals between them."""
         return derive_seed(
-            "evaluate" if self.row else "collect", self.first_seed + self.seed, self.task
+            "evaluate" if self.variant else "collect", self.first_seed + self.seed, self.task
         )
 
 
-Models = Mapping[str, tuple[Path, Saved]]  # By row label. Rows may share a folder.
+ModelsByLabel = Mapping[str, tuple[Path, Saved]]  # By variant label. Variants may share a folder.
 Run = Callable[[Job], Awaitable[dict[str, Any]]]
 
 
@@ -95,7 +95,7 @@ class Worker:
     def __init__(
         self, config: Config, suite: Suite, ledger: Any, values: Mapping[str, Value]
     ) -> None:
-        """`values` holds the value model of each row that has one, by label."""
+        """`values` holds the value model of each variant that has one, by label."""
         self._config = config
         self._suite = suite
         self._ledger = ledger
@@ -104,14 +104,18 @@ class Worker:
 
     async def run(self, job: Job) -> dict[str, Any]:
         """The episode's outcome, or its `failure`."""
-        policy = job.row.policy if job.row else collecting_policy(self._config)
+        policy = job.variant.policy if job.variant else collecting_policy(self._config)
         setup = self._setup(policy).on(job.task)
 
         async def attempt(account: EpisodeAccount) -> dict[str, Any]:
             charged = setup.asking(account.charged(setup.sampler))
-            if job.row and job.row.entry.in_rounds:
-                return await self._in_rounds(job, job.row.settings, charged, account)
-            play = functools.partial(self._search, job.row, account) if job.row else self._collect
+            if job.variant and job.variant.entry.in_rounds:
+                return await self._in_rounds(job, job.variant.settings, charged, account)
+            play = (
+                functools.partial(self._search, job.variant, account)
+                if job.variant
+                else self._collect
+            )
             return await recovering(account, "all", charged, job.stream, play)
 
         outcome = await run_charged(self._ledger, job.name, attempt)
@@ -143,13 +147,13 @@ class Worker:
         return {"trajectories": found}
 
     async def _search(
-        self, row: Row, account: EpisodeAccount, setup: Setup, stream: int
+        self, variant: Variant, account: EpisodeAccount, setup: Setup, stream: int
     ) -> dict[str, Any]:
-        value = self._value(row, account, stream)
-        if row.entry.strategy is Strategy.PROPOSALS:
-            result = await choose_actions(setup, value, row.settings, stream)
+        value = self._value(variant, account, stream)
+        if variant.entry.strategy is Strategy.PROPOSALS:
+            result = await choose_actions(setup, value, variant.settings, stream)
         else:
-            result = await Filter(setup, value, row.settings, stream).run()
+            result = await Filter(setup, value, variant.settings, stream).run()
         judged = isinstance(value, PromptedValue)
         counts = (
             {"judge_calls": value.calls, "unreadable_scores": value.unreadable} if judged else {}
@@ -172,19 +176,19 @@ class Worker:
             outcome["borrowed"] = {name: share * n for name, n in job.known["usage"].items()}
         return outcome
 
-    def _value(self, row: Row, account: EpisodeAccount, stream: int) -> Any:
-        if row.judge is not None:
+    def _value(self, variant: Variant, account: EpisodeAccount, stream: int) -> Any:
+        if variant.judge is not None:
             return PromptedValue(
-                account.charged(self._setup(row.judge).sampler),
-                inputs.judge_prompt(row.config, self._suite, row.entry.judge),
-                inputs.template(row.config, self._suite, "paper").render,
-                out_of_ten=row.entry.judge == "foa",
+                account.charged(self._setup(variant.judge).sampler),
+                inputs.judge_prompt(variant.config, self._suite, variant.entry.judge),
+                inputs.template(variant.config, self._suite, "paper").render,
+                out_of_ten=variant.entry.judge == "foa",
                 seed=stream,
             )
-        if row.entry.resamples and not row.entry.model:
+        if variant.entry.resamples and not variant.entry.model:
             return constant
-        model = self._values.get(row.label)
-        if model is None or not isinstance(self._setup(row.policy).sampler, PaidSampler):
+        model = self._values.get(variant.label)
+        if model is None or not isinstance(self._setup(variant.policy).sampler, PaidSampler):
             return model
 
         async def stored_value(trajectories: Sequence[Trajectory]) -> list[float]:
@@ -194,7 +198,7 @@ class Worker:
             states = ((t.actions, t.observations, t.rewards, t.proposal) for t in trajectories)
             return await account.remember(f"value-{derive_seed(*states):x}", compute)
 
-        for name in ("shortened", "foresee"):
+        for name in ("shortened", "prefetch"):
             setattr(stored_value, name, getattr(model, name, None))
         return stored_value
 

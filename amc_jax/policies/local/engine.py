@@ -18,7 +18,7 @@ from amc_jax.backbone.prefix_cache import PrefixCache, filled
 from amc_jax.backbone.stored import OUTPUT
 from amc_jax.defaults import is_default
 from amc_jax.errors import AmcError
-from amc_jax.policies.local.network import Network
+from amc_jax.policies.local.network import PolicyNetwork
 
 _MOST_SAMPLES = 512
 _GATHER_SECONDS = 0.01
@@ -41,14 +41,14 @@ class Sample:
 class Engine:
     """Has a thread while there is work. Any thread or event loop may add to it."""
 
-    def __init__(self, load: Callable[[], Network], cache_mb: int) -> None:
+    def __init__(self, load: Callable[[], PolicyNetwork], cache_mb: int) -> None:
         self._load = load
         self._cache_mb = cache_mb
         self._samples: list[Sample] = []
         self._lock = threading.Lock()
         self._working = False
         self._width = _MOST_SAMPLES  # How many samples the cache had room for.
-        self._network: Network | None = None
+        self._network: PolicyNetwork | None = None
         self.cache: PrefixCache | None = None
 
     @property
@@ -63,7 +63,7 @@ class Engine:
                 # No daemon: Python would crash if it shut down in the middle of a step.
                 threading.Thread(target=self._work, name="amc-jax-sampling", daemon=False).start()
 
-    def use(self, network: Network, cache_mb: int | None = None) -> None:
+    def use(self, network: PolicyNetwork, cache_mb: int | None = None) -> None:
         self._network = network
         if self.cache is None:
             self.cache = PrefixCache(network.decoder(), network.mesh, cache_mb or self._cache_mb)
@@ -115,7 +115,7 @@ class Engine:
                     sample.finished.set_result(None)
 
 
-def _roomy_cache_mb(network: Network, setting: int) -> int:
+def _roomy_cache_mb(network: PolicyNetwork, setting: int) -> int:
     """Unless the user has set it, half of what the weights leave free on an accelerator."""
     free = sharding.free_bytes(network.mesh) if is_default(setting) else 0
     return max(setting, free // 2 // 2**20)

@@ -13,14 +13,14 @@ from amc_jax.policies.local.source import Source
 
 
 @dataclasses.dataclass(frozen=True)
-class Network:
+class PolicyNetwork:
     blueprint: Blueprint
     trained: dict[str, jax.Array]
     frozen: dict[str, Any]
     mesh: Mesh
 
     @classmethod
-    def load(cls, source: Source, dtype_name: str, mesh: Mesh) -> "Network":
+    def load(cls, source: Source, dtype_name: str, mesh: Mesh) -> "PolicyNetwork":
         spec, platform = source.spec, attention.platform_of(mesh.local_devices[0])
         dtype = weights.compute_dtype(dtype_name, platform)
         adapter = source.adapter_weights()
@@ -29,13 +29,13 @@ class Network:
         bare = cls(Blueprint(spec, LoRA(), kernel), {}, frozen, mesh)
         return bare.with_adapter(adapter, source.lora_scale)
 
-    def with_adapter(self, adapter: dict[str, Any], scale: float) -> "Network":
+    def with_adapter(self, adapter: dict[str, Any], scale: float) -> "PolicyNetwork":
         everywhere = sharding.replicated(self.mesh)
         trained = {name: sharding.place(array, everywhere) for name, array in adapter.items()}
         blueprint = dataclasses.replace(self.blueprint, lora=LoRA(scale))
         return dataclasses.replace(self, blueprint=blueprint, trained=trained)
 
-    def replica(self, index: int) -> "Network":
+    def replica(self, index: int) -> "PolicyNetwork":
         """On one group of devices that holds all the weights. Nothing is copied."""
         if self.mesh.shape["data"] == 1:
             return self

@@ -5,13 +5,13 @@ import threading
 from collections.abc import Callable
 
 from amc_jax.policies.local.engine import Engine, Sample
-from amc_jax.policies.local.network import Network
+from amc_jax.policies.local.network import PolicyNetwork
 
 _REMEMBERED_TOPICS = 4096
 
 
 class Replicas:
-    def __init__(self, load: Callable[[], Network], count: int, cache_mb: int) -> None:
+    def __init__(self, load: Callable[[], PolicyNetwork], count: int, cache_mb: int) -> None:
         self._load = functools.cache(load)
         self._loading, self._routing = threading.Lock(), threading.Lock()
         self._engine_for = functools.lru_cache(_REMEMBERED_TOPICS)(self._least_busy)
@@ -22,7 +22,7 @@ class Replicas:
         with self._routing:
             self._engine_for(topic).add(samples)
 
-    def use(self, network: Network) -> None:
+    def use(self, network: PolicyNetwork) -> None:
         """Between batches, takes another adapter of the same shapes."""
         for index, engine in enumerate(self.engines):
             engine.use(network.replica(index))
@@ -30,6 +30,6 @@ class Replicas:
     def _least_busy(self, topic: int) -> Engine:
         return min(self.engines, key=lambda engine: engine.waiting)
 
-    def _part(self, index: int) -> Network:
+    def _part(self, index: int) -> PolicyNetwork:
         with self._loading:
             return self._load().replica(index)

@@ -16,7 +16,7 @@ CARD = "amc_jax_policy.json"
 
 
 @dataclasses.dataclass(frozen=True)
-class Card:
+class PolicyCard:
     """What `tune` records beside an adapter.
 
     Attributes:
@@ -42,14 +42,14 @@ class Source:
     backbone: str
     folder: Path
     spec: Spec
-    card: Card
+    card: PolicyCard
     adapter: Path | None = None
     lora_rank: int = 0
     lora_scale: float = 1.0
 
     @classmethod
     def find(cls, name: str, config_only: bool = False, revision: str | None = None) -> "Source":
-        path, adapter, card = Path(name).expanduser(), {}, Card(revision=revision)
+        path, adapter, card = Path(name).expanduser(), {}, PolicyCard(revision=revision)
         if (path / peft.CONFIG).exists() and not (path / "config.json").exists():
             name, rank, scale = peft.describe(path)
             require(name, f"{path / peft.CONFIG} has no base_model_name_or_path. Add it.")
@@ -81,19 +81,19 @@ class Source:
         return peft.read(self.adapter, self.spec, self.lora_rank) if self.adapter else {}
 
     def write_adapter(
-        self, folder: Path, trained: dict[str, Any], scale: float, card: Card
+        self, folder: Path, trained: dict[str, Any], scale: float, card: PolicyCard
     ) -> None:
         more = {"task_type": "CAUSAL_LM", "revision": card.revision}
         peft.write(folder, trained, self.spec, self.backbone, scale, **more)
         files.write_json(folder / CARD, {"version": VERSION, **dataclasses.asdict(card)})
 
 
-def _card_in(folder: Path) -> Card | None:
+def _card_in(folder: Path) -> PolicyCard | None:
     if not (folder / CARD).exists():
         return None
     fields = files.read_versioned(folder / CARD, VERSION)
     del fields["version"]
     try:
-        return Card(tasks=tuple(fields.pop("tasks")), **fields)
+        return PolicyCard(tasks=tuple(fields.pop("tasks")), **fields)
     except (KeyError, TypeError) as error:
         raise InputError(f"{folder / CARD} is damaged: {error!r}") from None

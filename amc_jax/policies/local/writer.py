@@ -12,7 +12,7 @@ from amc_jax.errors import require
 from amc_jax.policies.http import sizes
 from amc_jax.policies.local.chat_format import ChatFormat, Turn, message_from
 from amc_jax.policies.local.engine import Sample
-from amc_jax.policies.local.network import Network
+from amc_jax.policies.local.network import PolicyNetwork
 from amc_jax.policies.local.replicas import Replicas
 from amc_jax.policies.local.source import Source
 from amc_jax.policies.paid import Usage
@@ -48,7 +48,7 @@ class Writer:
     def __init__(self, source: Source, settings: PolicySettings) -> None:
         mesh = sharding.make_mesh(settings.fsdp, local=True)
         self.model = source.name
-        load = functools.partial(Network.load, source, settings.dtype, mesh)
+        load = functools.partial(PolicyNetwork.load, source, settings.dtype, mesh)
         self.replicas = Replicas(load, mesh.shape["data"], settings.cache_mb)
         self._settings = settings
         self._format = ChatFormat(source)

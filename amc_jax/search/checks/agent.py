@@ -5,7 +5,7 @@ import time
 from typing import NamedTuple
 
 from amc_jax.chat import noise
-from amc_jax.search.checks.replayer import Rehearsal
+from amc_jax.search.checks.replayer import Replayer
 from amc_jax.search.particle import Particle
 
 _SHOWN_CHARS = 60  # On each side of a difference.
@@ -31,19 +31,19 @@ class Findings(NamedTuple):
     repeats: bool
 
 
-async def examine(rehearsal: Rehearsal) -> Findings:
-    difference, repeats, has_tools = await _compare_two_runs(rehearsal)
-    last = len(rehearsal.played.steps) - 1
-    fork = await _fork_at(rehearsal, last)
+async def examine(replayer: Replayer) -> Findings:
+    difference, repeats, has_tools = await _compare_two_runs(replayer)
+    last = len(replayer.played.steps) - 1
+    fork = await _fork_at(replayer, last)
     cost = fork.cost + _TITLE * (any(has_tools) and not has_tools[0])
     if not repeats:  # Tools under `once` may differ from run to run, as long as forks do not.
         return Findings(None if fork.is_faithful and fork.reused else difference, cost, False)
-    for one in (fork, await _fork_at(rehearsal, (last + 1) // 2)):
+    for one in (fork, await _fork_at(replayer, (last + 1) // 2)):
         if not one.is_faithful:
             return Findings(
                 f"A fork does not repeat its parent's requests. {_loss(one)}", cost, True
             )
-        if lost := await rehearsal.follow([one.particle]):
+        if lost := await replayer.follow([one.particle]):
             return Findings(f"A fork goes on unlike its parent: {lost}. {_loss(one)}", cost, True)
     return Findings(difference, cost, True)
 
@@ -55,13 +55,13 @@ class _Fork(NamedTuple):
     cost: str
 
 
-async def _fork_at(rehearsal: Rehearsal, steps: int) -> _Fork:
+async def _fork_at(replayer: Replayer, steps: int) -> _Fork:
     started = time.perf_counter()
-    parent = await rehearsal.start()
+    parent = await replayer.start()
     while len(parent.trajectory.steps) < steps and not parent.trajectory.done:
-        await rehearsal.advance(parent)
+        await replayer.advance(parent)
     forked = time.perf_counter()
-    twin = await rehearsal.fork(parent)
+    twin = await replayer.fork(parent)
     is_faithful = await twin.replay()
     reused = twin.env.reused_calls
     cost = (
@@ -81,11 +81,11 @@ def _loss(fork: _Fork) -> str:
     )
 
 
-async def _compare_two_runs(rehearsal: Rehearsal) -> tuple[str | None, bool, list[bool]]:
+async def _compare_two_runs(replayer: Replayer) -> tuple[str | None, bool, list[bool]]:
     """A difference worth a word, whether it is only noise, and which requests offer tools."""
-    twins = [await rehearsal.start(), await rehearsal.start()]
+    twins = [await replayer.start(), await replayer.start()]
     noisy_prompt, has_tools = None, []
-    for number in range(1, len(rehearsal.played.steps) + 1):
+    for number in range(1, len(replayer.played.steps) + 1):
         if any(twin.trajectory.done for twin in twins):
             break
         requests = [twin.request((), "") for twin in twins]
@@ -96,7 +96,7 @@ async def _compare_two_runs(rehearsal: Rehearsal) -> tuple[str | None, bool, lis
         if number == 1 and requests[0].noise != requests[1].noise:
             noisy_prompt = _difference(number, texts, _NOISY)
         for twin in twins:
-            await rehearsal.advance(twin)
+            await replayer.advance(twin)
     return noisy_prompt, True, has_tools
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from amc_jax.errors import CopyError, InputError
 from amc_jax.protocols import Env, OwnLoop, Policy, Sampler
 from amc_jax.search.checks import agent
-from amc_jax.search.checks.replayer import Rehearsal
+from amc_jax.search.checks.replayer import Replayer
 from amc_jax.search.filter import Filter
 from amc_jax.search.particle import Particle
 from amc_jax.search.settings import Settings
@@ -63,7 +63,7 @@ async def check(setup: Setup, max_steps: int, episodes: int) -> EnvCheck:
             result = await search.run()
             if not search.population.replayable:
                 return EnvCheck(tuple(problems), _NOT_REPLAYED)
-            problem, cost = await _examine(Rehearsal(search.population.context, result.best))
+            problem, cost = await _examine(Replayer(search.population.context, result.best))
             problems += filter(None, [problem])
         except CopyError as error:
             if isinstance(error.cause, InputError):
@@ -73,25 +73,25 @@ async def check(setup: Setup, max_steps: int, episodes: int) -> EnvCheck:
     return EnvCheck(tuple(distinct.values()), fork_cost=cost)
 
 
-async def _examine(rehearsal: Rehearsal) -> tuple[str | None, str]:
+async def _examine(replayer: Replayer) -> tuple[str | None, str]:
     """The first problem, and for an agent what a fork costs."""
     try:
         random.random(), np.random.random()  # A reset may leave them just as the last one did.
         before = _global_randomness()
-        first = await rehearsal.start()
+        first = await replayer.start()
         draws_globally = before != _global_randomness()
         if not isinstance(first.env, OwnLoop):
-            return await _first_problem(rehearsal, first, draws_globally), ""
-        problem, fork_cost, repeats = await agent.examine(rehearsal)
+            return await _first_problem(replayer, first, draws_globally), ""
+        problem, fork_cost, repeats = await agent.examine(replayer)
         if repeats and not problem:
-            problem = await _first_problem(rehearsal, await rehearsal.start(), draws_globally)
+            problem = await _first_problem(replayer, await replayer.start(), draws_globally)
         return problem, fork_cost
     finally:
-        await rehearsal.close()
+        await replayer.close()
 
 
-async def _first_problem(rehearsal: Rehearsal, first: Particle, draws_globally: bool) -> str | None:
-    start, follow = rehearsal.start, rehearsal.follow
+async def _first_problem(replayer: Replayer, first: Particle, draws_globally: bool) -> str | None:
+    start, follow = replayer.start, replayer.follow
     if difference := await follow([first]):
         return f"Replay is not deterministic: {difference}. Seed all randomness from the task."
     in_turn = [await start(), await start()]
@@ -106,8 +106,8 @@ async def _first_problem(rehearsal: Rehearsal, first: Particle, draws_globally: 
         return f"Environments that are reset at the same time share state: {difference}. {fix}"
     parent = await start()
     if hasattr(parent.env, "fork"):
-        await follow([parent], until=len(rehearsal.played.steps) // 2)
-        if difference := await follow([await rehearsal.fork(parent), parent]):
+        await follow([parent], until=len(replayer.played.steps) // 2)
+        if difference := await follow([await replayer.fork(parent), parent]):
             return f"A fork is not an independent copy: {difference}. Copy all mutable state."
     return None
 

@@ -10,7 +10,7 @@ from amc_jax.trajectory import Trajectory
 from amc_jax.util import concurrency
 
 
-class Rehearsal:
+class Replayer:
     def __init__(self, context: SearchContext, played: Trajectory) -> None:
         self.played = played
         self._context = context

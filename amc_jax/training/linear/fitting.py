@@ -38,7 +38,7 @@ _ENDING_IN_LOG_ODDS = 2
 
 
 @dataclasses.dataclass(frozen=True)
-class Fit:
+class FittedModel:
     """Attributes:
 
     margins: For each pair of states, the log-odds from a fit that never saw its task.
@@ -60,7 +60,7 @@ def fit(
     min_word_share: float = 0.5,
     pairs_per_task: int = 32,
     cautious: bool = True,
-) -> Fit | None:
+) -> FittedModel | None:
     """None if no task has both better and worse trajectories.
 
     A `cautious` model is scaled down as far as chance could explain its held-out skill.
@@ -92,7 +92,9 @@ def fit(
     )
     arrays = {"phrases": np.ascontiguousarray(weights, np.float32)}
     model = LinearCheckpoint(card, steps.vocabulary, steps.phrases, arrays)
-    return Fit(model, pairs, offsets + (slope or 1) * margins, strength, steps.spread(), gaps)
+    return FittedModel(
+        model, pairs, offsets + (slope or 1) * margins, strength, steps.spread(), gaps
+    )
 
 
 class _Steps:

@@ -49,7 +49,7 @@ def train(
     return history
 
 
-def shares_right(fit: fitting.Fit) -> dict[tuple[Any, int], float]:
+def shares_right(fit: fitting.FittedModel) -> dict[tuple[Any, int], float]:
     """For each (task, step), the share of pairs that held-out fits order rightly. Ties halve."""
     places = np.stack([fit.pairs.task, fit.pairs.step], 1)
     keys, place_of, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
@@ -60,7 +60,7 @@ def shares_right(fit: fitting.Fit) -> dict[tuple[Any, int], float]:
     }
 
 
-def weighed_most(fit: fitting.Fit) -> list[dict[str, Any]]:
+def weighed_most(fit: fitting.FittedModel) -> list[dict[str, Any]]:
     """The phrases that move the log-odds most, up and then down."""
     weights = fit.model.weights["phrases"][:, : NOW + 1]
     roles = np.abs(weights).argmax(1)
