@@ -89,7 +89,7 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
     # With no --config, the preset's environment is only a default: logs are not taken for its own.
     unchosen = {} if options.config else {"env.name": EnvSettings.name}
     config = loading.load(options.config or "demo", unchosen | overrides)
-    name = Path(options.config or "demo").stem + "-solve" * (options.command == "solve")
+    name = Path(options.config or "demo").stem + ("-solve" if options.command == "solve" else "")
     workdir = (options.workdir or Path("runs") / name).absolute()
 
     from amc_jax.commands.logs.command import analyse_logs
@@ -198,10 +198,11 @@ def _split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 
 
 class _Formatter(logging.Formatter):
+    """A formatter that marks warnings, and keeps control characters from the terminal."""
+
     def format(self, record: logging.LogRecord) -> str:
-        return "warning: " * (record.levelno >= logging.WARNING) + reporting.printable(
-            record.getMessage()
-        )
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        return prefix + reporting.printable(record.getMessage())
 
 
 def _log_to_stderr() -> None:

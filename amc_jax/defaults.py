@@ -12,20 +12,26 @@ GENERATION = 3  # A run folder records the one that it was started under.
 
 
 class _Marked:
+    """A default value, with what it was in the first and the second generation."""
+
     was: Any
     second: Any
 
 
-class _Int(int, _Marked): ...
+class _Int(int, _Marked):
+    """A marked whole number."""
 
 
-class _Float(float, _Marked): ...
+class _Float(float, _Marked):
+    """A marked number."""
 
 
-class _Str(str, _Marked): ...
+class _Str(str, _Marked):
+    """A marked text."""
 
 
-class _Tuple(tuple[str, ...], _Marked): ...
+class _Tuple(tuple[str, ...], _Marked):
+    """A marked tuple of texts."""
 
 
 _KINDS: tuple[Any, ...] = (_Int, _Float, _Str, _Tuple)

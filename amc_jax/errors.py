@@ -8,7 +8,7 @@ _TRACEBACK_CHARS = 6000
 
 
 class AmcError(Exception):
-    """Shown as one message, with no traceback."""
+    """The base class of our errors. The command shows each as one message, with no traceback."""
 
 
 class InputError(AmcError, ValueError):

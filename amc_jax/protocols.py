@@ -43,7 +43,7 @@ class Env(Protocol):
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class Request:
-    """Asks for one independent reply to `messages` for each seed.
+    """A request for one independent reply to `messages` for each seed.
 
     A seed names one sample of one episode, so it also serves as the key of a stored reply.
 

@@ -13,7 +13,10 @@ _GAP = " [...] "
 
 
 class _Said:
-    """Every later prompt needs a step's reply as spoken. A shared cache would outlive the step."""
+    """A slot for a step's reply as spoken.
+
+    Every later prompt needs a step's reply as spoken. A shared cache would outlive the step.
+    """
 
     __slots__ = ("_said",)
     _said: str
@@ -108,8 +111,7 @@ class Trajectory:
         return lengths[1:]
 
     def hit_limit(self, max_steps: int) -> bool:
-        """Also if actions that the environment forced at the limit then ended it."""
-        return len(self.steps) >= max_steps + self.done
+        return ran_into_limit(len(self.steps), self.done, max_steps)
 
     def then(self, step: Step, done: bool = False) -> "Trajectory":
         return Trajectory(self.task, self.instruction, (*self.steps, step), done)
@@ -176,6 +178,13 @@ class Scoring(NamedTuple):
     def best(self, trajectories: Iterable[Trajectory]) -> Trajectory:
         """The highest reward, and the shortest of equals."""
         return max(trajectories, key=lambda t: (self.rank(t), -len(t.steps)))
+
+
+def ran_into_limit(steps: int, done: bool, max_steps: int) -> bool:
+    """Whether the step limit, and not the agent, ended an episode."""
+    if done:  # Only actions that the environment forced at the limit come after it.
+        return steps > max_steps
+    return steps >= max_steps
 
 
 def reaches(reward: float, top: float | None, done: bool = True) -> bool:

@@ -25,9 +25,10 @@ _starts = 0
 
 
 class Children:
-    """Attributes:
+    """The processes that one copy of an agent has started.
 
-    mark: A secret that its processes hold in their environment. It is part of `base_url` too.
+    Attributes:
+      mark: A secret that its processes hold in their environment. It is part of `base_url` too.
     """
 
     def __init__(self) -> None:

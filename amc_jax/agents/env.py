@@ -36,7 +36,7 @@ _parallel_agents: set[Any] = set()  # The code of those that have had two steps 
 
 
 class AgentEnv(OwnLoop):
-    """Steers an agent as it is: pass `lambda: AgentEnv(agent)` wherever `make_env` is asked for.
+    """An unmodified agent as an environment. Pass `lambda: AgentEnv(agent)` as `make_env`.
 
     A fork runs the agent again on the recorded replies, **and so runs its tools again**, but for
     those under `@amc_jax.once`. Give each run its own copy of whatever they change. If they have

@@ -24,7 +24,9 @@ class ParentFiles(NamedTuple):
 
 
 class AgentFiles:
-    """Without a workspace, it changes no text and has no files.
+    """The workspace of one copy of an agent, and the paths that lead there.
+
+    Without a workspace, it changes no text and has no files.
 
     Attributes:
       places: The secret of its address, and the place of its folder.

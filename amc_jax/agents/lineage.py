@@ -8,9 +8,10 @@ from amc_jax.protocols import Host, derive_seed
 
 
 class Lineage:
-    """Attributes:
+    """The replies that have led one copy of an agent to where it is.
 
-    turns: A digest of the path at its start, and after each reply. A resumed run has the same.
+    Attributes:
+      turns: A digest of the path at its start, and after each reply. A resumed run has the same.
     """
 
     def __init__(self, host: Host, attempt: int) -> None:

@@ -13,13 +13,14 @@ from amc_jax.util import api_keys, plain
 
 @dataclasses.dataclass(frozen=True)
 class Recording:
-    """Attributes:
+    """The outcome of one call of a tool under `once`.
 
-    outcome: The result or exception, encoded. If that cannot be done, it is the object itself.
-    places: The address and the folder of the copy that made the call. Its outcome may name them.
-    paths: What it changed in the workspace.
-    changes: Those changes, or None if they are too large to hold.
-    ended: Orders calls that ran side by side.
+    Attributes:
+      outcome: The result or exception, encoded. If that cannot be done, it is the object itself.
+      places: The address and the folder of the copy that made the call. Its outcome may name them.
+      paths: What it changed in the workspace.
+      changes: Those changes, or None if they are too large to hold.
+      ended: Orders calls that ran side by side.
     """
 
     outcome: Any

@@ -20,11 +20,14 @@ _log = logging.getLogger(__name__)
 
 
 class Dropped(BaseException):
-    """Raised inside an agent that swallows our refusals, or never asks again."""
+    """The exception that ends an agent that swallows our refusals, or never asks again."""
 
 
 class Runner:
-    """An async agent gets a loop of its own too, so that a blocking call in it stalls no other."""
+    """One run of an agent's function, on a thread of its own.
+
+    An async agent gets a loop of its own too, so that a blocking call in it stalls no other.
+    """
 
     def __init__(self, function: Callable[[], Any], children: Children) -> None:
         parsing.survive_other_threads()

@@ -13,7 +13,10 @@ _OPTIONS = ("workspace", "keep_files", "is_side_call")
 
 
 class AgentSuite(CustomSuite):
-    """Reads its tasks, and the options of `AgentEnv`, from the function or its module."""
+    """The suite of a user's agent.
+
+    Reads its tasks, and the options of `AgentEnv`, from the function or its module.
+    """
 
     def factory(self, settings: EnvSettings) -> Any:
         agent = imports.resolve(settings.agent)

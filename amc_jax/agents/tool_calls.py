@@ -25,12 +25,14 @@ CURRENT: contextvars.ContextVar["ToolCalls | None"] = contextvars.ContextVar("ca
 
 @dataclasses.dataclass
 class Call:
+    """One call of a tool, whose result may come from a recording."""
+
     is_recorded: bool = False
     result: Any = None
 
 
 class ToolCalls:
-    """Its methods run on the agent's threads.
+    """One copy's calls of tools under `once`. Its methods run on the agent's threads.
 
     Attributes:
       reused: How many calls were taken from recordings.

@@ -66,6 +66,8 @@ def true_precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 class RMSNorm(nnx.Module):
+    """Root-mean-square normalisation with a learned scale (Zhang and Sennrich, 2019)."""
+
     def __init__(self, scale: Any, eps: float) -> None:
         self.scale = nnx.Param(scale)
         self.eps = eps
@@ -77,7 +79,10 @@ class RMSNorm(nnx.Module):
 
 
 class Layer(nnx.Module):
-    """Built with every layer's weights stacked, and called on one slice inside the scan."""
+    """A decoder layer: grouped-query attention, then a gated MLP.
+
+    Built with every layer's weights stacked, and called on one slice inside the scan.
+    """
 
     def __init__(self, spec: Spec, weights: Weights, adapters: Adapters, lora: LoRA) -> None:
         def norm(name: str) -> RMSNorm:
@@ -120,6 +125,8 @@ class Layer(nnx.Module):
 
 
 class Decoder(nnx.Module):
+    """A Llama or Qwen decoder, from tokens to their final hidden states."""
+
     def __init__(
         self,
         spec: Spec,

@@ -13,7 +13,10 @@ from amc_jax.backbone.spec import Spec
 
 
 class KeyValuePool(NamedTuple):
-    """By slot: keys and values as in `Past`, and each token's float32 output."""
+    """The storage of a prefix cache.
+
+    By slot: keys and values as in `Past`, and each token's float32 output.
+    """
 
     keys_values: KeysValues
     outputs: jax.Array
@@ -23,7 +26,9 @@ def pool_shapes(spec: Spec, dtype: Any, capacity: int, keeps_hidden: bool) -> Ke
     half: Any = jax.ShapeDtypeStruct(
         (spec.layers, capacity, spec.kv_heads, spec.head_dim), cpu.bits_of(dtype)
     )
-    outputs: Any = jax.ShapeDtypeStruct((capacity, *[spec.hidden] * keeps_hidden), jnp.float32)
+    outputs: Any = jax.ShapeDtypeStruct(
+        (capacity, *([spec.hidden] if keeps_hidden else [])), jnp.float32
+    )
     return KeyValuePool((half, half), outputs)
 
 

@@ -34,7 +34,9 @@ def find_backbone(
     require(re.fullmatch(r"\w[\w.-]*/[\w.-]+", name), f"{missing}. {fix}")
     import huggingface_hub
 
-    patterns = ["*.json", "*.txt", "*.model", "*.jinja"] + [_WEIGHTS] * (not config_only)
+    patterns = ["*.json", "*.txt", "*.model", "*.jinja"]
+    if not config_only:
+        patterns.append(_WEIGHTS)
     try:
         return Path(
             huggingface_hub.snapshot_download(

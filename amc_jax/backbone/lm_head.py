@@ -14,7 +14,10 @@ CHUNK = 128  # How many positions have their logits in memory at once.
 
 
 class Draws(NamedTuple):
-    """[n] each. `seed` is [n, 2], and `place` counts the tokens that the sample has so far."""
+    """The tokens to be drawn in one step.
+
+    [n] each. `seed` is [n, 2], and `place` counts the tokens that the sample has so far.
+    """
 
     row: Any
     seed: Any

@@ -18,7 +18,7 @@ Adapters = dict[str, tuple[Any, Any]]  # By projection: A [layers, in, r] and B 
 
 @dataclasses.dataclass(frozen=True)
 class LoRA:
-    """An adapter adds scale * dropout(x) @ A @ B."""
+    """The settings of LoRA (Hu et al., 2021). An adapter adds scale * dropout(x) @ A @ B."""
 
     scale: float = 2.0
     dropout: float = 0.0
@@ -43,6 +43,8 @@ def adapters_in(trained: dict[str, Any]) -> Adapters:
 
 
 class Projection(nnx.Module):
+    """A frozen linear layer, with an adapter if it has one."""
+
     def __init__(self, kernel: Any, bias: Any, adapter: tuple[Any, Any] | None, lora: LoRA) -> None:
         self.kernel = PerLayer(kernel) if isinstance(kernel, tuple) else nnx.Param(kernel)
         self.bias = None if bias is None else nnx.Param(bias)

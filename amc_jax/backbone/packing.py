@@ -10,10 +10,11 @@ from amc_jax.backbone.decoder import Tokens
 
 @dataclasses.dataclass(frozen=True)
 class Tree:
-    """Attributes:
+    """A prefix tree of prompts.
 
-    tokens: [t] The tree in depth-first order.
-    leaves: [prompts] Where each prompt's last token is.
+    Attributes:
+      tokens: [t] The tree in depth-first order.
+      leaves: [prompts] Where each prompt's last token is.
     """
 
     tokens: Tokens

@@ -30,6 +30,8 @@ _CHOICES = {
 
 
 class Description(NamedTuple):
+    """What an adapter's config says of it."""
+
     backbone: str
     rank: int
     scale: float

@@ -53,7 +53,9 @@ def token_bytes(spec: Spec, dtype: Any) -> int:
 
 
 class PrefixCache:
-    """Keeps tokens in a fixed pool, which forks and tasks share. Use it under `sharding.using`.
+    """A cache of keys and values, by the whole prefix of each token.
+
+    Keeps tokens in a fixed pool, which forks and tasks share. Use it under `sharding.using`.
 
     A token's output is its final hidden state, times `readout` [hidden] if that is given.
     """

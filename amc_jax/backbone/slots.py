@@ -6,7 +6,10 @@ from amc_jax.backbone import packing
 
 
 class Slots:
-    """Which prefix each slot of the pool holds. The least recently used make room."""
+    """The index of a prefix cache.
+
+    Which prefix each slot of the pool holds. The least recently used make room.
+    """
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity

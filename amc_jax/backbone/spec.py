@@ -21,12 +21,13 @@ PROJECTIONS = {
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
-    """Attributes:
+    """The architecture of a decoder.
 
-    layer_ids: Each layer's number on disk. A vision model's text tower has gaps.
-    llama3_rope: (factor, low and high frequency factors, original length), if RoPE is scaled.
-    biased: The projections that have a bias.
-    qk_norm: Whether each query and key head is normalised before RoPE.
+    Attributes:
+      layer_ids: Each layer's number on disk. A vision model's text tower has gaps.
+      llama3_rope: (factor, low and high frequency factors, original length), if RoPE is scaled.
+      biased: The projections that have a bias.
+      qk_norm: Whether each query and key head is normalised before RoPE.
     """
 
     vocab: int

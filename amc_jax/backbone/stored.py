@@ -22,6 +22,8 @@ _FLOATS = ("F16", "BF16", "F32", "F64")
 
 
 class _Tensor(NamedTuple):
+    """One array in a safetensors file."""
+
     file: Path
     key: str
     shape: tuple[int, ...]
@@ -47,7 +49,9 @@ class _Tensor(NamedTuple):
 
 
 class StoredWeights:
-    """Once it is made, every name, shape and type of the decoder is known to be right.
+    """A backbone's weights on disk.
+
+    Once it is made, every name, shape and type of the decoder is known to be right.
 
     Attributes:
       identity: Equal for the same files, until one is written to.

@@ -178,7 +178,8 @@ def _texts(blocks: list[Message], lost: Lost | None) -> Iterator[str]:
     for block in blocks:
         kind = block.get("type", "text")
         if kind in _TEXTS:
-            yield "\n" * after_result + str(block.get("text") or block.get("refusal") or "")
+            text = str(block.get("text") or block.get("refusal") or "")
+            yield f"\n{text}" if after_result else text
         elif kind.endswith("tool_result"):
             yield "\n" + text_of(block.get("content"), lost)
         elif kind not in _THINKING + _CALLS:

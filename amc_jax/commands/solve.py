@@ -67,7 +67,7 @@ def _table(tasks: Sequence[Any], results: Sequence[Result], max_reward: float | 
         [
             " ".join(str(task).split())[:60],
             f"{result.best.total_reward:g}",
-            f"{'~' * result.estimated}{result.tokens:,}",
+            f"{'~' if result.estimated else ''}{result.tokens:,}",
             _outcome(result, max_reward),
         ]
         for task, result in zip(tasks, results, strict=True)
@@ -90,7 +90,7 @@ def _is_solved(result: Result, max_reward: float | None) -> bool:
 def _totals(results: Sequence[Result], max_reward: float | None) -> str:
     solved = sum(_is_solved(result, max_reward) for result in results)
     tokens = sum(result.tokens or 0 for result in results)
-    about = "about " * any(result.estimated for result in results)
+    about = "about " if any(result.estimated for result in results) else ""
     prices: Any = [result.dollars for result in results]
     dollars = "" if None in prices else f" (${sum(prices):,.2f})"
     return f"Solved {solved:,} of {len(results):,} tasks for {about}{tokens:,} tokens{dollars}."

@@ -84,7 +84,7 @@ def _largest_best_of_n(config: Config) -> Variant:
         "best_of_n[pool]",
         "best_of_n",
         dataclasses.replace(config, search=search),
-        subsets=tuple(("best_of_n" + f"[particles={n}]" * (n != own), n) for n in counts),
+        subsets=tuple(("best_of_n" + (f"[particles={n}]" if n != own else ""), n) for n in counts),
         subsets_stop_early=config.search.stop_early,
     )
 

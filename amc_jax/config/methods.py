@@ -7,6 +7,8 @@ PAPER_MODEL, PLUS_MODEL = "value", "value_plus"
 
 
 class Strategy(enum.Enum):
+    """How a method spends its policy calls."""
+
     ONE = "one trajectory"
     INDEPENDENT = "N trajectories side by side"
     RETRY = "up to N trajectories, one after another"
@@ -18,7 +20,9 @@ class Strategy(enum.Enum):
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A filter with neither a model nor a judge has a constant value.
+    """One entry in the table of methods.
+
+    A filter with neither a model nor a judge has a constant value.
 
     Attributes:
       colour: In the report's charts.

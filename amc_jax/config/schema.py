@@ -15,7 +15,9 @@ from amc_jax.value.settings import ValueSettings
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """As in `amc_jax.steer`. The defaults are the paper's, except that all methods stop early.
+    """The `search.*` keys, which set the filter.
+
+    As in `amc_jax.steer`. The defaults are the paper's, except that all methods stop early.
 
     Attributes:
       ess_threshold: If set, weights are checked at every step, and `resample_at` is not used.
@@ -39,7 +41,7 @@ class Search:
 
 @dataclasses.dataclass(frozen=True)
 class Plus:
-    """Where `amc_plus` departs from `search`, `value` and `train`.
+    """The `plus.*` keys. Where `amc_plus` departs from `search`, `value` and `train`.
 
     Attributes:
       every: Resample once in this many steps.
@@ -64,10 +66,11 @@ class Plus:
 
 @dataclasses.dataclass(frozen=True)
 class Prompts:
-    """Attributes:
+    """The `prompts.*` keys.
 
-    style: "react" or "reflact".
-    agent, briefing, zero_shot, foa: Files that replace the built-in prompts.
+    Attributes:
+      style: "react" or "reflact".
+      agent, briefing, zero_shot, foa: Files that replace the built-in prompts.
     """
 
     style: str = "react"
@@ -82,12 +85,13 @@ class Prompts:
 
 @dataclasses.dataclass(frozen=True)
 class Collect:
-    """Attributes:
+    """The `collect.*` keys.
 
-    limit: Use only this many training tasks. 0 is all.
-    samples: Trajectories per task.
-    continuations: For the soft loss: how many to draw from each chosen state.
-    branch_states: How many states of each task's best trajectory are chosen.
+    Attributes:
+      limit: Use only this many training tasks. 0 is all.
+      samples: Trajectories per task.
+      continuations: For the soft loss: how many to draw from each chosen state.
+      branch_states: How many states of each task's best trajectory are chosen.
     """
 
     limit: int = 0
@@ -104,7 +108,10 @@ class Collect:
 
 @dataclasses.dataclass(frozen=True)
 class LogFields:
-    """For logs in a layout that is not recognised: the dotted paths of three fields."""
+    """The `logs.*` keys.
+
+    For logs in a layout that is not recognised: the dotted paths of three fields.
+    """
 
     messages: str = ""
     task: str = ""
@@ -113,10 +120,11 @@ class LogFields:
 
 @dataclasses.dataclass(frozen=True)
 class Evaluate:
-    """Attributes:
+    """The `evaluate.*` keys.
 
-    limit: Use only this many tasks of the split. 0 is all.
-    checkpoint, plus_checkpoint: Value models for `amc` and `amc_plus` from outside the run folder.
+    Attributes:
+      limit: Use only this many tasks of the split. 0 is all.
+      checkpoint, plus_checkpoint: Value models for `amc` and `amc_plus` from outside the run folder.
     """
 
     split: str = "test"
@@ -131,7 +139,10 @@ class Evaluate:
 
 @dataclasses.dataclass(frozen=True)
 class Sweep:
-    """The values to try, one axis at a time. In `resample_at`, "4+12" is one setting."""
+    """The `sweep.*` keys.
+
+    The values to try, one axis at a time. In `resample_at`, "4+12" is one setting.
+    """
 
     particles: tuple[int, ...] = ()
     resample_at: tuple[str, ...] = ()
@@ -159,12 +170,13 @@ class Budget:
 
 @dataclasses.dataclass(frozen=True)
 class Ray:
-    """Attributes:
+    """The `ray.*` keys.
 
-    workers: How many processes run tasks. 0 runs them in this one, without Ray.
-    address: A running cluster, or "auto". Default: start one on this machine.
-    value_actors: Copies of each value model.
-    value_gpus: GPUs for each copy. Unless it is set, pretrained models share the cluster's.
+    Attributes:
+      workers: How many processes run tasks. 0 runs them in this one, without Ray.
+      address: A running cluster, or "auto". Default: start one on this machine.
+      value_actors: Copies of each value model.
+      value_gpus: GPUs for each copy. Unless it is set, pretrained models share the cluster's.
     """
 
     workers: int = 0
@@ -179,7 +191,7 @@ class Ray:
 
 @dataclasses.dataclass(frozen=True)
 class Hosts:
-    """For training on several hosts.
+    """The `hosts.*` keys, for training on several hosts.
 
     Attributes:
       coordinator: host:port of the first, or "auto" on a TPU slice or under Slurm.
@@ -195,16 +207,17 @@ class Hosts:
 
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """Attributes:
+    """All the settings of a run.
 
-    tasks: Ids, or one file of them. Default: the training split for `collect`, and
-      `evaluate.split` otherwise.
-    seeds: How many times each method runs each task.
-    seed: The first of them, and that of `collect`.
-    concurrency: How many tasks run at once.
-    surrogate: Collects in place of `policy`.
-    judge: Gives the scores of `zero_shot` and `foa`. Default: `policy`.
-    grpo: The policy of `grpo` and `grpo_best_of_n`. Default: what `tune` left in the run folder.
+    Attributes:
+      tasks: Ids, or one file of them. Default: the training split for `collect`, and
+        `evaluate.split` otherwise.
+      seeds: How many times each method runs each task.
+      seed: The first of them, and that of `collect`.
+      concurrency: How many tasks run at once.
+      surrogate: Collects in place of `policy`.
+      judge: Gives the scores of `zero_shot` and `foa`. Default: `policy`.
+      grpo: The policy of `grpo` and `grpo_best_of_n`. Default: what `tune` left in the run folder.
     """
 
     tasks: tuple[str, ...] = ()

@@ -14,7 +14,10 @@ from amc_jax.util import concurrency, imports, task_lists
 
 
 class CustomSuite(Suite):
-    """Reads `tasks`, `system_prompt`, `briefing` and `max_reward` from one instance."""
+    """The suite of a user's own environment.
+
+    Reads `tasks`, `system_prompt`, `briefing` and `max_reward` from one instance.
+    """
 
     def __init__(self, settings: EnvSettings) -> None:
         super().__init__(settings)

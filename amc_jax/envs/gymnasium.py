@@ -8,7 +8,7 @@ from amc_jax.protocols import is_replayable
 
 
 class GymnasiumEnv:
-    """Wraps one environment. A task is the seed of its `reset`."""
+    """An adapter for one Gymnasium environment. A task is the seed of its `reset`."""
 
     def __init__(self, env: Any) -> None:
         self._env = env

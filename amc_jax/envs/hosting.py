@@ -35,7 +35,10 @@ class ForkThreads:
 
 
 class HostedEnv:
-    """Without a thread of its own, it lives on that of the search."""
+    """One copy of a user's environment, whose calls have a timeout.
+
+    Without a thread of its own, it lives on that of the search.
+    """
 
     def __init__(
         self, timeout: float, thread: threads.WorkerThread | None, forks: ForkThreads
@@ -167,7 +170,7 @@ def _is_tied_to_a_thread(env: Any) -> bool:
 
 
 class EnvFactory:
-    """It also notices replies that cannot be read.
+    """A maker of environments, each on the thread that it needs.
 
     Attributes:
       drops_failed: Whether a search goes on without a copy that failed.
@@ -187,6 +190,7 @@ class EnvFactory:
         self._was_made_on_a_thread = False
         self._forks = ForkThreads()
         self._replies = self._unreadable = 0
+        self._has_warned = False
 
     async def open(self) -> HostedEnv:
         """Only its first copy shows what kind of environment a function makes."""
@@ -208,19 +212,18 @@ class EnvFactory:
         return copy
 
     def note(self, reply: str, action: str) -> None:
+        """Counts a reply, and warns once if most of them hold no action."""
         self._replies += 1
-        self._unreadable += not action
-        if (
-            not action
-            and self._replies >= _REPLIES_TO_JUDGE
-            and 2 * self._unreadable > self._replies
-        ):
+        if action or self._has_warned:
+            return
+        self._unreadable += 1
+        if self._replies >= _REPLIES_TO_JUDGE and 2 * self._unreadable > self._replies:
             message = (
                 f"{self._unreadable} of {self._replies} replies so far held no action, such as "
                 f"{reply!r:.300}. Check the prompt, and that max_tokens leaves room to answer."
             )
             _log.warning("%s", message)
-            self._unreadable = -(2**62)  # Once is enough.
+            self._has_warned = True
 
     async def _made_where_it_works(self) -> HostedEnv:
         """The thread is to blame if the constructor works here, and fails on a thread again."""

@@ -59,13 +59,14 @@ class EnvSettings:
 
 
 class Suite(abc.ABC):
-    """Attributes:
+    """An environment's tasks, prompts and reward scale.
 
-    guide: Tells the agent what it can do.
-    briefing: Tells a value model what progress looks like.
-    worked_examples: Scored trajectories for the `foa` baseline.
-    max_reward: The total reward of a solved task, if it is known.
-    replayable: As on an environment.
+    Attributes:
+      guide: Tells the agent what it can do.
+      briefing: Tells a value model what progress looks like.
+      worked_examples: Scored trajectories for the `foa` baseline.
+      max_reward: The total reward of a solved task, if it is known.
+      replayable: As on an environment.
     """
 
     guide = ""

@@ -81,7 +81,7 @@ def _messages(step: Record) -> Iterator[Record]:
             for call in (objects(step, "tool_calls") if step.get("tool_calls") else ())
         ]
         thinking = step.get("reasoning_content")
-        said = f"<think>{thinking}</think>" * bool(thinking) + text_of(step.get("message"))
+        said = (f"<think>{thinking}</think>" if thinking else "") + text_of(step.get("message"))
         is_scripted = step.get("llm_call_count") in (0, "0")
         yield {
             "role": "assistant",

@@ -46,7 +46,7 @@ class Entry:
 
 @dataclasses.dataclass
 class Reading:
-    """How to read, and what could not be kept.
+    """The options for reading a log, and a count of what could not be kept.
 
     Attributes:
       where: The file and line that is being read.

@@ -42,7 +42,7 @@ def settle(by_file: Mapping[Path, list[Entry]], reading: Reading) -> list[tuple[
                     reading.doubts[
                         f"Equal ids open differently in some files, and are kept apart. {_ADVICE}"
                     ] = None
-                label += f"-{len(sets) + 1}" * (label in sets)
+                label += f"-{len(sets) + 1}" if label in sets else ""
                 origins[stated].append(label)
             for name, found in essences.items():
                 sets.setdefault(label, {}).setdefault(name, set()).update(found)
@@ -67,7 +67,7 @@ def _agree(known: Essences, new: Essences) -> bool:
 
 
 class _Names:
-    """Reads one file's ids. `task` may name a set of tasks, and `id` may name one attempt."""
+    """The ids in one file. `task` may name a set of tasks, and `id` may name one attempt."""
 
     def __init__(self, entries: list[Entry], path: Path, reading: Reading) -> None:
         self._file, self._reading = path.name, reading

@@ -50,16 +50,17 @@ _log = logging.getLogger(__name__)
 
 
 class _Unrecognised(InputError):
-    pass
+    """A file in no format that we know."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Logs:
-    """Attributes:
+    """All that was read from some log files.
 
-    billings: One for each rollout.
-    formats: Of each file that was read.
-    notes: All that was left out or is in doubt, as sentences.
+    Attributes:
+      billings: One for each rollout.
+      formats: Of each file that was read.
+      notes: All that was left out or is in doubt, as sentences.
     """
 
     rollouts: list[Rollout]
@@ -218,8 +219,8 @@ def _notes(reading: Reading, skipped: list[str]) -> list[str]:
         notes += faults[:_SHOWN_DOUBTS]
     notes += [f"Not text, so not read: {count:,} x {kind}." for kind, count in reading.lost.items()]
     if skipped:
-        more = f", and {len(skipped) - 8} more" * (len(skipped) > 8)
+        more = f", and {len(skipped) - 8} more" if len(skipped) > 8 else ""
         notes.append(f"In no known format, so passed over: {', '.join(skipped[:8])}{more}.")
     doubts = list(reading.doubts)
     more_doubts = [f"There are {len(doubts) - _SHOWN_DOUBTS} more such doubts."]
-    return notes + doubts[:_SHOWN_DOUBTS] + more_doubts * (len(doubts) > _SHOWN_DOUBTS)
+    return notes + doubts[:_SHOWN_DOUBTS] + (more_doubts if len(doubts) > _SHOWN_DOUBTS else [])

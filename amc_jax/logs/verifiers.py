@@ -56,7 +56,7 @@ def _as_chat(messages: Any, role: str) -> list[Record]:
     return (
         messages
         if are_objects(messages)
-        else [{"role": role, "content": messages}] * bool(messages)
+        else ([{"role": role, "content": messages}] if messages else [])
     )
 
 

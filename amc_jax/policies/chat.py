@@ -43,7 +43,9 @@ _LONGEST_WAIT = 300.0
 
 
 class ChatPolicy(PaidSampler):
-    """Pass it to `steer` as the policy. `options` are the other `policy.*` config keys.
+    """A model behind an OpenAI-compatible server.
+
+    Pass it to `steer` as the policy. `options` are the other `policy.*` config keys.
 
     The key is read from the environment. A server on your own machine needs none.
     """

@@ -26,7 +26,7 @@ class Completion:
 
 
 class Account:
-    """Stores replies and enforces limits. This one does neither."""
+    """Where a paid policy stores replies and checks limits. This base class does neither."""
 
     def stored(self, request: Request) -> dict[int, str]:
         """Replies that were already paid for, by seed."""
@@ -45,6 +45,8 @@ class Account:
 
 
 class PaidSampler(Sampler):
+    """A policy whose replies cost money, and so are looked up before they are drawn."""
+
     def __init__(self, max_requests: int, replies_per_request: int = 1) -> None:
         self.replies_per_request = replies_per_request
         self._limiter = concurrency.Limiter(max_requests)

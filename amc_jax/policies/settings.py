@@ -22,21 +22,22 @@ _ACTING = (
 
 @dataclasses.dataclass(frozen=True)
 class PolicySettings:
-    """Attributes:
+    """The `policy.*` keys, which `surrogate`, `judge` and `grpo` have too.
 
-    model: The model's name on its server, or "scripted" for the environment's stand-in.
-    base_url: An OpenAI-compatible server. Default: OpenAI.
-    function: `module:attribute` or `file.py:attribute` of your own policy, used instead.
-    skill: How often a scripted stand-in takes a useful action.
-    api_key_env: The environment variable that holds the key.
-    extra_body: A JSON object merged into every request.
-    share_requests: Particles with the same history ask once, through `n`.
-    timeout: Seconds for one request.
-    max_requests: The most requests in flight from one process.
-    input_price, cached_price, output_price: Dollars per million tokens.
-    local: An open-weight model or an adapter on one, to run in this process instead.
-    dtype, fsdp, cache_mb: For `local`, as the `value.*` keys are for a value model. Unless it
-      is set, the cache takes half of what is free on an accelerator.
+    Attributes:
+      model: The model's name on its server, or "scripted" for the environment's stand-in.
+      base_url: An OpenAI-compatible server. Default: OpenAI.
+      function: `module:attribute` or `file.py:attribute` of your own policy, used instead.
+      skill: How often a scripted stand-in takes a useful action.
+      api_key_env: The environment variable that holds the key.
+      extra_body: A JSON object merged into every request.
+      share_requests: Particles with the same history ask once, through `n`.
+      timeout: Seconds for one request.
+      max_requests: The most requests in flight from one process.
+      input_price, cached_price, output_price: Dollars per million tokens.
+      local: An open-weight model or an adapter on one, to run in this process instead.
+      dtype, fsdp, cache_mb: For `local`, as the `value.*` keys are for a value model. Unless it
+        is set, the cache takes half of what is free on an accelerator.
     """
 
     model: str = ""

@@ -26,6 +26,8 @@ _STYLE = {
 
 
 class Chart(NamedTuple):
+    """An image with its caption."""
+
     caption: str
     svg: bytes
 

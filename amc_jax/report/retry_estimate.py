@@ -23,7 +23,7 @@ _TOO_EARLY = "It is too early to tell what plain retrying would have solved for 
 
 
 class Spending(NamedTuple):
-    """On one task. `plain` has the attempts before its first steered round."""
+    """What a solver spent on one task. `plain` has the attempts before its first steered round."""
 
     solved: bool
     cost: float
@@ -40,7 +40,7 @@ class Spending(NamedTuple):
 
 
 class _TooFewExamples(Exception):
-    pass
+    """A lack of plain attempts from which to estimate retrying."""
 
 
 def estimate(spendings: Iterable[Spending | None]) -> dict[str, Any] | None:
@@ -70,7 +70,10 @@ def in_words(found: Mapping[str, Any] | None) -> str:
 
 
 class _Retrying:
-    """Plays all first attempts, then all second ones, and so on. Arrays are [draws, tasks]."""
+    """A simulated retry loop.
+
+    Plays all first attempts, then all second ones, and so on. Arrays are [draws, tasks].
+    """
 
     def __init__(self, tasks: Sequence[Spending]) -> None:
         self._tasks = tasks

@@ -124,7 +124,7 @@ def notes(summary: Summary) -> list[str]:
             if (scored_zero and name in _EXPLAIN_A_ZERO) or (method[name] and name != "step_limits")
         ]
         if counts:
-            lines.append(f"{label}{' earned nothing' * scored_zero}: {'; '.join(counts)}.")
+            lines.append(f"{label}{' earned nothing' if scored_zero else ''}: {'; '.join(counts)}.")
     failed = [
         f"{label}, task {task}: {why}"
         for label, method in methods.items()
@@ -249,7 +249,7 @@ def _repaid(method: dict[str, Any]) -> str:
 def _tokens(method: dict[str, Any]) -> str:
     if method["tokens"] is None:
         return ""
-    return f"{'~' * _is_estimated(method)}{method['tokens']:,.0f}"
+    return f"{'~' if _is_estimated(method) else ''}{method['tokens']:,.0f}"
 
 
 def _is_estimated(method: dict[str, Any]) -> bool:

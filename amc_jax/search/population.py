@@ -21,11 +21,12 @@ _STARTS = 3
 
 
 class Population:
-    """Attributes:
+    """The particles of one search.
 
-    check_steps: The steps at which it is weighed. There are none without a value.
-    scoring, replayable: The environment's, once it has started.
-    failures: Of the copies that were dropped.
+    Attributes:
+      check_steps: The steps at which it is weighed. There are none without a value.
+      scoring, replayable: The environment's, once it has started.
+      failures: Of the copies that were dropped.
     """
 
     def __init__(

@@ -15,7 +15,7 @@ SHARPNESS = 3.0
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """See `amc_jax.steer` for each field.
+    """The settings of the filter. `amc_jax.steer` explains most of them.
 
     Attributes:
       stop_early: End the search at the first step where a particle has the top reward.

@@ -17,12 +17,13 @@ from amc_jax.util.content import Snapshot
 
 @dataclasses.dataclass(frozen=True)
 class Setup:
-    """Attributes:
+    """The environment, the policy and the task of a search.
 
-    task: Each copy of the environment is reset on a copy of it.
-    system_prompt: Replaces the environment's own.
-    max_reward: Stands in for the environment's own, if it has none.
-    before_real_effects: Awaited before an environment that is not replayable is reset.
+    Attributes:
+      task: Each copy of the environment is reset on a copy of it.
+      system_prompt: Replaces the environment's own.
+      max_reward: Stands in for the environment's own, if it has none.
+      before_real_effects: Awaited before an environment that is not replayable is reset.
       notes: The episode's, if it can be resumed.
       keeps_files: False where a search has no winner whose files an agent's user would want.
     """
@@ -64,9 +65,10 @@ class Setup:
 
 
 class SearchContext:
-    """Attributes:
+    """What the particles of one search share.
 
-    finished: Each trajectory whose files could be kept, with the function that does so.
+    Attributes:
+      finished: Each trajectory whose files could be kept, with the function that does so.
     """
 
     def __init__(self, setup: Setup, seed: int) -> None:

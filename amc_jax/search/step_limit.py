@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from amc_jax.trajectory import reaches
+from amc_jax.trajectory import ran_into_limit, reaches
 
 _MANY = 1 / 3
 _FEWEST = 4  # Fewer could be chance.
@@ -21,7 +21,7 @@ class Cuts:
     def of(cls, episode: Mapping[str, Any], max_steps: int, max_reward: float | None) -> "Cuts":
         """From an episode's record. An attempt that another's win cut short has not failed."""
         ends = [
-            turns >= max_steps + done
+            ran_into_limit(turns, done, max_steps)
             for reward, turns, done in zip(
                 episode["rewards"], episode["turns"], episode["done"], strict=True
             )

@@ -25,7 +25,9 @@ from amc_jax.trajectory import Scoring, Trajectory
 
 @dataclasses.dataclass
 class Attempts:
-    """Attempt k draws what particle k of Best-of-N draws under the same seed.
+    """The rounds that have been played on one task.
+
+    Attempt k draws what particle k of Best-of-N draws under the same seed.
 
     Attributes:
       keeps_rounds: Whether to store each finished round, so that a resume need not replay it.

@@ -17,7 +17,10 @@ from amc_jax.util import concurrency, reporting
 
 
 class Turns:
-    """Lets so many tasks of one event loop work at once. None starts until all have asked."""
+    """The queue of a batch's tasks.
+
+    Lets so many tasks of one event loop work at once. None starts until all have asked.
+    """
 
     def __init__(self, places: Iterable[int], concurrency: int) -> None:
         """A task is known by its place in the batch, which also breaks ties."""
@@ -55,7 +58,10 @@ class Turns:
 
 
 class BatchRun(EpisodeRun):
-    """With no cap, the order of rounds changes nothing, so a task keeps its turn to its end."""
+    """An episode that takes turns with the others of its batch.
+
+    With no cap, the order of rounds changes nothing, so a task keeps its turn to its end.
+    """
 
     def __init__(
         self, shared: Shared, episode: Episode, setup: Setup, cap: Cap, turns: Turns, place: int

@@ -35,7 +35,10 @@ class RoundOutcome(NamedTuple):
 
 
 class Efficiency:
-    """A posterior on a grid: [mean chance of improving, its spread over tasks, factor]."""
+    """What a steered token is worth in tokens of retrying.
+
+    A posterior on a grid: [mean chance of improving, its spread over tasks, factor].
+    """
 
     def __init__(self) -> None:
         self._belief = np.ones_like(_B) / _B.size * _PRIOR
@@ -80,7 +83,7 @@ def _unimproved(attempts: np.ndarray) -> np.ndarray:
 
 
 class SteeringMonitor:
-    """Of the user's value if `by_value`, or else of the solver's own.
+    """A watch on whether steering beats retrying: by the user's value if `by_value`, or our own.
 
     Attributes:
       paused_until: The task at which the pause after a loss may end. None if there is no pause.

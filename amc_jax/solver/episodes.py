@@ -28,14 +28,15 @@ _ALL_LOCK = threading.Lock()
 
 @dataclasses.dataclass
 class Episode:
-    """Attributes:
+    """One request to a solver, under the name that the folder knows it by.
 
-    name: As `identity/slot/number`. Its replies and its record are stored under it.
-    label: The task in words.
-    stream: Seeds its samples.
-    others: How many other episodes were running when it began.
-    earlier: An outcome of it in the folder, in which attempts were lost or the budget ran out.
-    record: Its outcome, once it has one. It is there at once if the folder has it.
+    Attributes:
+      name: As `identity/slot/number`. Its replies and its record are stored under it.
+      label: The task in words.
+      stream: Seeds its samples.
+      others: How many other episodes were running when it began.
+      earlier: An outcome of it in the folder, in which attempts were lost or the budget ran out.
+      record: Its outcome, once it has one. It is there at once if the folder has it.
     """
 
     name: str
@@ -47,7 +48,7 @@ class Episode:
 
 
 class Episodes:
-    """Threads and event loops may share it."""
+    """The episodes of one solver. Threads and event loops may share it."""
 
     def __init__(self, journal: Journal, seed: int) -> None:
         self._journal = journal
@@ -104,7 +105,7 @@ class Episodes:
         self, identity: str, slot: int, label: str, task: Snapshot, key: Any, fresh: bool
     ) -> Episode:
         journal, slot_name = self._journal, f"{identity}/{slot}"
-        title = label + f" (time {slot})" * (slot > 1)
+        title = label + (f" (time {slot})" if slot > 1 else "")
         if key is None and is_told_by_its_text(task):
             journal.adopt(title, slot_name)
         number, record = journal.newest(slot_name)

@@ -67,7 +67,10 @@ def describe_environment(make_env: Any) -> str:
 
 
 class _Reader:
-    """Lists, sets and reassigned names are left out, since they change while a program runs."""
+    """A reader of the code and values that an environment is made from.
+
+    Lists, sets and reassigned names are left out, since they change while a program runs.
+    """
 
     def __init__(self) -> None:
         self.parts: set[str] = set()

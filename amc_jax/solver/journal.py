@@ -28,7 +28,9 @@ Stored = Iterator[tuple[dict[str, Any], Loader | None]]  # None if it completes 
 
 
 class Journal:
-    """Without a folder, it keeps no result. It locks its folder only while a task is running.
+    """A solver's stored results.
+
+    Without a folder, it keeps no result. It locks its folder only while a task is running.
 
     Attributes:
       settings: A digest of all the settings that change an answer.
@@ -218,6 +220,8 @@ class Journal:
 
 
 class _AllBut:
+    """The set of all names but some."""
+
     def __init__(self, names: set[str]) -> None:
         self._names = names
 

@@ -31,6 +31,8 @@ def groups_from(trajectories: Iterable[Trajectory]) -> dict[str, TrainingGroup]:
 
 
 class Model(NamedTuple):
+    """A fitted linear model, with the name of its folder."""
+
     name: str
     checkpoint: LinearCheckpoint
 
@@ -45,7 +47,7 @@ class PendingFit:
 
 
 class Models:
-    """Makes one fit at a time, and keeps the newest in a folder."""
+    """The solver's linear models. It fits one at a time, and keeps the newest in a folder."""
 
     def __init__(
         self, folder: Path | None, suffix: str = "", in_use: Callable[[], Container[str]] = set

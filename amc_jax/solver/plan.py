@@ -9,6 +9,8 @@ from amc_jax.solver.stalls import Returns, Stalls
 
 
 class Kind(enum.Enum):
+    """Whether a task is retried or steered, and why."""
+
     LEARNING = "retrying until there is a model"
     DOUBTING = "retrying until the model shows skill"
     PAUSED = "retrying after steering has lost"
@@ -21,19 +23,20 @@ class Kind(enum.Enum):
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Attributes:
+    """What the solver will do on one task.
 
-    approach: What is done and why, in words.
-    model: Steers under `Kind.BY_MODEL`. Otherwise it is only tested against the attempts.
-    dense: Whether earlier tasks had dense rewards.
-    plain: How many plain attempts come first.
-    uncut: How many attempts run their course, even if they stall.
-    stalls: What earlier stalls led to. With None, no attempt is cut.
-    known_rounds: How many of this task's own rounds are in `stalls`.
-    tests_value: Whether the user's value is out of use, and is tested against the attempts.
-    attempt_cost: What a failed attempt has cost on earlier tasks.
-    particle_share: What a particle of a failed round has cost on them, as a share of that.
-    longest_win: In steps.
+    Attributes:
+      approach: What is done and why, in words.
+      model: Steers under `Kind.BY_MODEL`. Otherwise it is only tested against the attempts.
+      dense: Whether earlier tasks had dense rewards.
+      plain: How many plain attempts come first.
+      uncut: How many attempts run their course, even if they stall.
+      stalls: What earlier stalls led to. With None, no attempt is cut.
+      known_rounds: How many of this task's own rounds are in `stalls`.
+      tests_value: Whether the user's value is out of use, and is tested against the attempts.
+      attempt_cost: What a failed attempt has cost on earlier tasks.
+      particle_share: What a particle of a failed round has cost on them, as a share of that.
+      longest_win: In steps.
     """
 
     kind: Kind = Kind.LEARNING

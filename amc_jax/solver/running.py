@@ -34,10 +34,11 @@ class Shared(NamedTuple):
 
 
 class EpisodeRun:
-    """Attributes:
+    """One run of a solver's episode, from its plan to its stored outcome.
 
-    record: The outcome, once there is one. A task that the cap allowed no reply has none.
-    is_stored: Whether that was in the folder already.
+    Attributes:
+      record: The outcome, once there is one. A task that the cap allowed no reply has none.
+      is_stored: Whether that was in the folder already.
     """
 
     def __init__(self, shared: Shared, episode: Episode, setup: Setup, cap: Cap) -> None:

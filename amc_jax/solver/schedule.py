@@ -28,7 +28,7 @@ def known_before(index: int) -> int:
 
 
 class Schedule:
-    """Threads and event loops may share it.
+    """The order in which tasks teach the learner. Threads and event loops may share it.
 
     A command knows each task's place, and uses `finish` and `plan`, which waits for earlier tasks.
     A solver uses `append` and `plan_now`. Where tasks do not overlap, both give the same plans.

@@ -32,7 +32,7 @@ from amc_jax.util.content import digest_of
 
 
 class Solver:
-    """Solves tasks as a retry loop does, and learns from those attempts to steer.
+    """A retry loop that learns from its attempts to steer.
 
     It starts by retrying, and ends attempts that go in circles where that pays. Once a linear model
     of the attempts shows skill on held-out tasks, it steers with that model, for as long as that
@@ -216,7 +216,7 @@ class Solver:
         return result
 
     def _learn_from(self, stored: Stored) -> None:
-        journal, suffix = self._journal, f"-{self._logs_digest[:8]}" * bool(self._logged)
+        journal, suffix = self._journal, (f"-{self._logs_digest[:8]}" if self._logged else "")
         models = Models(journal.models, suffix, lambda: set(journal.models_in_use.values()))
         value = self._value.name if self._value else None
         schedule = Schedule(Learner(models, self._logged, value, journal.is_older_run))

@@ -10,7 +10,7 @@ from amc_jax.util import reporting
 
 
 class Status:
-    """Threads may share it."""
+    """What a solver reports about itself. Threads may share it."""
 
     def __init__(self, max_steps: int) -> None:
         self._max_steps = max_steps

@@ -17,7 +17,10 @@ _DROPPED = "; your value is left out, since it solved less than retrying"
 
 
 class Finished(NamedTuple):
-    """`notes` is the `auto` part of the episode's record. `observed` rounds are known already."""
+    """A task that has ended, as the learner sees it.
+
+    `notes` is the `auto` part of the episode's record. `observed` rounds are known already.
+    """
 
     task: str
     notes: dict[str, Any]
@@ -27,7 +30,7 @@ class Finished(NamedTuple):
 
 @dataclasses.dataclass
 class _Mean:
-    """Of roughly the last thousand."""
+    """A running mean of roughly the last thousand numbers."""
 
     total: float = 0.0
     count: float = 0.0
@@ -41,7 +44,10 @@ class _Mean:
 
 
 class Learner:
-    """Its state follows from the stored notes of each task, in order, so a resume rebuilds it."""
+    """What the tasks so far have taught the solver.
+
+    Its state follows from the stored notes of each task, in order, so a resume rebuilds it.
+    """
 
     def __init__(
         self,
@@ -136,7 +142,7 @@ class Learner:
         base = Plan(
             dense=self._dense,
             plain=self._plain_attempts(),
-            uncut=THRESHOLDS.uncut_controls * is_control,
+            uncut=THRESHOLDS.uncut_controls if is_control else 0,
             stalls=stalls,
             tests_value=is_dropped,
             attempt_cost=self._attempt_cost.value,
@@ -168,7 +174,7 @@ class Learner:
         def plan() -> Plan:
             model = self._models.made(fit, wait) if fit and needs_a_model else None
             kind, approach = decide(model)
-            approach += _DROPPED * is_dropped
+            approach += _DROPPED if is_dropped else ""
             return dataclasses.replace(base, kind=kind, approach=approach, model=model)
 
         return plan

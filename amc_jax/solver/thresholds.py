@@ -5,7 +5,9 @@ import dataclasses
 
 @dataclasses.dataclass(frozen=True)
 class Thresholds:
-    """A task is informative if it had both a better and a worse attempt.
+    """The numbers that the solver decides by.
+
+    A task is informative if it had both a better and a worse attempt.
 
     Attributes:
       least_tasks: Informative tasks before the first fit, so that each fold holds one out.

@@ -19,11 +19,12 @@ from amc_jax.value.judge import Judge
 
 
 class GivenValue:
-    """Attributes:
+    """A user's value, as a solver uses it.
 
-    name: Tells it from other values, so that one's losses are not held against the next.
-    rule: How hard it resamples, as fields of `Settings`.
-    judge: The policy that it pays, if it is a judge.
+    Attributes:
+      name: Tells it from other values, so that one's losses are not held against the next.
+      rule: How hard it resamples, as fields of `Settings`.
+      judge: The policy that it pays, if it is a judge.
     """
 
     def __init__(self, value: Any) -> None:

@@ -156,6 +156,8 @@ class EpisodeAccount(Account):
 
 
 class _Charged(Sampler):
+    """A policy whose replies go through an episode's account."""
+
     def __init__(self, sampler: Sampler, account: EpisodeAccount) -> None:
         self._sampler = sampler
         self._account = account

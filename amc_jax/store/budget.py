@@ -13,7 +13,10 @@ _TOKENS_PER_DOLLAR = 1e6  # Puts priced and unpriced replies on about one scale.
 
 
 class Bill(NamedTuple):
-    """`dollars` is None if a price is unknown. `estimated` if any count is not the provider's."""
+    """The total of some usage.
+
+    `dollars` is None if a price is unknown. `estimated` if any count is not the provider's.
+    """
 
     tokens: int
     dollars: float | None

@@ -19,6 +19,8 @@ SOLVER = "solver"  # The stage that marks a folder as a `Solver`'s.
 
 
 class RunFolder:
+    """The paths, the lock and the recorded settings of one run."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).absolute()  # An environment may change the working directory.
         self.manifest = self.path / "run.json"

@@ -19,7 +19,9 @@ VERSION = (
 
 
 class Ledger:
-    """What a worker calls is async and takes plain data, so that it can also be a Ray actor.
+    """The file of a run's paid replies, with the budget that they count against.
+
+    What a worker calls is async and takes plain data, so that it can also be a Ray actor.
 
     Replies stay on disk, and only the offsets of unfinished episodes are held in memory.
     """

@@ -47,7 +47,10 @@ def index_log(path: Path, newest_version: int) -> Iterator[tuple[int, dict[str, 
 
 
 class Log:
-    """Only the holder of the run folder's lock may write to one. Threads may share it."""
+    """An append-only file of JSON records.
+
+    Only the holder of the run folder's lock may write to one. Threads may share it.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path

@@ -144,7 +144,7 @@ def titled(episodes: Iterable[dict[str, Any]]) -> Iterator[tuple[str, dict[str, 
         if name not in titles:
             counts[task] += 1
         if name and name not in titles:
-            titles[name] = task + f" (time {counts[task]})" * (counts[task] > 1)
+            titles[name] = task + (f" (time {counts[task]})" if counts[task] > 1 else "")
         yield titles[name] if name else str(record["task"]), record
 
 

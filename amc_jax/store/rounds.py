@@ -37,7 +37,12 @@ class Round(NamedTuple):
 
 
 def as_notes(rounds: Sequence[Round]) -> dict[str, Any]:
-    return {"rounds": [one[:3] for one in rounds], "costs": [one[4:] for one in rounds]}
+    return {
+        "rounds": [(one.particles, one.calls, one.best_reward) for one in rounds],
+        "costs": [
+            (one.cost, one.by_stall, one.is_cut, one.by_value, one.hit_limit) for one in rounds
+        ],
+    }
 
 
 def rounds_in(notes: Mapping[str, Any]) -> list[Round]:

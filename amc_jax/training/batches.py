@@ -92,7 +92,7 @@ def _added_tokens(groups: list[list[np.ndarray]], recent: list[np.ndarray]) -> l
 
 
 class Feed:
-    """Each host packs only the rows that its own devices get."""
+    """The source of training batches. Each host packs only the rows that its own devices get."""
 
     def __init__(self, pack: Packer, settings: TrainSettings, mesh: Mesh) -> None:
         self._pack = pack

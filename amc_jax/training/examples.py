@@ -17,12 +17,13 @@ from amc_jax.trajectory import Rollout, Trajectory
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class Example:
-    """Attributes:
+    """One state with its target.
 
-    step: How many of the trajectory's actions have been taken.
-    target: The reward that followed.
-    earned: The reward so far, as far as a search can see it.
-    proposing: Whether the next action is shown, without its result.
+    Attributes:
+      step: How many of the trajectory's actions have been taken.
+      target: The reward that followed.
+      earned: The reward so far, as far as a search can see it.
+      proposing: Whether the next action is shown, without its result.
     """
 
     trajectory: Trajectory

@@ -11,10 +11,11 @@ from amc_jax.training.batches import Batch
 
 @dataclasses.dataclass(frozen=True)
 class Loss:
-    """Attributes:
+    """A loss on the network's outputs for a batch.
 
-    emphasis: Each state's loss is weighted by exp(emphasis * target).
-    scale: The reward that an output of 1 stands for.
+    Attributes:
+      emphasis: Each state's loss is weighted by exp(emphasis * target).
+      scale: The reward that an output of 1 stands for.
     """
 
     name: str = "mse"

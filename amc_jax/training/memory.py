@@ -26,7 +26,7 @@ _TRAINED_COPIES = 6  # Outside the gradient step: the best weights, and old and 
 
 @dataclasses.dataclass(frozen=True)
 class Footprint:
-    """Bytes on one device."""
+    """The memory that training takes, in bytes on one device."""
 
     weights: int
     optimiser: int

@@ -24,6 +24,8 @@ _log = logging.getLogger(__name__)
 
 
 class TrainingPlan:
+    """The split, the tokenizer and the packed rows of one training run."""
+
     def __init__(
         self,
         rollouts: Sequence[Rollout],

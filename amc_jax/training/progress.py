@@ -17,13 +17,14 @@ HISTORY = "training.json"
 
 @dataclasses.dataclass
 class History:
-    """Attributes:
+    """The record of a training run.
 
-    losses: The training loss of each update.
-    validations: Metrics on the held-out tasks, each with its `update`.
-    best: The index of the validation whose weights are the saved model.
-    report: Advice and calibration, once training has finished.
-    rounds: For a policy: the `seconds` of each entry in `losses`, and what GRPO played in it.
+    Attributes:
+      losses: The training loss of each update.
+      validations: Metrics on the held-out tasks, each with its `update`.
+      best: The index of the validation whose weights are the saved model.
+      report: Advice and calibration, once training has finished.
+      rounds: For a policy: the `seconds` of each entry in `losses`, and what GRPO played in it.
     """
 
     losses: list[float] = dataclasses.field(default_factory=list)
@@ -37,7 +38,10 @@ class History:
 
 
 class Progress:
-    """Every host takes part in saving the state; the first one writes the rest."""
+    """The saved state, the history and the TensorBoard log of a training run.
+
+    Every host takes part in saving the state; the first one writes the rest.
+    """
 
     def __init__(self, folder: Path) -> None:
         logging.getLogger("absl").setLevel(logging.ERROR)

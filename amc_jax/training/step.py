@@ -20,6 +20,8 @@ _KEPT_ACTIVATION_BYTES = 4 * 2**30
 
 
 class Sums(NamedTuple):
+    """The gradient, the loss and the weight of the batches of one update so far."""
+
     gradient: Any
     loss: jax.Array
     weight: jax.Array

@@ -32,7 +32,7 @@ _SHARPNESS = 4  # With "contrast", a typical gap in return is this many logits.
 
 
 class Trainer:
-    """Writes the best model to `folder`. Made again on the same folder, it resumes."""
+    """The training of one decoder. It writes the best model to `folder`, and resumes from there."""
 
     def __init__(
         self,

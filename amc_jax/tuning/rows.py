@@ -14,6 +14,8 @@ _LEAST_SPREAD = 1e-6  # Rewards that differ by less differ by rounding.
 
 
 class PlayedEpisode(NamedTuple):
+    """A policy's turns in one episode, with the reward that they earned."""
+
     turns: Sequence[Turn]
     reward: float
 
@@ -27,7 +29,9 @@ class Weighted(NamedTuple):
 
 
 class TurnBatch(NamedTuple):
-    """[b, t] each. The first places of a row list the agent's tokens, each node of the tree once.
+    """An agent's turns, with one row for each device.
+
+    [b, t] each. The first places of a row list the agent's tokens, each node of the tree once.
 
     Attributes:
       parents: Where the hidden state that predicts `targets` is.

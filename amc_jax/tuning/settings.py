@@ -10,17 +10,18 @@ IMITATION, GRPO = "imitation", "grpo"  # Each is also the name of its folder in 
 
 @dataclasses.dataclass(frozen=True)
 class TuneSettings:
-    """Attributes:
+    """The `tune.*` keys.
 
-    data: For imitation: logs or run folders. Default: this run's trajectories and episodes.
-    max_tasks: Use only this many tasks. 0 is all.
-    lora_rank, lora_alpha: Of a new adapter. If `policy.local` is one already, it is trained on.
-    epochs, rows_per_update, checkpoint_every: For imitation, as in `train`.
-    rounds: For GRPO. Each plays `group` episodes of `tasks_per_round` tasks, and splits the
-      tasks among `updates_per_round` updates. A later command may raise it.
-    clip: A token's ratio of probabilities earns nothing beyond 1 ± this.
-    kl: The weight of the divergence from the starting policy.
-    row_tokens, remat: As in `train`.
+    Attributes:
+      data: For imitation: logs or run folders. Default: this run's trajectories and episodes.
+      max_tasks: Use only this many tasks. 0 is all.
+      lora_rank, lora_alpha: Of a new adapter. If `policy.local` is one already, it is trained on.
+      epochs, rows_per_update, checkpoint_every: For imitation, as in `train`.
+      rounds: For GRPO. Each plays `group` episodes of `tasks_per_round` tasks, and splits the
+        tasks among `updates_per_round` updates. A later command may raise it.
+      clip: A token's ratio of probabilities earns nothing beyond 1 ± this.
+      kl: The weight of the divergence from the starting policy.
+      row_tokens, remat: As in `train`.
     """
 
     objective: str = IMITATION

@@ -33,6 +33,8 @@ _log = logging.getLogger(__name__)
 
 
 class Tuner:
+    """The training of one adapter for a local policy."""
+
     def __init__(
         self, source: Source, network: PolicyNetwork, settings: TuneSettings, folder: Path
     ) -> None:

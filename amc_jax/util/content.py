@@ -14,7 +14,9 @@ _MOST_PARTS = 200_000
 
 
 class Content:
-    """Reads an object as pickle would, but gives equal objects the same digest in every process.
+    """A digest of what an object holds.
+
+    Reads an object as pickle would, but gives equal objects the same digest in every process.
 
     Attributes:
       digest: None if some part cannot be read, as a lock or a socket cannot.

@@ -53,7 +53,10 @@ def read_records(
 
 
 class _Scanner:
-    """Holds the text of a file from the record at hand on, and reads more as that needs."""
+    """A reader of one JSON record after another.
+
+    Holds the text of a file from the record at hand on, and reads more as that needs.
+    """
 
     def __init__(self, stream: TextIO, path: Path, on_fault: Callable[[str], None] | None) -> None:
         self._stream, self._path, self._on_fault = stream, path, on_fault
@@ -187,7 +190,7 @@ def write_json(path: Path, data: Any, indent: int | None = 2) -> None:
 
 
 class Limited(io.RawIOBase):
-    """Stops a compressed file that unpacks without end."""
+    """A stream with a size limit, for a compressed file that unpacks without end."""
 
     def __init__(self, stream: Any, path: Path) -> None:
         self._stream, self._path = stream, path

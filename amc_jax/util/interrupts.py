@@ -11,7 +11,10 @@ _TIMEOUT = 6.0
 
 
 class Interrupts:
-    """A thread hears of each signal, since the main one may be stuck where no handler runs."""
+    """The handling of Ctrl-C and SIGTERM during a command.
+
+    A thread hears of each signal, since the main one may be stuck where no handler runs.
+    """
 
     def __init__(self) -> None:
         self.received: list[int] = []

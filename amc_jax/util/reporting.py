@@ -33,7 +33,7 @@ def progress(name: str, unit: str, total: int, done: int = 0) -> Iterator[Callab
         if (now := time.monotonic()) >= due or done == total:
             due = now + _SECONDS_BETWEEN_LINES
             left = tqdm.format_interval((now - started) / (done - first) * (total - done))
-            eta = f", about {left} left" * (first + 1 < done < total)
+            eta = f", about {left} left" if first + 1 < done < total else ""
             level = logging.INFO if bar.disable else logging.DEBUG
             _log.log(level, "%s: %s of %s %ss%s.", name, f"{done:,}", f"{total:,}", unit, eta)
 
@@ -57,6 +57,8 @@ def copied_to(path: Path) -> Iterator[None]:
 
 
 class _FileCopy(logging.Handler):
+    """A log handler that appends each message to a file, and passes it on."""
+
     def __init__(
         self, path: Path, level: int, handlers: list[logging.Handler], propagate: bool
     ) -> None:

@@ -138,7 +138,7 @@ def _first_entry(rows: list[list[str]]) -> tuple[int, int]:
 
 
 def _header_among(names: Iterable[str], is_first: bool = True) -> str | None:
-    headers = _HEADERS + _WEAK_HEADERS * is_first
+    headers = _HEADERS + (_WEAK_HEADERS if is_first else ())
     plain = {name: name.lower().replace("_", " ").removesuffix(":") for name in names}
     known = (name for name in plain if plain[name] in headers)
     return min(known, key=lambda name: headers.index(plain[name]), default=None)

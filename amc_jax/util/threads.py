@@ -139,10 +139,10 @@ class ThreadPool:
 
 
 class Alarm:
-    """Breaks into a call on the main thread that passes its deadline, by a signal."""
+    """A signal that breaks into a call on the main thread once it passes its deadline."""
 
     class Expired(BaseException):
-        """Not an Exception, so that the call cannot swallow it."""
+        """A passed deadline. It is no Exception, so that the call cannot swallow it."""
 
     def __init__(self) -> None:
         self.deadline: float | None = None

@@ -16,7 +16,10 @@ _UNKNOWN_STEP = Step("", "", "")
 
 
 class Batched:
-    """Requests that arrive while the model is busy go through it together, off the event loop."""
+    """A value model that concurrent tasks share.
+
+    Requests that arrive while the model is busy go through it together, off the event loop.
+    """
 
     def __init__(self, value: Value, has_cache: bool = False) -> None:
         """`has_cache`: whether scoring a state makes scoring it again nearly free."""

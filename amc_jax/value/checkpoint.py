@@ -50,11 +50,12 @@ class Card:
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    """Attributes:
+    """A decoder's card, tokenizer and trained weights.
 
-    weights: `head.weight` [hidden] and `head.bias` []; for each adapted projection,
-      `NAME.lora_a` [layers, in, r] and `NAME.lora_b` [layers, r, out]; and for a scratch model,
-      its decoder's weights.
+    Attributes:
+      weights: `head.weight` [hidden] and `head.bias` []; for each adapted projection,
+        `NAME.lora_a` [layers, in, r] and `NAME.lora_b` [layers, r, out]; and for a scratch model,
+        its decoder's weights.
     """
 
     card: Card

@@ -19,6 +19,8 @@ _PROBE = Trajectory(0, "Go.", (Step("", "open 2", "It is (open).", 0.5), Step(""
 
 
 class Encoder:
+    """The tokenizer of states, which also cuts them to length."""
+
     def __init__(self, tokenizer: Tokenizer, template: Template, max_tokens: int) -> None:
         tokenizer.no_truncation()
         tokenizer.no_padding()

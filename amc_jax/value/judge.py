@@ -64,7 +64,7 @@ class PromptedValue:
 
 
 class Judge:
-    """Asks a model to rate each state from 1 to 10. It reads the agent's thoughts too.
+    """A language model as the value. It rates each state from 1 to 10, and reads thoughts too.
 
     Args:
       policy: A `ChatPolicy`, a `LocalPolicy`, or a function from chat messages to reply text.

@@ -24,7 +24,7 @@ Saved = Checkpoint | LinearCheckpoint
 
 
 class ValueModel(Calibrated):
-    """Predicts the reward that a trajectory has yet to earn. Pass it to `steer` as `value`.
+    """A trained predictor of the reward that a trajectory has yet to earn: a `value` for `steer`.
 
     Make one with `ValueModel.load`. It may be called from several threads.
     """

@@ -19,6 +19,8 @@ from amc_jax.value.settings import ValueSettings
 
 
 class DecoderValue:
+    """A value network that reads trajectories, and answers in units of reward."""
+
     def __init__(self, saved: Checkpoint, settings: ValueSettings) -> None:
         self._card = card = saved.card
         self._encoder = Encoder(saved.tokenizer, card.template, card.max_tokens)
@@ -59,6 +61,8 @@ def as_reward(outputs: np.ndarray, card: Card) -> np.ndarray:
 
 
 class Scorer:
+    """A value network with a cache, which scores lists of token ids."""
+
     def __init__(self, network: ValueNetwork, mesh: Mesh, cache_mb: int) -> None:
         self.cache = PrefixCache(network.decoder, mesh, cache_mb, network.head_weight[...])
         self._pooling = network.pooling

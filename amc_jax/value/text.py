@@ -7,7 +7,9 @@ from amc_jax.trajectory import Trajectory
 
 @dataclasses.dataclass(frozen=True)
 class Template:
-    """The agent's thoughts are left out. Stored models depend on this wording.
+    """The wording of a state.
+
+    The agent's thoughts are left out. Stored models depend on this wording.
 
     Attributes:
       layout: "paper" ends on a section for the current state. In "append", each state's text

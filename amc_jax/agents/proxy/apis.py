@@ -11,6 +11,8 @@ _SERVED = "Only chat/completions, responses, messages and models are served here
 
 
 class Apis:
+    """The APIs that one copy of an agent may call, by route."""
+
     def __init__(self, inbox: Inbox, model: str) -> None:
         self._inbox = inbox
         self._model = model or "policy"

@@ -14,7 +14,7 @@ Handler = Callable[[str, Any, bool], Awaitable[Any]]
 
 
 class Refusal(Exception):
-    """Sent as an API error. Keep digits out of its words: some clients look for 429 in them."""
+    """A refused request. Keep digits out of its words: some clients look for 429 in them."""
 
     def __init__(self, status: int, message: str, fields: dict[str, Any] | None = None) -> None:
         super().__init__(message)
@@ -24,6 +24,8 @@ class Refusal(Exception):
 
 
 class Endpoint:
+    """A loopback HTTP server, which routes each request by the secret in its address."""
+
     _running: ClassVar[dict[asyncio.AbstractEventLoop, "Endpoint"]] = {}
 
     def __init__(self) -> None:

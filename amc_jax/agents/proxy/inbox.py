@@ -44,7 +44,10 @@ class Question:
 
 
 class Inbox:
-    """Steps name the policy's model. Failing that, the first one given tools, or the first."""
+    """The requests of one copy of an agent.
+
+    Steps name the policy's model. Failing that, the first one given tools, or the first.
+    """
 
     def __init__(
         self,

@@ -44,7 +44,7 @@ class Responses:
                 messages.append({"role": "user", "content": media})
                 media = []
             media += _add(messages, item)
-        messages += [{"role": "user", "content": media}] * bool(media)
+        messages += [{"role": "user", "content": media}] if media else []
         text, choice = body.get("text") or {}, body.get("tool_choice")
         form = dict(text.get("format") or {"type": "text"})
         kind = form.pop("type")

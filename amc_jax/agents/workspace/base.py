@@ -20,7 +20,9 @@ _LOCK, _FIRST = "lock", "000000"
 
 
 class Base:
-    """Its temporary folder also holds the copies, each at a path of the same length.
+    """A copy of the user's folder, from which every workspace starts.
+
+    Its temporary folder also holds the copies, each at a path of the same length.
 
     Attributes:
       originals: The user's folder as it was named, and with its links resolved.

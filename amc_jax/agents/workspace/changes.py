@@ -16,7 +16,10 @@ _LARGEST_SEARCHED = 2**24  # Bytes. A larger file is copied without a look for p
 
 
 class Change(NamedTuple):
-    """`content` is a file's bytes, a link's target, or else the path of a file that has them."""
+    """The new state of one file.
+
+    `content` is a file's bytes, a link's target, or else the path of a file that has them.
+    """
 
     mode: int
     mtime_ns: int = 0

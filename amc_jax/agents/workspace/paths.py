@@ -10,7 +10,10 @@ _END = r"(?![\w-]|\.\w)"
 
 
 class Move:
-    """From old absolute paths to new ones. `/repo` matches neither `/repo2` nor `/my/repo`."""
+    """A rewriting of paths in texts.
+
+    From old absolute paths to new ones. `/repo` matches neither `/repo2` nor `/my/repo`.
+    """
 
     def __init__(self, places: Mapping[str, str]) -> None:
         self._places = {old: new for old, new in places.items() if old != new}

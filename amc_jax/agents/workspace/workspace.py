@@ -15,6 +15,8 @@ _CLOCK_TICK_NS = 20_000_000  # A file that is written twice within it may keep i
 
 
 class Mark(NamedTuple):
+    """A workspace's listing at one moment, from which later changes are found."""
+
     entries: trees.Listing
     just_written: set[str]
 
@@ -35,10 +37,11 @@ class FilesSnapshot(NamedTuple):
 
 
 class Workspace:
-    """Attributes:
+    """The folder of one copy of an agent.
 
-    place: The folder around `folder`. No other copy uses it.
-    to_model, from_model, to_original: Each rewrites the paths in a text.
+    Attributes:
+      place: The folder around `folder`. No other copy uses it.
+      to_model, from_model, to_original: Each rewrites the paths in a text.
     """
 
     def __init__(self, base: Base) -> None:

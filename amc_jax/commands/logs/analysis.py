@@ -119,7 +119,9 @@ def _savings(billed: Billed, top: float) -> str:
 
     def money(share: float) -> str:
         total = share * mean.cost * len(tasks)
-        return f"${total:,.2f}" if is_priced else f"{'about ' * bool(estimated)}{total:,.0f} tokens"
+        return (
+            f"${total:,.2f}" if is_priced else f"{'about ' if estimated else ''}{total:,.0f} tokens"
+        )
 
     lines = [
         f"Trying each task up to {savings.TRIES} times would solve {mean.solved:.0%} for "
@@ -143,7 +145,7 @@ def _example(trajectory: Trajectory) -> str:
     opening, history, newest = Template(layout="append").parts(trajectory)
     steps = history + newest
     shown = [without_middle(text, _SHOWN_CHARS) for text in [opening, *steps[:_SHOWN_STEPS]]]
-    more = f"... and {len(steps) - _SHOWN_STEPS} more steps" * (len(steps) > _SHOWN_STEPS)
+    more = f"... and {len(steps) - _SHOWN_STEPS} more steps" if len(steps) > _SHOWN_STEPS else ""
     text = textwrap.indent(("".join(shown) + more).strip(), "  | ")
     return f"One attempt at task {trajectory.task!s:.60}, as the model sees it:\n{text}"
 
@@ -166,7 +168,9 @@ def _counts(tasks: list[list[Trajectory]], top: float) -> Iterator[str]:
             for n, w in zip(sizes, wins, strict=True)
             if n >= tries
         ]
-        among = f" of the {len(chances):,} tasks with that many attempts" * (
-            len(chances) < len(tasks)
+        among = (
+            f" of the {len(chances):,} tasks with that many attempts"
+            if len(chances) < len(tasks)
+            else ""
         )
         yield f"Trying up to {tries} times would solve {np.mean(chances):.1%}{among}."

@@ -45,7 +45,9 @@ def examine(value: Any, tasks: Sequence[Task], config: Config) -> Iterator[str]:
     lines = [_in_words(way, found) for way, found in shares.items() if len(found) > 1]
     if bill := isinstance(value, Judge) and Bill.of(account.usage):
         dollars = "" if bill.dollars is None else f" (${bill.dollars:,.2f})"
-        lines.append(f"The judge used {'about ' * bill.estimated}{bill.tokens:,} tokens{dollars}.")
+        lines.append(
+            f"The judge used {'about ' if bill.estimated else ''}{bill.tokens:,} tokens{dollars}."
+        )
     yield "\n".join(lines)
     if min(map(len, shares.values())) < len(mixed):
         raise RunStopped("The cap was reached before the judge had seen every task. Raise it.")

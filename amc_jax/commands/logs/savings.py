@@ -17,17 +17,20 @@ _MOST_DRAWS = 50_000  # Many tasks need fewer orders.
 
 
 class Attempt(NamedTuple):
+    """The outcome and the cost of one logged attempt."""
+
     won: bool
     cost: float
 
 
 class Figures(NamedTuple):
-    """Attributes:
+    """What a shared budget saves over retrying.
 
-    solved, cost: Of retrying, for each task on average.
-    gain: The share of tasks that the shared budget solves more, at retrying's cost.
-    cost_share: What it costs to solve as many, as a share of retrying's cost.
-    retry_share: The same, with first attempts left out on both sides.
+    Attributes:
+      solved, cost: Of retrying, for each task on average.
+      gain: The share of tasks that the shared budget solves more, at retrying's cost.
+      cost_share: What it costs to solve as many, as a share of retrying's cost.
+      retry_share: The same, with first attempts left out on both sides.
     """
 
     solved: float
@@ -38,7 +41,7 @@ class Figures(NamedTuple):
 
 
 class Replay(NamedTuple):
-    """`low` and `high` are the ends of 95% intervals over tasks."""
+    """The figures of a replay. `low` and `high` are the ends of 95% intervals over tasks."""
 
     mean: Figures
     low: Figures

@@ -68,6 +68,8 @@ class _Handle:
 
 
 class _ValueActor:
+    """A Ray actor that holds one copy of a value model."""
+
     _value: Batched | None = None
 
     async def score(
@@ -85,7 +87,10 @@ class _ValueActor:
 
 
 class _RemoteValue:
-    """A task always goes to the same copy, which holds its keys and values."""
+    """A value model whose copies are Ray actors.
+
+    A task always goes to the same copy, which holds its keys and values.
+    """
 
     def __init__(self, copies: list[_Handle], saved: Saved, settings: ValueSettings) -> None:
         self._copies = copies
@@ -100,6 +105,8 @@ class _RemoteValue:
 
 
 class _WorkerActor:
+    """A Ray actor that runs episodes."""
+
     _worker: Worker | None = None
 
     async def run(self, config: Config, ledger: _Handle, values: Any, job: Job) -> dict[str, Any]:
@@ -130,7 +137,7 @@ async def on_cluster(
         is_worth_a_card = is_pretrained(saved.card.backbone) or not is_default(
             config.ray.value_gpus
         )
-        options = actor_options(shares.value * is_worth_a_card) | _RESTARTING
+        options = actor_options(shares.value if is_worth_a_card else 0.0) | _RESTARTING
         count = config.ray.value_actors
         copies = [start(_ValueActor, **options) for _ in range(count)]
         return _RemoteValue(copies, saved, config.value)

@@ -19,7 +19,10 @@ Key = tuple[str, int, str]  # Row, seed and task.
 
 
 class EpisodeLog:
-    """`retry` takes over Best-of-N's trajectories, and `auto` learns from its earlier tasks."""
+    """The stored episodes of an evaluation, and the jobs that are left.
+
+    `retry` takes over Best-of-N's trajectories, and `auto` learns from its earlier tasks.
+    """
 
     def __init__(
         self,

@@ -24,7 +24,7 @@ def estimate(config: Config, jobs: Sequence[Job]) -> str:
         if variant.judge is not None:
             checks = len(settings.check_steps) + settings.hidden_rewards
             calls[variant.judge, steps] += count * settings.particles * checks
-    episodes = f"{len(jobs):,} episode{'s' * (len(jobs) != 1)}"
+    episodes = f"{len(jobs):,} episode{'s' if len(jobs) != 1 else ''}"
     if jobs and jobs[0].variant is None:
         episodes = f"{len(jobs) * trajectories:,} trajectories of {len(jobs):,} tasks"
     summary = f"{episodes} to run, with at most {sum(calls.values()):,} calls"

@@ -69,7 +69,9 @@ async def execute(
 
 
 class _Failures:
-    """Many tasks in a row stop the run. They are counted in the order of jobs, and not of ending.
+    """The failed jobs of a run.
+
+    Many tasks in a row stop the run. They are counted in the order of jobs, and not of ending.
 
     A job that failed in an earlier command does not count, or bad tasks would stop every resume.
     """

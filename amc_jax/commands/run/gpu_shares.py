@@ -20,11 +20,11 @@ class Shares(NamedTuple):
     def of(cls, config: Config, gpus: float, pretrained_models: int) -> "Shares":
         """What `ray.value_gpus` leaves is shared evenly."""
         policies = config.policy, config.surrogate, config.judge, config.grpo
-        workers = config.ray.workers * any(policy.local for policy in policies)
+        workers = config.ray.workers if any(policy.local for policy in policies) else 0
         values, given = config.ray.value_actors * pretrained_models, config.ray.value_gpus
         if is_default(given):
             share = _even_share(gpus, workers + values)
-            return cls(share * bool(workers), share)
+            return cls(share if workers else 0.0, share)
         require(
             values * given <= gpus or config.ray.address,  # A running cluster may still grow.
             f"ray.value_gpus asks for {values * given:g} GPUs in all, and Ray sees {gpus:g}.",

@@ -22,6 +22,8 @@ _log = logging.getLogger(__name__)
 
 
 class GrpoRollouts:
+    """The player of GRPO's rounds."""
+
     def __init__(self, config: Config, suite: Suite, writer: Writer, tasks: list[Any]) -> None:
         self._config = config
         self._writer = writer
@@ -70,6 +72,8 @@ class GrpoRollouts:
 
 
 class _Recorder(Sampler):
+    """A local policy that keeps the tokens of each reply, by seed."""
+
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
         self.model = writer.model

@@ -92,6 +92,8 @@ def make_sampler(settings: PolicySettings, suite: Suite, config: Config) -> Samp
 
 
 class Worker:
+    """A runner of jobs, with the policies and values that they need."""
+
     def __init__(
         self, config: Config, suite: Suite, ledger: Any, values: Mapping[str, Value]
     ) -> None:

@@ -10,7 +10,10 @@ from amc_jax.protocols import Env
 
 
 class ServerEnv:
-    """Speaks the dialect that most servers share. A step's `score` or `reward` is the total."""
+    """An episode on an AgentGym server.
+
+    Speaks the dialect that most servers share. A step's `score` or `reward` is the total.
+    """
 
     def __init__(self, server: Server, task_key: str = "data_idx") -> None:
         self._server = server

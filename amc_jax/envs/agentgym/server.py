@@ -13,15 +13,16 @@ _TIMEOUT = 300.0  # A WebShop slot takes minutes to create.
 
 
 class NoAnswerError(ServiceError):
-    """The server did not answer at all, so nothing is known of its slots."""
+    """A server's failure to answer at all, after which nothing is known of its slots."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Slot:
-    """Attributes:
+    """One instance of an environment on a server.
 
-    key: How requests name it, such as {"id": 3}.
-    era: Rises when the server restarts, and gives out the same ids again.
+    Attributes:
+      key: How requests name it, such as {"id": 3}.
+      era: Rises when the server restarts, and gives out the same ids again.
     """
 
     key: dict[str, int]
@@ -29,7 +30,10 @@ class Slot:
 
 
 class Server:
-    """Slots are reused, so creates are bounded by the most that were ever in use at once."""
+    """A client of one AgentGym server.
+
+    Slots are reused, so creates are bounded by the most that were ever in use at once.
+    """
 
     def __init__(self, url: str) -> None:
         self._url = url

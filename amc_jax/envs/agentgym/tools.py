@@ -75,6 +75,8 @@ def safe_call(text: str) -> str:
 
 
 class ToolClient(ServerEnv):
+    """An episode of Weather or Movie, whose actions are tool calls."""
+
     @staticmethod
     def parse_action(reply: str) -> str:
         return safe_call(replies.parse_action(reply))
@@ -95,6 +97,8 @@ class ToolClient(ServerEnv):
 
 
 class ToolSuite(ServerSuite):
+    """What the suites of Weather and Movie share."""
+
     briefing = BRIEFING
     count = 0
 
@@ -109,10 +113,14 @@ class ToolSuite(ServerSuite):
 
 
 class WeatherSuite(ToolSuite):
+    """Weather's tasks and tools."""
+
     guide = WEATHER_GUIDE
     count = 343
 
 
 class MovieSuite(ToolSuite):
+    """Movie's tasks and tools."""
+
     guide = MOVIE_GUIDE
     count = 238

@@ -46,6 +46,8 @@ History = tuple[tuple[str, str], ...]  # (action, the page that it led to)
 
 
 class SharedSlot:
+    """A slot in which particles take turns, since each slot has its own prices."""
+
     def __init__(self, server: Server) -> None:
         self._server = server
         self._lock = threading.Lock()
@@ -99,10 +101,14 @@ class SharedSlot:
         reply = self._server.get("/available_actions", self._slot)
         with self._server.reading(reply):
             clicks = [f"click[{label}]" for label in reply["clickables"] if label != "search"]
-            return "Available: " + ", ".join(["search[words]"] * reply["has_search_bar"] + clicks)
+            return "Available: " + ", ".join(
+                (["search[words]"] if reply["has_search_bar"] else []) + clicks
+            )
 
 
 class WebShop:
+    """An episode of WebShop."""
+
     def __init__(self, slots: list[SharedSlot]) -> None:
         self._slots = slots
         self._task = 0
@@ -125,7 +131,7 @@ class WebShop:
         """Description, Features and Reviews have no button to buy with."""
         page = self._history[-1][1].lower()
         is_aside = "< prev" in page and "buy now" not in page and "total results" not in page
-        return ["click[< Prev]"] * is_aside + ["click[Buy Now]"]
+        return (["click[< Prev]"] if is_aside else []) + ["click[Buy Now]"]
 
     @staticmethod
     def parse_action(reply: str) -> str:
@@ -136,6 +142,8 @@ class WebShop:
 
 
 class WebShopSuite(ServerSuite):
+    """WebShop's tasks, and the slots that they are played in."""
+
     guide = GUIDE
     briefing = BRIEFING
     worked_examples = WORKED_EXAMPLES

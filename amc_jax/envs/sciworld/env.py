@@ -32,7 +32,10 @@ def parse_action(reply: str) -> str:
 
 
 class SciWorld(SlowToStart):
-    """A task is a number, as in AgentGym. The total reward is the simulator's score over 100."""
+    """An episode of SciWorld.
+
+    A task is a number, as in AgentGym. The total reward is the simulator's score over 100.
+    """
 
     max_reward = 1.0
     system_prompt = react.system_prompt(GUIDE)

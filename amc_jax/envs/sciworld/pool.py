@@ -14,13 +14,18 @@ _QUIET_SECONDS = 0.01
 
 
 class Loaded(NamedTuple):
+    """A simulator that has loaded a task."""
+
     task: int
     simulator: Any
     next_id: int
 
 
 class SimulatorPool:
-    """Those of the newest tasks are kept. A busy JVM makes none."""
+    """Spare simulators that have loaded their tasks.
+
+    Those of the newest tasks are kept. A busy JVM makes none.
+    """
 
     def __init__(self, jvm: Jvm) -> None:
         self._jvm = jvm

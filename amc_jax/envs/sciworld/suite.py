@@ -23,6 +23,8 @@ BRIEFING = (
 
 
 class SciWorldSuite(Suite):
+    """SciWorld's tasks, played in one JVM."""
+
     guide = GUIDE
     briefing = BRIEFING
 

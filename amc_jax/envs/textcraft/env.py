@@ -33,7 +33,7 @@ def parse_action(reply: str) -> str:
 
 
 class TextCraft:
-    """A task is the name of a goal item."""
+    """An episode of TextCraft. A task is the name of a goal item."""
 
     blocking = False
     max_reward = 1.0

@@ -13,7 +13,7 @@ from typing import Any
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """Makes `count` of `item` from (name, count) inputs. An input may name a group of items."""
+    """A way to make `count` of `item` from (name, count) inputs. An input may name a group."""
 
     item: str
     count: int
@@ -26,12 +26,13 @@ class Recipe:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RecipeBook:
-    """Attributes:
+    """All the recipes and items of TextCraft.
 
-    recipes: The ways to make each item.
-    group_of: The group of an item, such as "planks" for "oak planks".
-    groups: Names that stand for a group, and so cannot be held.
-    raw: Items that can be fetched.
+    Attributes:
+      recipes: The ways to make each item.
+      group_of: The group of an item, such as "planks" for "oak planks".
+      groups: Names that stand for a group, and so cannot be held.
+      raw: Items that can be fetched.
     """
 
     recipes: Mapping[str, tuple[Recipe, ...]]

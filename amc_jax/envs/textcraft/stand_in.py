@@ -17,7 +17,9 @@ Inventory = tuple[tuple[str, int], ...]
 
 
 class ScriptedCrafter(Sampler):
-    """Takes a useful action with probability `skill`, and otherwise a plausible one.
+    """A scripted stand-in for a language model.
+
+    Takes a useful action with probability `skill`, and otherwise a plausible one.
 
     The plausible action is a listed craft (50%), a listed ingredient (40%) or `inventory` (10%).
     """

@@ -18,6 +18,8 @@ _GOAL_TABLE = "textcraft_crafting_depths.csv"
 
 
 class TextCraftSuite(Suite):
+    """TextCraft's goals, played in this process."""
+
     guide = GUIDE
     briefing = BRIEFING
 

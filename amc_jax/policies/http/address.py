@@ -23,11 +23,12 @@ def base_url(settings: PolicySettings) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Address:
-    """Attributes:
+    """The address of a chat server, with the key for it.
 
-    base: What `chat/completions` is joined to.
-    key_name: The environment variable that the key is from.
-    key_header: "Authorization", or "api-key" for Azure.
+    Attributes:
+      base: What `chat/completions` is joined to.
+      key_name: The environment variable that the key is from.
+      key_header: "Authorization", or "api-key" for Azure.
     """
 
     base: str

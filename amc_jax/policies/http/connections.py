@@ -15,6 +15,8 @@ from amc_jax.policies.http.address import Address
 
 
 class Response(NamedTuple):
+    """A server's answer to one request."""
+
     status: int
     text: str
     headers: Mapping[str, str]
@@ -39,7 +41,9 @@ def _comes_from_tls(error: BaseException | None) -> bool:
 
 
 class Connections:
-    """The OpenAI SDK supplies the headers, the certificates and the choice of proxy.
+    """The open connections to one chat server.
+
+    The OpenAI SDK supplies the headers, the certificates and the choice of proxy.
 
     aiohttp sends what goes direct. The SDK's own path takes over 2 ms of CPU a call, which limits
     a process to a few hundred particles.
@@ -57,7 +61,7 @@ class Connections:
                 f"Cannot set up connections: {error}. Check SSL_CERT_FILE and *_PROXY."
             ) from None
         self._url = f"{url}?{address.query}".removesuffix("?")
-        bearer = "Bearer " * (address.key_header == "Authorization")
+        bearer = "Bearer " if address.key_header == "Authorization" else ""
         headers[address.key_header] = bearer + (address.key or "none")
         self._headers = {name: text for name, text in headers.items() if isinstance(text, str)}
         self._sessions: dict[asyncio.AbstractEventLoop, tuple[Any, Any]] = {}

@@ -57,10 +57,11 @@ _USUAL_FIELDS = {"role", "content", "tool_calls"}
 
 @dataclasses.dataclass(frozen=True)
 class Fault:
-    """Attributes:
+    """A server's refusal of a request, or its failure to answer.
 
-    status: The HTTP status, or the code of an error sent with 200. 0 if there was no answer.
-    wait: Seconds that the server asked us to wait.
+    Attributes:
+      status: The HTTP status, or the code of an error sent with 200. 0 if there was no answer.
+      wait: Seconds that the server asked us to wait.
     """
 
     status: int

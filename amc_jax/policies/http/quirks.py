@@ -16,13 +16,14 @@ _log = logging.getLogger(__name__)
 
 @dataclasses.dataclass
 class Quirks:
-    """Attributes:
+    """What has been learned of one model's demands on a request.
 
-    choices: The most replies that one request may ask for.
-    longest_reply: In tokens.
-    refused, refused_fields: Parameters of a request, and fields of the earlier replies in it.
-    needs_reasoning: Whether each earlier reply must have reasoning, even one that never had any.
-    cuts_chats: Whether it was seen to answer only the end of a chat.
+    Attributes:
+      choices: The most replies that one request may ask for.
+      longest_reply: In tokens.
+      refused, refused_fields: Parameters of a request, and fields of the earlier replies in it.
+      needs_reasoning: Whether each earlier reply must have reasoning, even one that never had any.
+      cuts_chats: Whether it was seen to answer only the end of a chat.
     """
 
     choices: int

@@ -38,6 +38,8 @@ class Turn(NamedTuple):
 
 
 class ChatFormat:
+    """A model's chat template and tokenizer."""
+
     def __init__(self, source: Source) -> None:
         has_own = source.adapter and (source.adapter / "tokenizer.json").exists()
         folder = source.adapter if source.adapter and has_own else source.folder

@@ -27,7 +27,10 @@ _FEW, _MANY = 16, 64  # The numbers of draws that are compiled.
 
 @dataclasses.dataclass(eq=False)
 class Sample:
-    """`tokens` starts as the prompt, and is the result once `is_finished(reply)`."""
+    """One reply that is being written.
+
+    `tokens` starts as the prompt, and is the result once `is_finished(reply)`.
+    """
 
     tokens: np.ndarray
     seed: int
@@ -39,7 +42,10 @@ class Sample:
 
 
 class Engine:
-    """Has a thread while there is work. Any thread or event loop may add to it."""
+    """A sampler of many replies in one batch.
+
+    Has a thread while there is work. Any thread or event loop may add to it.
+    """
 
     def __init__(self, load: Callable[[], PolicyNetwork], cache_mb: int) -> None:
         self._load = load

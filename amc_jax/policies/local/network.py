@@ -14,6 +14,8 @@ from amc_jax.policies.local.source import Source
 
 @dataclasses.dataclass(frozen=True)
 class PolicyNetwork:
+    """A language model on a mesh: its frozen backbone and its trained adapter."""
+
     blueprint: Blueprint
     trained: dict[str, jax.Array]
     frozen: dict[str, Any]

@@ -16,7 +16,9 @@ _REPLIES_PER_REQUEST = 128
 
 
 class LocalPolicy(PaidSampler):
-    """Pass it to `steer` or `Solver` as the policy. Its weights load on the first call.
+    """An open-weight model in this process.
+
+    Pass it to `steer` or `Solver` as the policy. Its weights load on the first call.
 
     Args:
       folder: A Hugging Face folder or hub id of a Llama or Qwen model, or the folder of a PEFT

@@ -11,6 +11,8 @@ _REMEMBERED_TOPICS = 4096
 
 
 class Replicas:
+    """The copies of a local model, each with an engine of its own."""
+
     def __init__(self, load: Callable[[], PolicyNetwork], count: int, cache_mb: int) -> None:
         self._load = functools.cache(load)
         self._loading, self._routing = threading.Lock(), threading.Lock()

@@ -34,9 +34,10 @@ class PolicyCard:
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """Attributes:
+    """Where a local model's files are.
 
-    backbone: A hub id or an absolute path. Its files are in `folder`.
+    Attributes:
+      backbone: A hub id or an absolute path. Its files are in `folder`.
     """
 
     backbone: str
@@ -62,7 +63,7 @@ class Source:
             folder = folders.find_backbone(name, config_only, card.revision, "policy.local")
         except InputError as error:
             where = f" It is named by base_model_name_or_path in {path / peft.CONFIG}."
-            raise InputError(f"{error}{where * bool(adapter)}") from None
+            raise InputError(f"{error}{where if adapter else ''}") from None
         card = dataclasses.replace(card, revision=folders.revision_of(name, folder))
         backbone = name if card.revision else str(folder.resolve())
         return cls(backbone, folder, read_spec(folder), card, **adapter)  # type: ignore[arg-type]

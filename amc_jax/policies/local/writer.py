@@ -39,12 +39,16 @@ _log = logging.getLogger(__name__)
 
 
 class Written(NamedTuple):
+    """A sampled reply, with its tokens and its cost."""
+
     reply: str
     turn: Turn
     usage: Usage
 
 
 class Writer:
+    """A local model that answers requests."""
+
     def __init__(self, source: Source, settings: PolicySettings) -> None:
         mesh = sharding.make_mesh(settings.fsdp, local=True)
         self.model = source.name

@@ -24,7 +24,10 @@ _TITLE = (
 
 
 class Findings(NamedTuple):
-    """`repeats` says whether two fresh runs on the same replies ask the same."""
+    """What the check of an agent found.
+
+    `repeats` says whether two fresh runs on the same replies ask the same.
+    """
 
     problem: str | None
     fork_cost: str
@@ -35,7 +38,7 @@ async def examine(replayer: Replayer) -> Findings:
     difference, repeats, has_tools = await _compare_two_runs(replayer)
     last = len(replayer.played.steps) - 1
     fork = await _fork_at(replayer, last)
-    cost = fork.cost + _TITLE * (any(has_tools) and not has_tools[0])
+    cost = fork.cost + (_TITLE if any(has_tools) and not has_tools[0] else "")
     if not repeats:  # Tools under `once` may differ from run to run, as long as forks do not.
         return Findings(None if fork.is_faithful and fork.reused else difference, cost, False)
     for one in (fork, await _fork_at(replayer, (last + 1) // 2)):
@@ -49,6 +52,8 @@ async def examine(replayer: Replayer) -> Findings:
 
 
 class _Fork(NamedTuple):
+    """A fork of an agent after its replay, with what that cost."""
+
     particle: Particle
     is_faithful: bool
     reused: int

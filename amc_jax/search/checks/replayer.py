@@ -11,6 +11,8 @@ from amc_jax.util import concurrency
 
 
 class Replayer:
+    """A player of one finished episode in new copies of its environment."""
+
     def __init__(self, context: SearchContext, played: Trajectory) -> None:
         self.played = played
         self._context = context

@@ -39,11 +39,12 @@ _ENDING_IN_LOG_ODDS = 2
 
 @dataclasses.dataclass(frozen=True)
 class FittedModel:
-    """Attributes:
+    """A linear model, with its results in cross-validation.
 
-    margins: For each pair of states, the log-odds from a fit that never saw its task.
-    spread: [phrases] How much each phrase varies from text to text.
-    gaps: The margins in units of reward, at the scale that the model was given.
+    Attributes:
+      margins: For each pair of states, the log-odds from a fit that never saw its task.
+      spread: [phrases] How much each phrase varies from text to text.
+      gaps: The margins in units of reward, at the scale that the model was given.
     """
 
     model: LinearCheckpoint

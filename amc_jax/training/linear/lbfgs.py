@@ -21,14 +21,15 @@ _MEMORY = 4
 
 
 class Problem(NamedTuple):
-    """Attributes:
+    """The data of a linear fit, as flat arrays.
 
-    texts, phrases, sizes: [entries] A sparse matrix of how much of each phrase a text has.
-    actions, observations: [steps] The texts of each step.
-    novel: [steps] Whether its observation is new in its episode.
-    firsts: [steps] The first step of its episode.
-    better, worse: [pairs] The steps whose states are compared.
-    offsets: [pairs] The margin that the reward so far already gives.
+    Attributes:
+      texts, phrases, sizes: [entries] A sparse matrix of how much of each phrase a text has.
+      actions, observations: [steps] The texts of each step.
+      novel: [steps] Whether its observation is new in its episode.
+      firsts: [steps] The first step of its episode.
+      better, worse: [pairs] The steps whose states are compared.
+      offsets: [pairs] The margin that the reward so far already gives.
     """
 
     texts: Any

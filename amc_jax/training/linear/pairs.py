@@ -13,7 +13,9 @@ from amc_jax.trajectory import Trajectory
 
 @dataclasses.dataclass(frozen=True)
 class Pairs:
-    """The trajectories' steps are numbered in one sequence. A step stands for the state after it.
+    """Pairs of a better and a worse state.
+
+    The trajectories' steps are numbered in one sequence. A step stands for the state after it.
 
     Attributes:
       better, worse, task, step: [pairs] `step` counts the actions taken.

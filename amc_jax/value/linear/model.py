@@ -34,7 +34,7 @@ _REMEMBERED_TEXTS = 2**15
 
 @dataclasses.dataclass(frozen=True)
 class LinearCard:
-    """Fields mean what they do in `checkpoint.Card`.
+    """What a linear model is. Fields mean what they do in `checkpoint.Card`.
 
     Attributes:
       earned_weight: The log-odds that a unit of reward so far is worth.
@@ -53,10 +53,11 @@ class LinearCard:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinearCheckpoint:
-    """Attributes:
+    """A linear model's card, phrases and weights.
 
-    phrases: Each starts with ACTION or OBSERVATION.
-    weights: `phrases` [phrases, roles], in log-odds.
+    Attributes:
+      phrases: Each starts with ACTION or OBSERVATION.
+      weights: `phrases` [phrases, roles], in log-odds.
     """
 
     card: LinearCard
@@ -87,6 +88,8 @@ class LinearCheckpoint:
 
 
 class LinearValue:
+    """A linear model that reads trajectories, and answers in units of reward."""
+
     def __init__(self, saved: LinearCheckpoint) -> None:
         self._card = saved.card
         self._weights = saved.weights["phrases"].astype(np.float64)

@@ -73,7 +73,7 @@ class Vocabulary:
 
 @dataclasses.dataclass(frozen=True)
 class Reader:
-    """Reads the texts of one task."""
+    """The vocabulary as it applies to the texts of one task."""
 
     common: frozenset[str]
     pointers: Pointers
@@ -137,7 +137,7 @@ def _runs(words: Words, frame: frozenset[Words]) -> Iterator[tuple[str, Words]]:
         if free:
             rank += 1
             if place:
-                yield f"<{place}{f' {rank}' * (rank > 1)}>", words[run[0] : run[-1] + 1]
+                yield f"<{place}{f' {rank}' if rank > 1 else ''}>", words[run[0] : run[-1] + 1]
         elif run[-1] and framed[run[-1] - 1]:
             place, rank = " ".join(words[run[-1] - 1 : run[-1] + 1]), 0
         elif any(words[index] not in ",;\u3001\uff0c" for index in run):
