@@ -12,9 +12,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from amc_jax.config import legacy
 from amc_jax.config.schema import Config
 from amc_jax.defaults import default_of, is_default
-from amc_jax.errors import InputError, require, unknown
+from amc_jax.errors import InputError, require, require_choice, unknown
 
 _PACKAGE = Path(__file__).parent.parent
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -42,10 +43,11 @@ def as_of(config: Config, generation: int) -> Config:
 def load(source: Any = None, overrides: Mapping[str, Any] | None = None) -> Config:
     """`source` is a preset's name, a file, a mapping or a `Config`. Overrides have dotted keys."""
     if isinstance(source, (str, os.PathLike)):
-        source = _run_file(Path(source))
+        source = _read_file(_config_file(Path(source)))
     if isinstance(source, Config):
         return override(source, overrides or {})
-    return override(Config(), {**dict(flatten(source or {})), **(overrides or {})})
+    defaults = legacy.marked(legacy.SCHEMA, dict(flatten(Config())))
+    return override(Config(), {**defaults, **dict(flatten(source or {})), **(overrides or {})})
 
 
 def override(config: Config, changes: Mapping[str, Any]) -> Config:
@@ -85,12 +87,23 @@ def describe(preset: Path) -> str:
     return (ast.get_docstring(ast.parse(preset.read_bytes())) or "").partition("\n")[0]
 
 
+def _config_file(path: Path) -> Path:
+    if path.is_file():
+        return path
+    require(path.suffix != ".py", f"There is no config file {path}.")
+    require_choice("preset", str(path), presets())
+    return presets()[str(path)]
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    """A preset is known by its content, since a wheel and a checkout each have a copy of it."""
+    keys, preset = dict(flatten(_run_file(path))), presets().get(path.stem)
+    if preset and preset.read_bytes() == path.read_bytes():
+        return keys | legacy.marked(path.stem, keys)
+    return keys
+
+
 def _run_file(path: Path) -> Any:
-    if not path.is_file():
-        require(path.suffix != ".py", f"There is no config file {path}.")
-        if str(path) not in presets():
-            raise unknown("preset", str(path), presets())
-        path = presets()[str(path)]
     try:
         function: Any = runpy.run_path(str(path)).get("get_config")
         require(function, f"{path} must define get_config().")

@@ -221,9 +221,7 @@ class Config:
     """
 
     tasks: tuple[str, ...] = ()
-    methods: tuple[str, ...] = default(
-        ("single", "retry", "best_of_n", "amc_plus"), was=("single", "best_of_n", "amc_plus")
-    )
+    methods: tuple[str, ...] = default(("single", "retry", "best_of_n", "amc_plus"))
     seeds: int = 3
     seed: int = 0
     concurrency: int = 8

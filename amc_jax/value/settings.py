@@ -32,7 +32,7 @@ class ValueSettings:
       cache_mb: Memory for keys and values kept between checks.
     """
 
-    backbone: str = default(AUTO, was=SCRATCH)
+    backbone: str = default(AUTO)
     layout: str = "paper"
     pooling: str = "mean"
     max_tokens: int = 8192
