@@ -3,7 +3,7 @@
 import numpy as np
 
 from amc_jax.protocols import Value, derive_seed
-from amc_jax.search.particle import Particle
+from amc_jax.search.agent_particle import open_particle
 from amc_jax.search.result import Check, Result
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import SearchContext, Setup
@@ -16,7 +16,7 @@ VOTE_POWER = 4.0
 async def choose_actions(setup: Setup, value: Value, settings: Settings, seed: int) -> Result:
     """Draws `settings.particles` replies a step. The environment is made and reset once."""
     context, sampler, system_prompt = SearchContext(setup, seed), setup.sampler, setup.system_prompt
-    particle = Particle(context, Trajectory(setup.task.original, ""), seed)
+    particle = await open_particle(context, Trajectory(setup.task.original, ""), seed)
     checks: list[Check] = []
     parse_failures = 0
     try:

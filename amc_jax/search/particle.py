@@ -4,15 +4,15 @@ import dataclasses
 import json
 import math
 import numbers
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from amc_jax.chat import noise, react, replies
+from amc_jax.chat import react, replies
 from amc_jax.chat.messages import Reply, ToolCall, calls_in, message_of
 from amc_jax.envs.hosting import HostedEnv
 from amc_jax.errors import CopyError, InputError, require
-from amc_jax.protocols import OwnLoop, Request, is_replayable
+from amc_jax.protocols import Request, is_replayable
 from amc_jax.search.setup import SearchContext
 from amc_jax.trajectory import Step, Trajectory
 
@@ -23,38 +23,52 @@ CANNOT_FORK = (
 
 
 class Particle:
-    """Holds no environment while it is finished, or is a copy that has yet to be replayed."""
+    """A trajectory with its own copy of the environment.
 
-    def __init__(self, context: SearchContext, trajectory: Trajectory, attempt: int = 0) -> None:
-        """`attempt` tells this start from every other of its episode."""
+    It holds no environment while it is finished, or is a fork that has yet to be replayed.
+
+    Attributes:
+      has_own_loop: Whether its environment is an agent, which writes its own requests.
+      lost: Whether its environment has failed.
+      is_cut: Whether it was ended for stalling.
+    """
+
+    has_own_loop = False
+
+    def __init__(
+        self,
+        context: SearchContext,
+        trajectory: Trajectory,
+        attempt: int = 0,
+        hosted: HostedEnv | None = None,
+    ) -> None:
+        """`attempt` tells this start from every other of its episode. `hosted` is not yet reset."""
         self.trajectory = trajectory
         self.lost = False
         self.is_cut = False
         self._context = context
-        self._copy: HostedEnv | None = None
+        self._hosted = hosted
         self._attempt = attempt
-        # For an agent: the name of each request that was answered, with the seed of its reply.
-        self._answered: list[tuple[str, int]] = []
-        self._parents_request = ""
-        self._parents_files: Any = None
 
     @property
     def env(self) -> Any:
-        return self._copy and self._copy.env
+        return self._hosted and self._hosted.env
 
     @property
     def has_stopped(self) -> bool:
         return self.trajectory.done or self.is_cut
 
-    async def copy(self) -> "Particle":
+    @staticmethod
+    def comparable(text: str) -> str:
+        """What a replay has to repeat of an observation."""
+        return text
+
+    async def copy(self) -> Self:
         """Forks now if the environment can. Otherwise the copy replays before it next acts."""
-        twin = Particle(self._context, self.trajectory, self._attempt)
+        twin = type(self)(self._context, self.trajectory, self._attempt)
         twin.is_cut = self.is_cut
-        if self._copy and hasattr(self.env, "fork"):
-            twin._copy = await self._copy.fork()
-        elif isinstance(self.env, OwnLoop):
-            twin._answered, twin._parents_request = list(self._answered), self.env.asking
-            twin._parents_files = await self._call("snapshot")
+        if self._hosted and hasattr(self.env, "fork"):
+            twin._hosted = await self._hosted.fork()
         return twin
 
     async def replay(self) -> bool:
@@ -62,46 +76,32 @@ class Particle:
 
         The trajectory becomes what really happened, so it always matches the environment.
         """
-        expected, setup = self.trajectory, self._context.setup
-        self._copy = await setup.envs.open()
-        if not is_replayable(self.env):
-            require(not expected.steps, CANNOT_FORK)
-            if setup.before_real_effects:
-                await setup.before_real_effects()
-        if isinstance(self.env, OwnLoop):
-            answered = self._answered or [(_request_of(step), 0) for step in expected.steps]
-            script = [*(name for name, _ in answered), self._parents_request]
-            self.env.attach(self._context.host, self._attempt, script, self._parents_files)
-        instruction = await self._call("reset", setup.task.copy())
-        if not isinstance(instruction, str):
-            raise _broken(
-                f"reset(task) must return text, not {type(instruction).__name__}. "
-                "Wrap a Gymnasium environment in amc_jax.GymnasiumEnv."
-            )
-        self.trajectory = Trajectory(expected.task, str(instruction))
-        if isinstance(self.env, OwnLoop):
-            return await self._replay_agent(expected, script)
+        expected = self.trajectory
+        await self._open()
+        await self._reset()
         for step in expected.steps:
             if not self.trajectory.done:
                 await self.execute(step.whole_reply, step.action)
         return self.trajectory == expected
 
-    async def _replay_agent(self, expected: Trajectory, script: list[str]) -> bool:
-        """It stops at the first request that differs, which the recorded reply does not answer."""
-        seeds, self._answered = (seed for _, seed in self._answered), []
-        for number, (name, seen) in enumerate(zip(script, expected.observations, strict=True)):
-            if self.trajectory.done:
-                return expected.done and self.trajectory.rewards == expected.rewards
-            again = self.trajectory.observations[-1]
-            if self.env.asking != name if name else noise.steady(again) != noise.steady(seen):
-                return False
-            for step in expected.steps[number : number + 1]:
-                await self.execute(step.whole_reply, step.action, next(seeds, 0))
-        return not expected.done
+    async def _open(self) -> None:
+        setup = self._context.setup
+        self._hosted = self._hosted or await setup.envs.open()
+        if not is_replayable(self.env):
+            require(not self.trajectory.steps, CANNOT_FORK)
+            if setup.before_real_effects:
+                await setup.before_real_effects()
+
+    async def _reset(self) -> None:
+        instruction = await self._call("reset", self._context.setup.task.copy())
+        if not isinstance(instruction, str):
+            raise _broken(
+                f"reset(task) must return text, not {type(instruction).__name__}. "
+                "Wrap a Gymnasium environment in amc_jax.GymnasiumEnv."
+            )
+        self.trajectory = Trajectory(self.trajectory.task, str(instruction))
 
     def request(self, seeds: tuple[int, ...], system_prompt: str) -> Request:
-        if isinstance(self.env, OwnLoop):
-            return self.env.request(seeds)
         state, options = self.trajectory, tools_of(self.env)
         verbatim = state.messages(system_prompt, verbatim=True)
         return Request(state.messages(system_prompt), seeds, state.task, verbatim, options)
@@ -120,30 +120,30 @@ class Particle:
 
     async def execute(self, reply: str, action: str, seed: int = 0) -> None:
         """Takes one turn. A reply with no action uses up the turn and gets a reminder."""
-        details: dict[str, Any] = {"message": reply.message} if isinstance(reply, Reply) else {}
-        if isinstance(self.env, OwnLoop):
-            self._answered.append((self.env.asking, seed))
-            observation, reward, done = _checked(await self._call("step", reply, seed))
-        elif details and (calls := calls_in(details["message"])):
-            details["results"], reward, done = await self._execute_calls(calls)
-            observation = "\n".join(details["results"])
+        if isinstance(reply, Reply) and (calls := calls_in(reply.message)):
+            results, reward, done = await self._execute_calls(calls)
+            self._append(reply, action, ("\n".join(results), reward, done), results=results)
+        elif action:
+            self._append(reply, action, await self._step(action))
         else:
-            outcome = await self._call("step", action) if action else (react.NO_ACTION, 0.0, False)
-            observation, reward, done = _checked(outcome)
-        step = Step(str(reply), action, observation, reward, json.dumps(details) if details else "")
+            self._append(reply, action, (react.NO_ACTION, 0.0, False))
+
+    async def _step(self, *arguments: Any) -> tuple[str, float, bool]:
+        return _checked(await self._call("step", *arguments))
+
+    def _append(
+        self, reply: str, action: str, outcome: tuple[str, float, bool], **more: Any
+    ) -> None:
+        observation, reward, done = outcome
+        details = json.dumps({"message": reply.message, **more}) if isinstance(reply, Reply) else ""
+        step = Step(str(reply), action, observation, reward, details)
         self.trajectory = self.trajectory.then(step, done)
-        if done and isinstance(self.env, OwnLoop):
-            self.trajectory = dataclasses.replace(self.trajectory, output=self.env.output)
-            if self._context.setup.keeps_files and (save := await self._call("hold_files")):
-                self._context.finished.append((self.trajectory, save))
 
     async def _execute_calls(self, calls: list[ToolCall]) -> tuple[list[str], float, bool]:
         """Those after the end of the episode are not executed."""
         results, total, done = [], 0.0, False
         for call in calls:
-            text, reward, done = (
-                ("", 0.0, True) if done else _checked(await self._call("step", call))
-            )
+            text, reward, done = ("", 0.0, True) if done else await self._step(call)
             results.append(text)
             total += reward
         return results, total, done
@@ -162,13 +162,13 @@ class Particle:
         await self.close()
 
     async def close(self) -> None:
-        copy, self._copy = self._copy, None
-        if copy:
-            await copy.close()
+        hosted, self._hosted = self._hosted, None
+        if hosted:
+            await hosted.close()
 
     async def _call(self, method: str, *args: Any) -> Any:
-        assert self._copy is not None
-        return await self._copy.call(method, *args)
+        assert self._hosted is not None
+        return await self._hosted.call(method, *args)
 
 
 def tools_of(env: Any) -> dict[str, Any]:
@@ -178,10 +178,6 @@ def tools_of(env: Any) -> dict[str, Any]:
         isinstance(tool, dict) and "function" in tool and "type" in tool for tool in tools
     )
     return {"tools": tools} if are_declarations and tools else {}
-
-
-def _request_of(step: Step) -> str:
-    return message_of(step.whole_reply).get("asked", "")
 
 
 def _checked(outcome: Any) -> tuple[str, float, bool]:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from amc_jax.errors import CopyError, require
-from amc_jax.protocols import OwnLoop, SlowToStart, Value, derive_seed, is_replayable, scoring_of
+from amc_jax.protocols import SlowToStart, Value, derive_seed, is_replayable, scoring_of
+from amc_jax.search.agent_particle import AgentParticle, open_particle
 from amc_jax.search.particle import CANNOT_FORK, Particle
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import SearchContext, Setup
@@ -71,14 +72,15 @@ class Population:
         return step >= self._last_step or all(p.has_stopped for p in self._particles)
 
     async def start(self, prefix: Trajectory | None) -> None:
-        env = (await self._first(prefix)).env
+        first = await self._first(prefix)
+        env = first.env
         self.scoring, self.replayable = scoring_of(env, self._setup.max_reward), is_replayable(env)
         require(self.replayable or not self.check_steps, CANNOT_FORK)
         # An agent's own code fails on some replies, as it would in a retry loop.
-        self._drops_failed |= isinstance(env, OwnLoop)
+        self._drops_failed |= first.has_own_loop
         if self._system_prompt is None:
             self._system_prompt = getattr(env, "system_prompt", "")
-        if isinstance(env, OwnLoop) and not (prefix and prefix.steps):
+        if first.has_own_loop and not (prefix and prefix.steps):
             await self._start_agents()
         else:
             await self._replace([0] * self._settings.particles)
@@ -130,27 +132,30 @@ class Population:
 
     async def _first(self, prefix: Trajectory | None) -> Particle:
         """All others are copies of it, so one bad start should not end the search."""
+        start = prefix or Trajectory(self._setup.task.original, "")
         for _ in range(min(self._settings.particles, _STARTS)):
-            first = self._fresh(0, prefix)
-            self._particles = [first]
             try:
+                first = await open_particle(self.context, start, self._attempt(0, start))
+                self._particles = [first]
                 self._divergences += not await first.replay() and prefix is not None
                 return first
             except CopyError as error:
                 if error.is_misuse:
                     raise
                 self._drop(error)
-                await first.close()
+                await _close(self._particles)
         raise self.failures[0]
 
-    def _fresh(self, slot: int, prefix: Trajectory | None = None) -> Particle:
-        trajectory = prefix or Trajectory(self._setup.task.original, "")
-        attempt = derive_seed(self._seed, self._first_slot + slot, len(trajectory.steps))
-        return Particle(self.context, trajectory, attempt)
+    def _attempt(self, slot: int, start: Trajectory) -> int:
+        return derive_seed(self._seed, self._first_slot + slot, len(start.steps))
 
     async def _start_agents(self) -> None:
         """Each run of an agent writes its own prompt. Only those that ask the same become twins."""
-        self._particles += map(self._fresh, range(1, self._settings.particles))
+        start = Trajectory(self._setup.task.original, "")
+        self._particles += [
+            AgentParticle(self.context, start, self._attempt(slot, start))
+            for slot in range(1, self._settings.particles)
+        ]
         await concurrency.gather(self._or_lose(p, p.replay) for p in self._particles[1:])
         openings: dict[str, Trajectory] = {}
         for particle in (p for p in self._particles if not p.lost):
@@ -219,8 +224,7 @@ class Population:
         action = particle.parse(reply)
         step = len(particle.trajectory.steps) + 1
         self._turns.append((step, bool(action)))
-        seed = self._turn_seed(particle, slot) if isinstance(particle.env, OwnLoop) else 0
-        await particle.execute(reply, action, seed)
+        await particle.execute(reply, action, self._turn_seed(particle, slot))
         stops_early = self._settings.stop_early and not self._settings.hidden_rewards
         if stops_early and self.scoring.solves(particle.trajectory):
             self._last_step = min(self._last_step, step)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from amc_jax.errors import CopyError, InputError
-from amc_jax.protocols import Env, OwnLoop, Policy, Sampler
+from amc_jax.protocols import Env, Policy, Sampler
 from amc_jax.search.checks import agent
 from amc_jax.search.checks.replayer import Replayer
 from amc_jax.search.filter import Filter
@@ -80,7 +80,7 @@ async def _examine(replayer: Replayer) -> tuple[str | None, str]:
         before = _global_randomness()
         first = await replayer.start()
         draws_globally = before != _global_randomness()
-        if not isinstance(first.env, OwnLoop):
+        if not first.has_own_loop:
             return await _first_problem(replayer, first, draws_globally), ""
         problem, fork_cost, repeats = await agent.examine(replayer)
         if repeats and not problem:
@@ -118,6 +118,5 @@ def _global_randomness() -> object:
 
 def _agreed_attributes(particles: list[Particle]) -> set[tuple[str, str | None]]:
     """Digests of what all hold alike. They show a secret that no episode happened to reveal."""
-    envs = (p.env for p in particles)
-    held = ({} if isinstance(env, OwnLoop) else getattr(env, "__dict__", {}) for env in envs)
+    held = ({} if p.has_own_loop else getattr(p.env, "__dict__", {}) for p in particles)
     return set.intersection(*({(k, Content(v).digest) for k, v in one.items()} for one in held))

@@ -2,8 +2,7 @@
 
 import itertools
 
-from amc_jax.chat import noise
-from amc_jax.protocols import OwnLoop
+from amc_jax.search.agent_particle import open_particle
 from amc_jax.search.particle import Particle
 from amc_jax.search.setup import SearchContext
 from amc_jax.trajectory import Trajectory
@@ -20,7 +19,9 @@ class Replayer:
         self._seeds = itertools.count()  # Each is new, so that no tool's recording is reused.
 
     async def start(self) -> Particle:
-        particle = Particle(self._context, Trajectory(self.played.task, ""), next(self._seeds))
+        particle = await open_particle(
+            self._context, Trajectory(self.played.task, ""), next(self._seeds)
+        )
         self._opened.append(particle)
         await particle.replay()
         return particle
@@ -36,7 +37,7 @@ class Replayer:
     async def follow(self, particles: list[Particle], until: int | None = None) -> str | None:
         """Steps the particles in turn through the episode, and describes the first difference."""
         played = self.played
-        seen = noise.steady if isinstance(particles[0].env, OwnLoop) else str
+        seen = particles[0].comparable
         for particle in particles:
             if seen(found := particle.trajectory.instruction) != seen(played.instruction):
                 return f"reset gave {played.instruction!r:.200}, then {found!r:.200}"
