@@ -27,7 +27,7 @@ from amc_jax.envs.registry import open_suite
 from amc_jax.errors import AmcError
 from amc_jax.protocols import Request
 from amc_jax.training import memory
-from amc_jax.util import concurrency
+from amc_jax.util import api_keys, concurrency
 
 _PACKAGES = "amc-jax jax jaxlib flax optax orbax-checkpoint grain transformers openai"
 _ACCELERATOR_PACKAGES = re.compile(r"jax.cuda|nvidia.cudnn|libtpu")
@@ -36,7 +36,6 @@ _PROBE = Spec(1024, 1024, 4096, 8, 2, 128, (0, 1))
 _PROBE_TOKENS = 1024
 _TIMEOUT = 30.0
 _SECRET_NAME = re.compile("KEY|TOKEN|SECRET|PASSWORD|PROXY", re.IGNORECASE)
-_SHORTEST_SECRET = 8
 
 
 def examine(config: Config) -> Iterator[tuple[str, bool]]:
@@ -154,9 +153,6 @@ def _policy(config: Config) -> str:
 def _without_secrets(text: str, config: Config) -> str:
     """A server's error, or a user's own policy, may quote any key."""
     names = {config.policy.api_key_env, *filter(_SECRET_NAME.search, os.environ)}
-    secrets = (os.environ.get(name, "").strip() for name in names)
-    for secret in sorted(secrets, key=len, reverse=True):
-        if len(secret) >= _SHORTEST_SECRET:
-            text = text.replace(secret, "[hidden]")
-    text = re.sub(r"(?<=://)[^/\s@]+@", "[hidden]@", text)
+    text = api_keys.hidden_in(text, (os.environ.get(name, "").strip() for name in names))
+    text = re.sub(r"(?<=://)[^/\s@]+@", f"{api_keys.HIDDEN}@", text)
     return re.sub(rf"{re.escape(str(Path.home()))}(?=[/\\])", "~", text)

@@ -5,15 +5,14 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from amc_jax.chat.messages import Message, message_of, text_of
+from amc_jax.chat import tokens
+from amc_jax.chat.messages import message_of
 from amc_jax.policies.http.address import base_url
 from amc_jax.policies.paid import Usage
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Request
 from amc_jax.trajectory import Trajectory
 
-_CHARS_PER_TOKEN = 4
-_TOKENS_PER_MESSAGE = 4
 _TIERS = ("service_tier", "speed")
 # By its name in the price table: where providers state a count. The first that is given holds.
 _COUNTS = {
@@ -47,9 +46,9 @@ def billed(settings: PolicySettings, body: dict[str, Any], response: dict[str, A
     total = _count(reported, "total_tokens")
     outputs = max(outputs + thinking * (thinking > outputs), total - inputs)
     usage: Usage = {}
-    if not inputs and not outputs:  # A budget must still bind.
-        inputs = len(json.dumps([body["messages"], body.get("tools")], ensure_ascii=False)) // 3
-        outputs = len(json.dumps([c.get("message") for c in choices], ensure_ascii=False)) // 3
+    if not inputs and not outputs:
+        inputs = tokens.in_json([body["messages"], body.get("tools")], is_for_a_cap=True)
+        outputs = tokens.in_json([c.get("message") for c in choices], is_for_a_cap=True)
         usage["estimated"] = len(choices)
     usage |= {"input_tokens": inputs, "cached_tokens": cached, "output_tokens": outputs}
     # What the response says was served overrules what was asked for.
@@ -104,28 +103,21 @@ def shares(usage: Any, choices: list[dict[str, Any]]) -> list[dict[str, Any] | N
 
 def text_tokens(request: Request, replies: list[str]) -> int:
     """An estimate for a policy that states no counts. Each reply counts the whole prompt."""
-    tools = len(str(request.options.get("tools", ""))) // _CHARS_PER_TOKEN
-    prompt = tools + _tokens_in(request.messages)
-    return len(replies) * prompt + _tokens_in([message_of(reply) for reply in replies])
+    tools = tokens.in_text(str(request.options.get("tools", "")))
+    prompt = tools + tokens.in_messages(request.messages)
+    return len(replies) * prompt + tokens.in_messages([message_of(reply) for reply in replies])
 
 
 def episode_tokens(trajectory: Trajectory, system_prompt: str = "") -> int:
     """The same estimate for all the calls of an attempt."""
-    prompt, total = _tokens_in(trajectory.until(0).messages(system_prompt)), 0
+    prompt, total = tokens.in_messages(trajectory.until(0).messages(system_prompt)), 0
     for step in trajectory.steps:
         reply = (
             message_of(step.whole_reply) if step.reply or step.details else {"content": step.action}
         )
-        total += (prompt := prompt + _tokens_in([reply]))
-        prompt += _tokens_in([{"content": step.observation}])
+        total += (prompt := prompt + tokens.in_messages([reply]))
+        prompt += tokens.in_messages([{"content": step.observation}])
     return total
-
-
-def _tokens_in(messages: list[Message]) -> int:
-    chars = sum(
-        len(text_of(m.get("content"))) + len(str(m.get("tool_calls") or "")) for m in messages
-    )
-    return chars // _CHARS_PER_TOKEN + _TOKENS_PER_MESSAGE * len(messages)
 
 
 def dollars(

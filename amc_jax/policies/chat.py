@@ -29,6 +29,7 @@ from amc_jax.policies.paid import (
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Request, derive_seed
 from amc_jax.trajectory import Message
+from amc_jax.util import api_keys
 
 _SAMPLING = ("temperature", "top_p", "max_tokens", "reasoning_effort")
 _BROKEN_OFF = (
@@ -164,11 +165,12 @@ class ChatPolicy(PaidSampler):
             return Fault(0, f"no answer ({error})")
         self._has_answered = True
         if response.status == 200:
-            text = self._address.hidden_in(response.text, is_reply=True)
+            text = api_keys.hidden_in(response.text)
             if completion := await self._completion(text, body, is_own, account):
                 self._has_replied = True
                 return completion
-        text = self._address.hidden_in(response.text, is_reply=False)
+        # An error may quote even a key that looks like a placeholder.
+        text = api_keys.hidden_in(response.text, [self._address.key])
         fault = Fault.read(response.status, text, response.headers)
         return dataclasses.replace(fault, message=fault.message[:500])
 

@@ -44,6 +44,9 @@ class Account:
         """Waits until a request may be tried again."""
 
 
+NO_ACCOUNT = Account()
+
+
 class PaidSampler(Sampler):
     """A policy whose replies cost money, and so are looked up before they are drawn."""
 
@@ -58,7 +61,7 @@ class PaidSampler(Sampler):
     async def complete(self, request: Request, account: Account) -> Completion:
         """One request, with its retries."""
 
-    async def sample(self, request: Request, account: Account = Account()) -> list[str]:
+    async def sample(self, request: Request, account: Account = NO_ACCOUNT) -> list[str]:
         replies = account.stored(request)
 
         async def draw(seeds: list[int]) -> None:

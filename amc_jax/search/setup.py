@@ -8,7 +8,7 @@ from typing import Any
 
 from amc_jax.envs.hosting import EnvFactory
 from amc_jax.errors import require
-from amc_jax.function_sampler import as_sampler
+from amc_jax.policies.function import as_sampler
 from amc_jax.protocols import Env, Host, Notes, Policy, Request, Sampler, derive_seed
 from amc_jax.trajectory import Trajectory
 from amc_jax.util import concurrency, threads

@@ -10,6 +10,7 @@ from amc_jax.search.weights import predict
 from amc_jax.solver.attempts import Attempts
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.training.linear.pairs import has_pairs, pairs_in
+from amc_jax.training.metrics import credit
 from amc_jax.trajectory import Trajectory
 
 
@@ -59,7 +60,7 @@ async def agreement(value: Value, made: Attempts, sparingly: bool = False) -> fl
         )
     except OutOfBudget:
         return None
-    signs = np.sign(((values[pairs.better] - values[pairs.worse]) / pairs.gap).round(9))
+    signs = 2 * credit((values[pairs.better] - values[pairs.worse]) / pairs.gap, 0, digits=9) - 1
     return round(float(np.average(signs[chosen], weights=pairs.importance[chosen])), 4)
 
 

@@ -8,7 +8,6 @@ from typing import Any
 
 from amc_jax.errors import require
 from amc_jax.logs.reading import Paths, read_logs
-from amc_jax.policies.function import as_paid
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, Value, top_reward
 from amc_jax.search.result import Result
 from amc_jax.search.settings import MAX_PARTICLES, Settings
@@ -69,7 +68,6 @@ class Solver:
         self._setup = Setup.of(
             make_env, policy, system_prompt, max_reward, timeout=env_timeout, drops_failed=True
         )
-        self._setup = self._setup.asking(as_paid(policy))
         self._value = None if value is None else GivenValue(value)
         require(
             isinstance(attempts, numbers.Integral) and 1 <= attempts <= MAX_PARTICLES,

@@ -1,4 +1,4 @@
-"""The value that a user gives a solver."""
+"""Values within an episode: the one that a user gives a solver, and the store of their scores."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from amc_jax.errors import require
-from amc_jax.policies.function import as_paid
+from amc_jax.policies.function import as_sampler
 from amc_jax.protocols import Calibrated, Sampler, Value, derive_seed
 from amc_jax.search.settings import DEFAULT_TARGET_ESS, beta_for
 from amc_jax.search.weights import predict
@@ -34,7 +34,7 @@ class GivenValue:
             f"Judge(policy), not {value!r:.80}.",
         )
         self._value = value
-        self.judge = as_paid(value.policy) if isinstance(value, Judge) else None
+        self.judge = as_sampler(value.policy) if isinstance(value, Judge) else None
         confidence = value.confidence if isinstance(value, Calibrated) else None
         self.rule: dict[str, Any] = (
             {"target_ess": DEFAULT_TARGET_ESS}
@@ -52,17 +52,30 @@ class GivenValue:
 
         async def scores(trajectories: Sequence[Trajectory]) -> np.ndarray:
             distinct = {trajectory.steps: trajectory for trajectory in trajectories}
-
-            async def compute() -> list[float | None]:
-                values = (await predict(value, list(distinct.values()))).tolist()
-                return [v if math.isfinite(v) else None for v in values]  # JSON has no -inf.
-
-            # A judge's replies are stored already, and replaying them counts their cost.
-            key = f"value-{derive_seed(self.name, *distinct):x}"
-            kept = await (compute() if self.judge else account.remember(key, compute))
-            by_steps = dict(zip(distinct, kept, strict=True))
-            return np.nan_to_num(
-                np.array([by_steps[t.steps] for t in trajectories], float), nan=-np.inf
-            )
+            states = list(distinct.values())
+            if self.judge:  # Its replies are stored already, and replaying them counts their cost.
+                values = await predict(value, states)
+            else:
+                values = await stored_scores(
+                    account, derive_seed(self.name, *distinct), value, states
+                )
+            by_steps = dict(zip(distinct, values, strict=True))
+            return np.array([by_steps[t.steps] for t in trajectories])
 
         return scores
+
+
+async def stored_scores(
+    account: EpisodeAccount, digest: int, value: Value, states: Sequence[Trajectory]
+) -> np.ndarray:
+    """The scores of states, kept under their digest so that a resumed search draws the same way.
+
+    Their last digits could differ next time, on another device or in another batch.
+    """
+    key = f"value-{digest:x}"
+    if account.recall(key) is None:
+        values = (await predict(value, states)).tolist()
+        await account.note(
+            key, [v if math.isfinite(v) else None for v in values]
+        )  # JSON has no -inf.
+    return np.array([-math.inf if v is None else v for v in account.recall(key)])

@@ -116,12 +116,6 @@ class EpisodeAccount(Account):
         self.cap.add(usage)
         await self._ledger.settle(self._episode, 0, self._take_in({"results": {}, "usage": usage}))
 
-    async def remember(self, key: str, compute: Callable[[], Awaitable[Any]]) -> Any:
-        """Stores a result whose last digits could differ next time, and change what is drawn."""
-        if key not in self._stored:
-            await self.note(key, await compute())
-        return self._stored[key]
-
     def recall(self, key: str) -> Any:
         return self._stored.get(key)
 

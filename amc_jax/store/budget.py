@@ -39,7 +39,7 @@ class Bill(NamedTuple):
 
 
 class Cap:
-    """On the tokens and dollars of one task, or of a batch whose tasks share an event loop."""
+    """A cap on tokens and dollars: of a run folder, of one task, or of a batch of tasks."""
 
     def __init__(self, tokens: float | None = None, dollars: float | None = None) -> None:
         for name, most in (("tokens", tokens), ("dollars", dollars)):
@@ -57,9 +57,23 @@ class Cap:
 
     @property
     def is_reached(self) -> bool:
-        return (self.tokens is not None and Bill.of(self._spent).tokens >= self.tokens) or (
-            self.dollars is not None and self._spent["dollars"] >= self.dollars
-        )
+        return self.reached_unit is not None
+
+    @property
+    def reached_unit(self) -> str | None:
+        """Whichever of "tokens" and "dollars" is used up."""
+        for unit, most in (("tokens", self.tokens), ("dollars", self.dollars)):
+            if most is not None and self.spent(unit) >= most:
+                return unit
+        return None
+
+    @property
+    def lacks_a_price(self) -> bool:
+        """Whether dollars are capped, and a reply has come whose price is unknown."""
+        return self.dollars is not None and bool(self._spent["unpriced"])
+
+    def spent(self, unit: str) -> float:
+        return Bill.of(self._spent).tokens if unit == "tokens" else self._spent[unit]
 
     def add(self, usage: Mapping[str, float]) -> None:
         add_usage(self._spent, usage)
@@ -71,7 +85,7 @@ class Cap:
     def check(self) -> None:
         """Raises unless another request may go out."""
         require(
-            self.dollars is None or not self._spent["unpriced"],
+            not self.lacks_a_price,
             "A reply came from a model whose price is unknown, so dollars= cannot hold. Give the "
             "policy an input_price and an output_price, or cap tokens=.",
         )

@@ -10,12 +10,10 @@ from typing import Any
 from amc_jax.config.schema import Budget
 from amc_jax.errors import RunStopped
 from amc_jax.policies.paid import Usage
-from amc_jax.store.budget import add_usage
+from amc_jax.store.budget import Cap
 from amc_jax.store.log import Log, index_log, record_at
 
-VERSION = (
-    2  # Only a record that holds whole messages or notes needs it. The others are written as 1.
-)
+VERSION = 2  # Only a record with whole messages or notes needs it. The others are written as 1.
 
 
 class Ledger:
@@ -30,13 +28,13 @@ class Ledger:
         """Without a path, records are held until their episode is closed."""
         self._path = path
         self._budget = budget
-        self._spent: Usage = collections.defaultdict(int)
+        self._cap = Cap(budget.tokens, budget.dollars)
         self._records: dict[str, list[Any]] = collections.defaultdict(list)  # Or their offsets.
         self._calls_in_flight: Usage = collections.defaultdict(int)
         self._next_request = 0.0
-        self._stopped = self._met_unpriced = False
+        self._stopped = False
         for offset, record in index_log(path, VERSION) if path else ():
-            add_usage(self._spent, record["usage"])
+            self._cap.add_earlier(record["usage"])
             if record["episode"] in unfinished:
                 self._records[record["episode"]].append(offset)
         self._log = Log(path) if path else None
@@ -78,17 +76,14 @@ class Ledger:
     async def admit(self, episode: str, calls: int) -> None:
         """Raises unless a request for `calls` replies may go out now."""
         await self.pace()
-        budget, spent = self._budget, self._spent
-        tokens = spent["input_tokens"] + spent["output_tokens"] + spent["text_tokens"]
+        budget, cap = self._budget, self._cap
         if budget.calls is not None:
-            promised = spent["calls"] + sum(self._calls_in_flight.values()) + calls
+            promised = cap.spent("calls") + sum(self._calls_in_flight.values()) + calls
             if promised > budget.calls:
-                raise _over("calls", budget.calls, spent["calls"])
-        if budget.tokens is not None and tokens >= budget.tokens:
-            raise _over("tokens", budget.tokens, tokens)
-        if budget.dollars is not None and spent["dollars"] >= budget.dollars:
-            raise _over("dollars", budget.dollars, spent["dollars"])
-        if budget.dollars is not None and self._met_unpriced:
+                raise _over("calls", budget.calls, cap.spent("calls"))
+        if unit := cap.reached_unit:
+            raise _over(unit, getattr(budget, unit), cap.spent(unit))
+        if cap.lacks_a_price:
             raise RunStopped(
                 "A reply came with no known price, so budget.dollars cannot hold. Set "
                 "policy.input_price and output_price, and let a policy.function return the "
@@ -102,8 +97,7 @@ class Ledger:
             self._calls_in_flight[episode] = left
         if record is None:
             return
-        add_usage(self._spent, record["usage"])
-        self._met_unpriced |= bool(record["usage"].get("unpriced"))
+        self._cap.add(record["usage"])
         if self._log:
             whole = any(isinstance(result, dict) for result in record["results"].values())
             stored = {"version": VERSION if whole else 1, "episode": episode, **record}

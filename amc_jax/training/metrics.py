@@ -47,12 +47,21 @@ def shares_right(examples: Sequence[Example], predictions: np.ndarray) -> dict[A
         if not example.proposing:
             outcome = example.earned + example.target, example.earned + prediction
             groups[example.group[:2]].append(outcome)
-    shares = {}
-    for key, group in groups.items():
-        actual, predicted = (column[:, None] - column for column in np.array(group).T)
-        if (better := actual > 1e-6).any():
-            shares[key] = float(np.mean(np.sign(predicted[better].round(6)) + 1) / 2)
-    return shares
+    shares = {key: share_right(*np.array(group).T) for key, group in groups.items()}
+    return {key: share for key, share in shares.items() if share is not None}
+
+
+def share_right(outcomes: np.ndarray, scores: np.ndarray, digits: int = 6) -> float | None:
+    """Of all pairs with unequal outcomes, the share that the scores put in the right order."""
+    better, worse = np.nonzero(outcomes[:, None] - outcomes > 10.0**-digits)
+    return float(credit(scores[better], scores[worse], digits).mean()) if len(better) else None
+
+
+def credit(better: np.ndarray, worse: np.ndarray | float, digits: int = 6) -> np.ndarray:
+    """For the two scores of each pair: 1 if they are in order, a half if they tie, and else 0."""
+    with np.errstate(invalid="ignore"):  # Two dead ends tie.
+        margins = np.where(better == worse, 0, better - worse)
+    return (np.sign(margins.round(digits)) + 1) / 2
 
 
 def mean_by(position: int, shares: dict[Any, float]) -> dict[Any, float]:

@@ -2,15 +2,17 @@
 
 import hashlib
 import os
+from collections.abc import Iterable
 
 HIDDEN = "[key]"
+_SHORTEST = 8
 _keys: frozenset[str] = frozenset()
 
 
 def is_secret(key: str) -> bool:
     """A placeholder such as `anything` is no secret, and other text may well use the word."""
     has_digits_and_more = not key.isdigit() and any(map(str.isdigit, key))
-    return len(key) >= 20 or (len(key) >= 8 and has_digits_and_more)
+    return len(key) >= 20 or (len(key) >= _SHORTEST and has_digits_and_more)
 
 
 def protect(*keys: str) -> None:
@@ -23,8 +25,10 @@ def protect_all_in_environment() -> None:
     protect(*(key.strip() for name, key in os.environ.items() if name.endswith("_API_KEY")))
 
 
-def hidden_in(text: str) -> str:
-    for key in _keys:
+def hidden_in(text: str, others: Iterable[str] = ()) -> str:
+    """Without the protected keys. `others` are hidden too, even if they look like placeholders."""
+    keys = _keys | {key for key in others if len(key) >= _SHORTEST}
+    for key in sorted(keys, key=len, reverse=True):  # One key may begin another.
         text = text.replace(key, HIDDEN)
     return text
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from amc_jax.chat.replies import without_thinking
 from amc_jax.errors import require
-from amc_jax.function_sampler import as_sampler
+from amc_jax.policies.function import as_sampler
 from amc_jax.protocols import Policy, Request, Sampler, derive_seed
 from amc_jax.trajectory import Trajectory, without_middle
 from amc_jax.util import concurrency

@@ -3,9 +3,9 @@
 import json
 from typing import Any
 
+from amc_jax.chat import tokens
 from amc_jax.chat.messages import Message, bare, text_of
 
-_CHARS_PER_TOKEN = 4
 _ONLY_WITH_TOOLS = ("tools", "tool_choice", "parallel_tool_calls")
 
 
@@ -44,7 +44,7 @@ def usage(chat: dict[str, Any], message: Message) -> dict[str, Any]:
     inputs, outputs = stated.get("prompt_tokens") or 0, stated.get("completion_tokens") or 0
     if not inputs and not outputs:
         stated, inputs = {}, prompt_tokens(chat)
-        outputs = _tokens_in([message.get("content"), message.get("tool_calls")])
+        outputs = 1 + tokens.in_json([message.get("content"), message.get("tool_calls")])
     total = stated.get("total_tokens") or inputs + outputs
     return stated | {"prompt_tokens": inputs, "completion_tokens": outputs, "total_tokens": total}
 
@@ -56,7 +56,7 @@ def detail(counts: dict[str, Any], side: str, name: str) -> int:
 def prompt_tokens(chat: dict[str, Any]) -> int:
     """An estimate, which leaves out images and files."""
     texts = [[text_of(m.get("content")), m.get("tool_calls")] for m in chat["messages"]]
-    return _tokens_in([texts, chat.get("tools")])
+    return 1 + tokens.in_json([texts, chat.get("tools")])
 
 
 def valid(chat: dict[str, Any]) -> dict[str, Any]:
@@ -72,7 +72,3 @@ def split(content: Any) -> tuple[str, list[dict[str, Any]]]:
     texts = [part["text"] for part in content if part["type"] == "text"]
     media = [part for part in content if part["type"] != "text"]
     return "\n".join(texts) or text_of(media), media
-
-
-def _tokens_in(data: Any) -> int:
-    return 1 + len(json.dumps(data, ensure_ascii=False)) // _CHARS_PER_TOKEN

@@ -16,11 +16,13 @@ from amc_jax.solver.values import GivenValue
 from amc_jax.store.account import EpisodeAccount
 from amc_jax.store.budget import Bill, Cap
 from amc_jax.store.ledger import Ledger
+from amc_jax.training.metrics import share_right
 from amc_jax.trajectory import Trajectory
 from amc_jax.util import concurrency, intervals
 from amc_jax.value.judge import Judge, transcript
 
 _WAYS = {"A quarter of the way": 0.25, "Half way": 0.5}
+_DIGITS = 12  # A user's value may have any scale.
 _REPLY_TOKENS = 300  # A guess at a judge's reply, for the estimate.
 
 Task = Sequence[Trajectory]
@@ -29,7 +31,7 @@ Task = Sequence[Trajectory]
 def examine(value: Any, tasks: Sequence[Task], config: Config) -> Iterator[str]:
     """Paragraphs. A judge's cost comes first, and it is asked only under a cap."""
     usable = ([t for t in task if len(t.steps) > 1] for task in tasks)
-    mixed = [task for task in usable if len({t.total_reward for t in task}) > 1]
+    mixed = [task for task in usable if _is_mixed(task)]
     if len(mixed) < 2:
         yield "Your value was not tested. That takes two tasks with a better and a worse attempt."
         return
@@ -53,6 +55,10 @@ def examine(value: Any, tasks: Sequence[Task], config: Config) -> Iterator[str]:
         raise RunStopped("The cap was reached before the judge had seen every task. Raise it.")
 
 
+def _is_mixed(task: Task) -> bool:
+    return bool(task) and np.ptp([t.total_reward for t in task]) > 10.0**-_DIGITS
+
+
 def _states(task: Task, share: float) -> list[Trajectory]:
     """All at one step, from which each goes on, so that no length gives an outcome away."""
     step = max(1, int(share * min(len(attempt.steps) for attempt in task)))
@@ -69,9 +75,8 @@ async def _shares_right(
             asked = states[way][index]
             scores = await predict(value, asked) + [state.total_reward for state in asked]
             returns = np.array([attempt.total_reward for attempt in task])
-            better, worse = np.nonzero(returns[:, None] > returns)
-            right = (scores[better] > scores[worse]) + (scores[better] == scores[worse]) / 2
-            shares[way].append(float(right.mean()))
+            if (share := share_right(returns, scores, _DIGITS)) is not None:
+                shares[way].append(share)
     except OutOfBudget:
         pass
     finally:

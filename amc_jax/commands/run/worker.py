@@ -24,11 +24,12 @@ from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import Setup
-from amc_jax.search.weights import constant, predict
+from amc_jax.search.weights import constant
 from amc_jax.solver.attempts import Attempts
 from amc_jax.solver.plan import Plan
 from amc_jax.solver.recovery import recovering, run_charged
 from amc_jax.solver.rounds import solve_in_rounds
+from amc_jax.solver.values import stored_scores
 from amc_jax.store import records
 from amc_jax.store.account import EpisodeAccount
 from amc_jax.trajectory import Trajectory
@@ -193,12 +194,9 @@ class Worker:
         if model is None or not isinstance(self._setup(variant.policy).sampler, PaidSampler):
             return model
 
-        async def stored_value(trajectories: Sequence[Trajectory]) -> list[float]:
-            async def compute() -> list[float]:
-                return (await predict(model, trajectories)).tolist()
-
+        async def stored_value(trajectories: Sequence[Trajectory]) -> Any:
             states = ((t.actions, t.observations, t.rewards, t.proposal) for t in trajectories)
-            return await account.remember(f"value-{derive_seed(*states):x}", compute)
+            return await stored_scores(account, derive_seed(*states), model, trajectories)
 
         for name in ("shortened", "prefetch"):
             setattr(stored_value, name, getattr(model, name, None))

@@ -63,11 +63,6 @@ class Address:
         api_keys.protect(key)
         return cls(url._replace(path=path, query="").geturl(), query, key_name, key, header)
 
-    def hidden_in(self, text: str, is_reply: bool) -> str:
-        """An error may quote even a key that looks like a placeholder."""
-        is_hidden = api_keys.is_secret(self.key) or (len(self.key) >= 8 and not is_reply)
-        return text.replace(self.key, api_keys.HIDDEN) if is_hidden else text
-
 
 def _is_azure(url: str) -> bool:
     parts = urllib.parse.urlsplit(url)

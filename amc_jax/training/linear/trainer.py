@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from amc_jax.errors import InputError
-from amc_jax.training import advice, examples, progress, unevenness
+from amc_jax.training import advice, examples, metrics, progress, unevenness
 from amc_jax.training.linear import fitting
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout
@@ -53,7 +53,7 @@ def shares_right(fit: fitting.FittedModel) -> dict[tuple[Any, int], float]:
     """For each (task, step), the share of pairs that held-out fits order rightly. Ties halve."""
     places = np.stack([fit.pairs.task, fit.pairs.step], 1)
     keys, place_of, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
-    right = np.bincount(place_of.ravel(), (np.sign(fit.margins.round(6)) + 1) / 2) / counts
+    right = np.bincount(place_of.ravel(), metrics.credit(fit.margins, 0)) / counts
     return {
         (task, step): share
         for (task, step), share in zip(keys.tolist(), right.tolist(), strict=True)
