@@ -1,10 +1,15 @@
-"""Weights and resampling in pure JAX. Every kernel maps [N] arrays and works under jit and vmap.
+"""The filter's update in pure JAX: weights, their effective sample size, and resampling.
 
-Weights are logarithms and need not be normalised; -inf is a weight of zero.
+Every kernel maps the [N] arrays of one filter, and works under `jit`, `vmap`, `scan` and
+`shard_map`. Weights are logarithms and need not be normalised; -inf is a weight of zero.
+Equations are those of Hwang et al. (2026), arXiv 2606.05296.
 """
 
 import functools
+import math
+import numbers
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +18,90 @@ from jax.typing import ArrayLike
 
 from amc_jax.errors import InputError, require, require_choice
 
-__all__ = ["ess", "normalise", "resample", "update"]
+__all__ = ["Info", "State", "ess", "init", "normalise", "resample", "step", "update"]
+
+# From a key, [N] weights that sum to 1, and a count, to that many indices. blackjax's fit too.
+Resampler = Callable[[jax.Array, jax.Array, int], jax.Array]
 
 _ALL_PAIRS_LIMIT = 32  # Up to this N, comparing all pairs beats a scatter or a search.
 _RUN = 16
 _TOTAL_MASS = 2.0**30  # Leaves int32 room for rounding.
 
 
+class State(NamedTuple):
+    """What a filter carries from one step to the next.
+
+    Attributes:
+      baseline: [N] Each particle's potential when it was last resampled.
+    """
+
+    baseline: jax.Array
+
+
+class Info(NamedTuple):
+    """What one step of a filter found and did.
+
+    Attributes:
+      log_weights: [N] The normalised weights of the particles as they came in.
+      ess: [] The effective sample size of those weights.
+      resampled: [] Whether it resampled, which leaves the weights equal.
+      ancestors: [N] The particle that each slot goes on from. The identity if it did not resample.
+    """
+
+    log_weights: jax.Array
+    ess: jax.Array
+    resampled: jax.Array
+    ancestors: jax.Array
+
+
+def init(n: int) -> State:
+    """The state of `n` particles with equal weights, whose potentials start at 0."""
+    _require_count("n", n)
+    return State(jnp.zeros(n))
+
+
+def step(
+    key: jax.Array,
+    state: State,
+    potentials: ArrayLike,
+    scheme: str | Resampler = "systematic",
+    ess_threshold: ArrayLike | None = 1.0,
+) -> tuple[State, Info]:
+    """One step of sequential importance resampling, as in the paper's appendix A.1.
+
+    It weighs the particles, and resamples them if their weights are uneven enough. The caller then
+    moves on with `particles[info.ancestors]`.
+
+    Args:
+      potentials: [N] For each particle, (reward so far + predicted reward to come) / beta. They
+        are totals since the start, and no increments. In a bootstrap filter, a potential is the
+        log-likelihood of all the observations so far.
+      scheme: As for `resample`, which also says what unusable weights do.
+      ess_threshold: It resamples if the ESS is below this share of N. So 0 never does, and 1 does
+        unless the weights are equal. None always does. It may be a traced number.
+    """
+    potentials = jnp.asarray(potentials, float)
+    require(
+        potentials.shape == state.baseline.shape,
+        f"potentials must have the shape {state.baseline.shape} of the state, not "
+        f"{potentials.shape}. Use jax.vmap for a batch.",
+    )
+    log_weights = update(potentials, state.baseline)
+    drawn = resample(key, log_weights, scheme)
+    size = ess(log_weights)
+    # NaN counts as uneven, so that unusable weights show in the ancestors.
+    resampled = ~(size >= _least_ess(ess_threshold, potentials.size, size.dtype))
+    ancestors = jnp.where(resampled, drawn, jnp.arange(potentials.size, dtype=drawn.dtype))
+    baseline = jnp.where(resampled, potentials[ancestors], state.baseline)
+    return State(baseline), Info(normalise(log_weights), size, resampled, ancestors)
+
+
 @jax.jit
 def update(potentials: ArrayLike, baseline: ArrayLike) -> jax.Array:
-    """Log-weights: how far each potential has moved since the last resampling."""
+    """Log-weights: how far each potential has moved since the last resampling.
+
+    The recursion of equation 4 telescopes to this, so no value is needed between two checks.
+    """
     return jnp.subtract(potentials, baseline)
 
 
@@ -56,28 +135,35 @@ def temper(log_weights: jax.Array, target_ess: float, max_power: float) -> jax.A
     return jnp.where(fits, max_power, jnp.exp(log_power)) * centred
 
 
-def resample(key: jax.Array, log_weights: ArrayLike, scheme: str = "systematic") -> jax.Array:
-    """Draws N ancestor indices. A particle of zero weight is never drawn.
+def resample(
+    key: jax.Array,
+    log_weights: ArrayLike,
+    scheme: str | Resampler = "systematic",
+    count: int | None = None,
+) -> jax.Array:
+    """Draws `count` ancestor indices, or N. A particle of zero weight is never drawn.
 
     Weights with a NaN or +inf, or that are all zero, raise an error. Under a JAX transformation,
     where nothing can be raised, they give indices of -1.
+
+    Args:
+      scheme: "systematic", "stratified", "multinomial", "residual", or a function
+        `(key, weights, count) -> indices`, whose weights sum to 1.
     """
-    require_choice("resampling scheme", scheme, SCHEMES)
+    if not callable(scheme):
+        require_choice("resampling scheme", scheme, SCHEMES)
     log_weights = jnp.asarray(log_weights, float)
     require(
         log_weights.ndim == 1 and log_weights.size,
         f"log_weights must have shape [N], not {log_weights.shape}. Use jax.vmap for a batch.",
     )
+    count = log_weights.size if count is None else count
+    _require_count("count", count)
     if not isinstance(log_weights, jax.core.Tracer):
-        check(log_weights, "The log_weights given to resample")
-    return _resample(key, log_weights, scheme)
-
-
-@functools.partial(jax.jit, static_argnames="scheme")
-def weigh_and_draw(seed: ArrayLike, log_weights: jax.Array, scheme: str) -> tuple[jax.Array, ...]:
-    """`normalise`, `ess` and `resample` in one dispatch, which costs more than their arithmetic."""
-    drawn = _resample(jax.random.key(seed), log_weights, scheme)
-    return normalise(log_weights), ess(log_weights), drawn
+        check(log_weights, "The log_weights to be resampled")
+    if callable(scheme):
+        return _resample_with(scheme, key, log_weights, int(count))
+    return _resample(key, log_weights, scheme, int(count))
 
 
 def check(log_weights: ArrayLike, source: str) -> None:
@@ -90,10 +176,41 @@ def check(log_weights: ArrayLike, source: str) -> None:
         raise InputError(f"{source} are all -inf, so every particle has zero weight.")
 
 
-@functools.partial(jax.jit, static_argnames="scheme")
-def _resample(key: jax.Array, log_weights: jax.Array, scheme: str) -> jax.Array:
+def _require_count(name: str, count: object) -> None:
+    require(
+        isinstance(count, numbers.Integral) and int(count) >= 1,
+        f"{name} must be a whole number of at least 1, and static under jit, not {count!r:.80}.",
+    )
+
+
+def _least_ess(threshold: ArrayLike | None, n: int, dtype: np.dtype) -> ArrayLike:
+    if threshold is None:
+        return math.inf
+    if not isinstance(threshold, (int, float)):
+        return jnp.multiply(threshold, n)
+    require(threshold >= 0, f"ess_threshold is a share of the particles, not {threshold!r}.")
+    # Rounded up, so that comparing in float32 gives what comparing in Python does.
+    least = dtype.type(threshold * n)
+    return least if float(least) >= threshold * n else np.nextafter(least, dtype.type(math.inf))
+
+
+@functools.partial(jax.jit, static_argnames=("scheme", "count"))
+def _resample(key: jax.Array, log_weights: jax.Array, scheme: str, count: int) -> jax.Array:
     weights = _relative(log_weights)
-    return jnp.where(weights.sum() > 0, SCHEMES[scheme](key, weights), -1)
+    return jnp.where(weights.sum() > 0, SCHEMES[scheme](key, weights, count), -1)
+
+
+def _resample_with(
+    scheme: Resampler, key: jax.Array, log_weights: jax.Array, count: int
+) -> jax.Array:
+    weights = jax.nn.softmax(log_weights)
+    drawn = jnp.asarray(scheme(key, weights, count))
+    require(
+        drawn.shape == (count,) and jnp.issubdtype(drawn.dtype, jnp.integer),
+        f"A resampling scheme must return {count} whole numbers, not an array of {drawn.dtype} "
+        f"with the shape {drawn.shape}.",
+    )
+    return jnp.where(weights.sum() > 0, drawn.astype(jnp.int32), -1)
 
 
 def _relative(log_weights: jax.Array) -> jax.Array:
@@ -121,34 +238,32 @@ def _cumulative(weights: jax.Array) -> jax.Array:
     return _running_sum(jnp.round(weights * (_TOTAL_MASS / weights.sum())).astype(jnp.int32))
 
 
-def _ancestors(offspring_so_far: jax.Array) -> jax.Array:
-    """Turns a running count of offspring into the ancestor of each slot."""
-    n = offspring_so_far.size
-    if n <= _ALL_PAIRS_LIMIT:
-        return (offspring_so_far <= jnp.arange(n)[:, None]).sum(-1, dtype=jnp.int32)
-    return _running_sum(jnp.zeros(n, jnp.int32).at[offspring_so_far].add(1, mode="drop"))
+def _ancestors(offspring_so_far: jax.Array, count: int) -> jax.Array:
+    """Turns a running count of offspring into the ancestor of each of `count` slots."""
+    if offspring_so_far.size <= _ALL_PAIRS_LIMIT:
+        return (offspring_so_far <= jnp.arange(count)[:, None]).sum(-1, dtype=jnp.int32)
+    return _running_sum(jnp.zeros(count, jnp.int32).at[offspring_so_far].add(1, mode="drop"))
 
 
-def _one_draw_per_stratum(weights: jax.Array, offsets: jax.Array) -> jax.Array:
-    n = weights.size
+def _one_draw_per_stratum(weights: jax.Array, offsets: jax.Array, count: int) -> jax.Array:
     mass = _cumulative(weights)
-    strata = mass.astype(jnp.float32) * (n / mass[-1].astype(jnp.float32))
+    strata = mass.astype(jnp.float32) * (count / mass[-1].astype(jnp.float32))
     whole = strata.astype(jnp.int32)
-    offset = offsets if offsets.ndim == 0 else offsets[jnp.minimum(whole, n - 1)]
-    return _ancestors(jnp.where(mass == mass[-1], n, whole + (strata - whole > offset)))
+    offset = offsets if offsets.ndim == 0 else offsets[jnp.minimum(whole, count - 1)]
+    return _ancestors(jnp.where(mass == mass[-1], count, whole + (strata - whole > offset)), count)
 
 
-def _systematic(key: jax.Array, weights: jax.Array) -> jax.Array:
-    return _one_draw_per_stratum(weights, jax.random.uniform(key))
+def _systematic(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
+    return _one_draw_per_stratum(weights, jax.random.uniform(key), count)
 
 
-def _stratified(key: jax.Array, weights: jax.Array) -> jax.Array:
-    return _one_draw_per_stratum(weights, jax.random.uniform(key, weights.shape))
+def _stratified(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
+    return _one_draw_per_stratum(weights, jax.random.uniform(key, (count,)), count)
 
 
-def _multinomial(key: jax.Array, weights: jax.Array) -> jax.Array:
+def _multinomial(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
     mass = _cumulative(weights)
-    draws = (jax.random.uniform(key, weights.shape) * mass[-1]).astype(jnp.int32)
+    draws = (jax.random.uniform(key, (count,)) * mass[-1]).astype(jnp.int32)
     draws, n = jnp.minimum(draws, mass[-1] - 1), weights.size
     if n <= _ALL_PAIRS_LIMIT:
         return (mass <= draws[:, None]).sum(-1, dtype=jnp.int32)
@@ -159,20 +274,22 @@ def _multinomial(key: jax.Array, weights: jax.Array) -> jax.Array:
         return jnp.where(passed, found + stride, found), None
 
     strides = 2 ** np.arange((n - 1).bit_length(), dtype=np.int32)[::-1]
-    return jax.lax.scan(advance, jnp.zeros(n, jnp.int32), jnp.asarray(strides))[0]
+    # Under shard_map, the start must vary over devices as the draws do.
+    return jax.lax.scan(advance, jnp.zeros_like(draws), jnp.asarray(strides))[0]
 
 
-def _residual(key: jax.Array, weights: jax.Array) -> jax.Array:
-    expected = weights * (weights.size / weights.sum())
+def _residual(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
+    expected = weights * (count / weights.sum())
     # The nudge keeps a count that should be whole from losing a copy to rounding.
     certain = jnp.floor(expected + 1e-5)
     remainder = jnp.maximum(expected - certain, 0)
-    drawn = _multinomial(key, jnp.where(remainder.sum() > 0, remainder, weights))
+    drawn = _multinomial(key, jnp.where(remainder.sum() > 0, remainder, weights), count)
     so_far = _running_sum(certain.astype(jnp.int32))
-    return jnp.where(jnp.arange(weights.size) < so_far[-1], _ancestors(so_far), drawn)
+    return jnp.where(jnp.arange(count) < so_far[-1], _ancestors(so_far, count), drawn)
 
 
-SCHEMES: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
+# These take weights of any scale.
+SCHEMES: dict[str, Resampler] = {
     "systematic": _systematic,
     "stratified": _stratified,
     "multinomial": _multinomial,

@@ -124,7 +124,7 @@ class Evaluate:
 
     Attributes:
       limit: Use only this many tasks of the split. 0 is all.
-      checkpoint, plus_checkpoint: Value models for `amc` and `amc_plus` from outside the run folder.
+      checkpoint, plus_checkpoint: Models for `amc` and `amc_plus` from outside the run folder.
     """
 
     split: str = "test"

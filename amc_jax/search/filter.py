@@ -1,4 +1,8 @@
-"""The particle filter: propose, weigh and resample, as a host loop around the JAX kernels."""
+"""The particle filter: propose, weigh and resample, as a host loop around `kernels.step`.
+
+This is the algorithm of appendix A.1 in Hwang et al. (2026), arXiv 2606.05296. It samples from
+the posterior of their equation 2, the policy's own distribution times exp(total reward / beta).
+"""
 
 import itertools
 
@@ -53,7 +57,7 @@ class Filter:
         return self._weights.check(step, trajectories, values)
 
     async def _result(self, checks: list[Check]) -> Result:
-        """The last update takes the value's guesses back out of the weights."""
+        """The last weights, and the answer as section 2.4 of the paper chooses it."""
         population, settings = self.population, self._settings
         trajectories, kept = population.finals()
         values = await self._values(trajectories, [settings.hidden_rewards] * len(trajectories))

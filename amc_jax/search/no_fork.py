@@ -7,7 +7,7 @@ from amc_jax.search.agent_particle import open_particle
 from amc_jax.search.result import Check, Result
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import SearchContext, Setup
-from amc_jax.search.weights import count_shortened, predict, weigh_and_draw
+from amc_jax.search.weights import count_shortened, predict, shares, weigh_and_draw
 from amc_jax.trajectory import Step, Trajectory
 
 VOTE_POWER = 4.0
@@ -31,17 +31,21 @@ async def choose_actions(setup: Setup, value: Value, settings: Settings, seed: i
             parse_failures += actions.count("")
             values = await predict(value, [state.proposing(action) for action in actions])
             log_weights = _log_weights(actions, values / settings.beta)
-            weights, ess, drawn = weigh_and_draw(log_weights, seed, step, "multinomial")
-            chosen = int(drawn[0])
+            info = weigh_and_draw(log_weights, seed=seed, step=step, scheme="multinomial")
+            chosen = int(info.ancestors[0])
             await particle.execute(replies[chosen], actions[chosen], seeds[chosen])
             tried = [
                 state.then(Step(reply, action, "(not executed)"))
                 for reply, action in zip(replies, actions, strict=True)
             ]
             tried[chosen] = particle.trajectory
-            figures = tuple(values.tolist()), tuple(weights.tolist())
+            figures = (
+                tuple(values.tolist()),
+                tuple(shares(info.log_weights).tolist()),
+                float(info.ess),
+            )
             ancestors = (chosen,) * settings.particles
-            checks.append(Check(step, tuple(tried), *figures, ess, ancestors))
+            checks.append(Check(step, tuple(tried), *figures, ancestors))
         await particle.finish()
         files = await context.keep_files_of(particle.trajectory)
     finally:
@@ -70,5 +74,4 @@ def _log_weights(actions: list[str], potentials: np.ndarray) -> np.ndarray:
     usable = np.array([bool(action) or not any(actions) for action in actions])
     if np.isneginf(potentials[usable]).all():
         potentials = np.zeros(len(actions))
-    log_weights = np.where(usable, potentials + VOTE_POWER * np.log(votes), -np.inf)
-    return log_weights - log_weights.max()
+    return np.where(usable, potentials + VOTE_POWER * np.log(votes), -np.inf)

@@ -1,9 +1,15 @@
-"""The weights of a population, and the choice of when and how hard to resample."""
+"""The weights of a search: `kernels.step`, with tempering and hedging as steps beside it.
 
+Equations are those of Hwang et al. (2026), arXiv 2606.05296.
+"""
+
+import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from amc_jax import kernels
 from amc_jax.errors import InputError
@@ -51,7 +57,11 @@ async def count_shortened(value: Value | None, checks: Sequence[Check]) -> int:
 
 
 class Weights:
-    """Keeps each particle's potential at its last resampling, less any weight it carried over."""
+    """The weights of one search's particles.
+
+    It keeps the kernel's baseline in float64, since rewards may be large and their differences
+    small. A weight that a resampling did not use up is taken off the baseline, and so carried over.
+    """
 
     def __init__(self, settings: Settings, seed: int) -> None:
         self._settings = settings
@@ -61,48 +71,27 @@ class Weights:
     def check(self, step: int, trajectories: Sequence[Trajectory], values: np.ndarray) -> Check:
         """Weighs the particles, and resamples if the criterion says so."""
         settings = self._settings
-        searching = settings.mode == "search"
         potentials = self._potentials(trajectories, values)
+        threshold = settings.ess_threshold
         done = np.array([trajectory.done for trajectory in trajectories])
-        if searching:
-            # The finished are kept elsewhere, so their slots go to live particles.
-            potentials[done] = -np.inf
-            if np.isneginf(potentials).all():
-                potentials[~done] = 0.0
-        source = f"The value function's results at step {step}"
-        log_weights = _log_weights(potentials, self._baseline, source)
+        if settings.mode == "search":
+            potentials = _of_live_particles(potentials, done)
+            threshold = None if done.any() else threshold  # Their slots must be filled.
+        kernels.check(potentials, f"The value function's results at step {step}")
+        draw = functools.partial(weigh_and_draw, seed=self._seed, step=step, scheme=settings.scheme)
 
-        applied = log_weights
+        info = draw(potentials, self._baseline, ess_threshold=threshold)
+        unused = np.zeros(settings.particles)
         if settings.target_ess is not None:
-            target = settings.target_ess * np.isfinite(log_weights).sum()
-            power = _MAX_SEARCH_POWER if searching else 1.0
-            applied = np.asarray(kernels.temper(log_weights, target, power))
-        due = (
-            settings.ess_threshold is None
-            or float(kernels.ess(log_weights)) < settings.ess_threshold * settings.particles
-            or (searching and done.any())
-        )
-        weights, ess, drawn = weigh_and_draw(applied, self._seed, step, settings.scheme)
-        ancestors = None
-        if due:
-            unsteered = np.flatnonzero(np.isfinite(log_weights[: int(settings.hedge * len(drawn))]))
-            if settings.hedge:
-                drawn = self._hedged(drawn, step, unsteered)
-            if searching and settings.target_ess is not None:
-                self._baseline = np.zeros(settings.particles)
-            else:
-                self._baseline = potentials[drawn] - (log_weights[drawn] - applied[drawn])
-                # These were not drawn, so their weights have yet to be used.
-                self._baseline[unsteered] -= np.log(len(drawn) * weights[unsteered] + 1e-300)
-            ancestors = tuple(drawn.tolist())
-        return Check(
-            step,
-            tuple(trajectories),
-            tuple(values.tolist()),
-            tuple(weights.tolist()),
-            ess,
-            ancestors,
-        )
+            log_weights = _log_weights(potentials, self._baseline)
+            tempered = self._tempered(log_weights, settings.target_ess)
+            info = draw(tempered)._replace(resampled=info.resampled)
+            unused = _difference(log_weights, tempered)
+        weights, ancestors = shares(info.log_weights), None
+        if info.resampled:
+            ancestors = tuple(self._resample(step, potentials, unused, weights, info.ancestors))
+        figures = tuple(values.tolist()), tuple(weights.tolist()), float(info.ess)
+        return Check(step, tuple(trajectories), *figures, ancestors)
 
     def final(self, trajectories: Sequence[Trajectory], values: np.ndarray) -> np.ndarray:
         """The last update, which takes the value's guesses back out of the weights."""
@@ -115,36 +104,93 @@ class Weights:
             self._potentials(trajectories, values), padding, constant_values=-np.inf
         )
         baseline = np.pad(self._baseline, padding, "edge")
-        source = "The value function's final results"
-        return _shares(kernels.normalise(_log_weights(potentials, baseline, source)))[:count]
-
-    def _hedged(self, drawn: np.ndarray, step: int, unsteered: np.ndarray) -> np.ndarray:
-        """The first slots go on as they were, so no value can do worse than Best-of-that-many."""
-        drawn = np.random.default_rng(derive_seed(self._seed, "hedge", step)).permutation(drawn)
-        drawn[unsteered] = unsteered
-        return drawn
+        kernels.check(potentials, "The value function's final results")
+        return shares(kernels.normalise(_log_weights(potentials, baseline)))[:count]
 
     def _potentials(self, trajectories: Sequence[Trajectory], values: np.ndarray) -> np.ndarray:
+        """The value V = f + r of equation 6, summed over the steps so far and divided by beta."""
         hidden = self._settings.hidden_rewards
         earned = np.array([0.0 if hidden else t.total_reward for t in trajectories])
         return (earned + values) / self._settings.beta
 
+    def _tempered(self, log_weights: np.ndarray, target_ess: float) -> np.ndarray:
+        power = _MAX_SEARCH_POWER if self._settings.mode == "search" else 1.0
+        target = target_ess * np.isfinite(log_weights).sum()
+        return np.asarray(kernels.temper(log_weights, target, power))
 
-def _log_weights(potentials: np.ndarray, baseline: np.ndarray, source: str) -> np.ndarray:
-    kernels.check(potentials, source)
-    # Shifted first, so that float32 sees the differences and not the size of the rewards.
-    return np.asarray(kernels.update(potentials - potentials.max(), baseline - baseline.max()))
+    def _resample(
+        self, step: int, potentials: np.ndarray, unused: np.ndarray, weights: np.ndarray, drawn: Any
+    ) -> list[int]:
+        """Moves the baseline on, and returns the ancestors."""
+        settings = self._settings
+        ancestors, unsteered = self._hedged(step, drawn, np.isfinite(potentials))
+        if settings.mode == "search" and settings.target_ess is not None:
+            self._baseline = np.zeros(settings.particles)
+        else:
+            self._baseline = (potentials - unused)[ancestors]
+            # These were not drawn, so their weights have yet to be used.
+            self._baseline[unsteered] -= np.log(settings.particles * weights[unsteered] + 1e-300)
+        return ancestors.tolist()
+
+    def _hedged(self, step: int, drawn: Any, is_live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ancestors, and the first slots, which go on as they were.
+
+        So no value can do worse than Best-of-N with that many.
+        """
+        unsteered = np.flatnonzero(is_live[: int(self._settings.hedge * len(drawn))])
+        if self._settings.hedge:
+            drawn = np.random.default_rng(derive_seed(self._seed, "hedge", step)).permutation(drawn)
+            drawn[unsteered] = unsteered
+        return drawn, unsteered
 
 
 def weigh_and_draw(
-    log_weights: np.ndarray, seed: int, step: int, scheme: str
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """The weights as shares of 1, their ESS, and the ancestors that this step's seed draws."""
+    potentials: np.ndarray,
+    baseline: np.ndarray | None = None,
+    *,
+    seed: int,
+    step: int,
+    scheme: str,
+    ess_threshold: float | None = None,
+) -> kernels.Info:
+    """`kernels.step` with the key of one step of a search. Its results come to the host."""
+    baseline = np.zeros(len(potentials)) if baseline is None else baseline
     key = np.uint32(derive_seed(seed, "resample", step) % 2**32)
-    normalised, ess, drawn = kernels.weigh_and_draw(key, log_weights, scheme)
-    return _shares(normalised), float(ess), np.asarray(drawn)
+    threshold = None if ess_threshold is None else float(ess_threshold)
+    info = _seeded_step(key, _shifted(baseline), _shifted(potentials), scheme, threshold)
+    return kernels.Info._make(map(np.asarray, info))
 
 
-def _shares(normalised: jax.Array) -> np.ndarray:
-    weights = np.exp(np.asarray(normalised, np.float64))
+def shares(log_weights: ArrayLike) -> np.ndarray:
+    """Normalised log-weights as shares that sum to 1 in float64."""
+    weights = np.exp(np.asarray(log_weights, np.float64))
     return weights / weights.sum()
+
+
+@functools.partial(jax.jit, static_argnames=("scheme", "ess_threshold"))
+def _seeded_step(
+    seed: Any, baseline: Any, potentials: Any, scheme: str, ess_threshold: float | None
+) -> kernels.Info:
+    """One dispatch for the key and the step, since a dispatch costs more than their arithmetic."""
+    state = kernels.State(baseline)
+    return kernels.step(jax.random.key(seed), state, potentials, scheme, ess_threshold)[1]
+
+
+def _of_live_particles(potentials: np.ndarray, done: np.ndarray) -> np.ndarray:
+    """A search keeps its finished trajectories elsewhere. If all others are dead ends, they tie."""
+    potentials = np.where(done, -np.inf, potentials)
+    return np.where(done, -np.inf, 0.0) if np.isneginf(potentials).all() else potentials
+
+
+def _log_weights(potentials: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+    return np.asarray(kernels.update(_shifted(potentials), _shifted(baseline)))
+
+
+def _shifted(potentials: np.ndarray) -> np.ndarray:
+    """So that float32 sees the differences, and not the size of the rewards."""
+    return potentials - potentials.max()
+
+
+def _difference(log_weights: np.ndarray, tempered: np.ndarray) -> np.ndarray:
+    """What tempering left out of each weight. It is 0 for a weight of zero."""
+    return np.subtract(log_weights, tempered, np.zeros_like(tempered), where=log_weights > -np.inf)

@@ -107,6 +107,7 @@ def examples_of(trajectory: Trajectory, discount: float, hidden_rewards: bool) -
 
 
 def _single_states(rollouts: list[Rollout], settings: TrainSettings, hidden: bool) -> Iterator[Run]:
+    """Each state with the reward that followed it, as in the paper's equation 7."""
     trajectories = [trajectory for trajectory, branch_at in rollouts if branch_at is None]
     if settings.keep == "best" and trajectories:
         trajectories = [max(trajectories, key=lambda trajectory: trajectory.total_reward)]
@@ -115,6 +116,7 @@ def _single_states(rollouts: list[Rollout], settings: TrainSettings, hidden: boo
 
 
 def _soft_targets(rollouts: list[Rollout], settings: TrainSettings, hidden: bool) -> Iterator[Run]:
+    """The soft value of the paper's equation 4, as a log-mean-exp over continuations."""
     siblings = collections.defaultdict(list)
     for trajectory, step in rollouts:
         if step is not None and step < len(trajectory.steps):

@@ -1,4 +1,8 @@
-"""Losses on the network's raw outputs. Each returns, by row, a sum and its total weight."""
+"""Losses on the network's raw outputs. Each returns, by row, a sum and its total weight.
+
+"mse" is equation 7 of Hwang et al. (2026), arXiv 2606.05296. "soft" is the same error against an
+estimate of the soft value, which their ideal loss, equation 5, asks for.
+"""
 
 import dataclasses
 
