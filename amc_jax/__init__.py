@@ -12,13 +12,16 @@ __all__ = [
     "AmcError",
     "ChatPolicy",
     "GymnasiumEnv",
+    "InputError",
     "Judge",
     "LocalPolicy",
     "Result",
+    "RunStopped",
     "Solver",
     "Step",
     "Trajectory",
     "ValueModel",
+    "ValueNetwork",
     "check_env",
     "collect",
     "evaluate",
@@ -40,7 +43,7 @@ _HOMES = {
     "agents.env": ("AgentEnv",),
     "agents.once": ("once",),
     "envs.gymnasium": ("GymnasiumEnv",),
-    "errors": ("AmcError",),
+    "errors": ("AmcError", "InputError", "RunStopped"),
     "logs.reading": ("read_logs",),
     "policies.chat": ("ChatPolicy",),
     "policies.local.policy": ("LocalPolicy",),
@@ -61,6 +64,7 @@ _HOMES = {
     "trajectory": ("Step", "Trajectory"),
     "value.judge": ("Judge",),
     "value.model": ("ValueModel",),
+    "value.network": ("ValueNetwork",),
 }
 
 if TYPE_CHECKING:
@@ -73,7 +77,7 @@ if TYPE_CHECKING:
     from amc_jax.commands.tune import tune
     from amc_jax.config.loading import get_config
     from amc_jax.envs.gymnasium import GymnasiumEnv
-    from amc_jax.errors import AmcError
+    from amc_jax.errors import AmcError, InputError, RunStopped
     from amc_jax.logs.reading import read_logs
     from amc_jax.policies.chat import ChatPolicy
     from amc_jax.policies.local.policy import LocalPolicy
@@ -89,6 +93,7 @@ if TYPE_CHECKING:
     from amc_jax.trajectory import Step, Trajectory
     from amc_jax.value.judge import Judge
     from amc_jax.value.model import ValueModel
+    from amc_jax.value.network import ValueNetwork
 else:  # Hidden from type checkers, so that they report a name that does not exist.
 
     def __getattr__(name: str) -> Any:

@@ -1,7 +1,7 @@
-"""Products with frozen weights, in the forms that XLA runs fastest.
+"""Every workaround for XLA's CPU backend, behind functions that read as the plain arithmetic.
 
-Its CPU backend copies each slice that a scan takes from stacked weights, and widens bfloat16
-operands unless the result is float32. Together they cost up to seven times the product.
+That backend copies each slice that a scan takes from stacked weights, and widens bfloat16 operands
+unless the result is float32. Together they cost up to seven times the product.
 """
 
 import functools
@@ -58,7 +58,18 @@ def wide(axes: str, a: jax.Array, b: jax.Array) -> jax.Array:
 
     Transpose neither `a` nor the result. XLA folds that in, and then has no bfloat16 CPU kernel.
     """
-    return jnp.einsum(axes, a.astype(b.dtype), b, preferred_element_type=jnp.float32)
+    return jnp.einsum(
+        axes, a.astype(b.dtype), b, precision=_precision(b), preferred_element_type=jnp.float32
+    )
+
+
+def _precision(x: jax.Array) -> str | None:
+    """A custom gradient is traced outside `true_precision`, so it has to ask for itself."""
+    return "highest" if x.dtype == jnp.float32 else None
+
+
+def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.matmul(a, b, precision=_precision(b))
 
 
 @jax.custom_vjp
@@ -77,6 +88,16 @@ _by_layer.defvjp(
     lambda x, *chosen: (_by_layer(x, *chosen), chosen),
     lambda chosen, dy: (_chosen("to,io->ti", dy, *chosen), None, None),
 )
+
+
+def as_activations(x: jax.Array, layers: nnx.Module) -> jax.Array:
+    """A CPU only multiplies in bfloat16. Rounding between other steps is extra work."""
+    return x.astype(jnp.float32) if nnx.state(layers, PerLayer) else x
+
+
+def unfused(x: jax.Array) -> jax.Array:
+    """Keeps what made `x` out of a transposition that follows, where it would not be vectorised."""
+    return jax.lax.optimization_barrier(x)
 
 
 def scaled(x: jax.Array, factor: jax.Array) -> jax.Array:
@@ -98,12 +119,13 @@ class PerLayer(nnx.Variable):
 
 @jax.custom_vjp
 def low_rank(x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
-    return x @ a @ b
+    """x @ a @ b, where the rank between them is small."""
+    return _dot(_dot(x, a), b)
 
 
 def _low_rank_forward(x: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, Any]:
-    low = checkpoint_name(x @ a, "projection")
-    return low @ b, (x, low, a, b)
+    low = checkpoint_name(_dot(x, a), "projection")
+    return _dot(low, b), (x, low, a, b)
 
 
 def _low_rank_backward(saved: Any, dy: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -112,10 +134,10 @@ def _low_rank_backward(saved: Any, dy: jax.Array) -> tuple[jax.Array, jax.Array,
 
     def over_tokens(thin: jax.Array, wide: jax.Array) -> jax.Array:
         thin = jax.lax.optimization_barrier(thin.reshape(-1, thin.shape[-1]).T)
-        return jax.lax.optimization_barrier(thin @ wide.reshape(-1, wide.shape[-1]))
+        return jax.lax.optimization_barrier(_dot(thin, wide.reshape(-1, wide.shape[-1])))
 
-    d_low = dy @ b.T
-    return d_low @ a.T, over_tokens(d_low, x).T, over_tokens(low, dy)
+    d_low = _dot(dy, b.T)
+    return _dot(d_low, a.T), over_tokens(d_low, x).T, over_tokens(low, dy)
 
 
 low_rank.defvjp(_low_rank_forward, _low_rank_backward)

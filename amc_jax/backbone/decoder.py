@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from amc_jax.backbone import attention, sharding
+from amc_jax.backbone import attention, cpu, sharding
 from amc_jax.backbone.blockwise import Cached
-from amc_jax.backbone.cpu import PerLayer, bits_of, scaled
-from amc_jax.backbone.lora import Adapters, LoRA, Projection, adapters_in
+from amc_jax.backbone.lora import Adapters, LoRA, Projection, adapters_in, backbone_weight
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.backbone.weights import Weights
 
@@ -68,14 +67,14 @@ def true_precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
 class RMSNorm(nnx.Module):
     """Root-mean-square normalisation with a learned scale (Zhang and Sennrich, 2019)."""
 
-    def __init__(self, scale: Any, eps: float) -> None:
-        self.scale = nnx.Param(scale)
+    def __init__(self, scale: nnx.Variable, eps: float) -> None:
+        self.scale = scale
         self.eps = eps
 
     def __call__(self, x: jax.Array) -> jax.Array:
         wide = x.astype(jnp.float32)
-        wide = scaled(wide, jax.lax.rsqrt(jnp.mean(wide * wide, -1, keepdims=True) + self.eps))
-        return scaled(wide.astype(x.dtype), self.scale[...].astype(x.dtype))
+        wide = cpu.scaled(wide, jax.lax.rsqrt(jnp.mean(wide * wide, -1, keepdims=True) + self.eps))
+        return cpu.scaled(wide.astype(x.dtype), self.scale[...].astype(x.dtype))
 
 
 class Layer(nnx.Module):
@@ -84,21 +83,20 @@ class Layer(nnx.Module):
     Built with every layer's weights stacked, and called on one slice inside the scan.
     """
 
-    def __init__(self, spec: Spec, weights: Weights, adapters: Adapters, lora: LoRA) -> None:
+    def __init__(
+        self, spec: Spec, weights: Weights, adapters: Adapters, lora: LoRA, is_frozen: bool
+    ) -> None:
         def norm(name: str) -> RMSNorm:
-            return RMSNorm(weights[f"{name}.weight"], spec.rms_eps)
-
-        def projection(name: str) -> Projection:
-            path = f"{PROJECTIONS[name]}.{name}"
-            kernel, bias = weights[f"{path}.weight"], weights.get(f"{path}.bias")
-            return Projection(kernel, bias, adapters.get(name), lora)
+            return RMSNorm(backbone_weight(weights, f"{name}.weight", is_frozen), spec.rms_eps)
 
         self.head_dim = spec.head_dim
         self.attention_norm = norm("input_layernorm")
         self.mlp_norm = norm("post_attention_layernorm")
         self.q_norm = norm("self_attn.q_norm") if spec.qk_norm else None
         self.k_norm = norm("self_attn.k_norm") if spec.qk_norm else None
-        self.projections = nnx.Dict({name: projection(name) for name in PROJECTIONS})
+        self.projections = nnx.Dict(
+            {name: Projection(name, weights, adapters, lora, is_frozen) for name in PROJECTIONS}
+        )
 
     def __call__(
         self, x_btd: jax.Array, index: jax.Array, rotation: Any, attend: Any, dropout_keys: Any
@@ -134,12 +132,13 @@ class Decoder(nnx.Module):
         adapters: Adapters | None = None,
         lora: LoRA = LoRA(),
         kernel: str = "blockwise",
+        is_frozen: bool = True,
     ) -> None:
         self.spec = spec
         self.kernel = kernel
-        self.embedding = nnx.Param(weights["embed_tokens.weight"])
-        self.layers = Layer(spec, weights, adapters or {}, lora)
-        self.norm = RMSNorm(weights["norm.weight"], spec.rms_eps)
+        self.embedding = backbone_weight(weights, "embed_tokens.weight", is_frozen)
+        self.layers = Layer(spec, weights, adapters or {}, lora, is_frozen)
+        self.norm = RMSNorm(backbone_weight(weights, "norm.weight", is_frozen), spec.rms_eps)
 
     def __call__(
         self,
@@ -160,8 +159,7 @@ class Decoder(nnx.Module):
 
     def embed(self, ids_bt: jax.Array) -> jax.Array:
         x_btd = sharding.keep_rows_split(self.embedding[...][ids_bt])
-        # A CPU only multiplies in bfloat16. Rounding between other steps is extra work.
-        return x_btd.astype(float) if nnx.state(self.layers, PerLayer) else x_btd
+        return cpu.as_activations(x_btd, self.layers)
 
     def advance(
         self,
@@ -174,7 +172,7 @@ class Decoder(nnx.Module):
     ) -> tuple[jax.Array, KeysValues]:
         """Applies every layer, or those with these indices."""
         structure, state = nnx.split(self.layers)
-        apart, stacked = nnx.split_state(state, PerLayer, ...)
+        apart, stacked = nnx.split_state(state, cpu.PerLayer, ...)
         dtype = self.embedding.dtype
         angles = tokens.positions[..., None, None].astype(jnp.float32) * _frequencies(self.spec)
         rotation = jnp.cos(angles).astype(x_btd.dtype), jnp.sin(angles).astype(x_btd.dtype)
@@ -192,13 +190,14 @@ class Decoder(nnx.Module):
 
             layer = nnx.merge(structure, apart, weights)
             x_btd, fresh = layer(x_btd, index, rotation, attend, keys)
-            return x_btd, tuple(x.astype(dtype).view(bits_of(dtype)) for x in fresh)
+            return x_btd, tuple(x.astype(dtype).view(cpu.bits_of(dtype)) for x in fresh)
 
         kept = () if remat else ("projection", "attention")
         policy = jax.checkpoint_policies.save_only_these_names(*kept)
         inputs = jnp.arange(self.spec.layers), stacked, self._layer_keys(dropout_keys)
         body = jax.checkpoint(apply_layer, prevent_cse=False, policy=policy)
-        return jax.lax.scan(body, x_btd, inputs if layers is None else (layers, None, None))
+        with true_precision(dtype):
+            return jax.lax.scan(body, x_btd, inputs if layers is None else (layers, None, None))
 
     def _layer_keys(self, keys_b: jax.Array | None) -> jax.Array | None:
         """[l, projections, b]"""
@@ -232,7 +231,7 @@ def _frequencies(spec: Spec) -> np.ndarray:
 
 
 def _rotate(x: jax.Array, cos: jax.Array, sin: jax.Array) -> jax.Array:
-    """The barrier keeps this out of the transposition that follows, where it is not vectorised."""
+    """Rotary position embedding, which pairs the two halves of a head."""
     halves = x.reshape(*x.shape[:-1], 2, -1)
     turned = halves * cos[..., None, :] + halves[..., ::-1, :] * jnp.stack([-sin, sin], -2)
-    return jax.lax.optimization_barrier(turned).reshape(x.shape)
+    return cpu.unfused(turned).reshape(x.shape)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from flax import nnx
 
 from amc_jax.backbone import cpu
-from amc_jax.backbone.decoder import Decoder, KeysValues, Past, Tokens, true_precision
+from amc_jax.backbone.decoder import Decoder, KeysValues, Past, Tokens
 from amc_jax.backbone.spec import Spec
 
 
@@ -62,8 +62,7 @@ def _extend(
     """
     decoder, row = _decoder(graph, weights), Tokens(*(array[None] for array in tokens))
     before = Past(cached, *past, query_block)  # type: ignore[call-arg]
-    with true_precision(decoder.embedding.dtype):
-        x_btd, (keys, values) = decoder.advance(x_btd, row, before, layers=layers)
+    x_btd, (keys, values) = decoder.advance(x_btd, row, before, layers=layers)
     outputs = decoder.norm(x_btd)[0].astype(float)
     if readout is not None:
         outputs = jnp.dot(outputs, readout, precision="highest")

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from amc_jax.backbone.cpu import wide
-from amc_jax.backbone.decoder import true_precision
 
 _GROUP = 256  # A draw picks a group of tokens, and then one of them.
 CHUNK = 128  # How many positions have their logits in memory at once.
@@ -28,8 +27,7 @@ class Draws(NamedTuple):
 
 @jax.jit
 def logits_of(hidden_cd: jax.Array, slots_n: jax.Array, output_vd: jax.Array) -> jax.Array:
-    with true_precision(output_vd.dtype):
-        logits_nv = wide("nd,vd->nv", hidden_cd[slots_n], output_vd)
+    logits_nv = wide("nd,vd->nv", hidden_cd[slots_n], output_vd)
     return jax.lax.with_sharding_constraint(logits_nv, jax.P())
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from flax import nnx
 
 from amc_jax.backbone import cpu
-from amc_jax.backbone.cpu import PerLayer, low_rank
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 
 Adapters = dict[str, tuple[Any, Any]]  # By projection: A [layers, in, r] and B [layers, r, out].
@@ -42,14 +41,30 @@ def adapters_in(trained: dict[str, Any]) -> Adapters:
     return {name: (trained[f"{name}.lora_a"], trained[f"{name}.lora_b"]) for name in adapted}
 
 
-class Projection(nnx.Module):
-    """A frozen linear layer, with an adapter if it has one."""
+class Frozen(nnx.Variable):
+    """A pretrained weight. It is no `nnx.Param`, so `nnx.grad` and optimisers pass it over."""
 
-    def __init__(self, kernel: Any, bias: Any, adapter: tuple[Any, Any] | None, lora: LoRA) -> None:
-        self.kernel = PerLayer(kernel) if isinstance(kernel, tuple) else nnx.Param(kernel)
-        self.bias = None if bias is None else nnx.Param(bias)
-        self.lora_a = None if adapter is None else nnx.LoRAParam(adapter[0])
-        self.lora_b = None if adapter is None else nnx.LoRAParam(adapter[1])
+
+def backbone_weight(weights: dict[str, Any], name: str, is_frozen: bool) -> nnx.Variable:
+    if not is_frozen:
+        return nnx.Param(weights[name], stored_as=name)
+    return (
+        cpu.PerLayer(weights[name]) if isinstance(weights[name], tuple) else Frozen(weights[name])
+    )
+
+
+class Projection(nnx.Module):
+    """A linear layer, with an adapter if it has one: x @ W + bias + scale * dropout(x) @ A @ B."""
+
+    def __init__(
+        self, name: str, weights: dict[str, Any], adapters: Adapters, lora: LoRA, is_frozen: bool
+    ) -> None:
+        kernel, bias = (f"{PROJECTIONS[name]}.{name}.{part}" for part in ("weight", "bias"))
+        self.kernel = backbone_weight(weights, kernel, is_frozen)
+        self.bias = backbone_weight(weights, bias, is_frozen) if bias in weights else None
+        a, b = adapters.get(name, (None, None))
+        self.lora_a = None if a is None else nnx.LoRAParam(a, stored_as=f"{name}.lora_a")
+        self.lora_b = None if b is None else nnx.LoRAParam(b, stored_as=f"{name}.lora_b")
         self.lora = lora
 
     def __call__(self, x: jax.Array, layer: jax.Array, key: jax.Array | None = None) -> jax.Array:
@@ -63,7 +78,7 @@ class Projection(nnx.Module):
                 x = jnp.where(_kept(key, x.shape, self.lora.dropout), x, 0)
                 scale /= 1 - self.lora.dropout
             a, b = self.lora_a[...] * scale, self.lora_b[...]
-            y += low_rank(x, a.astype(x.dtype), b.astype(x.dtype))
+            y += cpu.low_rank(x, a.astype(x.dtype), b.astype(x.dtype))
         return cpu.saved_for_gradient(y, kernel)
 
 

@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from amc_jax.backbone.decoder import Tokens
@@ -60,6 +62,16 @@ def pad(tokens: Tokens, length: int) -> Tokens:
     return Tokens(
         *(np.concatenate(pair, dtype=np.int32) for pair in zip(tokens, padding, strict=True))
     )
+
+
+def from_padded(ids_bt: jax.Array, mask_bt: jax.Array) -> tuple[Tokens, jax.Array]:
+    """Plain padded rows as trees of one branch, and where the last real token of each is."""
+    even = (0, 0), (0, ids_bt.shape[1] % 2)  # cuDNN trains only on even lengths.
+    ids_bt, mask_bt = jnp.pad(jnp.where(mask_bt, ids_bt, 0), even), jnp.pad(mask_bt, even)
+    places = jnp.arange(ids_bt.shape[1])
+    last_b = jnp.max(jnp.where(mask_bt, places, 0), 1)
+    positions = jnp.maximum(jnp.cumsum(mask_bt, 1) - 1, 0)
+    return Tokens(ids_bt, positions, jnp.where(mask_bt, last_b[:, None], places) + 1), last_b
 
 
 def shared_length(a: np.ndarray, b: np.ndarray) -> int:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -26,6 +26,16 @@ def make_mesh(fsdp: int = 1, local: bool = False) -> Mesh:
         f"fsdp={fsdp} must divide the number of devices, {len(devices)}. Use 0 for all of them.",
     )
     return Mesh(device_grid(devices, fsdp), ROWS, axis_types=(AxisType.Auto,) * 2)
+
+
+def users_mesh() -> Mesh | None:
+    """That of `jax.set_mesh`, if one is set."""
+    mesh = jax.sharding.get_mesh()
+    return None if mesh.empty else mesh
+
+
+def default_device_mesh() -> Mesh:
+    return Mesh(device_grid(jax.local_devices()[:1], 1), ROWS, axis_types=(AxisType.Auto,) * 2)
 
 
 @contextlib.contextmanager
@@ -72,7 +82,7 @@ def for_weight(mesh: Mesh, shape: tuple[int, ...]) -> NamedSharding:
     """Stacked matrices split their inputs, the embedding its rows. The rest is small."""
     axis = len(shape) - 2
     large = len(shape) == 3 or (len(shape) == 2 and shape[0] > 1024)
-    if large and shape[axis] % mesh.shape["fsdp"] == 0:
+    if large and "fsdp" in mesh.shape and shape[axis] % mesh.shape["fsdp"] == 0:
         return NamedSharding(mesh, P(*[None] * axis, "fsdp"))
     return replicated(mesh)
 
@@ -93,9 +103,26 @@ def place(array: np.ndarray, sharding: NamedSharding) -> jax.Array:
 def row_spec(rows: int) -> P | None:
     """How a batch is split on the current mesh; None if there is only one device."""
     mesh = jax.sharding.get_abstract_mesh()
-    if mesh.empty or mesh.size == 1:
+    if mesh.empty or mesh.size == 1 or mesh.manual_axes:
         return None
-    return P(ROWS) if rows % mesh.size == 0 else P()
+    return P(mesh.axis_names) if rows % mesh.size == 0 else P()
+
+
+def by_rows(
+    function: Callable[..., jax.Array], module: Any, rows: jax.Array, *more: Any
+) -> jax.Array:
+    """`function(module, rows, *more)`, a result for each row, on whatever mesh a user has made.
+
+    Our code leaves the layout to XLA, so any axes that are explicit become automatic within it.
+    """
+    arrays = (rows, *jax.tree.leaves(module))
+    meshes = (jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays))
+    mesh = next((mesh for mesh in meshes if not mesh.empty), None)
+    if mesh is None or not mesh.explicit_axes:
+        return function(module, rows, *more)
+    with jax.sharding.use_abstract_mesh(mesh):
+        as_rows = P(jax.typeof(rows).sharding.spec[0])
+        return jax.sharding.auto_axes(function, out_sharding=as_rows)(module, rows, *more)
 
 
 def keep_rows_split(x: jax.Array) -> jax.Array:

@@ -77,7 +77,9 @@ def _layout(shape: tuple[int, ...], dtype: Any, mesh: Mesh, platform: str) -> An
     if len(shape) == 3 and platform == "cpu" and cpu.keeps_layers_apart(mesh):
         return (_layout(shape[1:], dtype, mesh, platform),) * shape[0]
     stored = cpu.stored_type(shape, dtype, platform)
-    return jax.ShapeDtypeStruct(shape, stored, sharding=sharding.for_weight(mesh, shape))
+    # As in plain JAX, an array that is tied to no device can later join any mesh of a user's.
+    where = None if mesh == sharding.default_device_mesh() else sharding.for_weight(mesh, shape)
+    return jax.ShapeDtypeStruct(shape, stored, sharding=where)
 
 
 def _place(
@@ -93,8 +95,12 @@ def _place(
             return np.ascontiguousarray(shard[0] if layer else shard, dtype).view(layout.dtype)
 
         with _LOADING:
-            if (array := _IN_USE.get(key := (name, layer, dtype, mesh))) is None:
-                array = jax.make_array_from_callback(layout.shape, layout.sharding, read_shard)
+            array = _IN_USE.get(key := (name, layer, dtype, mesh))
+            if array is None or array.is_deleted():  # A user's step may have donated it.
+                if layout.sharding is None:
+                    array = jax.device_put(read_shard([slice(None)] * layout.ndim))
+                else:
+                    array = jax.make_array_from_callback(layout.shape, layout.sharding, read_shard)
                 _IN_USE[key] = array
             return array.block_until_ready()
 

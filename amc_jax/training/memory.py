@@ -17,6 +17,7 @@ from amc_jax.training.batches import Batch, padded_length
 from amc_jax.training.losses import Loss
 from amc_jax.training.settings import TrainSettings
 from amc_jax.value import build
+from amc_jax.value.network import ValueNetwork
 from amc_jax.value.settings import SCRATCH, ValueSettings
 from amc_jax.value.text import Template
 
@@ -59,10 +60,12 @@ def abstract_step(
     batch = Batch(Tokens(tokens, tokens, tokens), indices, numbers, numbers, indices, rows())
     remat = step.needs_remat(train, spec, dtype.itemsize)
     kernel = attention.choose_kernel(platform, dtype, spec.head_dim, value.attention)
-    objective = step.Objective(build.Blueprint.of(card, value, kernel), Loss(train.loss), remat)
+    no_encoder: Any = None
+    network = ValueNetwork(card, no_encoder, trained, frozen, kernel, value.lora_dropout)
     scalar = shaped(jax.ShapeDtypeStruct((), jnp.float32))
     key = shaped(jax.eval_shape(jax.random.key, 0))
-    return objective, step.Sums(trained, scalar, scalar), trained, frozen, batch, key
+    objective = step.Objective(Loss(train.loss), remat)
+    return objective, step.Sums(trained, scalar, scalar), trained, network, batch, key
 
 
 def footprint(spec: Spec, value: ValueSettings, train: TrainSettings, mesh: Mesh) -> Footprint:
@@ -87,7 +90,10 @@ def weight_bytes(spec: Spec, dtype: Any, mesh: Mesh) -> int:
     shapes = jax.tree.leaves(
         weights.abstract_weights(spec, dtype, mesh, mesh.local_devices[0].platform)
     )
-    return sum(math.prod(w.sharding.shard_shape(w.shape)) * w.dtype.itemsize for w in shapes)
+    return sum(
+        math.prod(w.sharding.shard_shape(w.shape) if w.sharding else w.shape) * w.dtype.itemsize
+        for w in shapes
+    )
 
 
 def cache_bytes(spec: Spec, dtype: Any, cache_mb: int, longest: int) -> int:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from amc_jax.value import checkpoint
 
 VERSION = 1
 HISTORY = "training.json"
+_BOARD = "tensorboard"
+_log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass
@@ -65,8 +68,17 @@ class Progress:
             resumed_at = len(self.history.losses) + 1
             from tensorboardX import SummaryWriter  # It imports PyTorch, if that is installed.
 
-            self._board = SummaryWriter(str(self._folder / "tensorboard"), purge_step=resumed_at)
+            self._board = SummaryWriter(
+                str(self._folder / _BOARD), purge_step=resumed_at, flush_secs=10
+            )
         return state
+
+    def announce_board(self) -> None:
+        if self.is_writer:
+            _log.info(
+                "To watch the curves: tensorboard --logdir %s",
+                shlex.quote(str(self._folder / _BOARD)),
+            )
 
     def log(self, group: str, metrics: dict[str, Any]) -> None:
         for name, number in metrics.items():

@@ -14,7 +14,7 @@ from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.training.batches import Batch
 from amc_jax.training.losses import Loss
 from amc_jax.training.settings import TrainSettings
-from amc_jax.value.build import Blueprint
+from amc_jax.value.network import ValueNetwork
 
 _KEPT_ACTIVATION_BYTES = 4 * 2**30
 
@@ -29,14 +29,16 @@ class Sums(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    blueprint: Blueprint
+    """The loss of a value network on a batch, as a function of its trained weights."""
+
     loss: Loss
     remat: bool
 
-    def __call__(self, trained: Any, frozen: Any, batch: Batch, key: jax.Array) -> Any:
+    def __call__(self, trained: Any, network: ValueNetwork, batch: Batch, key: jax.Array) -> Any:
         keys = jax.vmap(functools.partial(jax.random.fold_in, key))(batch.index)
-        network = self.blueprint.network(trained, frozen)
-        outputs = network(batch.tokens, batch.leaves, dropout_keys=keys, remat=self.remat)
+        outputs = network.with_weights(trained).on_trees(
+            batch.tokens, batch.leaves, keys, self.remat
+        )
         return self.loss(outputs, batch)
 
 
@@ -81,13 +83,17 @@ def no_sums(trained: Any) -> Sums:
 def accumulate(
     objective: Any, sums: Sums, trained: Any, frozen: Any, batch: Any, key: jax.Array
 ) -> Sums:
-    """`objective` gives, by row, a sum of losses and its total weight."""
+    """`objective` gives, by row, a sum of losses and its total weight.
+
+    `frozen` is all else that it needs: a value network, or the backbone of a policy.
+    """
 
     def loss(trained: Any) -> tuple[jax.Array, jax.Array]:
         totals, weights = objective(trained, frozen, batch, key)
         return totals.sum(), weights.sum()
 
-    with _precision(trained, frozen):
+    narrowest = min(jax.tree.leaves((trained, frozen)), key=lambda weight: weight.dtype.itemsize)
+    with true_precision(narrowest.dtype):
         (total, weight), gradient = jax.value_and_grad(loss, has_aux=True)(trained)
     return _everywhere(optax.tree.add(sums, Sums(gradient, total, weight)))
 
@@ -120,14 +126,15 @@ def update(
     return state | {"trained": trained, "moments": moments}, float(loss), float(norm)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def predict(blueprint: Blueprint, trained: Any, frozen: Any, batch: Batch) -> jax.Array:
-    with _precision(trained, frozen):
-        return _everywhere(blueprint.network(trained, frozen)(batch.tokens, batch.leaves))
+@jax.jit
+def predict(network: ValueNetwork, trained: Any, batch: Batch) -> jax.Array:
+    return _everywhere(network.with_weights(trained).on_trees(batch.tokens, batch.leaves))
 
 
-def _precision(trained: Any, frozen: Any) -> Any:
-    return true_precision((frozen | trained)["embed_tokens.weight"].dtype)
+@jax.jit
+def count_tokens(batch: Batch) -> jax.Array:
+    """Those that are no padding. A row's tree ends with the last token of one of its states."""
+    return _everywhere(jnp.max(batch.leaves + 1, 1, initial=0, where=batch.groups >= 0).sum())
 
 
 def _everywhere(tree: Any) -> Any:

@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import logging
 import math
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +23,16 @@ from amc_jax.training.progress import History, Progress
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout
 from amc_jax.util import reporting
-from amc_jax.value import build, centring
+from amc_jax.value import centring
 from amc_jax.value.checkpoint import Checkpoint
+from amc_jax.value.network import ValueNetwork
 from amc_jax.value.scoring import as_reward
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 
 _HELD_OUT_PAIRS = 8  # Per task: enough to measure ranking, and quick to score.
 _SHARPNESS = 4  # With "contrast", a typical gap in return is this many logits.
+_log = logging.getLogger(__name__)
 
 
 class Trainer:
@@ -53,7 +57,9 @@ class Trainer:
         self._settings, self._encoder, self._rows = settings, plan.encoder, plan.rows
         training, self._held_out = plan.training, plan.held_out
         self._feed = Feed(states_packer(self._encoder, settings), settings, self._mesh)
-        self._validation_rows = self._plan_held_out(settings.loss)
+        self._validation_rows = plan_rows(
+            self._held_out_runs(settings.loss), self._encoder, settings
+        )
         loss = _loss_for(settings, _examples(self._rows))
         tasks = tuple(sorted(str(task[0].trajectory.task) for task in training + self._held_out))
         card = dataclasses.replace(
@@ -65,12 +71,14 @@ class Trainer:
         )
         self._checkpoint = dataclasses.replace(start, card=card)
 
-        self._placed = build.place(self._checkpoint, value, self._mesh)
-        itemsize = (self._placed.frozen or self._placed.trained)["norm.weight"].dtype.itemsize
-        remat = step.needs_remat(settings, card.spec, itemsize)
-        self._objective = step.Objective(self._placed.blueprint, loss, remat)
+        self._network = ValueNetwork.from_checkpoint(self._checkpoint, value, self._mesh)
+        itemsize = self._network.backbone.embedding.dtype.itemsize
+        self._objective = step.Objective(loss, step.needs_remat(settings, card.spec, itemsize))
         self._epoch, self._updates = plan.updates(self._feed.rows_per_update)
         self._optimiser = step.optimiser(settings, self._updates)
+        self._rates = np.asarray(
+            jax.jit(step.schedule(settings, self._updates))(np.arange(self._updates))
+        )
         self._best: tuple[Checkpoint, np.ndarray] | None = None
 
     def run(self) -> History:
@@ -78,7 +86,7 @@ class Trainer:
             sharding.computing_on(self._mesh),
             contextlib.closing(Progress(self._folder)) as progress,
         ):
-            trained = self._placed.trained
+            trained = self._network.trained_weights()
             state = progress.restore(step.first_state(self._optimiser, trained) | {"best": trained})
             if not self._has_stalled(progress.history):
                 self._train(state, progress)
@@ -93,10 +101,12 @@ class Trainer:
         settings, history = self._settings, progress.history
         first, last = len(history.losses), self._updates
         updates = self._feed.updates(self._rows, first, last) if first < last else ()
+        progress.announce_board()
+        if not first:  # The untrained model is shown for comparison, and is never the one saved.
+            self._measure(self._finished(state["trained"])[1], progress)
         with reporting.progress("train", "update", last, first) as advance:
             for update, batches in enumerate(updates, first + 1):
-                self._update(state, batches, progress)
-                advance()
+                advance(self._update(state, batches, progress))
                 validating = update % (settings.validate_every or self._epoch) == 0
                 if validating or update == last:
                     self._validate(state, progress)
@@ -105,24 +115,41 @@ class Trainer:
                 if self._has_stalled(history):
                     break
 
-    def _update(self, state: dict[str, Any], batches: list[Any], progress: Progress) -> None:
-        update = len(progress.history.losses) + 1
+    def _update(self, state: dict[str, Any], batches: list[Any], progress: Progress) -> str:
+        """Makes one update, and returns its figures in words."""
+        update, started = len(progress.history.losses) + 1, time.perf_counter()
         key = jax.random.fold_in(jax.random.key(self._settings.seed), update)
-        frozen = self._placed.frozen
         updated, loss, norm = step.update(
-            self._objective, self._optimiser, state, frozen, batches, key
+            self._objective, self._optimiser, state, self._network, batches, key
         )
         self._require_finite([loss, norm], f"loss at update {update}", progress)
         state.update(updated)
         progress.history.losses.append(loss)
-        progress.log("train", {"loss": loss, "gradient_norm": norm})
+        speed = sum(int(step.count_tokens(batch)) for batch in batches) / (
+            time.perf_counter() - started
+        )
+        rate = float(self._rates[update - 1])
+        figures = {"learning_rate": rate, "tokens_per_second": speed}
+        progress.log("train", {"loss": loss, "gradient_norm": norm, **figures})
+        return f"loss {loss:.4g}, rate {rate:.2g}, {speed:,.0f} tokens/s"
+
+    def _measure(self, values: np.ndarray, progress: Progress) -> dict[str, float | None]:
+        """The metrics of the values for the validation states, which it also shows."""
+        self._require_finite(values, "prediction in validation", progress)
+        if not len(values):
+            return {}
+        scores = metrics.measure(_examples(self._validation_rows), values)
+        progress.log("validation", scores)
+        shown = (f"{name} {score:.3f}" for name, score in scores.items() if score is not None)
+        _log.info(
+            "train: validation at update %d: %s.", len(progress.history.losses), ", ".join(shown)
+        )
+        return scores
 
     def _validate(self, state: dict[str, Any], progress: Progress) -> None:
         history = progress.history
         model, values = self._finished(state["trained"])
-        self._require_finite(values, "prediction in validation", progress)
-        scores = metrics.measure(_examples(self._validation_rows), values) if len(values) else {}
-        progress.log("validation", scores)
+        scores = self._measure(values, progress)
         history.validations.append({"update": len(history.losses), **scores})
         if history.best is None or self._merit(scores) >= self._merit(
             history.validations[history.best]
@@ -156,7 +183,10 @@ class Trainer:
         states = _examples(self._validation_rows)
         bins = metrics.calibration(states, values) if states else []
         if self._settings.loss != "contrast":  # Advice needs pairs, whatever the loss.
-            rows = self._plan_held_out("contrast")
+            _log.info("train: comparing the attempts at each held-out task.")
+            runs = self._held_out_runs("contrast")
+            taken = ([pair for pair in run if not pair[0].proposing] for run in runs)
+            rows = plan_rows(taken, self._encoder, self._settings)
             states, values = _examples(rows), self._predict(model.weights, rows)
         returns = [rollout.trajectory.total_reward for task in self._held_out for rollout in task]
         report = advice.advice(returns, metrics.shares_right(states, values), self._remedy)
@@ -182,20 +212,15 @@ class Trainer:
         values = centring.centred(trust * changes, [state.step for state in states], offsets)
         return dataclasses.replace(saved, card=card), values
 
-    def _plan_held_out(self, loss: str) -> list[Row]:
+    def _held_out_runs(self, loss: str) -> Iterator[examples.Run]:
         settings = dataclasses.replace(self._settings, loss=loss, pairs_per_task=_HELD_OUT_PAIRS)
-        return self._plan(self._held_out, settings)
-
-    def _plan(self, tasks: examples.Tasks, settings: TrainSettings) -> list[Row]:
-        runs = examples.runs_for(tasks, settings, self._template.hidden_rewards)
-        return plan_rows(runs, self._encoder, settings)
+        return examples.runs_for(self._held_out, settings, self._template.hidden_rewards)
 
     def _predict(self, trained: Any, rows: list[Row]) -> np.ndarray:
-        blueprint, frozen = self._placed.blueprint, self._placed.frozen
         outputs = [
             output
             for batch in self._feed.batches(rows)
-            for output in np.asarray(step.predict(blueprint, trained, frozen, batch), np.float64)
+            for output in np.asarray(step.predict(self._network, trained, batch), np.float64)
         ]
         real = [output[: len(row.examples)] for output, row in zip(outputs, rows, strict=False)]
         return as_reward(np.concatenate([np.zeros(0), *real]), self._checkpoint.card)

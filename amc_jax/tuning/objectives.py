@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from amc_jax.backbone import lm_head, sharding
-from amc_jax.backbone.decoder import Blueprint, true_precision
+from amc_jax.backbone.decoder import Blueprint
 from amc_jax.backbone.stored import OUTPUT
 from amc_jax.tuning.rows import TurnBatch
 
@@ -61,6 +61,5 @@ class Grpo(Imitation):
 def log_probabilities(
     objective: Imitation, trained: Any, frozen: Any, batch: TurnBatch
 ) -> jax.Array:
-    with true_precision(frozen[OUTPUT].dtype):
-        logs = objective.log_probabilities(trained, frozen, batch)
+    logs = objective.log_probabilities(trained, frozen, batch)
     return jax.lax.with_sharding_constraint(logs, jax.P(sharding.ROWS))

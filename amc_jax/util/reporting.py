@@ -21,21 +21,24 @@ _log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
-def progress(name: str, unit: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
-    """Yields a function to call after each unit of work."""
+def progress(name: str, unit: str, total: int, done: int = 0) -> Iterator[Callable[..., None]]:
+    """Yields a function to call after each unit of work. It may be given figures to show."""
     first, started = done, time.monotonic()
     due = started
 
-    def advance() -> None:
+    def advance(figures: str = "") -> None:
         nonlocal done, due
         done += 1
+        bar.set_postfix_str(figures, refresh=False)
         bar.update()
         if (now := time.monotonic()) >= due or done == total:
             due = now + _SECONDS_BETWEEN_LINES
-            left = tqdm.format_interval((now - started) / (done - first) * (total - done))
-            eta = f", about {left} left" if first + 1 < done < total else ""
+            parts = [f"{done:,} of {total:,} {unit}s", figures]
+            if first + 1 < done < total:
+                left = (now - started) / (done - first) * (total - done)
+                parts.append(f"about {tqdm.format_interval(left)} left")
             level = logging.INFO if bar.disable else logging.DEBUG
-            _log.log(level, "%s: %s of %s %ss%s.", name, f"{done:,}", f"{total:,}", unit, eta)
+            _log.log(level, "%s: %s.", name, ", ".join(filter(None, parts)))
 
     with tqdm(desc=name, unit=unit, initial=done, total=total, disable=None) as bar:
         yield advance
@@ -73,6 +76,14 @@ class _FileCopy(logging.Handler):
             file.write(api_keys.hidden_in(line))
         if record.levelno >= self._onward.level:
             self._onward.handle(record)
+
+
+class AboveBars(logging.StreamHandler):
+    """A handler for standard error, which writes above a progress bar and not through it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with tqdm.external_write_mode(self.stream):
+            super().emit(record)
 
 
 def printable(text: str) -> str:

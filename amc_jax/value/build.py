@@ -1,4 +1,4 @@
-"""Between a checkpoint's arrays and a network on a device mesh."""
+"""The weights of a value network: those that training starts from, and their place on a mesh."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from amc_jax.backbone import attention, decoder, folders, kernel_check, sharding, weights
-from amc_jax.backbone.lora import LoRA, new_adapters
+from amc_jax.backbone import attention, folders, kernel_check, sharding, weights
+from amc_jax.backbone.lora import new_adapters
 from amc_jax.backbone.spec import Spec, read_spec
+from amc_jax.backbone.weights import Weights
 from amc_jax.errors import refuse, require
 from amc_jax.value.checkpoint import Card, Checkpoint
 from amc_jax.value.encoder import word_tokenizer
-from amc_jax.value.network import ValueNetwork
 from amc_jax.value.settings import SCRATCH, ValueSettings
 from amc_jax.value.text import Template
 
@@ -68,34 +68,14 @@ def initial_weights(settings: ValueSettings, spec: Spec, seed: int) -> dict[str,
     return trained | new_adapters(spec, settings.lora_rank, seed)
 
 
-@dataclasses.dataclass(frozen=True)
-class Blueprint(decoder.Blueprint):
-    pooling: str
+def place(
+    saved: Checkpoint, settings: ValueSettings, given: Mesh | None
+) -> tuple[Weights, Weights, str]:
+    """The trained weights on every device, the frozen ones in shards, and the attention kernel.
 
-    @classmethod
-    def of(cls, card: Card, settings: ValueSettings, kernel: str) -> "Blueprint":
-        return cls(card.spec, LoRA(card.lora_scale, settings.lora_dropout), kernel, card.pooling)
-
-    def network(self, trained: dict[str, Any], frozen: dict[str, Any]) -> ValueNetwork:
-        head = trained["head.weight"], trained["head.bias"]
-        return ValueNetwork(self.decoder(trained, frozen), *head, self.pooling)
-
-
-@dataclasses.dataclass(frozen=True)
-class Placed:
-    """A checkpoint on a mesh: trained weights on every device, the backbone in shards."""
-
-    blueprint: Blueprint
-    trained: dict[str, jax.Array]
-    frozen: dict[str, jax.Array]
-    mesh: Mesh
-
-    def network(self) -> ValueNetwork:
-        return self.blueprint.network(self.trained, self.frozen)
-
-
-def place(saved: Checkpoint, settings: ValueSettings, mesh: Mesh) -> Placed:
-    card = saved.card
+    With no mesh given, they lie on the default device and are not tied to it.
+    """
+    card, mesh = saved.card, given or sharding.default_device_mesh()
     platform = attention.platform_of(mesh.local_devices[0])
     require(
         np.shape(saved.weights.get("head.weight", ())) == (card.spec.hidden,),
@@ -110,10 +90,14 @@ def place(saved: Checkpoint, settings: ValueSettings, mesh: Mesh) -> Placed:
             [f"{k} is {found[k]}, not {v}" for k, v in trained_on.items() if found[k] != v],
         )
         frozen = weights.load_weights(folder, card.spec, dtype, mesh)
-    everywhere = sharding.replicated(mesh)
-    trained = {name: sharding.place(np.array(w), everywhere) for name, w in saved.weights.items()}
-    kernel = kernel_check.trusted(settings.attention, card.spec, dtype, mesh)
-    return Placed(Blueprint.of(card, settings, kernel), trained, frozen, mesh)
+    trained: Weights = {name: np.array(weight) for name, weight in saved.weights.items()}
+    if given is None:
+        trained = jax.device_put(trained)
+    else:
+        trained = {
+            name: sharding.place(w, sharding.replicated(mesh)) for name, w in trained.items()
+        }
+    return trained, frozen, kernel_check.trusted(settings.attention, card.spec, dtype, mesh)
 
 
 def compute_dtype(card: Card, settings: ValueSettings, platform: str) -> jnp.dtype:

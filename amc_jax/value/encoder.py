@@ -2,7 +2,8 @@
 
 import collections
 import functools
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers
@@ -15,6 +16,7 @@ from amc_jax.value.text import Template
 OVERRUN = 4  # An instruction and newest state are kept whole up to this many times max_tokens.
 _MOST_TOKENS_PER_CHAR, _MOST_CHARS_PER_TOKEN, _SHORTEST_CUT = 4, 32, 40
 _MAX_WORDS = 8192
+_SHORTEST_ROW = 32
 _PROBE = Trajectory(0, "Go.", (Step("", "open 2", "It is (open).", 0.5), Step("", "", "Done")))
 
 
@@ -52,6 +54,23 @@ class Encoder:
         if self._by_parts:
             return np.concatenate([parts[0], *parts[1 + dropped :]])
         return self.text("".join([opening, *history[dropped:], *newest]))
+
+    def padded(self, states: Sequence[Trajectory | str]) -> tuple[np.ndarray, np.ndarray]:
+        """Their ids and the mask of real tokens, padded on the right."""
+        require(
+            not isinstance(states, (str, Trajectory))
+            and len(states := list(states))
+            and all(isinstance(state, (str, Trajectory)) for state in states),
+            f"Give a list of trajectories or texts, not {states!r:.80}.",
+        )
+        prompts = [self.text(s) if isinstance(s, str) else self.state(s) for s in states]
+        lengths = np.array([len(prompt) for prompt in prompts])
+        # Four lengths for each doubling, so that at most a fifth of the longest row is padding.
+        stride = max(_SHORTEST_ROW, 2 ** (int(lengths.max()).bit_length() - 3))
+        mask = np.arange(math.ceil(lengths.max() / stride) * stride) < lengths[:, None]
+        ids = np.zeros(mask.shape, np.int32)
+        ids[mask] = np.concatenate(prompts)
+        return ids, mask
 
     def is_shortened(self, trajectory: Trajectory) -> bool:
         opening, _, newest = self.template.parts(trajectory)

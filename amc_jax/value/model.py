@@ -1,19 +1,21 @@
 """A trained value model, ready to steer."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from amc_jax.backbone import peft
+from amc_jax.backbone import peft, sharding
 from amc_jax.errors import InputError, require
 from amc_jax.protocols import Calibrated
 from amc_jax.trajectory import Trajectory
 from amc_jax.value import checkpoint, exchange
 from amc_jax.value.checkpoint import Card, Checkpoint
 from amc_jax.value.linear.model import LinearCheckpoint, LinearValue
+from amc_jax.value.network import ValueNetwork
 from amc_jax.value.scoring import DecoderValue
 from amc_jax.value.settings import LEARNED, LINEAR, SCRATCH, ValueSettings
 
@@ -31,6 +33,7 @@ class ValueModel(Calibrated):
 
     def __init__(self, saved: Saved, settings: ValueSettings) -> None:
         self._saved = saved
+        self._settings = settings
         self._value = (
             LinearValue(saved)
             if isinstance(saved, LinearCheckpoint)
@@ -70,6 +73,19 @@ class ValueModel(Calibrated):
     def confidence(self) -> float | None:
         """The log-odds of a better outcome that a unit of value is worth, if that is known."""
         return confidence_of(self._saved)
+
+    @functools.cached_property
+    def network(self) -> ValueNetwork:
+        """Its Flax module, which is made on first use, on the mesh of `jax.set_mesh` if one is set.
+
+        Training that module leaves this model as it was. Save it and load it to steer with it.
+        """
+        if isinstance(self._saved, LinearCheckpoint):
+            raise InputError("A linear model has no network. Train one with a value.backbone.")
+        mesh = sharding.users_mesh()
+        if mesh is None and self._settings.fsdp != 1:
+            mesh = sharding.make_mesh(self._settings.fsdp, local=True)
+        return ValueNetwork.from_checkpoint(self._saved, self._settings, mesh)
 
     def score_texts(self, texts: Sequence[str]) -> np.ndarray:
         """The output for each text as it is: with no template, no cut and no step offset."""

@@ -1,36 +1,225 @@
-"""A decoder with a scalar head."""
+"""The value network: a frozen Llama or Qwen, LoRA adapters on it, and a scalar head.
 
-from typing import Any
+It is the function f of equation 6 in Hwang et al. (2026), arXiv 2606.05296, which predicts the
+reward still to come. The backbone is in `backbone/decoder.py`, and LoRA is in `backbone/lora.py`.
+Axes: b rows, t tokens, e prompts in a row, d features.
+"""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
+from amc_jax.backbone import packing, sharding
 from amc_jax.backbone.decoder import Decoder, Tokens
+from amc_jax.backbone.lora import LoRA, adapters_in
+from amc_jax.backbone.weights import Weights
+from amc_jax.errors import require
+from amc_jax.trajectory import Trajectory
+from amc_jax.value import build
+from amc_jax.value.checkpoint import Card, Checkpoint
+from amc_jax.value.encoder import Encoder
+from amc_jax.value.settings import AUTO, ValueSettings, is_pretrained
+from amc_jax.value.text import Template
 
 _SUM_SCALE = 1 / 32  # Keeps a sum over a step's tokens near the size of one of them.
 
 
+class Head(nnx.Module):
+    """A linear map from a hidden state to a number. It is trained along with the adapters."""
+
+    def __init__(self, weight: Any, bias: Any) -> None:
+        self.weight = nnx.LoRAParam(weight, stored_as="head.weight")
+        self.bias = nnx.LoRAParam(bias, stored_as="head.bias")
+
+
 class ValueNetwork(nnx.Module):
-    """The head is linear, so it is applied to each token and its results are pooled."""
+    """A Llama or Qwen with LoRA and a scalar head, as a Flax NNX module.
 
-    def __init__(self, decoder: Decoder, weight: Any, bias: Any, pooling: str) -> None:
-        self.decoder = decoder
-        self.head_weight = nnx.Param(weight)
-        self.head_bias = nnx.Param(bias)
-        self.pooling = pooling
+    Make one with `from_pretrained`, or take that of a `ValueModel`. The adapters and the head are
+    `nnx.LoRAParam`. The backbone's weights are no `nnx.Param`, so they get no gradient.
 
-    def __call__(self, tokens: Tokens, leaves_be: jax.Array, **options: Any) -> jax.Array:
-        """[b, e] The output for each prompt, given where its last token is."""
-        hidden_btd, _ = self.decoder(tokens, **options)
-        scores_bt = jnp.dot(hidden_btd.astype(float), self.head_weight[...], precision="highest")
+    Attributes:
+      backbone: The decoder, with an adapter on each projection.
+      head: Its `weight` [hidden] and `bias` [] start at zero.
+    """
+
+    def __init__(
+        self,
+        card: Card,
+        encoder: Encoder,
+        trained: Weights,
+        frozen: Weights,
+        kernel: str,
+        dropout: float,
+    ) -> None:
+        """Without `frozen` weights it is a scratch model, whose whole decoder is trained."""
+        self.card = card
+        self.encoder = encoder
+        lora = LoRA(card.lora_scale, dropout)
+        self.backbone = Decoder(
+            card.spec, frozen | trained, adapters_in(trained), lora, kernel, is_frozen=bool(frozen)
+        )
+        self.head = Head(trained["head.weight"], trained["head.bias"])
+
+    @classmethod
+    def from_pretrained(
+        cls,
+        backbone: str | os.PathLike[str],
+        lora_rank: int = 8,
+        pooling: str = "mean",
+        *,
+        lora_alpha: float = 16.0,
+        lora_dropout: float = 0.1,
+        briefing: str = "",
+        max_tokens: int = 8192,
+        dtype: str = "auto",
+        seed: int = 0,
+        mesh: Mesh | None = None,
+    ) -> Self:
+        """A new network on a Hugging Face folder or hub id. Every value starts at zero.
+
+        Args:
+          pooling: "mean", "last" or "sum", over the tokens of a row.
+          lora_dropout: Applies only in a call that has a `dropout_key`.
+          briefing: Opens the text of every trajectory, and says what progress looks like.
+          max_tokens: A longer trajectory loses its oldest steps.
+          dtype: Of the backbone. "auto" is bfloat16 on accelerators that have it, or else float32.
+          seed: Draws the adapters.
+          mesh: Where the weights go. The default is that of `jax.set_mesh`, or else no mesh.
+            The backbone is split over an axis named "fsdp", and copied over all others.
+        """
+        name = os.fspath(backbone)
+        require(
+            name != AUTO and is_pretrained(name),
+            f"from_pretrained takes a Hugging Face folder or hub id, not {name!r}.",
+        )
+        settings = ValueSettings(
+            name,
+            pooling=pooling,
+            max_tokens=max_tokens,
+            lora_rank=lora_rank,
+            lora_alpha=lora_alpha,
+            lora_dropout=lora_dropout,
+            dtype=dtype,
+        )
+        start = build.untrained(settings, Template(briefing), (), seed)
+        return cls.from_checkpoint(start, settings, mesh or sharding.users_mesh())
+
+    @classmethod
+    def from_checkpoint(cls, saved: Checkpoint, settings: ValueSettings, mesh: Mesh | None) -> Self:
+        """For internal use. `ValueModel.load(folder).network` opens a saved network."""
+        card = saved.card
+        encoder = Encoder(saved.tokenizer, card.template, card.max_tokens)
+        trained, frozen, kernel = build.place(saved, settings, mesh)
+        return cls(card, encoder, trained, frozen, kernel, settings.lora_dropout)
+
+    def __call__(
+        self,
+        ids: ArrayLike,
+        mask: ArrayLike | None = None,
+        *,
+        dropout_key: jax.Array | None = None,
+        remat: bool = True,
+    ) -> jax.Array:
+        """[b] The value of each row, in float32.
+
+        Args:
+          ids: [b, t] Token ids. A row with one that the backbone lacks has the value NaN.
+          mask: [b, t] Nonzero for real tokens. The padding may be on either side, and a row that
+            is all padding has the value 0.
+          dropout_key: Turns on the adapters' dropout.
+          remat: Whether the backward pass recomputes each layer. False is quicker, and takes more
+            memory.
+        """
+        ids, mask = _checked(ids, mask)
+
+        def values(network: Self, ids: Any, mask: Any, key: Any) -> jax.Array:
+            tokens, last_b = packing.from_padded(ids, mask)
+            keys_b = None if key is None else jax.random.split(key, len(ids))
+            values_b = network.on_trees(tokens, last_b[:, None], keys_b, remat)[:, 0]
+            is_unknown = mask & ((ids < 0) | (ids >= network.card.spec.vocab))
+            return jnp.where(is_unknown.any(1), jnp.nan, jnp.where(mask.any(1), values_b, 0))
+
+        return sharding.by_rows(values, self, ids, mask, dropout_key)
+
+    def on_trees(
+        self,
+        tokens: Tokens,
+        leaves_be: jax.Array,
+        dropout_keys: jax.Array | None = None,
+        remat: bool = True,
+    ) -> jax.Array:
+        """[b, e] For internal use: the values of prompts that are packed as prefix trees.
+
+        `leaves_be` says where each prompt's last token is. The head is linear, so it is applied to
+        each token, and its results are pooled along the path to each leaf.
+        """
+        hidden_btd, _ = self.backbone(tokens, dropout_keys=dropout_keys, remat=remat)
+        scores_bt = jnp.dot(
+            hidden_btd.astype(jnp.float32), self.head.weight[...], precision="highest"
+        )
         leaf = leaves_be[..., None]
         on_path = (jnp.arange(scores_bt.shape[1]) <= leaf) & (leaf < tokens.ends[:, None])
-        sums = jnp.einsum("bet,bt->be", on_path.astype(float), scores_bt, precision="highest")
+        sums = jnp.einsum("bet,bt->be", on_path.astype(jnp.float32), scores_bt, precision="highest")
         last = jnp.take_along_axis(scores_bt, leaves_be, 1)
         lengths = jnp.take_along_axis(tokens.positions, leaves_be, 1) + 1
-        return pool(self.pooling, sums, last, lengths) + self.head_bias[...]
+        return pool(self.card.pooling, sums, last, lengths) + self.head.bias[...]
+
+    def encode(self, states: Sequence[Trajectory | str]) -> tuple[np.ndarray, np.ndarray]:
+        """The `ids` and `mask` [b, t] of trajectories as a search will show them, or of texts.
+
+        They are padded on the right, to one of few lengths, since each length is compiled.
+        """
+        return self.encoder.padded(states)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Writes a folder that `ValueModel.load` opens. It holds no copy of the backbone."""
+        weights = jax.device_get(self.trained_weights())
+        require(
+            all(np.isfinite(array).all() for array in weights.values()),
+            "The network has weights that are not finite, so it is not saved. Train it again with "
+            "a lower learning rate.",
+        )
+        Checkpoint(self.card, self.encoder.tokenizer, weights).save(Path(folder))
+
+    def trained_weights(self) -> Weights:
+        """For internal use: all that is trained, by its name in a checkpoint."""
+        return {param.stored_as: param.get_value() for param in _params(self)}
+
+    def with_weights(self, trained: Weights) -> Self:
+        """For internal use: a copy with other `trained_weights`."""
+        network = nnx.clone(self)
+        for param in _params(network):
+            param.set_value(trained[param.stored_as])
+        return network
 
 
 def pool(pooling: str, sums: Any, last: Any, lengths: Any) -> Any:
+    """A prompt's output, from the sum of its tokens' scores, the last of them and their number."""
     return {"mean": sums / lengths, "last": last, "sum": sums * _SUM_SCALE}[pooling]
+
+
+def _params(network: ValueNetwork) -> list[Any]:
+    return [node for _, node in nnx.iter_graph(network) if isinstance(node, nnx.Param)]
+
+
+def _checked(ids: ArrayLike, mask: ArrayLike | None) -> tuple[jax.Array, jax.Array]:
+    ids = jnp.asarray(ids)
+    require(
+        ids.ndim == 2 and ids.size and jnp.issubdtype(ids.dtype, jnp.integer),
+        f"ids must be whole numbers with the shape [batch, tokens], not {ids.dtype} with the "
+        f"shape {ids.shape}.",
+    )
+    mask = jnp.ones_like(ids, bool) if mask is None else jnp.asarray(mask, bool)
+    require(
+        mask.shape == ids.shape, f"mask must have the shape {ids.shape} of ids, not {mask.shape}."
+    )
+    return ids, mask

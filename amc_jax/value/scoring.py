@@ -11,9 +11,9 @@ from amc_jax.backbone import packing, sharding
 from amc_jax.backbone.prefix_cache import PrefixCache
 from amc_jax.errors import require
 from amc_jax.trajectory import Trajectory
-from amc_jax.value import build, centring
+from amc_jax.value import centring
 from amc_jax.value.checkpoint import Card, Checkpoint
-from amc_jax.value.encoder import OVERRUN, Encoder
+from amc_jax.value.encoder import OVERRUN
 from amc_jax.value.network import ValueNetwork, pool
 from amc_jax.value.settings import ValueSettings
 
@@ -22,10 +22,10 @@ class DecoderValue:
     """A value network that reads trajectories, and answers in units of reward."""
 
     def __init__(self, saved: Checkpoint, settings: ValueSettings) -> None:
-        self._card = card = saved.card
-        self._encoder = Encoder(saved.tokenizer, card.template, card.max_tokens)
-        placed = build.place(saved, settings, sharding.make_mesh(settings.fsdp, local=True))
-        self._scorer = Scorer(placed.network(), placed.mesh, settings.cache_mb)
+        mesh = sharding.make_mesh(settings.fsdp, local=True)
+        network = ValueNetwork.from_checkpoint(saved, settings, mesh)
+        self._card, self._encoder = saved.card, network.encoder
+        self._scorer = Scorer(network, mesh, settings.cache_mb)
         self._lock = threading.Lock()
 
     def __call__(self, trajectories: Sequence[Trajectory]) -> np.ndarray:
@@ -64,9 +64,9 @@ class Scorer:
     """A value network with a cache, which scores lists of token ids."""
 
     def __init__(self, network: ValueNetwork, mesh: Mesh, cache_mb: int) -> None:
-        self.cache = PrefixCache(network.decoder, mesh, cache_mb, network.head_weight[...])
-        self._pooling = network.pooling
-        self._bias = np.asarray(network.head_bias[...])
+        self.cache = PrefixCache(network.backbone, mesh, cache_mb, network.head.weight[...])
+        self._pooling = network.card.pooling
+        self._bias = np.asarray(network.head.bias[...])
         self._mesh = mesh
 
     def __call__(self, prompts: Sequence[np.ndarray]) -> np.ndarray:

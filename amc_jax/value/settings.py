@@ -1,6 +1,7 @@
 """The settings of a value model. Importing them needs no JAX."""
 
 import dataclasses
+import numbers
 
 from amc_jax.defaults import default
 from amc_jax.errors import require, require_choice
@@ -55,6 +56,9 @@ class ValueSettings:
         require_choice("value.attention", self.attention, ("auto", "blockwise", "cudnn", "splash"))
         for name in ("max_tokens", "lora_rank", "lora_alpha", "layers", "cache_mb"):
             require(getattr(self, name) > 0, f"value.{name} must be above 0.")
+        require(
+            isinstance(self.lora_rank, numbers.Integral), "value.lora_rank must be a whole number."
+        )
         require(self.width > 0 and self.width % 32 == 0, "value.width must be a multiple of 32.")
         require(0 <= self.lora_dropout < 1, "value.lora_dropout must be at least 0 and below 1.")
         require(0 <= self.min_word_share <= 1, "value.min_word_share must be from 0 to 1.")

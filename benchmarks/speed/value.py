@@ -25,8 +25,8 @@ from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Step, Trajectory
 from amc_jax.value import build, exchange
 from amc_jax.value.checkpoint import Checkpoint
-from amc_jax.value.encoder import Encoder
 from amc_jax.value.model import ValueModel
+from amc_jax.value.network import ValueNetwork
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 from benchmarks.measuring import (
@@ -82,21 +82,22 @@ class Bench:
     def our_update(self, states: list[Any], settings: TrainSettings) -> Callable[[], float]:
         """The trainer's own work for one update, from text to the optimiser's step."""
         saved, mesh = self.checkpoint(), sharding.make_mesh()
-        placed = build.place(saved, self.settings(), mesh)
-        remat = step.needs_remat(settings, saved.card.spec, placed.frozen["norm.weight"].itemsize)
-        optimiser = step.optimiser(settings, 100)
-        state = {"trained": placed.trained, "moments": optimiser.init(placed.trained)}
+        networks = {
+            rate: ValueNetwork.from_checkpoint(
+                saved, dataclasses.replace(self.settings(), lora_dropout=rate), mesh
+            )
+            for rate in (0.0, 0.1)
+        }
+        trained, encoder = networks[0].trained_weights(), networks[0].encoder
+        remat = step.needs_remat(settings, saved.card.spec, jax.numpy.dtype(self.dtype).itemsize)
+        objective, optimiser = step.Objective(Loss(), remat), step.optimiser(settings, 100)
+        state = {"trained": trained, "moments": optimiser.init(trained)}
 
         def update(states: list[Any] = states, dropout: float = 0.1) -> float:
-            lora = dataclasses.replace(placed.blueprint.lora, dropout=dropout)
-            objective = step.Objective(
-                dataclasses.replace(placed.blueprint, lora=lora), Loss(), remat
-            )
-            encoder = Encoder(saved.tokenizer, saved.card.template, 8192)
             rows = batches.plan_rows([[(each,) for each in states]], encoder, settings)
             feed = batches.Feed(batches.states_packer(encoder, settings), settings, mesh)
             with jax.set_mesh(mesh):
-                inputs = state, placed.frozen, feed.batches(rows), jax.random.key(0)
+                inputs = state, networks[dropout], feed.batches(rows), jax.random.key(0)
                 return step.update(objective, optimiser, *inputs)[2]
 
         return update

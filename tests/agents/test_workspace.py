@@ -268,7 +268,7 @@ def test_an_output_that_cannot_be_stored_loses_no_result():
 
 def test_the_commands_read_the_workspace_from_the_agents_module(project, tmp_path, capsys):
     (module := tmp_path / "mine.py").write_text(
-        "from tests.envs.test_workspace import digit, scribe as other\n"
+        "from tests.agents.test_workspace import digit, scribe as other\n"
         f"WORKSPACE, TASKS = {str(project)!r}, range(20)\n"
         "def agent(task, base_url, workspace): return other(task, base_url, workspace)"
     )

@@ -47,5 +47,5 @@ def test_each_failure_is_reported_without_keys_and_stops_no_other_check(report, 
 
 
 def test_a_users_own_policy_cannot_leak_either(report):
-    code, lines = report(ladder.config(policy__function="tests.runs.test_doctor:leaking"))
+    code, lines = report(ladder.config(policy__function="tests.commands.test_doctor:leaking"))
     assert code == 1 and "RuntimeError" in lines["policy"] and "hunter2" not in lines["policy"]

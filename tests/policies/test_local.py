@@ -135,13 +135,13 @@ def test_a_policy_and_a_value_model_hold_the_same_arrays(dtype, backbone):
     policy = policy_on(backbone("qwen2"), dtype=dtype)
     assert sample(policy, [0]) != [""]
     settings = ValueSettings(str(backbone("qwen2")), dtype=dtype)
-    value = build.place(
+    _, frozen, _ = build.place(
         build.untrained(settings, Template(), [], 0), settings, sharding.make_mesh()
     )
     ours = {
         id(array) for array in jax.tree.leaves(policy._writer.replicas.engines[0]._network.frozen)
     }
-    assert ours == {id(array) for array in jax.tree.leaves(value.frozen)}
+    assert ours == {id(array) for array in jax.tree.leaves(frozen)}
 
 
 def test_a_reply_ends_at_a_stop_token_a_stop_text_or_the_limit(backbone, tmp_path):

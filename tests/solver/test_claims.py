@@ -1,5 +1,6 @@
 import asyncio
 import json
+import re
 import types
 
 import numpy as np
@@ -43,7 +44,11 @@ def test_on_noise_it_claims_nothing_and_seldom_steers():
         one = solver(vault.Silent, seed=seed)
         approaches += [one.solve(100 * seed + task).approach for task in range(70)]
     with_a_model = [approach for approach in approaches if "z = " in approach]
-    assert len(with_a_model) > 100 and not any("chance" in approach for approach in approaches)
+    claims = {re.sub(r" \(z = .*", "", approach) for approach in with_a_model}
+    assert len(with_a_model) > 100 and claims <= {
+        "retrying, since the model shows too little skill on held-out tasks",
+        "steering, since the model looks worth trying on held-out tasks",
+    }
     assert np.mean([approach.startswith("steering") for approach in with_a_model]) < 0.3
 
 

@@ -140,7 +140,7 @@ def test_a_damaged_model_is_fitted_again(tmp_path, name):
 
 @pytest.mark.parametrize(
     ("home", "name", "words"),
-    [(model.linear, "fit", "fitted"), (LinearCheckpoint, "save", "saved")],
+    [(model.fitting, "fit", "fitted"), (LinearCheckpoint, "save", "saved")],
 )
 def test_tasks_go_on_if_a_model_cannot_be_made(tmp_path, monkeypatch, home, name, words):
     monkeypatch.setattr(home, name, lambda *args, **options: 1 / 0)

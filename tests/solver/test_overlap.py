@@ -32,7 +32,7 @@ def test_no_task_waits_for_one_that_hangs(tmp_path):
 def test_no_task_waits_for_anothers_fit(monkeypatch):
     fitting, over = threading.Event(), threading.Event()
     monkeypatch.setattr(
-        model.linear, "fit", lambda *_, **__: fitting.set() or (over.wait(99) and None)
+        model.fitting, "fit", lambda *_, **__: fitting.set() or (over.wait(99) and None)
     )
     logs = [rollout.trajectory for rollout in ladder.rollouts()]
     one = solver(logs=logs)

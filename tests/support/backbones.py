@@ -33,7 +33,7 @@ _LLAMA3 = {
 }
 
 
-def save(family, folder, dtype="float32"):
+def save(family, folder, dtype="float32", shard_size="30KB"):
     import torch
     import transformers as hf
 
@@ -63,7 +63,7 @@ def save(family, folder, dtype="float32"):
         model = hf.AutoModelForCausalLM.from_config(config)
     for name, weight in model.named_parameters():
         weight.data.normal_(float("norm" in name), 0.2)
-    model.to(getattr(torch, dtype)).save_pretrained(folder, max_shard_size="30KB")
+    model.to(getattr(torch, dtype)).save_pretrained(folder, max_shard_size=shard_size)
     hf.PreTrainedTokenizerFast(
         tokenizer_object=tokenizer(), eos_token="<|end|>", chat_template=CHAT_TEMPLATE
     ).save_pretrained(folder)

@@ -104,10 +104,7 @@ def test_the_train_and_score_steps_lower_with_the_fused_kernel(platform, kernel)
     mesh = sharding.make_mesh()
     value, train = ValueSettings("8b", max_tokens=2048), TrainSettings(row_tokens=2048)
     arguments = memory.abstract_step(LLAMA_8B, value, train, mesh, platform)
-    objective, _, trained, frozen, *_ = arguments
-    structure, state = nnx.split(
-        nnx.eval_shape(objective.blueprint.network, trained, frozen).decoder
-    )
+    structure, state = nnx.split(arguments[3].backbone)
     leaves, layout = jax.tree.flatten(state)
     pool = extension.pool_shapes(LLAMA_8B, jax.numpy.bfloat16, 4096, keeps_hidden=True)
     new, past = np.zeros(192, np.int32), np.zeros(1024, np.int32)

@@ -15,7 +15,7 @@ from amc_jax.protocols import Request, Sampler, derive_seed
 from amc_jax.search.filter import Filter
 from amc_jax.search.population import turn_seed
 from amc_jax.search.settings import Settings
-from amc_jax.tuning.variants import PlayedEpisode
+from amc_jax.tuning.rows import PlayedEpisode
 from amc_jax.util import concurrency
 
 _log = logging.getLogger(__name__)
