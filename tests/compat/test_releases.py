@@ -6,11 +6,13 @@ import functools
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import amc_jax
+from amc_jax import cli
 from amc_jax.config import loading
 from amc_jax.config.variants import variants_of
 from amc_jax.defaults import is_default
@@ -21,8 +23,9 @@ from amc_jax.report import page
 from amc_jax.search.particle import Particle
 from amc_jax.store.account import EpisodeAccount
 from amc_jax.store.folder import RunFolder
+from amc_jax.training.trainer import Trainer
 from amc_jax.util import imports
-from tests.support import agents, ladder, vault
+from tests.support import agents, ladder, reference, vault
 
 SAMPLE = Path(__file__).parent / "samples" / "v1"
 EXPECTED = json.loads((SAMPLE / "expected.json").read_text())
@@ -149,3 +152,73 @@ def test_a_solvers_folder_of_the_third_release_still_knows_its_tasks(tmp_path):
     ask = imports.resolve(f"{sample}/asked.py:results")
     results = ask(lambda messages: 1 / 0, shutil.copytree(sample / "solver", tmp_path / "solver"))
     assert [(r.stored, r.policy_calls) for r in results] == [(True, n) for n in (1, 1, 1, 1, 2, 1)]
+
+
+@pytest.fixture
+def third(tmp_path):
+    """A copy of a folder that 0.3.0 left unfinished, and how that release would finish it."""
+    sample = SAMPLE.with_name("v3")
+    expected = json.loads((sample / "expected.json").read_text())
+    return lambda name: (shutil.copytree(sample / name, tmp_path / name), expected[name])
+
+
+def test_searches_draw_what_the_third_release_drew():
+    sample = SAMPLE.with_name("v3")
+    draws = imports.resolve(f"{sample}/steered.py:draws")()
+    assert draws == json.loads((sample / "draws.json").read_text())
+
+
+def test_a_run_of_the_third_release_pays_only_for_what_was_left(third, server):
+    folder, expected = third("run")
+    config = expected["config"] | {"policy.base_url": server.url}
+    amc_jax.collect(config, folder)
+    amc_jax.train(config, folder)
+    assert not server.requests
+    amc_jax.evaluate(config, folder)
+    assert server.calls == expected["calls_left"]
+    found = {
+        f"{row}/{task}": [rewards, [check["ancestors"] for check in tree["checks"]]]
+        for (row, _, task), (rewards, _, tree) in ladder.outcomes(folder).items()
+    }
+    assert found == expected["outcomes"]
+
+
+def test_a_lora_training_that_the_third_release_cut_half_way_ends_as_it_would_have(
+    third, tmp_path, monkeypatch
+):
+    folder, expected = third("lora")
+    repository = tmp_path / "hub" / "models--tiny--qwen3"
+    shutil.copytree(reference.FOLDER / "qwen3", repository / "snapshots" / ("a" * 40))
+    (repository / "refs").mkdir()
+    (repository / "refs" / "main").write_text("a" * 40)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path / "hub"))
+    monkeypatch.setattr(
+        Trainer,
+        "_update",
+        update := mock.create_autospec(Trainer._update, side_effect=Trainer._update),
+    )
+    amc_jax.train(expected["config"], folder)
+    assert update.call_count == 4
+    losses = json.loads((folder / "value" / "training.json").read_text())["losses"]
+    np.testing.assert_allclose(losses, expected["losses"], rtol=2e-3)
+    values = amc_jax.ValueModel.load(folder, cache_mb=4).score_texts(expected["texts"])
+    np.testing.assert_allclose(values, expected["values"], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The step")
+def test_the_solve_command_goes_on_in_a_folder_of_the_third_release(third, server):
+    folder, expected = third("solve")
+    flags = ladder.flags(expected["config"] | {"policy.base_url": server.url})
+    assert cli.main(["solve", f"--workdir={folder}", *flags]) == 0
+    assert server.calls == expected["calls_left"]
+    episodes = ladder.records(folder / "episodes.jsonl")
+    assert {episode["task"]: episode["rewards"] for episode in episodes} == expected["rewards"]
+
+
+def test_a_copy_of_a_released_preset_keeps_its_earlier_defaults(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from amc_jax.defaults import default\n"
+        "def get_config(): return {'collect.samples': default(13, was=128, second=64)}"
+    )
+    config = loading.load(tmp_path / "mine.py")
+    assert [loading.as_of(config, n).collect.samples for n in (1, 2, 3)] == [128, 64, 13]
