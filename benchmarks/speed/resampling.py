@@ -1,5 +1,6 @@
-"""Resampling from log-weights, against blackjax. Both sides pay for normalisation."""
+"""The kernels against blackjax: whole filters, checked by the Kalman filter, and single draws."""
 
+import argparse
 import functools
 from typing import Any
 
@@ -9,10 +10,15 @@ import numpy as np
 from tabulate import tabulate
 
 from amc_jax import kernels
-from benchmarks.measuring import machine, median_times, ratio_text, seconds
+from benchmarks.measuring import machine, median_times, ratio_text, seconds, times_in_turn
+from benchmarks.speed import linear_gaussian
+
+PARTS = ("filters", "draws")
 
 
 def compare(scheme: str, batch: int, particles: int) -> list[Any]:
+    """One draw from log-weights. Both sides pay for normalisation."""
+
     def peer(key: jax.Array, log_weights: jax.Array) -> jax.Array:
         resampler = getattr(blackjax.smc.resampling, scheme)
         return resampler(key, jax.nn.softmax(log_weights), particles)
@@ -38,8 +44,48 @@ def compare(scheme: str, batch: int, particles: int) -> list[Any]:
     ]
 
 
+def compare_filters(particles: int, filters: int, repeats: int) -> list[Any]:
+    """Each side runs all its filters of 100 steps in one compiled call."""
+    observations = linear_gaussian.simulate(100)
+    keys = jax.random.split(jax.random.key(0), filters)
+    sides = [
+        jax.jit(jax.vmap(functools.partial(side, observations=observations, n=particles)))
+        .lower(keys)
+        .compile()
+        for side in (linear_gaussian.ours, linear_gaussian.peer)
+    ]
+    means: dict[Any, jax.Array] = {}
+
+    def run(side: Any) -> jax.Array:
+        means[side] = side(keys)
+        return means[side]
+
+    ours, theirs = times_in_turn([functools.partial(run, side) for side in sides], repeats)
+    exact = linear_gaussian.kalman(observations)
+    errors = [np.abs(means[side].mean(0) - exact).mean() for side in sides]
+    np.testing.assert_allclose(*errors, atol=0.3 / np.sqrt(filters), rtol=0.05)
+    times = np.median([ours, theirs], 1)
+    return [f"{filters} x {particles}", *times, ratio_text(theirs, ours), *errors]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--filters", type=int, default=4096)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    options = parser.parse_args()
+    print(machine())
+    if "filters" in options.parts:
+        rows = [
+            compare_filters(n, options.filters, repeats) for n, repeats in ((15, 15), (1024, 3))
+        ]
+        header = "filters x N", "ours s", "blackjax s", "speed-up", "our error", "its error"
+        print(tabulate(rows, header, floatfmt=".4f"), end="\n\n", flush=True)
+    if "draws" in options.parts:
+        shapes = (4096, 15), (256, 1024), (1, 2**20)
+        rows = [compare(s, *shape) for s in ("systematic", "multinomial") for shape in shapes]
+        header = "scheme", "batch x N", "ours ms", "blackjax ms", "speed-up", "our first call s"
+        print(tabulate(rows, header, floatfmt=".2f"))
+
+
 if __name__ == "__main__":
-    shapes = (4096, 15), (256, 1024), (1, 2**20)
-    rows = [compare(scheme, *shape) for scheme in ("systematic", "multinomial") for shape in shapes]
-    header = "scheme", "batch x N", "ours ms", "blackjax ms", "speed-up", "our first call s"
-    print(machine(), tabulate(rows, header, floatfmt=".2f"), sep="\n")
+    main()
