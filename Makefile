@@ -1,7 +1,12 @@
 PYTHON ?= python3
 INSTALL = .venv/bin/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test test-lowest lint
+.PHONY: install demo test test-lowest lint
+
+# For example: make install EXTRAS=sciworld,cuda12. The other targets then use what it installed.
+install: | .venv/bin/python
+	$(INSTALL) '.$(if $(EXTRAS),[$(EXTRAS)])'
+	touch .venv/installed-base
 
 demo: .venv/installed-base
 	.venv/bin/amc-jax demo --workdir runs/demo

@@ -25,7 +25,7 @@ _COMMANDS = {
     "collect": "sample trajectories on the training tasks",
     "train": "train the value models that the methods need",
     "tune": "train an adapter for a local model, by imitation or GRPO",
-    "evaluate": "run each method on the test tasks, and print the table",
+    "evaluate": "run each method on the test tasks, and write the table and the report",
     "sweep": "evaluate over N, resampling, beta, backbone or loss",
     "report": "write report.html and the tables, also for an unfinished run",
     "check": "test that an environment replays and forks properly",
@@ -116,9 +116,8 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
     result = _imported(options.command)(config, workdir, dry_run=options.dry_run)
     if options.dry_run or not isinstance(result, dict):
         return 0
-    if options.command == "demo":
-        logging.getLogger("amc_jax").info("report: %s", page.write_report(workdir))
-    print(reporting.printable(tables.as_text(result)))
+    print(reporting.printable(tables.as_text(result)), flush=True)
+    logging.getLogger("amc_jax").info("report: %s", page.write_report(workdir))
     if failed := sum(method["failed"] for method in result["methods"].values()):
         raise RunStopped(f"{failed} episodes failed, and are left out of the scores.")
     return 0
@@ -207,7 +206,7 @@ class _Formatter(logging.Formatter):
 
 def _log_to_stderr() -> None:
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
-    handler = logging.StreamHandler()
+    handler = reporting.AboveBars()
     handler.setFormatter(_Formatter())
     logger = logging.getLogger("amc_jax")
     logger.handlers, logger.propagate = [handler], False

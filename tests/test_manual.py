@@ -13,11 +13,12 @@ import pytest
 
 import amc_jax
 from amc_jax import cli
-from tests.support import ladder
+from tests.support import ladder, reference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^(<!-- Not run: .*? -->\n)?```(\w+)\n((?s:.*?))^```", re.MULTILINE)
+HUB_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 NEEDS = {"local-models.md": "torch", "scaling.md": "ray"}
 MINE = """from amc_jax.config import loading
 from tests.support import ladder
@@ -29,7 +30,11 @@ def get_config():
 
 
 def blocks_of(page):
-    return [(kind, code) for skip, kind, code in BLOCK.findall(page.read_text()) if not skip]
+    return [
+        (kind, code)
+        for skip, kind, code in BLOCK.findall(page.read_text())
+        if not skip and kind != "text"
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +66,7 @@ def newcomers_folder(tmp_path_factory):
             marks=[pytest.mark.needs(NEEDS[page.name])] if page.name in NEEDS else [],
         )
         for page in PAGES
-        if blocks_of(page) and page.name != "README.md"  # test_cli.py runs that example.
+        if blocks_of(page)
     ],
 )
 def test_the_code_blocks_run(page, newcomers_folder, tmp_path, monkeypatch, backbone):
@@ -72,8 +77,10 @@ def test_the_code_blocks_run(page, newcomers_folder, tmp_path, monkeypatch, back
     names = {"amc_jax": amc_jax, "openai": openai, "subprocess": subprocess}
     names |= {"make_env": ladder.Ladder, "policy": ladder.climber, "tasks": range(30)}
     for kind, code in blocks_of(page):
+        if code == (ROOT / "examples" / "solver.py").read_text():
+            continue  # test_cli.py runs that example.
         if kind == "python":
-            exec(code, dict(names))
+            exec(code.replace(HUB_MODEL, str(reference.FOLDER / "llama")), dict(names))
         elif kind == "json":
             (tmp_path / "log.json").write_text(code)
             assert len(amc_jax.read_logs("log.json")) == 1

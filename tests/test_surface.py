@@ -1,4 +1,8 @@
+import ast
+import collections
 import importlib.util
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -6,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import amc_jax
+from amc_jax.value.judge import FOA
 
 
 def test_every_public_name_loads():
@@ -24,3 +29,36 @@ def test_a_type_checker_sees_every_public_name(tmp_path):
     ).stdout
     assert shown.count("Revealed type") == len(lines) and 'is "Any"' not in shown
     assert 'no attribute "stear"' in shown
+
+
+def test_every_module_and_class_says_what_it_is_and_no_class_name_has_two_meanings():
+    names = collections.Counter()
+    for path in Path(amc_jax.__file__).parent.rglob("*.py"):
+        module = ast.parse(path.read_text())
+        classes = [node for node in ast.walk(module) if isinstance(node, ast.ClassDef)]
+        names.update(node.name for node in classes)
+        for node in (module, *classes):
+            assert not (ast.get_docstring(node) or "Attributes:").startswith("Attributes:"), path
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_api_page_has_the_signature_of_every_public_function_and_constructor():
+    page = re.sub(r"\s+", "", (Path(__file__).parents[1] / "docs" / "api.md").read_text())
+    assert [name for name in amc_jax.__all__ if f"`{name}`" not in page] == []
+    owners = {
+        "": (amc_jax, "steer steer_without_forking Solver AgentEnv Judge ChatPolicy LocalPolicy"),
+        "kernels.": (amc_jax.kernels, "init step resample update normalise ess"),
+        "ValueNetwork.": (amc_jax.ValueNetwork, "from_pretrained"),
+        "network.": (amc_jax.ValueNetwork, "encode save"),
+        "ValueModel.": (amc_jax.ValueModel, "load"),
+        "solver.": (amc_jax.Solver, "solve solve_all"),
+    }
+    others = "once read_logs check_env GymnasiumEnv get_config collect train tune evaluate sweep"
+    for prefix, (owner, names) in [*owners.items(), ("", (amc_jax, others))]:
+        for name in names.split():
+            found = inspect.signature(getattr(owner, name)).parameters.values()
+            plain = [p.replace(annotation=p.empty) for p in found if p.name != "self"]
+            shown = f"{prefix}{name}{inspect.Signature(plain)}".replace(repr(FOA), "...").replace(
+                "'", '"'
+            )
+            assert shown.replace(" ", "") in page, shown

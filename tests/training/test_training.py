@@ -1,20 +1,25 @@
 import dataclasses
 import json
 import math
+import re
 
+import jax
 import numpy as np
 import pytest
 import safetensors.numpy
 from scipy import stats
 
 from amc_jax import AmcError, ValueModel
-from amc_jax.training import advice, calibration, examples, metrics
+from amc_jax.backbone import sharding
+from amc_jax.training import advice, batches, calibration, examples, metrics
 from amc_jax.training.settings import TrainSettings
+from amc_jax.training.step import count_tokens
 from amc_jax.training.trainer import Trainer
 from amc_jax.trajectory import Rollout, Step, Trajectory
+from amc_jax.value.encoder import Encoder
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
-from tests.support import backbones, ladder, vault
+from tests.support import backbones, ladder, reference, vault
 
 SMALL = ValueSettings("scratch", layout="append", width=32, layers=1)
 QUICK = TrainSettings(keep="all", learning_rate=1e-2, row_tokens=128, epochs=2)
@@ -189,3 +194,33 @@ def test_a_checkpoint_holds_adapters_and_not_the_backbone(tmp_path):
     assert ValueModel.load(tmp_path / "model", moved, cache_mb=4).score_texts(["up"]) == before
     with pytest.raises(AmcError, match="not the one"):
         ValueModel.load(tmp_path / "model", backbones.save("qwen3", tmp_path / "other"))
+
+
+def test_lora_lowers_the_loss_and_training_shows_it_from_the_start(tmp_path, caplog):
+    caplog.set_level("INFO", "amc_jax")
+    value = ValueSettings(str(reference.FOLDER / "qwen3"), layout="append", pooling="last")
+    wins = [Rollout(ladder.play(task, ["up"] * 3)) for task in range(10)]
+    history = train(tmp_path, value, wins, row_tokens=256, epochs=12, validate_every=99)
+    assert history.losses[0] == 1 and history.losses[-1] < 0.05
+    weights = safetensors.numpy.load_file(tmp_path / "weights.safetensors")
+    assert len(weights) == 16 and all(array.any() for array in weights.values())
+
+    last, loss = len(history.losses), history.losses[-1]
+    assert f"tensorboard --logdir {tmp_path / 'tensorboard'}" in caplog.text
+    assert "validation at update 0: mse 1.000" in caplog.text
+    assert f"validation at update {last}: mse {history.validations[-1]['mse']:.3f}" in caplog.text
+    first_rate = QUICK.learning_rate / round(QUICK.warmup_share * last)
+    assert f"1 of {last} updates, loss 1, rate {first_rate:.2g}, " in caplog.text
+    assert re.search(
+        rf"{last} updates, loss {loss:.4g}, rate \S+, [1-9][\d,]* tokens/s", caplog.text
+    )
+
+
+def test_the_speed_counts_each_shared_token_once_and_no_padding():
+    encoder = Encoder(backbones.tokenizer(), Template(), 99)
+    states = examples.examples_of(ladder.play(0, ["up", "wait", "up"]), 1, False)
+    prompts = [encoder.state(state.state()) for state in states]
+    batch = batches.states_packer(encoder, QUICK)(batches.Row(states), 256, 0)
+    prefixes = {tuple(prompt[: n + 1]) for prompt in prompts for n in range(len(prompt))}
+    with jax.set_mesh(sharding.make_mesh()):
+        assert count_tokens(jax.tree.map(lambda x: x[None], batch)) == len(prefixes)
