@@ -225,7 +225,9 @@ def _running_sum_in_lanes(counts: jax.Array) -> jax.Array:
     """Sums many short runs side by side, which a CPU vectorises. XLA's own way is slower."""
     n = counts.size
     if n <= _RUN:
-        return jnp.where(jnp.arange(n) <= jnp.arange(n)[:, None], counts, 0).sum(-1, counts.dtype)
+        is_earlier = jnp.arange(n)[:, None] <= jnp.arange(n)
+        # Adding whole rows vectorises. Adding within each of them takes twice as long.
+        return jnp.where(is_earlier, counts[:, None], 0).sum(0, counts.dtype)
     runs = jnp.pad(counts, (0, -n % _RUN)).reshape(-1, _RUN)
     totals = runs.sum(-1, counts.dtype)
     starts = _running_sum_in_lanes(totals) - totals
@@ -241,7 +243,7 @@ def _cumulative(weights: jax.Array) -> jax.Array:
 def _ancestors(offspring_so_far: jax.Array, count: int) -> jax.Array:
     """Turns a running count of offspring into the ancestor of each of `count` slots."""
     if offspring_so_far.size <= _ALL_PAIRS_LIMIT:
-        return (offspring_so_far <= jnp.arange(count)[:, None]).sum(-1, dtype=jnp.int32)
+        return (offspring_so_far[:, None] <= jnp.arange(count)).sum(0, dtype=jnp.int32)
     return _running_sum(jnp.zeros(count, jnp.int32).at[offspring_so_far].add(1, mode="drop"))
 
 

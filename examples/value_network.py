@@ -18,7 +18,7 @@ jax.config.update("jax_num_cpu_devices", 2)  # Simulated, where there is no acce
 attempts = amc_jax.steer(Ladder, policy, particles=16, max_steps=7).trajectories
 with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("data",))):
     network = amc_jax.ValueNetwork.from_pretrained(sys.argv[1], lora_rank=8, pooling="mean")
-    optimiser = nnx.Optimizer(network, optax.adamw(3e-3), wrt=nnx.LoRAParam)
+    optimiser = nnx.Optimizer(network, optax.adamw(1e-2), wrt=nnx.LoRAParam)
     ids, mask = network.encode([attempt.until(5) for attempt in attempts])
     targets = jax.numpy.array([attempt.total_reward for attempt in attempts])
     batch = jax.device_put((ids, mask, targets), jax.P("data"))

@@ -43,6 +43,15 @@ def peer(key: jax.Array, observations: jax.Array, n: int) -> jax.Array:
     return jax.lax.scan(advance, start, (observations, _keys(key, observations)))[1]
 
 
+def model_alone(key: jax.Array, observations: jax.Array, n: int) -> jax.Array:
+    """No filter, but the part of each that moves the particles. It is timed to show that share."""
+
+    def advance(x, keys):
+        return DECAY * x + jax.random.normal(keys[0], (n,)), None
+
+    return jax.lax.scan(advance, jnp.zeros(n), _keys(key, observations))[0]
+
+
 def simulate(steps: int, seed: int = 0) -> np.ndarray:
     """[steps] Observations."""
     rng, x, observations = np.random.default_rng(seed), 0.0, []

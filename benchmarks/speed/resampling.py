@@ -52,7 +52,7 @@ def compare_filters(particles: int, filters: int, repeats: int) -> list[Any]:
         jax.jit(jax.vmap(functools.partial(side, observations=observations, n=particles)))
         .lower(keys)
         .compile()
-        for side in (linear_gaussian.ours, linear_gaussian.peer)
+        for side in (linear_gaussian.ours, linear_gaussian.peer, linear_gaussian.model_alone)
     ]
     means: dict[Any, jax.Array] = {}
 
@@ -60,11 +60,11 @@ def compare_filters(particles: int, filters: int, repeats: int) -> list[Any]:
         means[side] = side(keys)
         return means[side]
 
-    ours, theirs = times_in_turn([functools.partial(run, side) for side in sides], repeats)
+    ours, theirs, model = times_in_turn([functools.partial(run, side) for side in sides], repeats)
     exact = linear_gaussian.kalman(observations)
-    errors = [np.abs(means[side].mean(0) - exact).mean() for side in sides]
+    errors = [np.abs(means[side].mean(0) - exact).mean() for side in sides[:2]]
     np.testing.assert_allclose(*errors, atol=0.3 / np.sqrt(filters), rtol=0.05)
-    times = np.median([ours, theirs], 1)
+    times = np.median([ours, theirs, model], 1)
     return [f"{filters} x {particles}", *times, ratio_text(theirs, ours), *errors]
 
 
@@ -78,7 +78,15 @@ def main() -> None:
         rows = [
             compare_filters(n, options.filters, repeats) for n, repeats in ((15, 15), (1024, 3))
         ]
-        header = "filters x N", "ours s", "blackjax s", "speed-up", "our error", "its error"
+        header = (
+            "filters x N",
+            "ours s",
+            "blackjax s",
+            "model s",
+            "speed-up",
+            "our error",
+            "its error",
+        )
         print(tabulate(rows, header, floatfmt=".4f"), end="\n\n", flush=True)
     if "draws" in options.parts:
         shapes = (4096, 15), (256, 1024), (1, 2**20)
