@@ -225,9 +225,7 @@ def _running_sum_in_lanes(counts: jax.Array) -> jax.Array:
     """Sums many short runs side by side, which a CPU vectorises. XLA's own way is slower."""
     n = counts.size
     if n <= _RUN:
-        is_earlier = jnp.arange(n)[:, None] <= jnp.arange(n)
-        # Adding whole rows vectorises. Adding within each of them takes twice as long.
-        return jnp.where(is_earlier, counts[:, None], 0).sum(0, counts.dtype)
+        return _sums_of_one_run(counts)[:n]
     runs = jnp.pad(counts, (0, -n % _RUN)).reshape(-1, _RUN)
     totals = runs.sum(-1, counts.dtype)
     starts = _running_sum_in_lanes(totals) - totals
@@ -235,9 +233,19 @@ def _running_sum_in_lanes(counts: jax.Array) -> jax.Array:
     return sums.T.reshape(-1)[:n]
 
 
+def _sums_of_one_run(counts: jax.Array) -> jax.Array:
+    """[_RUN] Running sums, with the total repeated to fill a CPU's vector."""
+    is_earlier = jnp.arange(counts.size)[:, None] <= jnp.arange(_RUN)
+    return jnp.where(is_earlier, counts[:, None], 0).sum(0, counts.dtype)
+
+
 def _cumulative(weights: jax.Array) -> jax.Array:
-    """A running sum in integers: unlike float32 it never falls, and it is flat at a zero."""
-    return _running_sum(jnp.round(weights * (_TOTAL_MASS / weights.sum())).astype(jnp.int32))
+    """A running sum in integers: unlike float32 it never falls, and it is flat at a zero.
+
+    It may end in more entries than there are weights, which act as weights of zero.
+    """
+    counts = jnp.round(weights * (_TOTAL_MASS / weights.sum())).astype(jnp.int32)
+    return _sums_of_one_run(counts) if counts.size <= _RUN else _running_sum(counts)
 
 
 def _ancestors(offspring_so_far: jax.Array, count: int) -> jax.Array:

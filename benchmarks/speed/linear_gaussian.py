@@ -4,6 +4,9 @@ The hidden state is x' = DECAY * x + N(0, 1), and each observation is y = x + N(
 resample systematically whenever the ESS is below half of the particles.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import blackjax.smc.ess
 import blackjax.smc.resampling
 import jax
@@ -15,41 +18,58 @@ from amc_jax import kernels
 DECAY, ESS_THRESHOLD = 0.9, 0.5
 
 
-def ours(key: jax.Array, observations: jax.Array, n: int) -> jax.Array:
+# From a key, the number of steps and N, to a function from a step to its noise [N].
+Noise = Callable[[jax.Array, int, int], Callable[[jax.Array], jax.Array]]
+
+
+def noise_at_each_step(key: jax.Array, steps: int, n: int) -> Callable[[jax.Array], jax.Array]:
+    keys = jax.random.split(key, steps)
+    return lambda step: jax.random.normal(keys[step], (n,))
+
+
+def noise_in_advance(key: jax.Array, steps: int, n: int) -> Callable[[jax.Array], jax.Array]:
+    """One long row. XLA's CPU backend draws a short one a number at a time."""
+    noise = jax.random.normal(key, (steps * n,))
+    return lambda step: jax.lax.dynamic_slice_in_dim(noise, step * n, n)
+
+
+def ours(
+    key: jax.Array, observations: jax.Array, n: int, noise: Noise = noise_at_each_step
+) -> jax.Array:
     """[steps] The mean of the state, given the observations so far."""
 
-    def advance(carried, inputs):
-        (state, x, potentials), (y, (for_noise, for_draw)) = carried, inputs
-        x = DECAY * x + jax.random.normal(for_noise, (n,))
+    def advance(carried, y, jump, key):
+        state, x, potentials = carried
+        x = DECAY * x + jump
         potentials -= (y - x) ** 2 / 2
-        state, info = kernels.step(for_draw, state, potentials, ess_threshold=ESS_THRESHOLD)
+        state, info = kernels.step(key, state, potentials, ess_threshold=ESS_THRESHOLD)
         return (state, x[info.ancestors], potentials[info.ancestors]), jnp.exp(info.log_weights) @ x
 
-    start = kernels.init(n), jnp.zeros(n), jnp.zeros(n)
-    return jax.lax.scan(advance, start, (observations, _keys(key, observations)))[1]
+    return _scan(
+        advance, (kernels.init(n), jnp.zeros(n), jnp.zeros(n)), key, observations, n, noise
+    )[1]
 
 
-def peer(key: jax.Array, observations: jax.Array, n: int) -> jax.Array:
-    def advance(carried, inputs):
-        (x, log_weights), (y, (for_noise, for_draw)) = carried, inputs
-        x = DECAY * x + jax.random.normal(for_noise, (n,))
+def peer(key: jax.Array, observations: jax.Array, n: int, noise: Noise) -> jax.Array:
+    def advance(carried, y, jump, key):
+        x, log_weights = carried
+        x = DECAY * x + jump
         log_weights -= (y - x) ** 2 / 2
         weights = jax.nn.softmax(log_weights)
         is_due = blackjax.smc.ess.ess(log_weights) < ESS_THRESHOLD * n
-        drawn = blackjax.smc.resampling.systematic(for_draw, weights, n)
+        drawn = blackjax.smc.resampling.systematic(key, weights, n)
         return (jnp.where(is_due, x[drawn], x), jnp.where(is_due, 0, log_weights)), weights @ x
 
-    start = jnp.zeros(n), jnp.zeros(n)
-    return jax.lax.scan(advance, start, (observations, _keys(key, observations)))[1]
+    return _scan(advance, (jnp.zeros(n), jnp.zeros(n)), key, observations, n, noise)[1]
 
 
-def model_alone(key: jax.Array, observations: jax.Array, n: int) -> jax.Array:
+def model_alone(key: jax.Array, observations: jax.Array, n: int, noise: Noise) -> jax.Array:
     """No filter, but the part of each that moves the particles. It is timed to show that share."""
 
-    def advance(x, keys):
-        return DECAY * x + jax.random.normal(keys[0], (n,)), None
+    def advance(x, y, jump, key):
+        return DECAY * x + jump, None
 
-    return jax.lax.scan(advance, jnp.zeros(n), _keys(key, observations))[0]
+    return _scan(advance, jnp.zeros(n), key, observations, n, noise)[0]
 
 
 def simulate(steps: int, seed: int = 0) -> np.ndarray:
@@ -72,5 +92,16 @@ def kalman(observations: np.ndarray) -> np.ndarray:
     return np.array(means)
 
 
-def _keys(key: jax.Array, observations: jax.Array) -> jax.Array:
-    return jax.random.split(key, (len(observations), 2))
+def _scan(
+    advance: Any, start: Any, key: jax.Array, observations: jax.Array, n: int, noise: Noise
+) -> Any:
+    steps, (for_noise, for_draws) = len(observations), jax.random.split(key)
+    noise_of = noise(for_noise, steps, n)
+
+    def body(carried, inputs):
+        step, y, key = inputs
+        return advance(carried, y, noise_of(step), key)
+
+    return jax.lax.scan(
+        body, start, (jnp.arange(steps), observations, jax.random.split(for_draws, steps))
+    )

@@ -14,6 +14,11 @@ from benchmarks.measuring import machine, median_times, ratio_text, seconds, tim
 from benchmarks.speed import linear_gaussian
 
 PARTS = ("filters", "draws")
+# How both sides draw the model's noise: as one first writes it, and in the quickest way found.
+LOOPS = {
+    "plain": ("threefry2x32", linear_gaussian.noise_at_each_step),
+    "tuned": ("philox4x32", linear_gaussian.noise_in_advance),
+}
 
 
 def compare(scheme: str, batch: int, particles: int) -> list[Any]:
@@ -44,12 +49,15 @@ def compare(scheme: str, batch: int, particles: int) -> list[Any]:
     ]
 
 
-def compare_filters(particles: int, filters: int, repeats: int) -> list[Any]:
+def compare_filters(loop: str, particles: int, filters: int) -> list[Any]:
     """Each side runs all its filters of 100 steps in one compiled call."""
+    (generator, noise), repeats = LOOPS[loop], 21 if particles < 100 else 3
     observations = linear_gaussian.simulate(100)
-    keys = jax.random.split(jax.random.key(0), filters)
+    keys = jax.random.split(jax.random.key(0, impl=generator), filters)
     sides = [
-        jax.jit(jax.vmap(functools.partial(side, observations=observations, n=particles)))
+        jax.jit(
+            jax.vmap(functools.partial(side, observations=observations, n=particles, noise=noise))
+        )
         .lower(keys)
         .compile()
         for side in (linear_gaussian.ours, linear_gaussian.peer, linear_gaussian.model_alone)
@@ -63,9 +71,9 @@ def compare_filters(particles: int, filters: int, repeats: int) -> list[Any]:
     ours, theirs, model = times_in_turn([functools.partial(run, side) for side in sides], repeats)
     exact = linear_gaussian.kalman(observations)
     errors = [np.abs(means[side].mean(0) - exact).mean() for side in sides[:2]]
-    np.testing.assert_allclose(*errors, atol=0.3 / np.sqrt(filters), rtol=0.05)
+    assert max(errors) < 2 / particles + (filters * particles) ** -0.5, errors  # Bias and chance.
     times = np.median([ours, theirs, model], 1)
-    return [f"{filters} x {particles}", *times, ratio_text(theirs, ours), *errors]
+    return [loop, f"{filters} x {particles}", *times, ratio_text(theirs, ours), *errors]
 
 
 def main() -> None:
@@ -75,10 +83,9 @@ def main() -> None:
     options = parser.parse_args()
     print(machine())
     if "filters" in options.parts:
-        rows = [
-            compare_filters(n, options.filters, repeats) for n, repeats in ((15, 15), (1024, 3))
-        ]
+        rows = [compare_filters(loop, n, options.filters) for loop in LOOPS for n in (15, 1024)]
         header = (
+            "loop",
             "filters x N",
             "ours s",
             "blackjax s",
