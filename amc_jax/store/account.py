@@ -45,7 +45,9 @@ class EpisodeAccount(Account):
         self._stored_costs: dict[str, float] = {}
         self._unstored: Usage = collections.defaultdict(int)
         self._in_flight: set[asyncio.Task[Any]] = set()
-        self._unsent = 0  # Calls that were cancelled when a remote ledger may have admitted them.
+        self._unsent = (
+            0  # Calls that have not gone out, though a remote ledger may have admitted them.
+        )
         self._closing = False
         self.usage: Usage = collections.defaultdict(int)
         for record in records:
@@ -87,11 +89,14 @@ class EpisodeAccount(Account):
                 await self._ledger.settle(self._episode, len(request.seeds), record)
 
         self.cap.check()
+        # Counted in advance, since a cancellation may reach this request only after `drain`.
+        self._unsent += len(request.seeds)
         try:
             await self._ledger.admit(self._episode, len(request.seeds))
-        except asyncio.CancelledError:
-            self._unsent += len(request.seeds)
+        except Exception:
+            self._unsent -= len(request.seeds)
             raise
+        self._unsent -= len(request.seeds)
         # Once sent, a request is paid for. It is stored even if its episode is cancelled.
         task = asyncio.create_task(fetch_and_store())
         self._in_flight.add(task)

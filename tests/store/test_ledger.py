@@ -12,20 +12,25 @@ from amc_jax.store.ledger import Ledger
 from amc_jax.store.log import Log
 
 
-def test_a_request_cancelled_as_it_is_admitted_does_not_hold_up_a_stop():
+@pytest.mark.parametrize("ends_first", [False, True])
+def test_a_request_cancelled_as_it_is_admitted_does_not_hold_up_a_stop(ends_first):
     admitted = asyncio.Event()
 
     class Remote(Ledger):
         async def admit(self, episode, calls):
             await super().admit(episode, calls)
             admitted.set()
-            await asyncio.Event().wait()  # Its answer is still on the way.
+            try:
+                await asyncio.Event().wait()  # Its answer is still on the way.
+            finally:
+                await asyncio.sleep(0.05)  # So is the news that it was cancelled.
 
     async def attempt(account):
         spending = asyncio.create_task(account.spend(Request([], (1, 2)), pytest.fail))
         await admitted.wait()
         spending.cancel()
-        await asyncio.wait([spending])
+        if not ends_first:
+            await asyncio.wait([spending])
         raise RunStopped("The budget is reached.")
 
     async def main():
