@@ -30,6 +30,7 @@ def pytest_configure(config):
         "HF_HUB_OFFLINE": "1",
         "MSWEA_GLOBAL_CONFIG_DIR": str(config.rootpath / ".pytest_cache" / "mini-swe-agent"),
         "JAX_PLATFORMS": "cpu",
+        "XLA_FLAGS": "--xla_backend_optimization_level=1",  # Compiling takes most of our time.
         "JAX_COMPILATION_CACHE_DIR": str(config.rootpath / ".pytest_cache" / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }

@@ -10,10 +10,10 @@ import time
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
-        "amc_jax.commands.demo",
-        "amc_jax.commands.sweep",
-        "amc_jax.commands.tune",
+        *(f"amc_jax.commands.{name}" for name in ("demo", "sweep", "tune")),
         "amc_jax.report.page",
+        "transformers.models.auto.tokenization_auto",
+        "tests.support.checks",
     ]
 )
 
@@ -25,7 +25,9 @@ def _enter(function, args, variables):
 
 @contextlib.contextmanager
 def started(function, *args, devices=1):
-    variables = {"XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}"}
+    variables = {
+        "XLA_FLAGS": f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
+    }
     process = _CONTEXT.Process(target=_enter, args=(function, args, variables))
     process.start()
     try:
