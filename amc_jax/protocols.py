@@ -30,7 +30,7 @@ class Env(Protocol):
       parse_action(reply): The action in a reply, or "" if there is none.
       final_actions(): Actions to force on an episode that reaches the step limit.
       system_prompt: Opens every chat.
-      tools: In the OpenAI format. `step` then gets each call as a `chats.ToolCall`.
+      tools: In the OpenAI format. `step` then gets each call as a `ToolCall`.
       max_reward: The total reward of a solved task.
       replayable: False if its actions have real effects. None is then ever executed again.
       blocking: False to run on the thread of the search. Otherwise each copy has its own.
@@ -78,7 +78,7 @@ class Request:
 
 
 class Sampler(abc.ABC):
-    """A policy that can draw several replies at once. A reply may be a `chats.Reply`."""
+    """A policy that can draw several replies at once. A reply may be a `Reply`."""
 
     model = ""
 

@@ -24,6 +24,6 @@ with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("data",))):
     batch = jax.device_put((ids, mask, targets), jax.P("data"))
     print("losses:", [round(float(update(network, optimiser, *batch)), 3) for _ in range(30)])
     network.save("runs/ladder")
-value = amc_jax.ValueModel.load("runs/ladder")
-result = amc_jax.steer(Ladder, policy, value=value, max_steps=7, resample_at=[5], beta=0.1)
-print("mean reward:", sum(t.total_reward for t in result.trajectories) / 15)
+result = amc_jax.steer(Ladder, policy, value=amc_jax.ValueModel.load("runs/ladder"),
+                       particles=100, max_steps=7, resample_at=[5], beta=0.1)
+print("mean reward:", sum(t.total_reward for t in result.trajectories) / 100)
