@@ -12,7 +12,6 @@ import jax.numpy as jnp
 
 from amc_jax.backbone import blockwise, sharding
 
-_QUERY_CHUNK = 1024
 _SPLASH_BLOCK = 512  # MaxText's default. JAX's own, 128, is untuned.
 
 MaskedKernel = Callable[[jax.Array, jax.Array, jax.Array, jax.Array], jax.Array]
@@ -58,15 +57,22 @@ def attend(
         )
     function: Any = {
         "blockwise": blockwise.attend,
-        "cudnn": functools.partial(in_chunks, cudnn),
-        "splash": functools.partial(in_chunks, splash),
+        "cudnn": functools.partial(with_mask, cudnn),
+        "splash": functools.partial(with_mask, splash),
     }[kernel]
     if rows is not None:
         function = jax.shard_map(function, in_specs=rows, out_specs=rows, check_vma=False)
     return function(q_bthd, k_bskd, v_bskd, starts_bs, stops_bs)
 
 
-def in_chunks(
+def is_result(primitive: Any, *arguments: Any, **parameters: Any) -> bool:
+    """A policy for `jax.checkpoint` that keeps what a kernel's backward pass needs of it."""
+    is_named = jax.checkpoint_policies.save_only_these_names(blockwise.RESULT)
+    is_cudnn = primitive.name.startswith("dot_product_attention_fwd")  # It takes no name.
+    return is_cudnn or is_named(primitive, *arguments, **parameters)
+
+
+def with_mask(
     kernel: MaskedKernel,
     q: jax.Array,
     k: jax.Array,
@@ -74,26 +80,14 @@ def in_chunks(
     starts: jax.Array,
     stops: jax.Array,
 ) -> jax.Array:
-    """Feeds a kernel that needs a whole mask a chunk of queries at a time.
-
-    Each chunk's mask is rebuilt in the backward pass, so memory stays linear in length.
-    Keys that come after a chunk are left out.
-    """
-    length, cached = q.shape[1], k.shape[1] - q.shape[1]
-
-    @functools.partial(jax.checkpoint, static_argnums=(0, 1))
-    def chunk(first: int, last: int, q: jax.Array, k: jax.Array, v: jax.Array) -> jax.Array:
-        keys = slice(cached + last)
-        query = jnp.arange(first, last)[:, None]
-        mask_bts = (starts[:, None, keys] <= query) & (query < stops[:, None, keys])
-        return kernel(q[:, first:last], k[:, keys], v[:, keys], mask_bts)
-
-    firsts = range(0, length, _QUERY_CHUNK)
-    return jnp.concatenate([chunk(i, min(i + _QUERY_CHUNK, length), q, k, v) for i in firsts], 1)
+    query = jnp.arange(q.shape[1])[:, None]
+    return kernel(q, k, v, (starts[:, None] <= query) & (query < stops[:, None]))
 
 
 def cudnn(q: jax.Array, k: jax.Array, v: jax.Array, mask_bts: jax.Array) -> jax.Array:
-    return jax.nn.dot_product_attention(q, k, v, mask=mask_bts[:, None], implementation="cudnn")
+    return jax.nn.dot_product_attention(
+        q, k, v, mask=mask_bts[:, None], is_causal=q.shape[1] == k.shape[1], implementation="cudnn"
+    )
 
 
 def splash(
@@ -112,7 +106,10 @@ def splash(
     def one_row(row: tuple[jax.Array, ...]) -> jax.Array:
         *qkv, mask_ts = row
         kernel = splash_attention.make_splash_mha_single_device(
-            mask_ts[None], block_sizes=blocks, interpret=interpret
+            mask_ts[None],
+            block_sizes=blocks,
+            residual_checkpoint_name=blockwise.RESULT,
+            interpret=interpret,
         )
         # Building the kernel under jit turns this flag into a tracer, which JAX then branches on.
         kernel.fwd_mask_info = kernel.fwd_mask_info._replace(is_dynamic_mask=True)

@@ -15,6 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 from amc_jax.backbone.cpu import wide
 
 BLOCK = 128
+RESULT = "attention"  # The name under which `jax.checkpoint` can keep it.
 _LONG = 1024  # From this many tokens, blocks are doubled. A CPU gives smaller ones a single core.
 _NARROW = 8  # Above this many queries, fewer and wider steps through the cache are faster.
 _MASKED = -1e30  # Finite, so that a block with nothing visible gives no NaN.
@@ -106,7 +107,7 @@ def _forward(
         return (out / total).astype(q.dtype), peak + jnp.log(total)
 
     out, log_total = jax.lax.map(one_query_block, (jnp.arange(len(q)) * size, q))
-    out, log_total = checkpoint_name((out, log_total), "attention")
+    out, log_total = checkpoint_name((out, log_total), RESULT)
     return out, (q, k, v, starts, stops, out, log_total)
 
 

@@ -68,8 +68,9 @@ def _precision(x: jax.Array) -> str | None:
     return "highest" if x.dtype == jnp.float32 else None
 
 
-def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.matmul(a, b, precision=_precision(b))
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a @ b in the type of `a`, for use in a custom gradient."""
+    return jnp.matmul(a, b.astype(a.dtype), precision=_precision(a))
 
 
 @jax.custom_vjp
@@ -96,8 +97,8 @@ def as_activations(x: jax.Array, layers: nnx.Module) -> jax.Array:
 
 
 def unfused(x: jax.Array) -> jax.Array:
-    """Keeps what made `x` out of a transposition that follows, where it would not be vectorised."""
-    return jax.lax.optimization_barrier(x)
+    """On a CPU, keeps what made `x` out of the step that follows. Accelerators fuse freely."""
+    return jax.lax.platform_dependent(x, cpu=jax.lax.optimization_barrier, default=lambda x: x)
 
 
 def scaled(x: jax.Array, factor: jax.Array) -> jax.Array:
@@ -110,34 +111,14 @@ def _fenced_gradient(x: jax.Array) -> jax.Array:
     return x
 
 
-_fenced_gradient.defvjp(lambda x: (x, None), lambda _, dx: (jax.lax.optimization_barrier(dx),))
+_fenced_gradient.defvjp(lambda x: (x, None), lambda _, dx: (unfused(dx),))
 
 
 class PerLayer(nnx.Variable):
     """A tuple of every layer's array. A scan does not slice it."""
 
 
-@jax.custom_vjp
-def low_rank(x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
-    """x @ a @ b, where the rank between them is small."""
-    return _dot(_dot(x, a), b)
-
-
-def _low_rank_forward(x: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, Any]:
-    low = checkpoint_name(_dot(x, a), "projection")
-    return _dot(low, b), (x, low, a, b)
-
-
-def _low_rank_backward(saved: Any, dy: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Transposes only the thin factors. Left alone, XLA's CPU backend transposes the wide ones."""
-    x, low, a, b = saved
-
-    def over_tokens(thin: jax.Array, wide: jax.Array) -> jax.Array:
-        thin = jax.lax.optimization_barrier(thin.reshape(-1, thin.shape[-1]).T)
-        return jax.lax.optimization_barrier(_dot(thin, wide.reshape(-1, wide.shape[-1])))
-
-    d_low = _dot(dy, b.T)
-    return _dot(d_low, a.T), over_tokens(d_low, x).T, over_tokens(low, dy)
-
-
-low_rank.defvjp(_low_rank_forward, _low_rank_backward)
+def summed_over_tokens(thin_tr: jax.Array, broad_td: jax.Array) -> jax.Array:
+    """thin.T @ broad, in float32. Left alone, XLA's CPU backend would transpose the broad one."""
+    thin_tr, broad_td = (x.reshape(-1, x.shape[-1]) for x in (thin_tr, broad_td))
+    return unfused(wide("rt,td->rd", unfused(thin_tr.T), broad_td))

@@ -151,8 +151,8 @@ class Decoder(nnx.Module):
 
         Args:
           dropout_keys: [b] One key for each row; None turns dropout off.
-          remat: In the backward pass, recompute each layer from its input. Otherwise the results
-            of its projections and attention are kept, and only the cheap parts are recomputed.
+          remat: In the backward pass, recompute each layer's projections. Otherwise their results
+            are kept. Either way, attention's results are kept and the cheap parts are recomputed.
         """
         x_btd, fresh = self.advance(self.embed(tokens.ids), tokens, past, dropout_keys, remat)
         return self.norm(x_btd), fresh
@@ -192,10 +192,8 @@ class Decoder(nnx.Module):
             x_btd, fresh = layer(x_btd, index, rotation, attend, keys)
             return x_btd, tuple(x.astype(dtype).view(cpu.bits_of(dtype)) for x in fresh)
 
-        kept = () if remat else ("projection", "attention")
-        policy = jax.checkpoint_policies.save_only_these_names(*kept)
         inputs = jnp.arange(self.spec.layers), stacked, self._layer_keys(dropout_keys)
-        body = jax.checkpoint(apply_layer, prevent_cse=False, policy=policy)
+        body = jax.checkpoint(apply_layer, prevent_cse=False, policy=_kept_for_gradient(remat))
         with true_precision(dtype):
             return jax.lax.scan(body, x_btd, inputs if layers is None else (layers, None, None))
 
@@ -217,6 +215,12 @@ class Blueprint:
 
     def decoder(self, trained: Weights, frozen: Weights) -> Decoder:
         return Decoder(self.spec, frozen | trained, adapters_in(trained), self.lora, self.kernel)
+
+
+def _kept_for_gradient(remat: bool) -> Any:
+    policies = jax.checkpoint_policies
+    projections = policies.save_only_these_names(*(() if remat else ("projection",)))
+    return policies.save_from_both_policies(attention.is_result, projections)
 
 
 def _frequencies(spec: Spec) -> np.ndarray:

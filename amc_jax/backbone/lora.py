@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
+from jax.ad_checkpoint import checkpoint_name
 
 from amc_jax.backbone import cpu
 from amc_jax.backbone.spec import PROJECTIONS, Spec
@@ -77,9 +78,29 @@ class Projection(nnx.Module):
             if key is not None and self.lora.dropout:
                 x = jnp.where(_kept(key, x.shape, self.lora.dropout), x, 0)
                 scale /= 1 - self.lora.dropout
-            a, b = self.lora_a[...] * scale, self.lora_b[...]
-            y += cpu.low_rank(x, a.astype(x.dtype), b.astype(x.dtype))
+            y += _low_rank(x, self.lora_a[...] * scale, self.lora_b[...])
         return cpu.saved_for_gradient(y, kernel)
+
+
+@jax.custom_vjp
+def _low_rank(x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    """x @ a @ b in the type of `x`. The gradients of `a` and `b` are never rounded to that type."""
+    return cpu.dot(cpu.dot(x, a), b)
+
+
+def _low_rank_forward(x: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, Any]:
+    low = checkpoint_name(cpu.dot(x, a), "projection")
+    return cpu.dot(low, b), (x, low, a, b)
+
+
+def _low_rank_backward(saved: Any, dy: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    x, low, a, b = saved
+    d_low = cpu.dot(dy, b.T)
+    da, db = cpu.summed_over_tokens(d_low, x).T, cpu.summed_over_tokens(low, dy)
+    return cpu.dot(d_low, a.T), da.astype(a.dtype), db.astype(b.dtype)
+
+
+_low_rank.defvjp(_low_rank_forward, _low_rank_backward)
 
 
 def _kept(keys_b: jax.Array, shape: tuple[int, ...], rate: float) -> jax.Array:
@@ -87,8 +108,11 @@ def _kept(keys_b: jax.Array, shape: tuple[int, ...], rate: float) -> jax.Array:
 
     An integer hash of the position fuses into the multiply. Threefry would be a pass of its own.
     """
-    bits = jnp.arange(math.prod(shape[1:]), dtype=jnp.uint32).reshape(shape[1:])
-    bits = bits * jnp.uint32(0x9E3779B9) + keys_b.reshape(-1, *[1] * (len(shape) - 1))
+    # The key comes in first, or a scan would work out the rest once and read it in every layer.
+    _, tokens, width = shape
+    stride = np.uint32(0x9E3779B9)
+    rows_bt = keys_b[:, None] + jnp.arange(tokens, dtype=jnp.uint32) * np.uint32(width) * stride
+    bits = rows_bt[..., None] + jnp.arange(width, dtype=jnp.uint32) * stride
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> shift)) * jnp.uint32(multiplier)
     return bits >= jnp.uint32(rate * 2**32)
