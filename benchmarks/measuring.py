@@ -58,6 +58,28 @@ def resident_bytes(pid: int | None = None) -> Iterator[list[int]]:
         watcher.join()
 
 
+@contextlib.contextmanager
+def compile_time() -> Iterator[Callable[[], float]]:
+    """Gives a function for the seconds in which JAX traced, lowered or compiled within the block."""
+    spans: list[tuple[float, float]] = []
+
+    def record(event: str, start: float, end: float, **details: Any) -> None:
+        spans.append((start, end))
+
+    def covered() -> float:
+        """The spans nest, and two threads may compile at once."""
+        total = reached = 0.0
+        for start, end in sorted(spans):
+            total, reached = total + max(0, end - max(start, reached)), max(reached, end)
+        return total
+
+    jax.monitoring.register_event_time_span_listener(record)
+    try:
+        yield covered
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(record)
+
+
 def machine() -> str:
     device = jax.devices()[0].device_kind
     return f"{os.cpu_count()} {platform.machine()} cores, JAX {jax.__version__} on {device}"

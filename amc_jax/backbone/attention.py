@@ -22,7 +22,7 @@ def choose_kernel(platform: str, dtype: jnp.dtype, head_dim: int, setting: str =
         return setting
     if platform == "cuda" and dtype.itemsize == 2 and head_dim % 8 == 0 and head_dim <= 128:
         return "cudnn"
-    if platform == "tpu" and head_dim % 128 == 0:
+    if platform == "tpu" and head_dim % 64 == 0:
         return "splash"
     return "blockwise"
 
@@ -80,11 +80,13 @@ def with_mask(
     starts: jax.Array,
     stops: jax.Array,
 ) -> jax.Array:
+    """Calls a kernel that needs the whole mask."""
     query = jnp.arange(q.shape[1])[:, None]
     return kernel(q, k, v, (starts[:, None] <= query) & (query < stops[:, None]))
 
 
 def cudnn(q: jax.Array, k: jax.Array, v: jax.Array, mask_bts: jax.Array) -> jax.Array:
+    """It computes all that the mask hides, but skips what `is_causal` does."""
     return jax.nn.dot_product_attention(
         q, k, v, mask=mask_bts[:, None], is_causal=q.shape[1] == k.shape[1], implementation="cudnn"
     )

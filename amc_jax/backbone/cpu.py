@@ -39,7 +39,19 @@ def saved_for_gradient(y: jax.Array, kernel: Any) -> jax.Array:
     """Marks a product with `kernel` to be kept for the backward pass, in the kernel's type."""
     if isinstance(kernel, tuple) and kernel[0].dtype == jnp.bfloat16:
         return _kept_as_bits(y)
-    return checkpoint_name(y, "projection")
+    return checkpoint_name(_computed_once(y), "projection")
+
+
+@jax.custom_jvp
+def _computed_once(y: jax.Array) -> jax.Array:
+    return y
+
+
+@_computed_once.defjvp
+def _fence_to_keep(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """A GPU would multiply twice: once into the stack of kept results, and once for the layer."""
+    fence = jax.lax.optimization_barrier
+    return jax.lax.platform_dependent(*primals, cuda=fence, default=lambda y: y), tangents[0]
 
 
 @jax.custom_jvp

@@ -16,6 +16,11 @@ from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.backbone.weights import Weights
 
 KeysValues = tuple[jax.Array, jax.Array]
+# For programs that run a decoder. Other backends ignore them.
+GPU_OPTIONS: dict[str, Any] = {
+    "xla_gpu_enable_triton_gemm": False,
+    "xla_gpu_enable_latency_hiding_scheduler": True,  # Gathers split weights while others work.
+}
 
 
 class Tokens(NamedTuple):

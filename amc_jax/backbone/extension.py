@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from flax import nnx
 
 from amc_jax.backbone import cpu
-from amc_jax.backbone.decoder import Decoder, KeysValues, Past, Tokens
+from amc_jax.backbone.decoder import GPU_OPTIONS, Decoder, KeysValues, Past, Tokens
 from amc_jax.backbone.spec import Spec
 
 
@@ -39,7 +39,7 @@ def embed(graph: Any, weights: Any, ids: jax.Array) -> jax.Array:
 
 @functools.cache
 def extender(for_cpu: bool = False, fine: bool = False) -> Any:
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if for_cpu else {}
+    options: Any = {"xla_cpu_prefer_vector_width": 512} if for_cpu else dict(GPU_OPTIONS)
     if fine:  # Waking a second thread would take longer than the work that it gets.
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     return jax.jit(_extend, static_argnums=(0, 1), compiler_options=options)

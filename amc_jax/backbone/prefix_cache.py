@@ -1,7 +1,9 @@
 """Incremental decoding: a token whose whole prefix has been seen is not computed again."""
 
 import dataclasses
+import functools
 import itertools
+import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -17,6 +19,7 @@ from amc_jax.backbone.decoder import Decoder, Tokens
 from amc_jax.backbone.extension import KeyValuePool
 from amc_jax.backbone.slots import Slots, prefix_hashes
 from amc_jax.backbone.spec import Spec
+from amc_jax.defaults import is_default
 
 # The only shapes that are compiled: these numbers of new tokens, and a few of cached ones.
 _CHUNKS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 448, 512, 576, 640, 768, 1024)
@@ -27,9 +30,12 @@ _REST_CHUNKS = (64, 128, 256, 512, LARGEST_CHUNK)
 _PIPED_CHUNKS, _LEAST_CHUNKS = (512, 256, 128), 4
 _QUERY_BLOCKS = (8, 32, blockwise.BLOCK)
 _LEAST_PAST = 1024
-_MAX_SLOTS = 2**17
+# An accelerator reads the weights no faster than it computes 256 tokens, and is slow to compile.
+_ACCELERATOR_CHUNKS = (256, 512, LARGEST_CHUNK)
+_MAX_SLOTS, _MAX_ACCELERATOR_SLOTS = 2**17, 2**18
 # Below this many weights, padding costs less than compiling another shape.
 _SMALL_MODEL = 5_000_000
+_SIZING = threading.Lock()  # Two caches must not each count on the same free memory.
 
 
 @dataclasses.dataclass
@@ -44,8 +50,12 @@ class _Chunk:
     stage: int = 0
 
 
-def capacity_for(spec: Spec, dtype: Any, cache_mb: int) -> int:
-    return min(cache_mb * 2**20 // token_bytes(spec, dtype), _MAX_SLOTS)
+def capacity_for(spec: Spec, dtype: Any, cache_mb: int, free_bytes: int = 0) -> int:
+    """In tokens. Unless `cache_mb` is set, it takes half of an accelerator's free memory."""
+    size = free_bytes // 2 if free_bytes and is_default(cache_mb) else cache_mb * 2**20
+    return min(
+        size // token_bytes(spec, dtype), _MAX_ACCELERATOR_SLOTS if free_bytes else _MAX_SLOTS
+    )
 
 
 def token_bytes(spec: Spec, dtype: Any) -> int:
@@ -64,7 +74,8 @@ class PrefixCache:
         self._readout = readout
         self._mesh = mesh
         self._spec, self._dtype = spec, dtype = decoder.spec, decoder.embedding.dtype
-        self.capacity = capacity_for(spec, dtype, cache_mb)
+        self._cache_mb = cache_mb
+        self._is_accelerated = mesh.local_devices[0].platform != "cpu"
         self._small = spec.layers * spec.hidden * spec.mlp < _SMALL_MODEL
         self._tuned_for_cpu = cpu.keeps_layers_apart(mesh) and not self._small
         # CPU cores idle between one program's small steps, so two halves of the layers run at once.
@@ -73,10 +84,20 @@ class PrefixCache:
         # The blockwise kernel reads only the cached keys that it needs, so padding them is free.
         lazy = decoder.kernel == "blockwise" and mesh.size == 1
         self._least_past, self._past_growth = (32 * _LEAST_PAST, 4) if lazy else (_LEAST_PAST, 2)
+        self._capacity = 0
         self._slots: Slots | None = None
         self._pool: KeyValuePool
         self.computed_tokens = 0
         self.use(decoder)
+
+    @property
+    def capacity(self) -> int:
+        """In tokens. The pool is made on first use, when other models have taken their memory."""
+        if not self._capacity:
+            with sharding.using(self._mesh), _SIZING:
+                free = sharding.free_bytes(self._mesh)
+                self._allocate(capacity_for(self._spec, self._dtype, self._cache_mb, free), 1)
+        return self._capacity
 
     @property
     def outputs(self) -> jax.Array:
@@ -85,10 +106,10 @@ class PrefixCache:
 
     def compute(self, tree: packing.Tree) -> np.ndarray:
         """The slot of each token. A tree that is larger than the pool gets a new one."""
-        self.capacity = max(self.capacity, len(tree))
-        cache, self._slots = self._slots, None  # An interrupted call leaves no half-filled cache.
-        if cache is None or cache.capacity < self.capacity:
-            cache = self._allocate()
+        if len(tree) > self.capacity or self._slots is None:
+            self._allocate(self.capacity, least=len(tree))
+        cache: Any = self._slots
+        self._slots = None  # An interrupted call leaves no half-filled cache.
         slots, new = cache.claim(prefix_hashes(tree))
         size = self._chunk_size(len(new))
         self._pipe(
@@ -110,14 +131,23 @@ class PrefixCache:
         if self._slots is not None:
             self._slots = Slots(self.capacity)
 
-    def _allocate(self) -> Slots:
+    def _allocate(self, wanted: int, least: int) -> None:
+        """JAX cannot see what other processes hold of a card, so a size of our own may shrink."""
+        self._slots, size = None, max(wanted, least)
         vars(self).pop("_pool", None)
-        shapes = extension.pool_shapes(
-            self._spec, self._dtype, self.capacity, self._readout is None
-        )
-        where = sharding.replicated(self._mesh)
-        self._pool = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype, device=where), shapes)
-        return Slots(self.capacity)
+        shapes = extension.pool_shapes(self._spec, self._dtype, size, self._readout is None)
+        zeros = functools.partial(jnp.zeros_like, device=sharding.replicated(self._mesh))
+        try:
+            self._pool = jax.block_until_ready(jax.tree.map(zeros, shapes))
+        except jax.errors.JaxRuntimeError as error:
+            if (
+                not (sharding.ran_out_of_memory(error) and is_default(self._cache_mb))
+                or size == least
+            ):
+                raise
+            self._allocate(size // 2, least)
+        else:
+            self._capacity, self._slots = size, Slots(size)
 
     def _chunk_size(self, tokens: int) -> int:
         if len(self._stages) == 1:
@@ -136,7 +166,8 @@ class PrefixCache:
                     layers = self._stages[chunk.stage]
                     self._pool = extension.store(self._pool, layers, chunk.slots, fresh)
                     chunk.hidden, chunk.stage = hidden, chunk.stage + 1
-                self._pool.outputs.block_until_ready()
+                if not self._is_accelerated:  # There, the host prepares the next chunk meanwhile.
+                    self._pool.outputs.block_until_ready()
                 moving = [chunk for chunk in moving if chunk.stage < len(self._stages)]
 
     def _advance_apart(self, chunk: _Chunk) -> tuple[jax.Array, KeyValuePool]:
@@ -168,6 +199,8 @@ class PrefixCache:
         past = slots[earlier[visible]], starts[visible], stops[visible]
 
         lengths = (256, 1024) if self._small else _REST_CHUNKS if is_rest else _CHUNKS
+        if self._is_accelerated:
+            lengths = _ACCELERATOR_CHUNKS
         length = next(n for n in lengths if n >= len(chunk))
         past_length = self._least_past
         while past_length < len(past[0]):
@@ -180,7 +213,7 @@ class PrefixCache:
             tokens,
             filled(slots[chunk], length, self.capacity),
             tuple(filled(array, past_length, 0) for array in past),
-            32 if self._small or is_rest else block,
+            blockwise.BLOCK if self._is_accelerated else 32 if self._small or is_rest else block,
             extension.embed(self._graph, self._weights, tokens.ids),
         )
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import mesh_utils
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -57,8 +58,8 @@ def device_grid(devices: Sequence[Any], fsdp: int) -> np.ndarray:
     if len({getattr(device, "slice_index", 0) for device in devices}) > 1:
         in_order = sorted(devices, key=lambda d: (d.slice_index, d.process_index, d.id))
         return np.array(in_order).reshape(-1, fsdp)
-    shape = (len(devices) // fsdp, fsdp)
-    return jax.make_mesh(shape, ROWS, axis_types=(AxisType.Auto,) * 2, devices=devices).devices
+    shape = len(devices) // fsdp, fsdp
+    return mesh_utils.create_device_mesh(shape, devices, allow_split_physical_axes=True)
 
 
 def free_bytes(mesh: Mesh) -> int:
@@ -67,15 +68,22 @@ def free_bytes(mesh: Mesh) -> int:
     return min(one.get("bytes_limit", 0) - one.get("bytes_in_use", 0) for one in stats)
 
 
-def data_row(mesh: Mesh, index: int) -> Mesh:
-    return Mesh(mesh.devices[index : index + 1], ROWS, axis_types=mesh.axis_types)
+def ran_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error)
 
 
-def view_on(array: Any, row: Mesh) -> jax.Array:
-    """The shards that one `data_row` has of a weight."""
-    shards = [shard.data for shard in array.addressable_shards if shard.device in row.devices]
-    where = NamedSharding(row, array.sharding.spec)
-    return jax.make_array_from_single_device_arrays(array.shape, where, shards)
+def replica(arrays: Any, mesh: Mesh, index: int) -> tuple[Any, Mesh]:
+    """A tree of weights on one group of devices that holds them all, and that group. No copy."""
+    if mesh.shape["data"] == 1:
+        return arrays, mesh
+    group = Mesh(mesh.devices[index : index + 1], ROWS, axis_types=mesh.axis_types)
+
+    def view(array: Any) -> jax.Array:
+        shards = [shard.data for shard in array.addressable_shards if shard.device in group.devices]
+        where = NamedSharding(group, array.sharding.spec)
+        return jax.make_array_from_single_device_arrays(array.shape, where, shards)
+
+    return jax.tree.map(view, arrays), group
 
 
 def for_weight(mesh: Mesh, shape: tuple[int, ...]) -> NamedSharding:

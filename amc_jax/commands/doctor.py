@@ -97,7 +97,7 @@ def _kernel(config: Config) -> str:
         return f"blockwise, in {dtype}. There is no fused kernel to check."
     if kernel_check.trusted(kernel, _PROBE, dtype, sharding.make_mesh(local=True)) != kernel:
         raise AmcError(f"{kernel} fails in {dtype}, or differs. The slower blockwise one is used.")
-    return f"{kernel}, in {dtype}, agrees with blockwise in values and gradients."
+    return f"{kernel}, in {dtype}, agrees with plain attention in values and gradients."
 
 
 def _speed(config: Config) -> str:

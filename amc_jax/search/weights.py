@@ -3,8 +3,9 @@
 Equations are those of Hwang et al. (2026), arXiv 2606.05296.
 """
 
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -56,6 +57,17 @@ async def count_shortened(value: Value | None, checks: Sequence[Check]) -> int:
     return await concurrency.call(count, list(states.values()))
 
 
+@contextlib.contextmanager
+def _on_the_host() -> Iterator[None]:
+    """On an accelerator, a few numbers would wait behind a model's work, and claim its memory."""
+    try:
+        host = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
+        host = None
+    with jax.default_device(host):
+        yield
+
+
 class Weights:
     """The weights of one search's particles.
 
@@ -68,6 +80,7 @@ class Weights:
         self._seed = seed
         self._baseline = np.zeros(settings.particles)
 
+    @_on_the_host()
     def check(self, step: int, trajectories: Sequence[Trajectory], values: np.ndarray) -> Check:
         """Weighs the particles, and resamples if the criterion says so."""
         settings = self._settings
@@ -93,6 +106,7 @@ class Weights:
         figures = tuple(values.tolist()), tuple(weights.tolist()), float(info.ess)
         return Check(step, tuple(trajectories), *figures, ancestors)
 
+    @_on_the_host()
     def final(self, trajectories: Sequence[Trajectory], values: np.ndarray) -> np.ndarray:
         """The last update, which takes the value's guesses back out of the weights."""
         if self._settings.mode == "search":
@@ -144,6 +158,7 @@ class Weights:
         return drawn, unsteered
 
 
+@_on_the_host()
 def weigh_and_draw(
     potentials: np.ndarray,
     baseline: np.ndarray | None = None,

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import sys
 from typing import Any
 
 import jax
@@ -23,6 +24,9 @@ from amc_jax.value.text import Template
 
 _SCRATCH_VOCAB = 8192
 _TRAINED_COPIES = 6  # Outside the gradient step: the best weights, and old and new moments.
+_CPU_ROOM = 4 * 2**30  # A host's memory is not ours alone.
+_ROOM_SHARE = 0.75  # The rest is for the optimiser, libraries' workspaces and gaps between arrays.
+_WORKING_COPIES = 3  # Of one layer's projections, in its backward pass.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,11 +41,42 @@ class Footprint:
     def total(self) -> int:
         return self.weights + self.optimiser + self.activations
 
+    def __str__(self) -> str:
+        parts = {**dataclasses.asdict(self), "total": self.total}
+        return "\n".join(f"  {name:<12}{size / 1e9:8.2f} GB" for name, size in parts.items())
+
+
+def activation_bytes(spec: Spec, dtype: Any, remat: bool) -> int:
+    """For each token of a row: what every layer keeps for the gradient, and one layer's work."""
+    projections = sum(spec.projection_shape(name)[1] for name in PROJECTIONS)
+    kept = spec.heads * spec.head_dim + (spec.hidden if remat else projections)
+    return (spec.layers * kept + _WORKING_COPIES * projections) * jnp.dtype(dtype).itemsize
+
+
+def room_for_activations(spec: Spec, dtype: Any, mesh: Mesh) -> int:
+    """From the device's size and not its use, so that every host compiles the same program."""
+    device = mesh.local_devices[0]
+    if device.platform == "cpu" or (limit := available(device)) is None:
+        return _CPU_ROOM
+    return int(_ROOM_SHARE * max(0, limit - weight_bytes(spec, dtype, mesh)))
+
+
+def longest_kept(settings: TrainSettings, spec: Spec, dtype: Any, room: int) -> int:
+    """The longest row that keeps its layers' results for the backward pass."""
+    if settings.remat != "auto":
+        return 0 if settings.remat == "on" else sys.maxsize
+    return room // activation_bytes(spec, dtype, remat=False)
+
 
 def abstract_step(
-    spec: Spec, value: ValueSettings, train: TrainSettings, mesh: Mesh, platform: str
+    spec: Spec,
+    value: ValueSettings,
+    train: TrainSettings,
+    mesh: Mesh,
+    platform: str,
+    length: int | None = None,
 ) -> tuple[Any, ...]:
-    """The arguments of `step.accumulate` for the longest row, as shapes on `mesh`."""
+    """The arguments of `step.accumulate` as shapes on `mesh`, by default for the longest row."""
     card = build.new_card(value, spec, Template())
     dtype = build.compute_dtype(card, value, platform)
 
@@ -55,16 +90,16 @@ def abstract_step(
     frozen = (
         {} if value.backbone == SCRATCH else weights.abstract_weights(spec, dtype, mesh, platform)
     )
-    tokens = rows(padded_length(max(train.row_tokens, value.max_tokens), train))
+    tokens = rows(length or _longest_row(value, train))
     indices, numbers = rows(train.states_per_row), rows(train.states_per_row, dtype=jnp.float32)
     batch = Batch(Tokens(tokens, tokens, tokens), indices, numbers, numbers, indices, rows())
-    remat = step.needs_remat(train, spec, dtype.itemsize)
+    kept = longest_kept(train, spec, dtype, room_for_activations(spec, dtype, mesh))
     kernel = attention.choose_kernel(platform, dtype, spec.head_dim, value.attention)
     no_encoder: Any = None
     network = ValueNetwork(card, no_encoder, trained, frozen, kernel, value.lora_dropout)
     scalar = shaped(jax.ShapeDtypeStruct((), jnp.float32))
     key = shaped(jax.eval_shape(jax.random.key, 0))
-    objective = step.Objective(Loss(train.loss), remat)
+    objective = step.Objective(Loss(train.loss), kept)
     return objective, step.Sums(trained, scalar, scalar), trained, network, batch, key
 
 
@@ -72,6 +107,7 @@ def footprint(spec: Spec, value: ValueSettings, train: TrainSettings, mesh: Mesh
     """Compiles the training step for this machine's backend, and reads XLA's own accounting.
 
     That has all that the attention kernel returns, such as cuDNN's unused gradient of the mask.
+    It is for the longest row. Shorter ones keep more only where there is room.
     """
     platform = attention.platform_of(mesh.local_devices[0])
     dtype = build.compute_dtype(build.new_card(value, spec, Template()), value, platform)
@@ -79,21 +115,27 @@ def footprint(spec: Spec, value: ValueSettings, train: TrainSettings, mesh: Mesh
     value = dataclasses.replace(value, attention=kernel)
     arguments = abstract_step(spec, value, train, mesh, platform)
     with sharding.computing_on(mesh):
-        stats: Any = step.accumulate.lower(*arguments).compile().memory_analysis()
-    trained_bytes = sum(array.size * array.dtype.itemsize for array in arguments[2].values())
+        return of_compiled(step.accumulate.lower(*arguments).compile(), trained=arguments[2])
+
+
+def of_compiled(program: Any, trained: weights.Weights) -> Footprint:
+    stats = program.memory_analysis()
     return Footprint(
-        stats.argument_size_in_bytes, _TRAINED_COPIES * trained_bytes, stats.temp_size_in_bytes
+        stats.argument_size_in_bytes, _TRAINED_COPIES * _bytes(trained), stats.temp_size_in_bytes
     )
+
+
+def on_paper(spec: Spec, value: ValueSettings, train: TrainSettings) -> Footprint:
+    """The least that a GPU or TPU needs for the longest row, by arithmetic alone."""
+    dtype = weights.compute_dtype(value.dtype, "cuda")
+    frozen = sum(map(math.prod, spec.shapes().values())) * dtype.itemsize // (value.fsdp or 1)
+    trained = _bytes(build.initial_weights(value, spec, 0))
+    activations = _longest_row(value, train) * activation_bytes(spec, dtype, train.remat != "off")
+    return Footprint(frozen + 2 * trained, _TRAINED_COPIES * trained, activations)
 
 
 def weight_bytes(spec: Spec, dtype: Any, mesh: Mesh) -> int:
-    shapes = jax.tree.leaves(
-        weights.abstract_weights(spec, dtype, mesh, mesh.local_devices[0].platform)
-    )
-    return sum(
-        math.prod(w.sharding.shard_shape(w.shape) if w.sharding else w.shape) * w.dtype.itemsize
-        for w in shapes
-    )
+    return _bytes(weights.abstract_weights(spec, dtype, mesh, mesh.local_devices[0].platform))
 
 
 def cache_bytes(spec: Spec, dtype: Any, cache_mb: int, longest: int) -> int:
@@ -125,9 +167,21 @@ def describe(value: ValueSettings, train: TrainSettings) -> str:
     else:
         spec = read_spec(folders.find_backbone(value.backbone, config_only=True))
     mesh = sharding.make_mesh(value.fsdp)
-    needed = footprint(spec, value, train, mesh)
-    parts = {**dataclasses.asdict(needed), "total": needed.total}
-    heading = f"Memory per device, on {mesh.size} x {mesh.local_devices[0].device_kind}:"
-    return "\n".join(
-        [heading, *(f"  {name:<12}{size / 1e9:8.2f} GB" for name, size in parts.items())]
+    device = mesh.local_devices[0]
+    tables = {f"on {mesh.size} x {device.device_kind}": footprint(spec, value, train, mesh)}
+    if device.platform == "cpu" and value.backbone != SCRATCH:
+        tables["on a GPU or TPU, by arithmetic"] = on_paper(spec, value, train)
+    return "\n".join(f"Memory per device, {where}:\n{needed}" for where, needed in tables.items())
+
+
+def _longest_row(value: ValueSettings, train: TrainSettings) -> int:
+    return padded_length(max(train.row_tokens, value.max_tokens), train)
+
+
+def _bytes(arrays: Any) -> int:
+    """On one device."""
+    return sum(
+        math.prod(w.sharding.shard_shape(w.shape) if getattr(w, "sharding", None) else w.shape)
+        * w.dtype.itemsize
+        for w in jax.tree.leaves(arrays)
     )

@@ -9,14 +9,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from amc_jax.backbone.decoder import true_precision
-from amc_jax.backbone.spec import PROJECTIONS, Spec
+from amc_jax.backbone.decoder import GPU_OPTIONS, true_precision
 from amc_jax.training.batches import Batch
 from amc_jax.training.losses import Loss
 from amc_jax.training.settings import TrainSettings
 from amc_jax.value.network import ValueNetwork
-
-_KEPT_ACTIVATION_BYTES = 4 * 2**30
 
 
 class Sums(NamedTuple):
@@ -29,24 +26,20 @@ class Sums(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """The loss of a value network on a batch, as a function of its trained weights."""
+    """The loss of a value network on a batch, as a function of its trained weights.
+
+    Attributes:
+      longest_kept: Longer rows recompute their layers in the backward pass.
+    """
 
     loss: Loss
-    remat: bool
+    longest_kept: int
 
     def __call__(self, trained: Any, network: ValueNetwork, batch: Batch, key: jax.Array) -> Any:
         keys = jax.vmap(functools.partial(jax.random.fold_in, key))(batch.index)
-        outputs = network.with_weights(trained).on_trees(
-            batch.tokens, batch.leaves, keys, self.remat
-        )
+        remat = batch.tokens.ids.shape[1] > self.longest_kept
+        outputs = network.with_weights(trained).on_trees(batch.tokens, batch.leaves, keys, remat)
         return self.loss(outputs, batch)
-
-
-def needs_remat(settings: TrainSettings, spec: Spec, itemsize: int) -> bool:
-    if settings.remat != "auto":
-        return settings.remat == "on"
-    per_token = spec.layers * sum(spec.projection_shape(name)[1] for name in PROJECTIONS)
-    return settings.row_tokens * per_token * itemsize > _KEPT_ACTIVATION_BYTES
 
 
 def schedule(settings: TrainSettings, updates: int) -> optax.Schedule:
@@ -79,7 +72,7 @@ def no_sums(trained: Any) -> Sums:
     return _everywhere(Sums(optax.tree.zeros_like(trained), jnp.zeros(()), jnp.zeros(())))
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=1, compiler_options=GPU_OPTIONS)
 def accumulate(
     objective: Any, sums: Sums, trained: Any, frozen: Any, batch: Any, key: jax.Array
 ) -> Sums:
@@ -126,7 +119,7 @@ def update(
     return state | {"trained": trained, "moments": moments}, float(loss), float(norm)
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options=GPU_OPTIONS)
 def predict(network: ValueNetwork, trained: Any, batch: Batch) -> jax.Array:
     return _everywhere(network.with_weights(trained).on_trees(batch.tokens, batch.leaves))
 

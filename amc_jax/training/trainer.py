@@ -14,7 +14,7 @@ import numpy as np
 
 from amc_jax.backbone import sharding
 from amc_jax.errors import AmcError, InputError
-from amc_jax.training import advice, calibration, examples, metrics, step, unevenness
+from amc_jax.training import advice, calibration, examples, memory, metrics, step, unevenness
 from amc_jax.training.batches import Feed, Row, plan_rows, states_packer
 from amc_jax.training.examples import Example
 from amc_jax.training.losses import Loss
@@ -72,8 +72,11 @@ class Trainer:
         self._checkpoint = dataclasses.replace(start, card=card)
 
         self._network = ValueNetwork.from_checkpoint(self._checkpoint, value, self._mesh)
-        itemsize = self._network.backbone.embedding.dtype.itemsize
-        self._objective = step.Objective(loss, step.needs_remat(settings, card.spec, itemsize))
+        dtype = self._network.backbone.embedding.dtype
+        room = memory.room_for_activations(card.spec, dtype, self._mesh)
+        self._objective = step.Objective(
+            loss, memory.longest_kept(settings, card.spec, dtype, room)
+        )
         self._epoch, self._updates = plan.updates(self._feed.rows_per_update)
         self._optimiser = step.optimiser(settings, self._updates)
         self._rates = np.asarray(
@@ -119,9 +122,7 @@ class Trainer:
         """Makes one update, and returns its figures in words."""
         update, started = len(progress.history.losses) + 1, time.perf_counter()
         key = jax.random.fold_in(jax.random.key(self._settings.seed), update)
-        updated, loss, norm = step.update(
-            self._objective, self._optimiser, state, self._network, batches, key
-        )
+        updated, loss, norm = self._step(state, batches, key)
         self._require_finite([loss, norm], f"loss at update {update}", progress)
         state.update(updated)
         progress.history.losses.append(loss)
@@ -132,6 +133,18 @@ class Trainer:
         figures = {"learning_rate": rate, "tokens_per_second": speed}
         progress.log("train", {"loss": loss, "gradient_norm": norm, **figures})
         return f"loss {loss:.4g}, rate {rate:.2g}, {speed:,.0f} tokens/s"
+
+    def _step(self, state: dict[str, Any], batches: list[Any], key: jax.Array) -> Any:
+        """JAX cannot see what other processes hold of a card, so a row may turn out not to fit."""
+        try:
+            return step.update(self._objective, self._optimiser, state, self._network, batches, key)
+        except jax.errors.JaxRuntimeError as error:
+            can_save = self._settings.remat == "auto" and self._objective.longest_kept
+            if not (sharding.ran_out_of_memory(error) and can_save) or self._mesh.is_multi_process:
+                raise
+        _log.warning("train: a device ran out of memory. From here on, layers are recomputed.")
+        self._objective = dataclasses.replace(self._objective, longest_kept=0)
+        return self._step(state, batches, key)
 
     def _measure(self, values: np.ndarray, progress: Progress) -> dict[str, float | None]:
         """The metrics of the values for the validation states, which it also shows."""

@@ -18,7 +18,7 @@ class Imitation:
     """Cross-entropy, as a mean over the agent's tokens."""
 
     blueprint: Blueprint
-    remat: bool
+    longest_kept: int  # As in `step.Objective`.
     temperature: float = 1.0
 
     def __call__(self, trained: Any, frozen: Any, batch: TurnBatch, key: jax.Array) -> Any:
@@ -29,7 +29,8 @@ class Imitation:
         return -batch.weights * logs
 
     def log_probabilities(self, trained: Any, frozen: Any, batch: TurnBatch) -> jax.Array:
-        hidden, _ = self.blueprint.decoder(trained, frozen)(batch.tokens, remat=self.remat)
+        remat = batch.tokens.ids.shape[1] > self.longest_kept
+        hidden, _ = self.blueprint.decoder(trained, frozen)(batch.tokens, remat=remat)
         hidden = jnp.take_along_axis(hidden, batch.parents[..., None], 1).astype(float)
         real = batch.weights > 0
         logs = lm_head.log_probabilities(

@@ -19,7 +19,7 @@ from amc_jax.errors import AmcError
 from amc_jax.policies.local.chat_format import Turn
 from amc_jax.policies.local.network import PolicyNetwork
 from amc_jax.policies.local.source import Source
-from amc_jax.training import step
+from amc_jax.training import memory, step
 from amc_jax.training.batches import Feed
 from amc_jax.training.progress import History, Progress
 from amc_jax.tuning import objectives, rows
@@ -44,14 +44,16 @@ class Tuner:
         self._source, self._start, self._settings, self._folder = source, network, settings, folder
         self._state: dict[str, Any] = {}
         self._feed = Feed(rows.pack, settings.shared, network.mesh)
-        itemsize = network.frozen[OUTPUT].dtype.itemsize
-        self._remat = step.needs_remat(settings.shared, source.spec, itemsize)
+        dtype, mesh = network.frozen[OUTPUT].dtype, network.mesh
+        # The policy's cache takes half of the memory that its weights leave.
+        room = memory.room_for_activations(source.spec, dtype, mesh) // 2
+        self._longest_kept = memory.longest_kept(settings.shared, source.spec, dtype, room)
 
     def imitate(self, turns: Sequence[Turn], tasks: Sequence[str]) -> History:
         settings = self._settings
         planned = rows.plan_rows(map(Weighted, turns), settings.row_tokens)
         last = settings.epochs * math.ceil(len(planned) / self._feed.rows_per_update)
-        objective = objectives.Imitation(self._start.blueprint, self._remat)
+        objective = objectives.Imitation(self._start.blueprint, self._longest_kept)
         with self._resumed(last) as progress:
             first = len(progress.history.losses)
             updates = self._feed.updates(planned, first, last) if first < last else ()
@@ -66,7 +68,7 @@ class Tuner:
     def reinforce(self, play: Play, temperature: float) -> History:
         settings = self._settings
         objective = objectives.Grpo(
-            self._start.blueprint, self._remat, temperature, settings.clip, settings.kl
+            self._start.blueprint, self._longest_kept, temperature, settings.clip, settings.kl
         )
         with self._resumed(None) as progress:
             done = progress.history.rounds

@@ -25,6 +25,7 @@ class Batched:
         """`has_cache`: whether scoring a state makes scoring it again nearly free."""
         self._value = value
         self._has_cache = has_cache
+        self._room = _REQUESTS_PER_BATCH  # How many searches the model's cache can hold.
         self._prefetched: dict[int, Trajectory] = {}
         self._waiting: list[tuple[Sequence[Trajectory], asyncio.Future[Any]]] = []
         self._worker: asyncio.Task[None] | None = None
@@ -55,6 +56,14 @@ class Batched:
         if self._worker is None or self._worker.done():
             self._worker = asyncio.create_task(self._work())
 
+    def _next_requests(self) -> list[tuple[Sequence[Trajectory], asyncio.Future[Any]]]:
+        """Searches that took turns in a full cache would evict each other, so the longest go on."""
+        if self._has_cache:
+            self._waiting.sort(key=lambda asked: -max((len(t.steps) for t in asked[0]), default=0))
+        count = min(self._room, _REQUESTS_PER_BATCH)
+        requests, self._waiting = self._waiting[:count], self._waiting[count:]
+        return requests
+
     async def _work(self) -> None:
         while self._waiting or self._prefetched:
             if not self._waiting:
@@ -62,11 +71,12 @@ class Batched:
                 with contextlib.suppress(Exception):  # The real request will meet it, and tell.
                     await concurrency.call(self._value, [self._prefetched.pop(i) for i in oldest])
                 continue
-            requests = self._waiting[:_REQUESTS_PER_BATCH]
-            del self._waiting[:_REQUESTS_PER_BATCH]
+            requests = self._next_requests()
             try:
                 states = [state for trajectories, _ in requests for state in trajectories]
                 values = await concurrency.call(self._value, states)
+                if self._has_cache:
+                    self._room = self._value.searches_at_once()  # type: ignore[attr-defined]
             except Exception as error:
                 for _, answer in requests:
                     if not answer.done():

@@ -3,12 +3,14 @@
 import dataclasses
 import functools
 import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from amc_jax.backbone import peft, sharding
+from amc_jax.defaults import default
 from amc_jax.errors import InputError, require
 from amc_jax.protocols import Calibrated
 from amc_jax.trajectory import Trajectory
@@ -34,11 +36,13 @@ class ValueModel(Calibrated):
     def __init__(self, saved: Saved, settings: ValueSettings) -> None:
         self._saved = saved
         self._settings = settings
-        self._value = (
-            LinearValue(saved)
-            if isinstance(saved, LinearCheckpoint)
-            else DecoderValue(saved, settings)
-        )
+        self._value: LinearValue | DecoderValue
+        if isinstance(saved, LinearCheckpoint):
+            self._value = LinearValue(saved)
+        else:
+            mesh = sharding.make_mesh(settings.fsdp, local=True)
+            network = ValueNetwork.from_checkpoint(saved, settings, mesh)
+            self._value = DecoderValue(network, mesh, settings.cache_mb)
 
     @classmethod
     def load(
@@ -49,7 +53,7 @@ class ValueModel(Calibrated):
         loss: str | None = None,
         dtype: str = "auto",
         fsdp: int = 1,
-        cache_mb: int = 2048,
+        cache_mb: int = default(2048),
     ) -> "ValueModel":
         """Opens one of our checkpoints, a run folder, or a PEFT adapter with its value head.
 
@@ -58,7 +62,8 @@ class ValueModel(Calibrated):
           loss: "bce" for a PEFT checkpoint trained with it. That format does not record the loss.
           dtype: "float32" or "bfloat16". "auto" is float32 on CPU and on cards before Ampere.
           fsdp: How many devices share the backbone. 0 is all of this host's.
-          cache_mb: Memory for keys and values kept between calls.
+          cache_mb: Memory for keys and values kept between calls. Unless it is set, an accelerator
+            gives half of what is free.
         """
         require(loss in (None, "mse", "bce"), f'loss must be "mse" or "bce", not {loss!r}.')
         saved = read(Path(folder), None if backbone is None else os.fspath(backbone))
@@ -95,6 +100,12 @@ class ValueModel(Calibrated):
     def shortened(self, trajectories: Sequence[Trajectory]) -> int:
         """How many of these states end on a text so long that the model reads only its ends."""
         return self._value.shortened(trajectories)
+
+    def searches_at_once(self) -> int:
+        """For internal use: how many searches its caches have room for."""
+        return (
+            sys.maxsize if isinstance(self._value, LinearValue) else self._value.searches_at_once()
+        )
 
     def render(self, trajectory: Trajectory) -> str:
         """The text of a state, before any of its oldest steps are dropped."""

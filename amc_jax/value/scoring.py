@@ -1,7 +1,10 @@
 """Scores states with a value network, from a cache of their tokens' scores."""
 
+import functools
+import itertools
 import threading
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from jax.sharding import Mesh
@@ -12,26 +15,35 @@ from amc_jax.backbone.prefix_cache import PrefixCache
 from amc_jax.errors import require
 from amc_jax.trajectory import Trajectory
 from amc_jax.value import centring
-from amc_jax.value.checkpoint import Card, Checkpoint
+from amc_jax.value.checkpoint import Card
 from amc_jax.value.encoder import OVERRUN
 from amc_jax.value.network import ValueNetwork, pool
-from amc_jax.value.settings import ValueSettings
+
+_SEARCH_TOKENS = 16_384  # About what the particles of one search hold in a cache.
+_REMEMBERED_TASKS = 4096
 
 
 class DecoderValue:
-    """A value network that reads trajectories, and answers in units of reward."""
+    """A value network that reads trajectories, and answers in units of reward.
 
-    def __init__(self, saved: Checkpoint, settings: ValueSettings) -> None:
-        mesh = sharding.make_mesh(settings.fsdp, local=True)
-        network = ValueNetwork.from_checkpoint(saved, settings, mesh)
-        self._card, self._encoder = saved.card, network.encoder
-        self._scorer = Scorer(network, mesh, settings.cache_mb)
+    Each copy of the weights has a scorer. A task stays with one, whose cache has its states.
+    """
+
+    def __init__(self, network: ValueNetwork, mesh: Mesh, cache_mb: int) -> None:
+        self._card, self._encoder = network.card, network.encoder
+        self.scorers = [
+            Scorer(*sharding.replica(network, mesh, index), cache_mb)
+            for index in range(mesh.shape["data"])
+        ]
+        turns = itertools.cycle(range(len(self.scorers)))
+        self._scorer_of = functools.lru_cache(_REMEMBERED_TASKS)(lambda task: next(turns))
         self._lock = threading.Lock()
 
     def __call__(self, trajectories: Sequence[Trajectory]) -> np.ndarray:
         offsets = self._card.step_offsets
-        starts = centring.starts_of(trajectories) if offsets else []
-        values = self._score([self._encoder.state(state) for state in (*trajectories, *starts)])
+        states = [*trajectories, *(centring.starts_of(trajectories) if offsets else [])]
+        scorers = [self._scorer_of((str(state.task), state.instruction)) for state in states]
+        values = self._score([self._encoder.state(state) for state in states], scorers)
         if not offsets:
             return values
         changes = centring.since_start(trajectories, values)
@@ -44,16 +56,27 @@ class DecoderValue:
             all(len(prompt) <= limit for prompt in prompts),
             f"A text is longer than this model's limit of {limit:,} tokens. Shorten it.",
         )
-        return self._score(prompts)
+        return self._score(
+            prompts, [i * len(self.scorers) // len(texts) for i in range(len(texts))]
+        )
 
     def shortened(self, trajectories: Sequence[Trajectory]) -> int:
         return sum(map(self._encoder.is_shortened, trajectories))
 
-    def _score(self, prompts: list[np.ndarray]) -> np.ndarray:
-        if not prompts:
-            return np.zeros(0)
-        with self._lock:
-            return as_reward(self._scorer(prompts), self._card)
+    def searches_at_once(self) -> int:
+        return sum(max(1, scorer.cache.capacity // _SEARCH_TOKENS) for scorer in self.scorers)
+
+    def _score(self, prompts: list[np.ndarray], scorers: list[int]) -> np.ndarray:
+        outputs = np.zeros(len(prompts))
+
+        def score_with(scorer: int) -> None:
+            own = np.flatnonzero(np.equal(scorers, scorer))
+            outputs[own] = self.scorers[scorer]([prompts[index] for index in own])
+
+        in_use = sorted(set(scorers))
+        with self._lock, ThreadPoolExecutor(len(self.scorers)) as threads:
+            list((threads.map if in_use[1:] else map)(score_with, in_use))
+        return as_reward(outputs, self._card)
 
 
 def as_reward(outputs: np.ndarray, card: Card) -> np.ndarray:
@@ -70,14 +93,12 @@ class Scorer:
         self._mesh = mesh
 
     def __call__(self, prompts: Sequence[np.ndarray]) -> np.ndarray:
-        # One prompt must fit, whatever the bound.
-        self.cache.capacity = max(self.cache.capacity, *map(len, prompts))
         with sharding.using(self._mesh):
             return np.concatenate([self._score(tree) for tree in self._trees(prompts)])
 
     def _trees(self, prompts: Sequence[np.ndarray]) -> Iterator[packing.Tree]:
         tree = packing.pack(prompts)
-        if len(tree) <= self.cache.capacity:
+        if len(tree) <= self.cache.capacity or len(prompts) == 1:
             yield tree
         else:
             yield from self._trees(prompts[: len(prompts) // 2])

@@ -30,7 +30,8 @@ class ValueSettings:
       attention: "auto", "blockwise", "cudnn" or "splash".
       fsdp: How many devices share one copy of the backbone. 0 is all of them. Unless it is set,
         the commands take the fewest that fit.
-      cache_mb: Memory for keys and values kept between checks.
+      cache_mb: Memory for keys and values kept between checks. Unless it is set, an accelerator
+        gives half of what is free.
     """
 
     backbone: str = default(AUTO)
@@ -46,7 +47,7 @@ class ValueSettings:
     dtype: str = "auto"
     attention: str = "auto"
     fsdp: int = default(1)
-    cache_mb: int = 2048
+    cache_mb: int = default(2048)
 
     def __post_init__(self) -> None:
         require(self.backbone, "value.backbone is empty. Name one, or `auto`.")

@@ -76,6 +76,12 @@ def compare_filters(loop: str, particles: int, filters: int) -> list[Any]:
     return [loop, f"{filters} x {particles}", *times, ratio_text(theirs, ours), *errors]
 
 
+def filters_table(filters: int) -> str:
+    rows = [compare_filters(loop, n, filters) for loop in LOOPS for n in (15, 1024)]
+    header = "loop,filters x N,ours s,blackjax s,model s,speed-up,our error,its error"
+    return tabulate(rows, header.split(","), floatfmt=".4f")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--filters", type=int, default=4096)
@@ -83,18 +89,7 @@ def main() -> None:
     options = parser.parse_args()
     print(machine())
     if "filters" in options.parts:
-        rows = [compare_filters(loop, n, options.filters) for loop in LOOPS for n in (15, 1024)]
-        header = (
-            "loop",
-            "filters x N",
-            "ours s",
-            "blackjax s",
-            "model s",
-            "speed-up",
-            "our error",
-            "its error",
-        )
-        print(tabulate(rows, header, floatfmt=".4f"), end="\n\n", flush=True)
+        print(filters_table(options.filters), end="\n\n", flush=True)
     if "draws" in options.parts:
         shapes = (4096, 15), (256, 1024), (1, 2**20)
         rows = [compare(s, *shape) for s in ("systematic", "multinomial") for shape in shapes]

@@ -1,11 +1,10 @@
-"""The value model against transformers + PEFT, with the same weights, dtype and text."""
+"""The value model on a CPU against transformers + PEFT, with the same weights, dtype and text."""
 
 import argparse
 import contextlib
 import dataclasses
 import functools
 import gc
-import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -14,12 +13,13 @@ from typing import Any
 
 import jax
 import numpy as np
+import transformers
 
 import amc_jax
 from amc_jax.backbone import sharding
 from amc_jax.envs.sciworld.suite import BRIEFING, SciWorldSuite
 from amc_jax.envs.suite import EnvSettings
-from amc_jax.training import batches, examples, step
+from amc_jax.training import batches, examples, memory, step
 from amc_jax.training.losses import Loss
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Step, Trajectory
@@ -30,6 +30,7 @@ from amc_jax.value.network import ValueNetwork
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 from benchmarks.measuring import (
+    compile_time,
     in_new_process,
     machine,
     ratio_text,
@@ -67,7 +68,10 @@ class Bench:
     def peer(self) -> Any:
         from benchmarks.speed.torch_peer import Peer
 
-        return Peer(self.options.backbone, self.adapter, self.dtype)
+        return Peer.load(self.options.backbone, self.adapter, self.dtype)
+
+    def peer_ids(self, texts: list[str]) -> list[list[int]]:
+        return _tokenizer(self.options.backbone)(texts)["input_ids"]
 
     def agree(self, ours: Any, theirs: Any) -> str:
         gap = np.abs(np.subtract(ours, theirs)).max()
@@ -89,8 +93,9 @@ class Bench:
             for rate in (0.0, 0.1)
         }
         trained, encoder = networks[0].trained_weights(), networks[0].encoder
-        remat = step.needs_remat(settings, saved.card.spec, jax.numpy.dtype(self.dtype).itemsize)
-        objective, optimiser = step.Objective(Loss(), remat), step.optimiser(settings, 100)
+        room = memory.room_for_activations(saved.card.spec, self.dtype, mesh)
+        kept = memory.longest_kept(settings, saved.card.spec, self.dtype, room)
+        objective, optimiser = step.Objective(Loss(), kept), step.optimiser(settings, 100)
         state = {"trained": trained, "moments": optimiser.init(trained)}
 
         def update(states: list[Any] = states, dropout: float = 0.1) -> float:
@@ -125,27 +130,20 @@ class Bench:
         while True:
             with resident_bytes() as samples:
                 taken = seconds(update)
-            yield taken, device_peak() or max(samples)
+            yield taken, max(samples)
 
     def _train_peer(self) -> Iterator[tuple[float, float]]:
-        import torch
-
         states, peer = examples.examples_of(self.trajectories[0], 1, False), self.peer()
-        texts = [Template(BRIEFING).render(state.state()) for state in states]
+        prompts = self.peer_ids([Template(BRIEFING).render(state.state()) for state in states])
         targets = [state.target for state in states]
-        norm = peer.update(texts[:2], targets[:2], 1, dropout=False)
+        norm = peer.update(prompts[:2], targets[:2], 1, dropout=False)
         probe = slice(max(self.options.batch_sizes))
-        size = self.best_batch_size(functools.partial(peer.update, texts[probe], targets[probe]))
-        if peer.device == "cuda":
-            torch.cuda.reset_peak_memory_stats()
+        size = self.best_batch_size(functools.partial(peer.update, prompts[probe], targets[probe]))
         yield size, norm
         while True:
             with resident_bytes() as samples:
-                taken = seconds(lambda: peer.update(texts, targets, size))
-            yield (
-                taken,
-                torch.cuda.max_memory_allocated() if peer.device == "cuda" else max(samples),
-            )
+                taken = seconds(lambda: peer.update(prompts, targets, size))
+            yield taken, max(samples)
 
     def score(self) -> str:
         render = Template(BRIEFING).render
@@ -164,20 +162,22 @@ class Bench:
             bench.dtype: ValueModel(self.checkpoint(), bench.settings()) for bench in self.ours()
         }
         peer, values = self.peer(), {}
-        probe = checks[0][: max(self.options.batch_sizes)]
+        probe = self.peer_ids(checks[0][: max(self.options.batch_sizes)])
         peer.score(probe[:1], 1)
         size = self.best_batch_size(functools.partial(peer.score, probe)) if len(probe) > 1 else 1
 
         def run_ours(dtype: str) -> None:
-            models[dtype]._value._scorer.cache.forget()
+            models[dtype]._value.scorers[0].cache.forget()
             values[dtype] = np.concatenate([models[dtype].score_texts(texts) for texts in checks])
 
         def run_peer() -> None:
-            values["peer"] = np.concatenate([peer.score(texts, size) for texts in checks])
+            values["peer"] = np.concatenate(
+                [peer.score(self.peer_ids(texts), size) for texts in checks]
+            )
 
         sides = [functools.partial(run_ours, dtype) for dtype in models]
         firsts, value = list(map(seconds, sides)), models[self.dtype]._value
-        computed = value._scorer.cache.computed_tokens
+        computed = value.scorers[0].cache.computed_tokens
         tokens = sum(len(value._encoder.text(text)) for texts in checks for text in texts)
         *ours, theirs = times_in_turn([*sides, run_peer], repeats)
         return f"{computed:,} tokens against {tokens:,}." + "".join(
@@ -188,14 +188,11 @@ class Bench:
         )
 
     def incremental(self) -> str:
-        """Each run compiles anew. JAX reports how long it traces, lowers and compiles."""
-        model, spans = ValueModel(self.checkpoint("append"), self.settings()), []
-        jax.monitoring.register_event_time_span_listener(
-            lambda event, start, end, **_: spans.append((start, end))
-        )
+        """Each run compiles anew."""
+        model = ValueModel(self.checkpoint("append"), self.settings())
 
         def run(first: int) -> Any:
-            model._value._scorer.cache.forget()
+            model._value.scorers[0].cache.forget()
             for at in range(first, 21):
                 values = model([trajectory.until(at) for trajectory in self.trajectories])
             return values
@@ -203,9 +200,9 @@ class Bench:
         compiling, scoring = [], []
         for _ in range(self.options.repeats):
             jax.clear_caches()
-            spans.clear()
-            started, last = time.perf_counter(), run(1)
-            compiling.append(covered(spans))
+            with compile_time() as spent:
+                started, last = time.perf_counter(), run(1)
+            compiling.append(spent())
             scoring.append(time.perf_counter() - started - compiling[-1])
         return (
             f"scoring at all 20 steps {np.median(scoring):.1f} s, compiling "
@@ -223,21 +220,14 @@ class Bench:
         update = self.our_update(examples.examples_of(state, 1, False), settings)
         gc.collect()
         with resident_bytes() as samples:
-            weights = device_peak() or samples[0]
+            weights = samples[0]
             update()
-        return (device_peak() or max(samples)) - weights
+        return max(samples) - weights
 
 
-def covered(spans: list[tuple[float, float]]) -> float:
-    """The time inside any of them. They nest, and two threads may compile at once."""
-    total = reached = 0.0
-    for start, end in sorted(spans):
-        total, reached = total + max(0, end - max(start, reached)), max(reached, end)
-    return total
-
-
-def device_peak() -> int:
-    return (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
+@functools.cache
+def _tokenizer(backbone: str) -> Any:
+    return transformers.AutoTokenizer.from_pretrained(backbone)
 
 
 def real_trajectories(task: int) -> list[Trajectory]:
@@ -261,7 +251,6 @@ def main() -> None:
     parser.add_argument("--task", type=int, default=610)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(machine(), options.dtype, flush=True)
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(options, real_trajectories(options.task), Path(folder), options.dtype)

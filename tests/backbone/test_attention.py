@@ -6,6 +6,8 @@ import pytest
 
 from amc_jax.backbone import attention, blockwise, packing
 
+SPLASH = functools.partial(attention.splash, interpret=True)
+
 
 def problem(dim, cached=0):
     rng = np.random.default_rng(0)
@@ -33,19 +35,13 @@ def with_gradients(function, qkv):
     [
         (blockwise.attend, 8, 0),
         (blockwise.attend, 8, 70),
-        (functools.partial(attention.in_chunks, dense), 8, 70),
-        (
-            functools.partial(
-                attention.in_chunks, functools.partial(attention.splash, interpret=True)
-            ),
-            128,
-            70,
-        ),
+        (functools.partial(attention.with_mask, dense), 8, 70),
+        (functools.partial(attention.with_mask, SPLASH), 128, 70),
+        (functools.partial(attention.with_mask, SPLASH), 64, 0),
     ],
-    ids=["blockwise", "blockwise-cached", "chunks", "splash"],
+    ids=["blockwise", "blockwise-cached", "mask", "splash", "splash-narrow"],
 )
-def test_outputs_and_gradients_match_dense_attention(kernel, dim, cached, monkeypatch):
-    monkeypatch.setattr(attention, "_QUERY_CHUNK", 256)
+def test_outputs_and_gradients_match_dense_attention(kernel, dim, cached):
     qkv, starts, stops = problem(dim, cached)
     query = np.arange(qkv[0].shape[1])[:, None]
     mask = (starts[:, None] <= query) & (query < stops[:, None])

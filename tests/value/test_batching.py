@@ -53,7 +53,7 @@ def test_a_state_is_scored_while_other_particles_still_wait_for_the_policy():
             await asyncio.wait_for(early.wait(), 30)
         return "wait"
 
-    value.shortened = lambda states: 0
+    value.shortened, value.searches_at_once = lambda states: 0, lambda: 1
     options = {"task": 0, "particles": 3, "max_steps": 3, "resample_at": [2], "seed": 0}
     result = amc_jax.steer(ladder.Ladder, policy, value=Batched(value, has_cache=True), **options)
     assert (seen[-1], len(result.checks)) == (3, 1)

@@ -61,7 +61,7 @@ def naming_remedies() -> Iterator[None]:
     try:
         yield
     except jax.errors.JaxRuntimeError as error:
-        if "RESOURCE_EXHAUSTED" not in str(error):
+        if not sharding.ran_out_of_memory(error):
             raise
         raise InputError(
             "A device ran out of memory. Stop what else uses it, such as a policy server. Or try, "

@@ -82,7 +82,7 @@ class _ValueActor:
         """`saved` holds a reference to the checkpoint. In a list, Ray does not fetch it for us."""
         if self._value is None:
             checkpoint = await saved[0]
-            self._value = self._value or Batched(ValueModel(checkpoint, settings))
+            self._value = self._value or Batched(ValueModel(checkpoint, settings), has_cache=True)
         return self._value.shortened(trajectories) if counting else await self._value(trajectories)
 
 

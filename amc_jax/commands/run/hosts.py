@@ -1,6 +1,9 @@
 """Starts JAX for a command, on one host or several."""
 
+import contextlib
+import ipaddress
 import os
+import socket
 from pathlib import Path
 
 import jax
@@ -28,8 +31,18 @@ def start_jax(config: Config) -> None:
             hosts.count,
             hosts.index,
             cluster_detection_method="deactivate",
-            coordinator_bind_address=hosts.coordinator,
+            coordinator_bind_address=bind_address(hosts.coordinator),
         )
+
+
+def bind_address(coordinator: str) -> str | None:
+    """None is every interface. Debian gives a host's own name an address that no other can reach."""
+    name = coordinator.rpartition(":")[0]
+    with contextlib.suppress(OSError):
+        address = socket.gethostbyname(name)
+        if name not in ("localhost", address) and ipaddress.ip_address(address).is_loopback:
+            return None
+    return coordinator
 
 
 def local_device_ids() -> list[int] | None:

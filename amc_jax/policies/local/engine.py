@@ -16,7 +16,6 @@ import numpy as np
 from amc_jax.backbone import lm_head, packing, sharding
 from amc_jax.backbone.prefix_cache import PrefixCache, filled
 from amc_jax.backbone.stored import OUTPUT
-from amc_jax.defaults import is_default
 from amc_jax.errors import AmcError
 from amc_jax.policies.local.network import PolicyNetwork
 
@@ -69,10 +68,10 @@ class Engine:
                 # No daemon: Python would crash if it shut down in the middle of a step.
                 threading.Thread(target=self._work, name="amc-jax-sampling", daemon=False).start()
 
-    def use(self, network: PolicyNetwork, cache_mb: int | None = None) -> None:
+    def use(self, network: PolicyNetwork) -> None:
         self._network = network
         if self.cache is None:
-            self.cache = PrefixCache(network.decoder(), network.mesh, cache_mb or self._cache_mb)
+            self.cache = PrefixCache(network.decoder(), network.mesh, self._cache_mb)
         else:
             self.cache.use(network.decoder())
 
@@ -96,7 +95,7 @@ class Engine:
 
     def _step(self, batch: list[Sample]) -> None:
         if self.cache is None:
-            self.use(network := self._load(), _roomy_cache_mb(network, self._cache_mb))
+            self.use(self._load())
         assert self.cache is not None and self._network is not None
         # The newest wait if there is no room. Taking turns would evict what each step needs.
         batch = batch[: self._width]
@@ -119,12 +118,6 @@ class Engine:
                 self._width = min(2 * self._width, _MOST_SAMPLES)
                 with contextlib.suppress(InvalidStateError):
                     sample.finished.set_result(None)
-
-
-def _roomy_cache_mb(network: PolicyNetwork, setting: int) -> int:
-    """Unless the user has set it, half of what the weights leave free on an accelerator."""
-    free = sharding.free_bytes(network.mesh) if is_default(setting) else 0
-    return max(setting, free // 2 // 2**20)
 
 
 def _draws(batch: list[Sample], rows: np.ndarray) -> list[lm_head.Draws]:

@@ -39,12 +39,7 @@ class PolicyNetwork:
 
     def replica(self, index: int) -> "PolicyNetwork":
         """On one group of devices that holds all the weights. Nothing is copied."""
-        if self.mesh.shape["data"] == 1:
-            return self
-        mesh = sharding.data_row(self.mesh, index)
-        trained, frozen = jax.tree.map(
-            lambda array: sharding.view_on(array, mesh), (self.trained, self.frozen)
-        )
+        (trained, frozen), mesh = sharding.replica((self.trained, self.frozen), self.mesh, index)
         return dataclasses.replace(self, trained=trained, frozen=frozen, mesh=mesh)
 
     def decoder(self) -> Decoder:
