@@ -1,9 +1,11 @@
 PYTHON ?= python3
+# For test-gpu. A TPU serves one process, so it needs WORKERS=0.
+WORKERS ?= 4
 INSTALL = .venv/bin/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: install demo test test-lowest lint
+.PHONY: install demo test test-gpu test-lowest lint
 
-# For example: make install EXTRAS=sciworld,cuda12. The other targets then use what it installed.
+# For example: make install EXTRAS=sciworld,cuda13. The other targets then use what it installed.
 install: | .venv/bin/python
 	$(INSTALL) '.$(if $(EXTRAS),[$(EXTRAS)])'
 	touch .venv/installed-base
@@ -13,6 +15,10 @@ demo: .venv/installed-base
 
 test: .venv/installed-test
 	.venv/bin/pytest --numprocesses 2 --dist worksteal
+
+# On a host that has the packages and no network: make test-gpu PYTEST='python3 -m pytest'
+test-gpu: $(if $(PYTEST),,.venv/installed-test)
+	$(or $(PYTEST),.venv/bin/pytest) tests/accelerator --accelerator --numprocesses $(WORKERS)
 
 test-lowest: .venv/bin/python
 	.venv/bin/python -m pip install --quiet uv

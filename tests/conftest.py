@@ -21,6 +21,10 @@ _NEEDS = {
 }
 
 
+def pytest_addoption(parser):
+    parser.addoption("--accelerator", action="store_true", help="for tests/accelerator")
+
+
 def pytest_configure(config):
     config.addinivalue_line("markers", f"needs(name): skips without one of {', '.join(_NEEDS)}")
     config.addinivalue_line("markers", "slow: runs only with AMC_JAX_TEST_ALL=1, as in .ci/run")
@@ -29,15 +33,24 @@ def pytest_configure(config):
     os.environ |= TRACING_OFF | {
         "HF_HUB_OFFLINE": "1",
         "MSWEA_GLOBAL_CONFIG_DIR": str(config.rootpath / ".pytest_cache" / "mini-swe-agent"),
-        "JAX_PLATFORMS": "cpu",
-        "XLA_FLAGS": "--xla_backend_optimization_level=1",  # Compiling takes most of our time.
         "JAX_COMPILATION_CACHE_DIR": str(config.rootpath / ".pytest_cache" / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
+    if config.getoption("accelerator"):
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # The workers share the card.
+        import jax
+
+        if jax.default_backend() == "cpu":
+            raise pytest.UsageError("JAX sees no GPU or TPU. See docs/scaling.md for the install.")
+    else:
+        os.environ["JAX_PLATFORMS"] = "cpu"
+        # Compiling takes most of our time.
+        os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("slow") and not os.environ.get("AMC_JAX_TEST_ALL"):
+    runs_slow = os.environ.get("AMC_JAX_TEST_ALL") or item.config.getoption("accelerator")
+    if item.get_closest_marker("slow") and not runs_slow:
         pytest.skip("slow; AMC_JAX_TEST_ALL=1 runs it")
     for mark in item.iter_markers("needs"):
         if not _NEEDS[mark.args[0]]():

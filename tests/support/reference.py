@@ -45,9 +45,9 @@ def stored(family):
     return groups
 
 
-def network(family, pooling="mean"):
+def network(family, pooling="mean", dtype="auto"):
     """With the stored adapters and head."""
-    new = ValueNetwork.from_pretrained(FOLDER / family, RANK, pooling)
+    new = ValueNetwork.from_pretrained(FOLDER / family, RANK, pooling, dtype=dtype)
     return new.with_weights(jax.tree.map(jnp.asarray, stored(family)["weights"]))
 
 
