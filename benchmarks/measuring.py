@@ -60,7 +60,7 @@ def resident_bytes(pid: int | None = None) -> Iterator[list[int]]:
 
 @contextlib.contextmanager
 def compile_time() -> Iterator[Callable[[], float]]:
-    """Gives a function for the seconds in which JAX traced, lowered or compiled within the block."""
+    """Gives a function for the seconds in which JAX traced, lowered or compiled in the block."""
     spans: list[tuple[float, float]] = []
 
     def record(event: str, start: float, end: float, **details: Any) -> None:

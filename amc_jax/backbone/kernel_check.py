@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from amc_jax.backbone import attention
+from amc_jax.backbone import attention, sharding
 from amc_jax.backbone.decoder import GPU_OPTIONS
 from amc_jax.backbone.spec import Spec
 
@@ -35,7 +35,7 @@ def trusted(setting: str, spec: Spec, dtype: jnp.dtype, mesh: Mesh) -> str:
 
 @functools.cache
 def _works(kernel: str, heads: int, kv_heads: int, dim: int, dtype: jnp.dtype, mesh: Mesh) -> bool:
-    """It gets a row on each device, as in training, and a few queries on many keys, as in scoring."""
+    """It gets a row on each device, as in training, and few queries on many keys, as in scoring."""
     length, rng = _STEM + _BRANCH * _BRANCHES, np.random.default_rng(0)
     arrays = [
         rng.normal(size=(mesh.size, length, count, dim)).astype(dtype)

@@ -31,7 +31,7 @@ _PIPED_CHUNKS, _LEAST_CHUNKS = (512, 256, 128), 4
 _QUERY_BLOCKS = (8, 32, blockwise.BLOCK)
 _LEAST_PAST = 1024
 # An accelerator reads the weights no faster than it computes 256 tokens, and is slow to compile.
-_ACCELERATOR_CHUNKS = (256, 512, LARGEST_CHUNK)
+_ACCELERATOR_CHUNKS: tuple[int, ...] = (256, 512, LARGEST_CHUNK)
 _MAX_SLOTS, _MAX_ACCELERATOR_SLOTS = 2**17, 2**18
 # Below this many weights, padding costs less than compiling another shape.
 _SMALL_MODEL = 5_000_000
@@ -73,7 +73,8 @@ class PrefixCache:
     def __init__(self, decoder: Decoder, mesh: Mesh, cache_mb: int, readout: Any = None) -> None:
         self._readout = readout
         self._mesh = mesh
-        self._spec, self._dtype = spec, dtype = decoder.spec, decoder.embedding.dtype
+        self._spec = spec = decoder.spec
+        self._dtype = decoder.embedding.dtype
         self._cache_mb = cache_mb
         self._is_accelerated = mesh.local_devices[0].platform != "cpu"
         self._small = spec.layers * spec.hidden * spec.mlp < _SMALL_MODEL
@@ -198,9 +199,8 @@ class PrefixCache:
         visible = (starts < stops) & (chunk[starts] != earlier)
         past = slots[earlier[visible]], starts[visible], stops[visible]
 
-        lengths = (256, 1024) if self._small else _REST_CHUNKS if is_rest else _CHUNKS
-        if self._is_accelerated:
-            lengths = _ACCELERATOR_CHUNKS
+        on_cpu = (256, 1024) if self._small else _REST_CHUNKS if is_rest else _CHUNKS
+        lengths = _ACCELERATOR_CHUNKS if self._is_accelerated else on_cpu
         length = next(n for n in lengths if n >= len(chunk))
         past_length = self._least_past
         while past_length < len(past[0]):

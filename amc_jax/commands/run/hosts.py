@@ -36,7 +36,7 @@ def start_jax(config: Config) -> None:
 
 
 def bind_address(coordinator: str) -> str | None:
-    """None is every interface. Debian gives a host's own name an address that no other can reach."""
+    """None is every interface. Debian gives a host's own name an address that others cannot use."""
     name = coordinator.rpartition(":")[0]
     with contextlib.suppress(OSError):
         address = socket.gethostbyname(name)

@@ -8,10 +8,17 @@ from collections.abc import Iterator
 
 _INSTRUCTION = re.compile(r"\s+(?:ROOT )?%(\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)(?:, (.*))?$")
 _ARRAY = re.compile(r"\b(pred|[a-z]+(\d+)\w*)\[([\d,]*)\]")
-_NO_KERNEL = (
-    "parameter constant tuple get-tuple-element bitcast after-all partition-id opt-barrier "
-    "add-dependency"
-).split()
+_NO_KERNEL = [
+    "parameter",
+    "constant",
+    "tuple",
+    "get-tuple-element",
+    "bitcast",
+    "after-all",
+    "partition-id",
+    "opt-barrier",
+    "add-dependency",
+]
 _READS_A_PART = ("dynamic-slice", "slice", "gather")
 _COLLECTIVE = re.compile(r"all-gather|all-reduce|reduce-scatter|all-to-all|collective-permute")
 _THIN = 64  # A product with a side this short is bound by memory, as LoRA's are.
