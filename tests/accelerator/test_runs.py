@@ -67,29 +67,34 @@ def test_each_greedy_token_is_the_likeliest_in_float32_or_within_rounding_of_it(
     assert shortfalls.max() < 0.1 < logits.std()
 
 
-@pytest.mark.parametrize("backbone_name", [str(MODEL), "scratch"], ids=["lora", "scratch"])
-def test_training_lowers_the_loss_and_the_model_steers(backbone_name, tmp_path):
+@pytest.mark.parametrize(
+    ("backbone_name", "rate"), [(str(MODEL), 2e-2), ("scratch", 5e-3)], ids=["lora", "scratch"]
+)
+def test_training_lowers_the_loss_and_the_model_steers(backbone_name, rate, tmp_path):
     config = ladder.config(
         methods="amc",
         seeds=1,
         policy__function="tests.accelerator.test_runs:stubborn",
         search__resample_at="1,2",
         value__backbone=backbone_name,
+        value__pooling="last",
+        train__learning_rate=rate,
         train__row_tokens=512,
-        train__rows_per_update=4,
-        train__epochs=20,
-        train__max_updates=40,
+        train__rows_per_update=8,
+        train__epochs=100,
+        train__max_updates=60,
         train__patience=0,
         train__keep="all",
     )
     amc_jax.collect(config, tmp_path)
     (folder,) = amc_jax.train(config, tmp_path)
     losses = json.loads((folder / "training.json").read_text())["losses"]
-    assert np.mean(losses[-10:]) < 0.5 * np.mean(losses[:3])
+    assert np.mean(losses[-10:]) < 0.5 * np.mean(losses[:10])
     states = [ladder.play(99, actions) for actions in (["up", "up"], ["wait"], ["down"] * 5)]
     values = amc_jax.ValueModel.load(folder, cache_mb=8)(states)
     exact = amc_jax.ValueModel.load(folder, cache_mb=8, dtype="float32")(states)
     np.testing.assert_allclose(values, exact, atol=0.03)
+    np.testing.assert_allclose(values, [1, 0, 0], atol=0.2)
     amc_jax.evaluate(config, tmp_path)
     weights = [e["weights"] for e in ladder.records(tmp_path / "episodes.jsonl")]
     assert any(np.ptp(each) > 0 for each in weights)
