@@ -1,4 +1,4 @@
-"""Every workaround for XLA's CPU backend, behind functions that read as the plain arithmetic.
+"""Workarounds for XLA, nearly all for its CPU backend, behind functions that read as arithmetic.
 
 That backend copies each slice that a scan takes from stacked weights, and widens bfloat16 operands
 unless the result is float32. Together they cost up to seven times the product.
@@ -39,19 +39,20 @@ def saved_for_gradient(y: jax.Array, kernel: Any) -> jax.Array:
     """Marks a product with `kernel` to be kept for the backward pass, in the kernel's type."""
     if isinstance(kernel, tuple) and kernel[0].dtype == jnp.bfloat16:
         return _kept_as_bits(y)
-    return checkpoint_name(_computed_once(y), "projection")
+    return checkpoint_name(_once_if_kept(y), "projection")
+
+
+def computed_once(y: jax.Array) -> jax.Array:
+    """A GPU would multiply twice: once into the stack of kept results, and once for the layer."""
+    return jax.lax.platform_dependent(y, cuda=jax.lax.optimization_barrier, default=lambda y: y)
 
 
 @jax.custom_jvp
-def _computed_once(y: jax.Array) -> jax.Array:
+def _once_if_kept(y: jax.Array) -> jax.Array:
     return y
 
 
-@_computed_once.defjvp
-def _fence_to_keep(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    """A GPU would multiply twice: once into the stack of kept results, and once for the layer."""
-    fence = jax.lax.optimization_barrier
-    return jax.lax.platform_dependent(*primals, cuda=fence, default=lambda y: y), tangents[0]
+_once_if_kept.defjvp(lambda primals, tangents: (computed_once(*primals), *tangents))
 
 
 @jax.custom_jvp

@@ -18,7 +18,8 @@ from amc_jax.backbone.weights import Weights
 KeysValues = tuple[jax.Array, jax.Array]
 # For programs that run a decoder. Other backends ignore them.
 GPU_OPTIONS: dict[str, Any] = {
-    "xla_gpu_enable_triton_gemm": False,
+    "xla_gpu_enable_triton_gemm": False,  # cuBLAS is faster here, and needs no time to tune.
+    "xla_gpu_dot_merger_threshold_mb": 0,  # Merging q, k and v copies their weights in every pass.
     "xla_gpu_enable_latency_hiding_scheduler": True,  # Gathers split weights while others work.
 }
 

@@ -76,7 +76,7 @@ class Projection(nnx.Module):
         if self.lora_a is not None and self.lora_b is not None:
             scale = self.lora.scale
             if key is not None and self.lora.dropout:
-                x = jnp.where(_kept(key, x.shape, self.lora.dropout), x, 0)
+                x *= _kept(key, x.shape, self.lora.dropout)  # `where` would store its zeros.
                 scale /= 1 - self.lora.dropout
             y += _low_rank(x, self.lora_a[...] * scale, self.lora_b[...])
         return cpu.saved_for_gradient(y, kernel)
@@ -89,7 +89,7 @@ def _low_rank(x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def _low_rank_forward(x: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, Any]:
-    low = checkpoint_name(cpu.dot(x, a), "projection")
+    low = checkpoint_name(cpu.computed_once(cpu.dot(x, a)), "projection")
     return cpu.dot(low, b), (x, low, a, b)
 
 

@@ -17,6 +17,7 @@ from amc_jax.training.settings import TrainSettings
 from amc_jax.value.encoder import Encoder
 
 _ALIGNMENT = 128
+_LENGTHS = {"gpu": 32, "tpu": 8}  # A GPU compiles one in seconds, and a TPU is far slower.
 
 
 @dataclasses.dataclass
@@ -97,7 +98,7 @@ class Feed:
     def __init__(self, pack: Packer, settings: TrainSettings, mesh: Mesh) -> None:
         self._pack = pack
         self._settings = settings
-        self._devices = mesh.size
+        self._devices, self._platform = mesh.size, mesh.local_devices[0].platform
         self._sharding = sharding.for_rows(mesh)
         parts: Any = self._sharding.addressable_devices_indices_map((mesh.size,)).values()
         self._local_rows = sorted(part[0].start or 0 for part in parts)
@@ -115,7 +116,7 @@ class Feed:
         for first in range(0, len(rows), self._devices):
             group = list(rows[first : first + self._devices])
             group += [Row()] * (self._devices - len(group))
-            length = padded_length(max(row.size for row in group), self._settings)
+            length = padded_length(max(row.size for row in group), self._settings, self._platform)
             local = [self._pack(group[i], length, first + i) for i in self._local_rows]
             yield jax.tree.map(lambda *parts: self._on_devices(np.stack(parts)), *local)
 
@@ -145,8 +146,8 @@ def states_packer(encoder: Encoder, settings: TrainSettings) -> Packer:
     return pack
 
 
-def padded_length(size: int, settings: TrainSettings) -> int:
-    # Each length is compiled once. In long rows, padding costs more than that.
-    lengths = 16 if settings.row_tokens > 2048 else 8
+def padded_length(size: int, settings: TrainSettings, platform: str) -> int:
+    """Each length is compiled once. In long rows, padding costs more than that."""
+    lengths = _LENGTHS.get(platform, 16 if settings.row_tokens > 2048 else 8)
     step = math.ceil(settings.row_tokens / lengths / _ALIGNMENT) * _ALIGNMENT
     return max(1, math.ceil(size / step)) * step

@@ -58,7 +58,11 @@ def room_for_activations(spec: Spec, dtype: Any, mesh: Mesh) -> int:
     device = mesh.local_devices[0]
     if device.platform == "cpu" or (limit := available(device)) is None:
         return _CPU_ROOM
-    return int(_ROOM_SHARE * max(0, limit - weight_bytes(spec, dtype, mesh)))
+    return room_beside(weight_bytes(spec, dtype, mesh), limit)
+
+
+def room_beside(weights_bytes: int, limit: int) -> int:
+    return int(_ROOM_SHARE * max(0, limit - weights_bytes))
 
 
 def longest_kept(settings: TrainSettings, spec: Spec, dtype: Any, room: int) -> int:
@@ -74,9 +78,9 @@ def abstract_step(
     train: TrainSettings,
     mesh: Mesh,
     platform: str,
-    length: int | None = None,
+    room: int | None = None,
 ) -> tuple[Any, ...]:
-    """The arguments of `step.accumulate` as shapes on `mesh`, by default for the longest row."""
+    """The arguments of `step.accumulate` as shapes on `mesh`, for the longest row."""
     card = build.new_card(value, spec, Template())
     dtype = build.compute_dtype(card, value, platform)
 
@@ -90,10 +94,11 @@ def abstract_step(
     frozen = (
         {} if value.backbone == SCRATCH else weights.abstract_weights(spec, dtype, mesh, platform)
     )
-    tokens = rows(length or _longest_row(value, train))
+    tokens = rows(_longest_row(value, train, mesh.devices.flat[0].platform))
     indices, numbers = rows(train.states_per_row), rows(train.states_per_row, dtype=jnp.float32)
     batch = Batch(Tokens(tokens, tokens, tokens), indices, numbers, numbers, indices, rows())
-    kept = longest_kept(train, spec, dtype, room_for_activations(spec, dtype, mesh))
+    room = room_for_activations(spec, dtype, mesh) if room is None else room
+    kept = longest_kept(train, spec, dtype, room)
     kernel = attention.choose_kernel(platform, dtype, spec.head_dim, value.attention)
     no_encoder: Any = None
     network = ValueNetwork(card, no_encoder, trained, frozen, kernel, value.lora_dropout)
@@ -130,12 +135,13 @@ def on_paper(spec: Spec, value: ValueSettings, train: TrainSettings) -> Footprin
     dtype = weights.compute_dtype(value.dtype, "cuda")
     frozen = sum(map(math.prod, spec.shapes().values())) * dtype.itemsize // (value.fsdp or 1)
     trained = _bytes(build.initial_weights(value, spec, 0))
-    activations = _longest_row(value, train) * activation_bytes(spec, dtype, train.remat != "off")
+    per_token = activation_bytes(spec, dtype, train.remat != "off")
+    activations = _longest_row(value, train, "gpu") * per_token
     return Footprint(frozen + 2 * trained, _TRAINED_COPIES * trained, activations)
 
 
 def weight_bytes(spec: Spec, dtype: Any, mesh: Mesh) -> int:
-    return _bytes(weights.abstract_weights(spec, dtype, mesh, mesh.local_devices[0].platform))
+    return _bytes(weights.abstract_weights(spec, dtype, mesh, mesh.devices.flat[0].platform))
 
 
 def cache_bytes(spec: Spec, dtype: Any, cache_mb: int, longest: int) -> int:
@@ -174,8 +180,8 @@ def describe(value: ValueSettings, train: TrainSettings) -> str:
     return "\n".join(f"Memory per device, {where}:\n{needed}" for where, needed in tables.items())
 
 
-def _longest_row(value: ValueSettings, train: TrainSettings) -> int:
-    return padded_length(max(train.row_tokens, value.max_tokens), train)
+def _longest_row(value: ValueSettings, train: TrainSettings, platform: str) -> int:
+    return padded_length(max(train.row_tokens, value.max_tokens), train, platform)
 
 
 def _bytes(arrays: Any) -> int:

@@ -44,7 +44,8 @@ class Instruction:
     def bytes(self) -> int:
         return sum(
             int(bits or 8) * math.prod(int(size) for size in dims.split(",") if size) // 8
-            for _, bits, dims in _ARRAY.findall(self.shape)
+            for kind, bits, dims in _ARRAY.findall(self.shape)
+            if kind != "s8"  # cuBLAS's workspace.
         )
 
     def attribute(self, pattern: str) -> str:

@@ -1,4 +1,4 @@
-"""Our side of the timed benchmark: the trainer's and the scorer's own work, from the text on."""
+"""Our side of the timed benchmark: the trainer's and the scorer's own work."""
 
 import functools
 from collections.abc import Callable
@@ -58,18 +58,16 @@ def training(network: ValueNetwork, work: Workload, kind: str, mesh: Mesh) -> Ca
     )
     objective, optimiser = step.Objective(Loss(), kept), step.optimiser(settings, 100)
     feed = batches.Feed(batches.states_packer(encoder, settings), settings, mesh)
-    plans = [
-        batches.plan_rows([[(state,) for state in states]], encoder, settings)
+    updates = [  # The trainer packs them in a thread, ahead of the device.
+        list(feed.batches(batches.plan_rows([[(state,) for state in states]], encoder, settings)))
         for states in work.updates(kind)
     ]
     start, key = step.first_state(optimiser, network.trained_weights()), jax.random.key(0)
 
     def run() -> float:
         state, norms = start, []
-        for rows in plans:
-            state, _, norm = step.update(
-                objective, optimiser, state, network, feed.batches(rows), key
-            )
+        for update in updates:
+            state, _, norm = step.update(objective, optimiser, state, network, update, key)
             norms.append(norm)
         return norms[0]
 

@@ -49,7 +49,10 @@ class Workload:
     def updates(self, kind: str) -> list[list[examples.Example]]:
         """The states of each update: those of a whole "trajectory", or one "long row"."""
         if kind == "trajectory":
-            return [examples.examples_of(self.trajectory(t), 1, False) for t in range(self.tasks)]
+            # Lengths differ, so that rows are padded as much as real ones are.
+            extra = np.arange(self.tasks) - self.tasks // 2
+            sized = [dataclasses.replace(self, steps=self.steps + int(n)) for n in extra]
+            return [examples.examples_of(w.trajectory(t), 1, False) for t, w in enumerate(sized)]
         long = dataclasses.replace(self, steps=1, observation=1, instruction=self.long_row - 24)
         return [[examples.Example(long.trajectory(0), 1, 1.0, 0.0)]]
 
