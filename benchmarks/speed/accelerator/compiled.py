@@ -10,7 +10,6 @@ from typing import Any
 
 from tabulate import tabulate
 
-from benchmarks import measuring
 from benchmarks.speed.accelerator import hlo
 from benchmarks.speed.accelerator.targets import TARGETS
 
@@ -19,9 +18,6 @@ _USABLE_SHARE = 0.95  # Of a device's memory, as the commands set it.
 
 def compile_for(name: str, model: str, tokens: int, remat: str, fsdp: int) -> dict[str, Any]:
     """One row of that many tokens on each device. It runs in a process of its own."""
-    target = TARGETS[name]
-    os.environ["JAX_PLATFORMS"] = "cpu"
-    target.prepare()
     import jax.numpy as jnp
     import numpy as np
     from jax.sharding import Mesh
@@ -32,10 +28,11 @@ def compile_for(name: str, model: str, tokens: int, remat: str, fsdp: int) -> di
     from amc_jax.value.settings import ValueSettings
     from benchmarks.speed.accelerator import models
 
+    target, axes = TARGETS[name], sharding.make_mesh().axis_names  # That loads JAX's plugins.
     spec, fsdp = models.spec_of(model), fsdp or target.count
     value = ValueSettings(model, max_tokens=tokens, fsdp=fsdp)
     train = TrainSettings(row_tokens=tokens, remat=remat)
-    mesh = Mesh(np.reshape(target.devices(), (-1, fsdp)), sharding.make_mesh().axis_names)
+    mesh = Mesh(np.reshape(target.devices(), (-1, fsdp)), axes)
     weights = memory.weight_bytes(spec, jnp.bfloat16, mesh)
     room = memory.room_beside(weights, int(_USABLE_SHARE * target.memory))
     arguments = memory.abstract_step(spec, value, train, mesh, target.platform, room)
@@ -75,6 +72,11 @@ def main() -> None:
     parser.add_argument("--remat", choices=("auto", "on", "off"), default="auto")
     parser.add_argument("--fsdp", type=int, default=0, help="0 splits weights over every device")
     options = parser.parse_args()
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    for name in options.targets:
+        TARGETS[name].prepare()
+    from benchmarks import measuring  # It imports JAX, which reads those settings once.
+
     settings = options.model, options.tokens, options.remat, options.fsdp
     rows = [measuring.in_new_process(compile_for, name, *settings) for name in options.targets]
     print(tabulate(rows, "keys"))

@@ -7,6 +7,7 @@ import argparse
 import os
 from typing import Any
 
+import jax
 import numpy as np
 from tabulate import tabulate
 
@@ -77,7 +78,7 @@ def _ours(*arguments: Any) -> dict[str, Timing]:
 
 
 def _theirs(*arguments: Any) -> dict[str, Timing]:
-    os.environ["JAX_PLATFORMS"] = "cpu"
+    jax.config.update("jax_platforms", "cpu")
     from benchmarks.speed.accelerator import theirs
 
     return theirs.measure(*arguments)
