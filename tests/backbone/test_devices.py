@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax._src import clusters
+from jax._src.cudnn import fused_attention_stablehlo as cudnn
 
 import amc_jax
 from amc_jax.backbone import attention, folders, kernel_check, sharding, weights
@@ -34,6 +35,15 @@ class Gpu:
     slice_index: int = 0
     compute_capability: str = "8.0"
     platform: str = "gpu"
+
+
+@dataclasses.dataclass(frozen=True)
+class Chip:
+    id: int
+    coords: tuple
+    core_on_chip: int = 0
+    platform: str = "tpu"
+    device_kind: str = "TPU v6 lite"
 
 
 @pytest.fixture(autouse=True)
@@ -61,6 +71,45 @@ def test_weights_are_shared_within_a_host_where_they_fit(fsdp):
     grid = sharding.device_grid(devices, fsdp)
     assert grid.shape == (8 // fsdp, fsdp) and set(grid.flat) == set(devices)
     assert {len({gpu.process_index for gpu in row}) for row in grid} == {1 + (fsdp == 8)}
+
+
+@pytest.mark.parametrize("fsdp", [1, 2, 4, 8, 16])
+def test_a_slice_of_16_tpu_chips_has_a_mesh_for_every_split(fsdp):
+    chips = [Chip(4 * x + y, (x, y, 0)) for x in range(4) for y in range(4)]
+    grid = sharding.device_grid(chips, fsdp)
+    assert grid.shape == (16 // fsdp, fsdp) and set(grid.flat) == set(chips)
+
+
+@pytest.mark.parametrize(
+    ("name", "address", "bound"),
+    [
+        ("node", "10.0.0.7", "node:1234"),
+        ("node", "127.0.1.1", None),
+        ("localhost", "127.0.0.1", "localhost:1234"),
+        ("127.0.0.1", "127.0.0.1", "127.0.0.1:1234"),
+    ],
+)
+def test_a_coordinator_listens_where_other_hosts_can_reach_it(name, address, bound, monkeypatch):
+    monkeypatch.setattr(hosts.socket, "gethostbyname", {name: address}.get)
+    assert hosts.bind_address(f"{name}:1234") == bound
+
+
+@pytest.mark.parametrize(("gigabytes", "kept"), [(24, 1024), (48, 4096), (80, 8192)])
+def test_an_8b_model_keeps_the_layers_of_longer_rows_on_a_larger_card(gigabytes, kept):
+    spec = Spec(128256, 4096, 14336, 32, 8, 128, tuple(range(32)))
+    room = memory.room_beside(15 * 10**9, gigabytes * 10**9)
+    assert kept <= memory.longest_kept(TrainSettings(), spec, jnp.bfloat16, room) < 2.1 * kept
+
+
+@pytest.mark.parametrize("remat", ["on", "off"])
+def test_cudnn_runs_forward_once_for_each_backward_pass(remat, monkeypatch):
+    monkeypatch.setattr(cudnn, "check_cudnn_version", lambda: 91900)
+    monkeypatch.setattr(cudnn, "check_compute_capability", lambda least: True, raising=False)
+    monkeypatch.setattr(cudnn, "is_cuda_compute_capability_equal", lambda given: True)
+    value, train = ValueSettings("some/model", max_tokens=2048), TrainSettings(remat=remat)
+    arguments = memory.abstract_step(SPEC, value, train, sharding.make_mesh(), "cuda")
+    text = str(step.accumulate.trace(*arguments).jaxpr)
+    assert re.findall(r"dot_product_attention_(fwd|bwd)_wrapper", text) == ["fwd", "bwd"]
 
 
 @pytest.mark.parametrize(("tasks", "visible"), [("2", []), ("8", [0])])

@@ -1,5 +1,6 @@
 """A device's memory is a stand-in here. The estimates are real."""
 
+import json
 import re
 from pathlib import Path
 
@@ -7,16 +8,19 @@ import jax
 import pytest
 
 import amc_jax
-from amc_jax.backbone import folders, sharding
-from amc_jax.backbone.spec import read_spec
+from amc_jax.backbone import folders, prefix_cache, sharding
+from amc_jax.backbone.decoder import Decoder
+from amc_jax.backbone.spec import Spec, read_spec
 from amc_jax.commands import train
 from amc_jax.commands.demo import demo
 from amc_jax.commands.run import capacity
 from amc_jax.config import loading
 from amc_jax.config.variants import Variant, variants_of
-from amc_jax.training import memory
+from amc_jax.training import memory, step
 from amc_jax.value.checkpoint import Card
+from amc_jax.value.settings import ValueSettings
 from tests.support import ladder, processes
+from tests.support.random_weights import frozen_and_adapters
 
 pytestmark = pytest.mark.needs("torch")
 
@@ -94,6 +98,39 @@ def test_running_out_of_memory_names_what_to_try(config, tmp_path, monkeypatch, 
     with pytest.raises(amc_jax.AmcError, match="ran out of memory"):
         amc_jax.train(config, tmp_path)
     assert "Training needs" in caplog.text
+
+
+@pytest.mark.slow
+def test_training_recomputes_its_layers_once_a_device_has_run_out(config, tmp_path, monkeypatch):
+    def losses(name):
+        amc_jax.collect(config, tmp_path / name)
+        (model,) = amc_jax.train(config | {"train.max_updates": 2}, tmp_path / name)
+        return json.loads((model / "training.json").read_text())["losses"]
+
+    def on_a_full_card(objective, *arguments):
+        if objective.longest_kept:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return accumulate(objective, *arguments)
+
+    expected, accumulate = losses("roomy"), step.accumulate
+    monkeypatch.setattr(step, "accumulate", on_a_full_card)
+    monkeypatch.setattr(memory, "available", lambda device: None)
+    assert losses("full") == pytest.approx(expected, rel=1e-4)
+    assert (tmp_path / "full" / "progress.log").read_text().count("ran out of memory") == 1
+
+
+def test_a_cache_shrinks_to_what_a_shared_card_gives_unless_its_size_is_set(monkeypatch):
+    def on_a_full_card(shape, device):
+        if shape.size > 100_000:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return jax.numpy.zeros(shape.shape, shape.dtype, device=device)
+
+    spec = Spec(50, 32, 64, 2, 1, 16, (0, 1))
+    decoder, mesh = Decoder(spec, *frozen_and_adapters(spec, "float32")), sharding.make_mesh()
+    monkeypatch.setattr(prefix_cache.jnp, "zeros_like", on_a_full_card)
+    assert prefix_cache.PrefixCache(decoder, mesh, ValueSettings().cache_mb).capacity == 2048
+    with pytest.raises(jax.errors.JaxRuntimeError):
+        _ = prefix_cache.PrefixCache(decoder, mesh, 2048).capacity
 
 
 def test_models_share_weights_only_on_the_same_backbone(config, monkeypatch, caplog):

@@ -273,12 +273,12 @@ def test_a_process_that_has_turned_on_64_bits_trains_and_samples(backbone, tmp_p
 
 
 def test_the_cache_takes_half_of_a_devices_free_memory_unless_it_is_set(backbone, monkeypatch):
-    asked = []
-    monkeypatch.setattr(sharding, "free_bytes", lambda mesh: 10 * 2**30)  # A stand-in.
-    monkeypatch.setattr(prefix_cache, "capacity_for", lambda *given: asked.append(given[2]) or 999)
-    for options in ({}, {"cache_mb": 2048}):
-        sample(amc_jax.LocalPolicy(backbone("qwen3"), max_tokens=1, **options), [0])
-    assert asked == [5120, 2048]
+    monkeypatch.setattr(sharding, "free_bytes", lambda mesh: 8 * 2**20)  # A stand-in.
+    for options, megabytes in (({}, 4), ({"cache_mb": 3}, 3)):
+        policy = amc_jax.LocalPolicy(backbone("qwen3"), max_tokens=1, **options)
+        sample(policy, [0])
+        pool = policy._writer.replicas.engines[0].cache._pool.keys_values
+        assert sum(half.nbytes for half in pool) == pytest.approx(megabytes * 2**20, rel=0.01)
 
 
 def tokens_on_each_device(folder, path):

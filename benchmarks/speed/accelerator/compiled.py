@@ -11,9 +11,7 @@ from typing import Any
 from tabulate import tabulate
 
 from benchmarks.speed.accelerator import hlo
-from benchmarks.speed.accelerator.targets import TARGETS
-
-_USABLE_SHARE = 0.95  # Of a device's memory, as the commands set it.
+from benchmarks.speed.accelerator.targets import TARGETS, USABLE_SHARE
 
 
 def compile_for(name: str, model: str, tokens: int, remat: str, fsdp: int) -> dict[str, Any]:
@@ -34,7 +32,7 @@ def compile_for(name: str, model: str, tokens: int, remat: str, fsdp: int) -> di
     train = TrainSettings(row_tokens=tokens, remat=remat)
     mesh = Mesh(np.reshape(target.devices(), (-1, fsdp)), axes)
     weights = memory.weight_bytes(spec, jnp.bfloat16, mesh)
-    room = memory.room_beside(weights, int(_USABLE_SHARE * target.memory))
+    room = memory.room_beside(weights, int(USABLE_SHARE * target.memory))
     arguments = memory.abstract_step(spec, value, train, mesh, target.platform, room)
     started = time.perf_counter()
     with sharding.computing_on(mesh):

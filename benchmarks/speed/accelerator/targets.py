@@ -7,6 +7,7 @@ import sysconfig
 from pathlib import Path
 from typing import Any
 
+USABLE_SHARE = 0.95  # Of a device's memory, as the commands set it.
 _DESCRIPTION = """
 platform_name: "CUDA"
 device_description_str: "{name}"
