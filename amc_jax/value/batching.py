@@ -25,7 +25,8 @@ class Batched:
         """`has_cache`: whether scoring a state makes scoring it again nearly free."""
         self._value = value
         self._has_cache = has_cache
-        self._room = _REQUESTS_PER_BATCH  # How many searches the model's cache can hold.
+        # How many searches the model has room for. A cache has a size only once it is used.
+        self._room = 1 if has_cache else _REQUESTS_PER_BATCH
         self._prefetched: dict[int, Trajectory] = {}
         self._waiting: list[tuple[Sequence[Trajectory], asyncio.Future[Any]]] = []
         self._worker: asyncio.Task[None] | None = None

@@ -108,7 +108,8 @@ def test_cudnn_runs_forward_once_for_each_backward_pass(remat, monkeypatch):
     monkeypatch.setattr(cudnn, "is_cuda_compute_capability_equal", lambda given: True)
     value, train = ValueSettings("some/model", max_tokens=2048), TrainSettings(remat=remat)
     arguments = memory.abstract_step(SPEC, value, train, sharding.make_mesh(), "cuda")
-    text = str(step.accumulate.trace(*arguments).jaxpr)
+    with jax.set_mesh(sharding.make_mesh()):
+        text = str(step.accumulate.trace(*arguments).jaxpr)
     assert re.findall(r"dot_product_attention_(fwd|bwd)_wrapper", text) == ["fwd", "bwd"]
 
 

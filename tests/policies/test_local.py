@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import amc_jax
-from amc_jax.backbone import lm_head, packing, prefix_cache, sharding
+from amc_jax.backbone import lm_head, packing, sharding
 from amc_jax.backbone.decoder import Tokens
 from amc_jax.backbone.prefix_cache import PrefixCache
 from amc_jax.backbone.stored import OUTPUT
