@@ -14,7 +14,7 @@ from amc_jax.backbone.lora import new_adapters
 from amc_jax.backbone.spec import PROJECTIONS
 from amc_jax.policies.local.chat_format import Turn
 from amc_jax.policies.local.network import PolicyNetwork
-from amc_jax.policies.local.source import CARD, Card, Source
+from amc_jax.policies.local.source import CARD, PolicyCard, Source
 from amc_jax.store.records import trajectory_record
 from amc_jax.training import step
 from amc_jax.training.batches import Feed
@@ -52,7 +52,7 @@ def three_policies(backbone, tmp_path_factory):
     for _ in range(3):
         start, folder = new_adapters(source.spec, 4, 0), tmp_path_factory.mktemp("adapter")
         trained = {n: np.float32(w + rng.normal(0, 0.03, w.shape)) for n, w in start.items()}
-        source.write_adapter(folder, trained, 2.0, Card())
+        source.write_adapter(folder, trained, 2.0, PolicyCard())
         theirs = peft.PeftModel.from_pretrained(
             backbones.load(source.folder), folder, is_trainable=True
         )

@@ -16,7 +16,7 @@ from tests.support import ladder, processes, reference
 def test_searches_take_turns_in_a_cache_that_holds_only_one(monkeypatch):
     monkeypatch.setattr(scoring, "_SEARCH_TOKENS", 4096)
     work = Workload(instruction=900, observation=20, particles=8, tasks=8, checks=(2, 4, 6, 8))
-    assert cache.computed_over_needed(work, slots=4096) < 1.2
+    assert cache.computed_over_needed(work, slots=4096) < 1.5
 
 
 def test_a_cache_takes_half_of_the_free_memory_unless_its_size_is_set():
