@@ -165,12 +165,16 @@ def _attention_pass(instruction: Instruction) -> str | None:
     for part in instruction.inside():
         if "fmha" in part.target:
             return "backward" if "Backward" in part.target else "forward"
+        if part.target == "tpu_custom_call" and "_dq" not in part.name:  # That is a second half.
+            return "backward" if "_dkv" in part.name else "forward"
     return None
 
 
 def _cudnn_flop(instruction: Instruction) -> float:
     """Of a forward pass. cuDNN skips only what its own causal mask hides."""
-    call = next(part for part in instruction.inside() if "fmha" in part.target)
+    call = next((part for part in instruction.inside() if "fmha" in part.target), None)
+    if call is None:
+        return 0  # Splash's work depends on its mask.
     queries, keys = call.operands[:2]
     share = 0.5 if "CAUSAL" in call.attributes else 1
     return 4.0 * share * math.prod(queries.dims) * keys.dims[1]
