@@ -81,7 +81,7 @@ def _devices(config: Config) -> str:
     )
     text += f", with {limit / 1e9:.1f} GB each" if limit else ""
     if device.platform == "cpu" and shutil.which("nvidia-smi"):
-        text += ". If there is a GPU, JAX does not see it: pip install '.[cuda12]'"
+        text += ". If there is a GPU, JAX does not see it: pip install 'jax[cuda13]'"
     return text
 
 
