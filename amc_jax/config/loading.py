@@ -14,7 +14,7 @@ from typing import Any
 
 from amc_jax.config import legacy
 from amc_jax.config.schema import Config
-from amc_jax.defaults import default_of, is_default
+from amc_jax.defaults import UNSET, default_of, is_default, marked_again
 from amc_jax.errors import InputError, require, require_choice, unknown
 
 _PACKAGE = Path(__file__).parent.parent
@@ -24,14 +24,9 @@ _KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: 
 
 def get_config(base: str | os.PathLike[str] | None = None) -> Any:
     """A locked `ConfigDict` to change and run: the defaults, a preset, or a config file."""
-    from ml_collections import ConfigDict
+    from amc_jax.config.editable import editable
 
-    return ConfigDict(_as_dict(load(base)), type_safe=False).lock()
-
-
-def _as_dict(section: Any) -> dict[str, Any]:
-    """`dataclasses.asdict` would rebuild the values, and lose the marks on defaults."""
-    return {k: _as_dict(v) if dataclasses.is_dataclass(v) else v for k, v in vars(section).items()}
+    return editable(load(base)).lock()
 
 
 def as_of(config: Config, generation: int) -> Config:
@@ -67,7 +62,14 @@ def override(config: Config, changes: Mapping[str, Any]) -> Config:
 
 def flatten(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """(dotted key, value) for a dataclass, a dict or a ConfigDict."""
-    for name, value in (vars(tree) if dataclasses.is_dataclass(tree) else tree).items():
+    try:
+        section = vars(tree) if dataclasses.is_dataclass(tree) else marked_again(tree)
+    except (TypeError, ValueError, AttributeError):
+        raise InputError(
+            f"A config is a mapping of keys, in which {prefix}{UNSET} is as get_config() gave it "
+            "or is left out."
+        ) from None
+    for name, value in section.items():
         is_section = dataclasses.is_dataclass(value) or hasattr(value, "items")
         if is_section and not name.endswith("extra_body"):
             yield from flatten(value, f"{prefix}{name}.")
