@@ -15,7 +15,7 @@ from amc_jax.config import loading
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import EnvSettings
 from amc_jax.errors import AmcError, InputError, RunStopped, require, unknown
-from amc_jax.util import reporting
+from amc_jax.util import imports, reporting
 from amc_jax.util.interrupts import Interrupts
 
 _COMMANDS = {
@@ -73,7 +73,9 @@ def _main(argv: Sequence[str] | None) -> int:
             parser.print_help()
             return 2
         _log_to_stderr()
-        return _run(options, overrides)
+        _configure_jax()
+        with imports.users_folders():
+            return _run(options, overrides)
     except RunStopped as error:
         return _fail(f"stopped: {error} {_RESUME}", 3)
     except AmcError as error:
@@ -91,8 +93,6 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
     config = loading.load(options.config or "demo", unchosen | overrides)
     name = Path(options.config or "demo").stem + ("-solve" if options.command == "solve" else "")
     workdir = (options.workdir or Path("runs") / name).absolute()
-
-    from amc_jax.commands.logs.command import analyse_logs
 
     if options.command == "logs":
         from amc_jax.commands.logs.command import analyse_logs
@@ -211,6 +211,17 @@ def _log_to_stderr() -> None:
     logger = logging.getLogger("amc_jax")
     logger.handlers, logger.propagate = [handler], False
     logger.setLevel(logging.INFO)
+
+
+def _configure_jax() -> None:
+    """JAX reads these when it is imported, which is later."""
+    # A policy server may share the card, so JAX takes memory only as it needs it.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if "XLA_PYTHON_CLIENT_MEM_FRACTION" not in os.environ:  # JAX refuses both spellings at once.
+        os.environ.setdefault("XLA_CLIENT_MEM_FRACTION", "0.95")  # Its own cap is 75% of a card.
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "amc-jax"
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 
 
 def _fail(message: str, code: int) -> int:

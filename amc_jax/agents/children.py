@@ -1,5 +1,6 @@
 """The processes that a copy of an agent starts. They end with it, even if we are killed."""
 
+import contextlib
 import contextvars
 import functools
 import os
@@ -12,7 +13,7 @@ from typing import Any
 import psutil
 
 from amc_jax.agents import reaper
-from amc_jax.util import concurrency
+from amc_jax.util import concurrency, process
 
 _VARIABLE = "AMC_JAX_COPY"
 _ARGUMENTS_BEFORE_ENV = 10  # Of `Popen`.
@@ -34,11 +35,11 @@ class Children:
     def __init__(self) -> None:
         self.mark = _own_mark() + secrets.token_hex(16)
         self._starts_before = _starts
-        _watch_popen()
 
-    def adopt(self) -> None:
-        """Call it on the agent's own thread."""
+    def adopting(self) -> contextlib.AbstractContextManager[None]:
+        """For the agent's own thread, while the agent runs."""
         _mark.set(self.mark)
+        return process.wrapped(subprocess.Popen, "__init__", _marking)
 
     async def end(self, even_unseen: bool = False) -> None:
         """A look at all processes takes a while, so it is left out if `Popen` has not been used."""
@@ -51,10 +52,8 @@ def _own_mark() -> str:
     return f"{_SECRET}{os.getpid():08x}"
 
 
-@functools.cache
-def _watch_popen() -> None:
+def _marking(start: Any) -> Any:
     """A process that outlives its parent can only be known by what it inherited."""
-    start = subprocess.Popen.__init__
 
     @functools.wraps(start)
     def marking(self: Any, *args: Any, **options: Any) -> None:
@@ -66,7 +65,7 @@ def _watch_popen() -> None:
             options["env"] = {**(os.environ if given is None else given), _VARIABLE: mark}
         start(self, *args, **options)
 
-    subprocess.Popen.__init__ = marking  # type: ignore[method-assign]
+    return marking
 
 
 def _start_reaper() -> None:

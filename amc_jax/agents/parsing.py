@@ -5,19 +5,23 @@ gh-106905). Frameworks parse tools and replies, and each copy of an agent has a 
 """
 
 import ast
+import contextlib
 import functools
 import sys
 from typing import Any
 
+from amc_jax.util import process
+
 _TRIES = 8
 
 
-@functools.cache
-def survive_other_threads() -> None:
+def surviving_other_threads() -> contextlib.AbstractContextManager[None]:
     if sys.version_info >= (3, 11, 8):
-        return
-    parse = ast.parse
+        return contextlib.nullcontext()
+    return process.wrapped(ast, "parse", _trying_again)
 
+
+def _trying_again(parse: Any) -> Any:
     @functools.wraps(parse)
     def parse_again(*arguments: Any, **options: Any) -> Any:
         for _ in range(_TRIES - 1):
@@ -28,4 +32,4 @@ def survive_other_threads() -> None:
                     raise
         return parse(*arguments, **options)
 
-    ast.parse = parse_again
+    return parse_again

@@ -30,7 +30,6 @@ class Runner:
     """
 
     def __init__(self, function: Callable[[], Any], children: Children) -> None:
-        parsing.survive_other_threads()
         self._children = children
         self._future: Future[tuple[Any, BaseException | None]] = Future()
         self._future.set_running_or_notify_cancel()
@@ -80,13 +79,12 @@ class Runner:
     def _run(self, function: Callable[[], Any]) -> None:
         outcome: tuple[Any, BaseException | None]
         threads.keep_own_directory()
-        self._children.adopt()
         try:
-            result = function()
-            outcome = (
-                asyncio.run(self._await(result)) if inspect.isawaitable(result) else result,
-                None,
-            )
+            with self._children.adopting(), parsing.surviving_other_threads():
+                result = function()
+                if inspect.isawaitable(result):
+                    result = asyncio.run(self._await(result))
+            outcome = result, None
         except BaseException as error:
             outcome = None, error
         self._future.set_result(outcome)

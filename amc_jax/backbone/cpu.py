@@ -52,7 +52,7 @@ def _once_if_kept(y: jax.Array) -> jax.Array:
     return y
 
 
-_once_if_kept.defjvp(lambda primals, tangents: (computed_once(*primals), *tangents))
+_once_if_kept.defjvp(lambda primals, tangents: (computed_once(*primals), tangents[0]))
 
 
 @jax.custom_jvp

@@ -73,7 +73,7 @@ def _versions(config: Config) -> str:
 
 
 def _devices(config: Config) -> str:
-    hosts.start_jax(config)
+    hosts.join(config)
     device = jax.local_devices()[0]
     limit = memory.available(device)
     text = (

@@ -31,7 +31,7 @@ def solve(config: Config, workdir: Path, value: str | None = None) -> Iterator[s
         [key for key, is_set in unused.items() if is_set],
         "Leave them out, or use `evaluate` with the method auto.",
     )
-    hosts.start_jax(config)
+    hosts.join(config)
     folder = RunFolder(workdir)
     with contextlib.closing(open_suite(config.env)) as suite:
         tasks = inputs.choose_tasks(config, suite, config.evaluate.split, config.evaluate.limit)

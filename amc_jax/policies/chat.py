@@ -112,7 +112,7 @@ class ChatPolicy(PaidSampler):
             kind = "rate limit" if fault.is_rate_limit else fault.status
             error = ServiceError if fault.is_passing else TaskError
             raise error(f"{self._url} failed ({kind}): {fault.message}")
-        backoff = min(0.25 * 2**failures, 20) * random.uniform(0.5, 1)
+        backoff = min(0.25 * 2**failures, 20) * random.SystemRandom().uniform(0.5, 1)
         await asyncio.sleep(max(fault.wait or 0, backoff))
 
     def _most_replies(self, request: Request) -> int:

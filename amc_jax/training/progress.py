@@ -1,5 +1,6 @@
 """What a training run keeps as it goes: resumable state, its history, and TensorBoard logs."""
 
+import contextlib
 import dataclasses
 import logging
 import shlex
@@ -9,7 +10,7 @@ from typing import Any
 import jax
 import orbax.checkpoint as ocp
 
-from amc_jax.util import files
+from amc_jax.util import files, process
 from amc_jax.value import checkpoint
 
 VERSION = 1
@@ -47,7 +48,8 @@ class Progress:
     """
 
     def __init__(self, folder: Path) -> None:
-        logging.getLogger("absl").setLevel(logging.ERROR)
+        self._cleanup = contextlib.ExitStack()
+        self._cleanup.enter_context(process.quieted("absl", logging.ERROR))
         self._folder = folder
         self.is_writer = jax.process_index() == 0
         options = ocp.CheckpointManagerOptions(
@@ -96,9 +98,10 @@ class Progress:
             self.history.write(self._folder)
 
     def close(self) -> None:
-        self._states.close()
-        if self._board is not None:
-            self._board.close()
+        with self._cleanup:
+            self._states.close()
+            if self._board is not None:
+                self._board.close()
 
 
 def read_history(model: Path) -> dict[str, Any]:

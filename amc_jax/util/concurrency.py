@@ -2,13 +2,11 @@
 
 import asyncio
 import collections
-import contextlib
 import contextvars
 import functools
-import gc
 import inspect
 import threading
-from collections.abc import Callable, Coroutine, Iterable, Iterator
+from collections.abc import Callable, Coroutine, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
@@ -21,7 +19,6 @@ T = TypeVar("T")
 _THREADS = threads.ThreadPool(512)
 _CANCEL_TIMEOUT = 3.0
 _CANCEL_GRACE = 0.1  # Enough for a clean-up that waits for nothing.
-_OBJECTS_PER_COLLECTION = 50_000
 _winding_down: set[asyncio.Task[Any]] = set()  # A loop holds its tasks only weakly.
 
 
@@ -95,8 +92,9 @@ def run(coroutine: Coroutine[Any, Any, T]) -> T:
         pass
     else:
         return _run_in_thread(coroutine)
-    with threads.ALARM.armed():
-        return asyncio.run(coroutine)
+    # With a factory, the thread's own event loop stays set.
+    with threads.ALARM.armed(), asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
+        return runner.run(coroutine)
 
 
 def cancelled_at_once(
@@ -148,17 +146,6 @@ def _run_in_thread(coroutine: Coroutine[Any, Any, T]) -> T:
             started.wait()
             tasks[0].get_loop().call_soon_threadsafe(tasks[0].cancel)
             raise
-
-
-@contextlib.contextmanager
-def rare_collections() -> Iterator[None]:
-    """At Python's default rate, collecting garbage stalls a busy run for a fifth of its time."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(thresholds[0] and max(thresholds[0], _OBJECTS_PER_COLLECTION))
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
 
 
 class Limiter:

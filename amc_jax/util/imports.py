@@ -4,18 +4,25 @@ import functools
 import importlib
 import importlib.util
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from amc_jax.errors import InputError, require, unknown
+from amc_jax.util import process
+
+_added: set[str] = set()
 
 
 def resolve(path: str) -> Any:
     """The function or class at `package.module:name` or `folder/file.py:name`."""
     where, _, name = path.rpartition(":")
     require(where and name, f"{path!r} must look like my_module:name or my_file.py:name.")
-    module = load_file(Path(where).resolve()) if where.endswith(".py") else _load_module(where)
+    file = Path(where).resolve() if where.endswith(".py") else None
+    with users_folders():
+        _search(file.parent if file else Path.cwd())
+        module = _load_file(file) if file else _load_module(where)
     try:
         found = functools.reduce(getattr, name.split("."), module)
     except AttributeError:
@@ -24,9 +31,21 @@ def resolve(path: str) -> Any:
     return found
 
 
+@process.shared
+def users_folders() -> Iterator[None]:
+    """Keeps the folders of what is resolved on `sys.path`, as that code may import more later."""
+    yield
+    sys.path[:] = [folder for folder in sys.path if folder not in _added]
+    _added.clear()
+
+
+def _search(folder: Path) -> None:
+    if str(folder) not in sys.path:
+        _added.add(str(folder))
+        sys.path.append(str(folder))
+
+
 def _load_module(name: str) -> ModuleType:
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -36,12 +55,11 @@ def _load_module(name: str) -> ModuleType:
 
 
 @functools.cache
-def load_file(path: Path) -> ModuleType:
+def _load_file(path: Path) -> ModuleType:
     require(path.is_file(), f"There is no file {path}.")
     name = f"_amc_jax_user_{path.stem}"
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec and spec.loader
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    sys.path.append(str(path.parent))
     spec.loader.exec_module(module)
     return module

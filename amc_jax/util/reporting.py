@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import contextvars
 import inspect
 import logging
 import time
@@ -12,11 +13,12 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from amc_jax.util import api_keys
+from amc_jax.util import api_keys, process
 
 _SECONDS_BETWEEN_LINES = 30.0
 _REMEMBERED_WARNINGS = 256
 _warned: dict[Any, Any] = {}
+_log_file = contextvars.ContextVar[Path | None]("log file", default=None)
 _log = logging.getLogger(__name__)
 
 
@@ -46,34 +48,41 @@ def progress(name: str, unit: str, total: int, done: int = 0) -> Iterator[Callab
 
 @contextlib.contextmanager
 def copied_to(path: Path) -> Iterator[None]:
-    """Appends all our messages to a file. Other handlers get only what they did before."""
+    """Appends the messages of this block's work to a file. Other handlers notice nothing."""
+    token = _log_file.set(path)
+    try:
+        with _copying():
+            yield
+    finally:
+        _log_file.reset(token)
+
+
+@process.shared
+def _copying() -> Iterator[None]:
     logger = logging.getLogger("amc_jax")
-    handler = _FileCopy(path, logger.getEffectiveLevel(), logger.handlers, logger.propagate)
-    before = logger.level, logger.handlers, logger.propagate
+    handler = _FileCopy(logger.getEffectiveLevel(), logger.handlers, logger.propagate)
+    level, handlers, propagate = logger.level, logger.handlers, logger.propagate
     logger.handlers, logger.propagate = [handler], False
     logger.setLevel(logging.DEBUG)
-    try:
-        yield
-    finally:
-        logger.setLevel(before[0])
-        logger.handlers, logger.propagate = before[1:]
+    yield
+    handlers += [added for added in logger.handlers if added is not handler]
+    logger.handlers, logger.propagate = handlers, propagate
+    logger.setLevel(level)
 
 
 class _FileCopy(logging.Handler):
-    """A log handler that appends each message to a file, and passes it on."""
+    """A log handler that appends each message to the file of its run, and passes it on."""
 
-    def __init__(
-        self, path: Path, level: int, handlers: list[logging.Handler], propagate: bool
-    ) -> None:
+    def __init__(self, level: int, handlers: list[logging.Handler], propagate: bool) -> None:
         super().__init__()
-        self._path = path
         self._onward = logging.Logger("amc_jax", level)
         self._onward.handlers, self._onward.parent = handlers, logging.root if propagate else None
 
     def emit(self, record: logging.LogRecord) -> None:
-        line = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {printable(record.getMessage())}\n"
-        with contextlib.suppress(OSError), self._path.open("a", encoding="utf-8") as file:
-            file.write(api_keys.hidden_in(line))
+        if path := _log_file.get():
+            line = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {printable(record.getMessage())}\n"
+            with contextlib.suppress(OSError), path.open("a", encoding="utf-8") as file:
+                file.write(api_keys.hidden_in(line))
         if record.levelno >= self._onward.level:
             self._onward.handle(record)
 

@@ -149,9 +149,9 @@ class Alarm:
 
     @contextlib.contextmanager
     def armed(self) -> Iterator[None]:
-        """Does nothing off the main thread, or where the signal is missing or in use."""
-        main, number = threading.main_thread(), getattr(signal, "SIGUSR2", None)
-        if threading.current_thread() is not main or not number or signal.getsignal(number):
+        """Does nothing off the main thread, or where each signal is missing or in use."""
+        main, number = threading.main_thread(), _free_signal()
+        if threading.current_thread() is not main or not number:
             yield
             return
         stop = threading.Event()
@@ -163,13 +163,15 @@ class Alarm:
 
         watcher = threading.Thread(target=watch, daemon=True)
         signal.signal(number, self._ring)
+        ours = _handler_of(number)
         watcher.start()
         try:
             yield
         finally:
             stop.set()
             watcher.join()
-            signal.signal(number, signal.SIG_DFL)
+            if _handler_of(number) == ours:  # The user's code may have taken it meanwhile.
+                signal.signal(number, signal.SIG_DFL)
 
     def _is_due(self) -> bool:
         return (deadline := self.deadline) is not None and time.monotonic() > deadline
@@ -178,6 +180,18 @@ class Alarm:
         if self._is_due():
             self.deadline = None
             raise self.Expired
+
+
+def _free_signal() -> int | None:
+    """By default SIGURG is ignored, so one that comes late or from elsewhere does no harm."""
+    numbers = (getattr(signal, name, None) for name in ("SIGURG", "SIGUSR2"))
+    return next((n for n in numbers if n and _handler_of(n) == (signal.SIG_DFL, None)), None)
+
+
+def _handler_of(number: int) -> tuple[Any, int | None]:
+    """Python's, and the system's. Only that shows one that C code has set, as faulthandler does."""
+    in_system = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+    return signal.getsignal(number), in_system(number)
 
 
 ALARM = Alarm()

@@ -11,7 +11,7 @@ from amc_jax.logs import reading
 
 
 def analyse_logs(config: Config, paths: list[str], value: str | None = None) -> Iterator[str]:
-    hosts.start_jax(config)
+    hosts.join(config)
     parse_action, max_reward = None, config.env.max_reward
     if config.env.is_chosen:
         with contextlib.closing(open_suite(config.env)) as suite:

@@ -4,6 +4,9 @@ import asyncio
 import contextlib
 import itertools
 import logging
+import os
+import signal
+import sys
 import warnings
 from collections.abc import AsyncIterator, Iterator, Sequence
 from typing import Any
@@ -20,7 +23,7 @@ from amc_jax.protocols import derive_seed
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.ledger import Ledger
 from amc_jax.trajectory import Trajectory
-from amc_jax.util import concurrency
+from amc_jax.util import imports, process
 from amc_jax.value.batching import Batched
 from amc_jax.value.model import Saved, ValueModel
 from amc_jax.value.settings import ValueSettings, is_pretrained
@@ -111,9 +114,11 @@ class _WorkerActor:
 
     async def run(self, config: Config, ledger: _Handle, values: Any, job: Job) -> dict[str, Any]:
         if self._worker is None:
-            suite, self._cleanup = open_suite(config.env), contextlib.ExitStack()
+            self._cleanup = contextlib.ExitStack()
+            self._cleanup.enter_context(imports.users_folders())
+            suite = open_suite(config.env)
             self._cleanup.callback(suite.close)
-            self._cleanup.enter_context(concurrency.rare_collections())
+            self._cleanup.enter_context(process.rare_collections())
             self._worker = Worker(config, suite, ledger, values)
         return await self._worker.run(job)
 
@@ -142,7 +147,7 @@ async def on_cluster(
         copies = [start(_ValueActor, **options) for _ in range(count)]
         return _RemoteValue(copies, saved, config.value)
 
-    with _connected(config):
+    with _connected(config.ray.address):
         saved_in = dict(models.values())
         pretrained = sum(is_pretrained(saved.card.backbone) for saved in saved_in.values())
         shares = Shares.of(config, ray.cluster_resources().get("GPU", 0), pretrained)
@@ -182,20 +187,33 @@ async def on_cluster(
                 ray.kill(actor)
 
 
-@contextlib.contextmanager
-def _connected(config: Config) -> Iterator[None]:
+@process.shared
+def _connected(address: str) -> Iterator[None]:
     if ray.is_initialized():
         yield
         return
-    if config.ray.address:
-        ray.init(config.ray.address, logging_level=logging.ERROR)
-    else:
-        # Even with the dashboard and usage reports off, Ray's API server probes the cloud
-        # providers' metadata addresses. Nothing here needs that server.
-        with mock.patch("ray._private.node.Node.start_api_server"), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "os.fork")  # Each child execs at once.
-            ray.init("local", include_dashboard=False, logging_level=logging.ERROR)
+    with _undoing_rays_changes():
+        if address:
+            ray.init(address, logging_level=logging.ERROR)
+        else:
+            # Even with the dashboard and usage reports off, Ray's API server probes the cloud
+            # providers' metadata addresses. Nothing here needs that server.
+            with mock.patch("ray._private.node.Node.start_api_server"), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "os.fork")  # Each child execs at once.
+                ray.init("local", include_dashboard=False, logging_level=logging.ERROR)
+        yield
+        ray.shutdown()
+
+
+@contextlib.contextmanager
+def _undoing_rays_changes() -> Iterator[None]:
+    on_sigterm, hooks = signal.getsignal(signal.SIGTERM), (sys.excepthook, sys.unraisablehook)
+    variables = set(os.environ)
     try:
         yield
     finally:
-        ray.shutdown()
+        sys.excepthook, sys.unraisablehook = hooks
+        for name in [name for name in os.environ.keys() - variables if name.startswith("RAY_")]:
+            del os.environ[name]
+        with contextlib.suppress(ValueError, TypeError):  # Off the main thread, Ray set none.
+            signal.signal(signal.SIGTERM, on_sigterm)

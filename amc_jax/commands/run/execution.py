@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Container, Sequence
 from typing import Any
 
@@ -13,13 +12,15 @@ from amc_jax.envs.suite import Suite
 from amc_jax.errors import RunStopped
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.ledger import Ledger
-from amc_jax.util import concurrency, reporting
+from amc_jax.util import process, reporting
 from amc_jax.value.batching import Batched
 from amc_jax.value.model import ValueModel
 from amc_jax.value.settings import LINEAR
 
 _FAILURES_IN_A_ROW = 5
 _LAST_REPLIES_TIMEOUT = 120.0
+# Ray reads these on import. A cluster that we start stays on loopback and sends nothing.
+_OWN_CLUSTER = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
 _log = logging.getLogger(__name__)
 
 Prepare = Callable[[Job], Awaitable[Job]]
@@ -39,7 +40,7 @@ async def execute(
     """Returns how many episodes failed. `prepare` may wait for the jobs before its own."""
     if not jobs:
         return 0
-    workers = _cluster(config) if config.ray.workers else in_process
+    workers = _on_cluster if config.ray.workers else in_process
     waiting = enumerate(jobs)
     failures = _Failures(failed_before)
 
@@ -56,7 +57,7 @@ async def execute(
     async with workers(config, suite, folder, {job.name for job in jobs}, models) as (run, ledger):
         with (
             contextlib.chdir("."),  # An environment may change it, and later stages read files.
-            concurrency.rare_collections(),
+            process.rare_collections(),
             reporting.progress(
                 name, "episode" if jobs[0].variant else "task", len(jobs)
             ) as advance,
@@ -102,14 +103,13 @@ class _Failures:
             raise RunStopped(f"{tasks} tasks in a row failed: {outcome['failure']}")
 
 
-def _cluster(config: Config) -> Any:
-    if not config.ray.address:
-        # Ray reads these on import. A cluster that we start stays on loopback and sends nothing.
-        os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
-        os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
-    from amc_jax.commands.run.cluster import on_cluster
+@contextlib.asynccontextmanager
+async def _on_cluster(config: Config, *arguments: Any) -> AsyncIterator[tuple[Run, Any]]:
+    with process.with_variables({} if config.ray.address else _OWN_CLUSTER):
+        from amc_jax.commands.run.cluster import on_cluster
 
-    return on_cluster
+        async with on_cluster(config, *arguments) as started:
+            yield started
 
 
 async def _until_stopped(loops: list[asyncio.Task[None]], ledger: Any) -> None:

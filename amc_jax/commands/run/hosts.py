@@ -1,25 +1,16 @@
-"""Starts JAX for a command, on one host or several."""
+"""Joins this process to the other hosts of a run."""
 
 import contextlib
 import ipaddress
 import os
 import socket
-from pathlib import Path
 
 import jax
 
 from amc_jax.config.schema import Config
 
 
-def start_jax(config: Config) -> None:
-    # A policy server may share the card, so JAX takes memory only as it needs it.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    if "XLA_PYTHON_CLIENT_MEM_FRACTION" not in os.environ:  # JAX refuses both spellings at once.
-        os.environ.setdefault("XLA_CLIENT_MEM_FRACTION", "0.95")  # Its own cap is 75% of a card.
-    if not getattr(jax.config, "jax_compilation_cache_dir", None):
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "amc-jax"
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+def join(config: Config) -> None:
     hosts = config.hosts
     if not hosts.coordinator or jax.distributed.is_initialized():
         return

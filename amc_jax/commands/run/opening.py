@@ -16,7 +16,7 @@ from amc_jax.envs.suite import Suite
 from amc_jax.policies.local.source import CARD
 from amc_jax.store.folder import RunFolder
 from amc_jax.tuning.settings import GRPO
-from amc_jax.util import reporting
+from amc_jax.util import imports, reporting
 
 Workdir = str | os.PathLike[str]
 
@@ -28,9 +28,10 @@ def open_run(
     folder = RunFolder(workdir)
     config = loading.as_of(loading.load(source), folder.generation())
     config = with_own_grpo(config, folder)
-    hosts.start_jax(config)
+    hosts.join(config)
     writes = not dry_run and jax.process_index() == 0
     with (
+        imports.users_folders(),
         contextlib.closing(open_suite(config.env)) as suite,
         folder.locked() if writes else contextlib.nullcontext(),
         reporting.copied_to(folder.progress) if writes else contextlib.nullcontext(),

@@ -15,6 +15,7 @@ from typing import Any
 
 from amc_jax.envs.suite import numbered_task
 from amc_jax.errors import ServiceError, missing_extra, require
+from amc_jax.util import process
 
 _LEFT_OUT = ("5-1", "5-2", "9-1", "9-2", "9-3", "10-1", "10-2")  # As in AgentGym's numbering.
 _JVM_FLAGS = [
@@ -36,6 +37,7 @@ class Jvm:
         self._lock = threading.RLock()  # Simulators share a random generator and an id counter.
         self._gateway: Any = None
         self._idle: list[Any] = []
+        self._while_running = contextlib.ExitStack()
         self.process: Any = None
         self.last_call = 0.0  # When it ended.
 
@@ -111,6 +113,7 @@ class Jvm:
                 self.process.stdin.close()
             self.process = self._gateway = None
             self._idle = []
+            self._while_running.close()
 
     def _start(self) -> None:
         from py4j import java_gateway
@@ -121,7 +124,8 @@ class Jvm:
             "or `brew install openjdk` on macOS.",
         )
         self.close()
-        logging.getLogger("py4j").setLevel(logging.CRITICAL)  # Its failures reach us as errors.
+        # Its failures reach us as errors.
+        self._while_running.enter_context(process.quieted("py4j", logging.CRITICAL))
         # py4j's own launcher runs Python between fork and exec, which JAX's threads make unsafe.
         classpath = os.pathsep.join([java_gateway.find_jar_path(), _constants().JAR_PATH])
         server = ["py4j.GatewayServer", "--die-on-broken-pipe", "0"]

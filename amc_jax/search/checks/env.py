@@ -76,10 +76,7 @@ async def check(setup: Setup, max_steps: int, episodes: int) -> EnvCheck:
 async def _examine(replayer: Replayer) -> tuple[str | None, str]:
     """The first problem, and for an agent what a fork costs."""
     try:
-        random.random(), np.random.random()  # A reset may leave them just as the last one did.
-        before = _global_randomness()
-        first = await replayer.start()
-        draws_globally = before != _global_randomness()
+        first, draws_globally = await _start_watched(replayer)
         if not first.has_own_loop:
             return await _first_problem(replayer, first, draws_globally), ""
         problem, fork_cost, repeats = await agent.examine(replayer)
@@ -88,6 +85,19 @@ async def _examine(replayer: Replayer) -> tuple[str | None, str]:
         return problem, fork_cost
     finally:
         await replayer.close()
+
+
+async def _start_watched(replayer: Replayer) -> tuple[Particle, bool]:
+    """A new copy, and whether its reset used a global generator."""
+    users = random.getstate(), np.random.get_state()
+    random.random(), np.random.random()  # A reset may leave them just as the last one did.
+    ours = _global_randomness()
+    try:
+        return await replayer.start(), ours != _global_randomness()
+    finally:
+        if ours == _global_randomness():
+            random.setstate(users[0])
+            np.random.set_state(users[1])
 
 
 async def _first_problem(replayer: Replayer, first: Particle, draws_globally: bool) -> str | None:
