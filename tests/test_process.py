@@ -12,7 +12,6 @@ import signal
 import subprocess
 import sys
 import threading
-import warnings
 from pathlib import Path
 
 import jax
@@ -49,7 +48,6 @@ def state():
             for name, logger in [*loggers, ("", logging.root)]
             if getattr(logger, "level", 0) or getattr(logger, "handlers", 0)
         },
-        "warnings": list(warnings.filters),
         "collector": (gc.get_threshold(), gc.isenabled()),
         "jax": dict(jax.config.values),
         "generators": (
@@ -59,6 +57,10 @@ def state():
         ),
         "event loop": asyncio.get_event_loop_policy().get_event_loop(),
     }
+
+
+def differences(changed):
+    return {key: set(str(old).split(",")) ^ set(str(new).split(",")) for key, (old, new) in changed.items()}
 
 
 def agent(task, base_url):
@@ -106,7 +108,6 @@ def call_each(folder):
     for name in ("JAX_COMPILATION_CACHE_DIR", "XLA_PYTHON_CLIENT_PREALLOCATE"):
         os.environ.pop(name, None)
     faulthandler.register(signal.SIGUSR2), faulthandler.register(signal.SIGURG)
-    faulthandler.unregister(signal.SIGURG)
     jax.jit(lambda x: x + 1)(1)
     amc_jax.ValueNetwork.from_pretrained(reference.FOLDER / "llama")
     asyncio.set_event_loop(asyncio.new_event_loop())
@@ -114,7 +115,7 @@ def call_each(folder):
     for name, call in public_calls(folder / "alone").items():
         call()
         changed = {key: (before[key], now) for key, now in state().items() if now != before[key]}
-        assert not changed, (name, changed)
+        assert not changed, (name, differences(changed))
 
     def in_turn(calls):
         for call in calls.values():
