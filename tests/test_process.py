@@ -59,8 +59,12 @@ def state():
     }
 
 
-def differences(changed):
-    return {key: set(str(old).split(",")) ^ set(str(new).split(",")) for key, (old, new) in changed.items()}
+def changes_since(before):
+    return {
+        key: set(str(before[key]).split(",")) ^ set(str(now).split(","))
+        for key, now in state().items()
+        if now != before[key]
+    }
 
 
 def agent(task, base_url):
@@ -81,7 +85,9 @@ def public_calls(folder):
             *on_ladder, value=lambda ts: range(len(ts)), resample_at=[1]
         ),
         "steer an agent": lambda: amc_jax.steer(*on_agent, particles=2),
-        "no forking": lambda: amc_jax.steer_without_forking(*on_ladder, lambda ts: range(len(ts))),
+        "no forking": lambda: amc_jax.steer_without_forking(
+            *on_ladder, value=lambda ts: range(len(ts))
+        ),
         "check_env": lambda: amc_jax.check_env(*on_ladder),
         "check an agent": lambda: amc_jax.check_env(*on_agent, episodes=1),
         "solve": lambda: amc_jax.Solver(*on_ladder, folder / "solver").solve(1),
@@ -114,8 +120,7 @@ def call_each(folder):
     before = state()
     for name, call in public_calls(folder / "alone").items():
         call()
-        changed = {key: (before[key], now) for key, now in state().items() if now != before[key]}
-        assert not changed, (name, differences(changed))
+        assert not (changed := changes_since(before)), (name, changed)
 
     def in_turn(calls):
         for call in calls.values():
@@ -125,7 +130,7 @@ def call_each(folder):
         other = threads.submit(in_turn, public_calls(folder / "other"))
         in_turn(public_calls(folder / "main"))
         other.result()
-    assert [key for key, now in state().items() if now != before[key]] == []
+    assert not (changed := changes_since(before)), changed
     for own, foreign in (("main", "other"), ("other", "main")):
         log = (folder / own / "run" / "progress.log").read_text()
         assert str(folder / own) in log and str(folder / foreign) not in log

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import logging
 import shlex
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +51,8 @@ class Progress:
     def __init__(self, folder: Path) -> None:
         self._cleanup = contextlib.ExitStack()
         self._cleanup.enter_context(process.quieted("absl", logging.ERROR))
+        # Orbax unsets the event loop of the thread that calls it.
+        self._aside = self._cleanup.enter_context(ThreadPoolExecutor(1)).submit
         self._folder = folder
         self.is_writer = jax.process_index() == 0
         options = ocp.CheckpointManagerOptions(
@@ -63,7 +66,9 @@ class Progress:
         """The newest saved state, laid out like `state`; or `state` if there is none."""
         if (update := self._states.latest_step()) is not None:
             wanted = {"state": ocp.args.StandardRestore(state), "history": ocp.args.JsonRestore()}
-            saved = self._states.restore(update, args=ocp.args.Composite(**wanted))
+            saved = self._aside(
+                self._states.restore, update, args=ocp.args.Composite(**wanted)
+            ).result()
             files.check_version(saved["history"], VERSION, str(self._folder / "state"))
             state, self.history = saved["state"], History(**saved["history"]["history"])
         if self.is_writer:
@@ -90,7 +95,8 @@ class Progress:
     def save(self, state: Any) -> None:
         history = {"version": VERSION, "history": dataclasses.asdict(self.history)}
         parts = {"state": ocp.args.StandardSave(state), "history": ocp.args.JsonSave(history)}
-        self._states.save(len(self.history.losses), args=ocp.args.Composite(**parts))
+        update = len(self.history.losses)
+        self._aside(self._states.save, update, args=ocp.args.Composite(**parts)).result()
         self.write_history()
 
     def write_history(self) -> None:

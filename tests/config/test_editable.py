@@ -11,7 +11,6 @@ from ml_collections import ConfigDict
 import amc_jax
 from amc_jax import defaults
 from amc_jax.config import loading
-from amc_jax.config.variants import variants_of
 
 JOURNEYS = {
     "json": lambda config: json.loads(config.to_json()),
@@ -39,15 +38,11 @@ def test_a_config_runs_as_its_preset_after_any_journey(preset, journey):
 
 @pytest.mark.parametrize("journey", JOURNEYS.values(), ids=JOURNEYS)
 def test_a_default_that_is_set_by_hand_makes_another_config(journey):
-    def rate(config):
-        config.methods, config.value.backbone = ("amc",), "scratch"
-        (variant,) = variants_of(loading.load(journey(config)))
-        return variant.recipe[1].learning_rate
-
     left, pinned = amc_jax.get_config(), amc_jax.get_config()
     pinned.train.learning_rate = left.train.learning_rate
     assert left != pinned
-    assert (rate(left), rate(pinned)) == (3e-3, 1e-5)
+    rates = [loading.load(journey(config)).train.learning_rate for config in (left, pinned)]
+    assert list(map(defaults.is_default, rates)) == [True, False]
 
 
 def test_a_value_that_is_edited_in_a_file_counts_as_set():
