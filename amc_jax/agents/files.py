@@ -1,17 +1,15 @@
 """What is a copy's own: its address, and its folder with the paths that lead there."""
 
 import functools
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from amc_jax.agents.workspace import kept_files, trees
+from amc_jax.agents.workspace import kept_files
 from amc_jax.agents.workspace.base import Base, cannot_copy
 from amc_jax.agents.workspace.changes import Changes
 from amc_jax.agents.workspace.paths import Move
 from amc_jax.agents.workspace.workspace import FilesSnapshot, Workspace
-from amc_jax.errors import require
 from amc_jax.protocols import Host
 from amc_jax.util import concurrency, plain
 
@@ -47,13 +45,8 @@ class AgentFiles:
             host.cleanup.callback(host.shared.pop, "base", None)
             host.cleanup.push_async_callback(concurrency.call, host.shared["base"].remove)
         self._base, self._keep_files = host.shared["base"], keep_files
-        require(
-            not (
-                keep_files
-                and trees.is_inside(os.path.realpath(keep_files), self._base.originals[1])
-            ),
-            "keep_files lies inside the workspace, which is never changed. Name another folder.",
-        )
+        if keep_files:
+            kept_files.require_usable(keep_files, self._base)
         self.workspace = workspace = await _copying(Workspace, self._base)
         self.places.append(workspace.place)
         return Path(workspace.folder)

@@ -1,15 +1,17 @@
 import multiprocessing.util
 import random
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 import amc_jax
 from amc_jax import AgentEnv, cli
-from amc_jax.agents.workspace import changes
+from amc_jax.agents.workspace import changes, kept_files
 from amc_jax.agents.workspace.base import Base
 from amc_jax.agents.workspace.paths import Move
 from amc_jax.agents.workspace.workspace import Workspace
@@ -155,6 +157,63 @@ def test_only_whole_paths_are_moved():
     assert Move({"/a/b": "/z"})(text) == r"/z /z/c /a/bc /x/a/b /a/b.py -I/z '/z'. \n/z file:///z/"
 
 
+def test_a_short_original_is_not_found_in_imports_addresses_or_tags():
+    kept = '"@/srv/db" ${X}/srv $(pwd)/srv http://srv/ </srv> **/srv #/srv a//srv'
+    moved = "cd /srv; cat </srv/a >/srv/b P=/srv:/srv sqlite:////srv/a #!/srv/python (/srv)"
+    assert Move({"/srv": "/z"})(f"{kept} {moved}") == f"{kept} {moved.replace('/srv', '/z')}"
+    assert Move({"/working-copy": "/z"})("curl -d @/working-copy/a") == "curl -d @/z/a"
+
+
+def test_run_folders_inside_the_workspace_are_left_out(project, monkeypatch):
+    def agent(task, base_url, workspace):
+        return bool(ask(base_url, "Go.")), sh("git add -A; git status -s", workspace)
+
+    (project / "run.json").write_text('{"version": 1}')
+    monkeypatch.chdir(project)
+    make_env = lambda: AgentEnv(agent, workspace=".")  # noqa: E731
+    solver = amc_jax.Solver(make_env, digit, "runs/coding")
+    assert [solver.solve(task).best.output for task in "ab"] == ["A  run.json\n"] * 2
+    (project / "run.json").unlink()
+    with pytest.raises(amc_jax.InputError, match="is a run folder"):
+        amc_jax.Solver(make_env, digit, ".").solve()
+
+
+def test_a_sparse_file_stays_sparse_in_copies_forks_and_kept_files(project, tmp_path):
+    make = "truncate -s 200M {0}; echo x | dd of={0} seek=99999 conv=notrunc status=none"
+    sh(make.format("old"), project)
+
+    def agent(task, base_url, workspace):
+        amc_jax.once(sh)(make.format("new"), workspace)
+        return all(ask(base_url, "Go.") for _ in "ab"), sh("du -sm", workspace)
+
+    result = forked(lambda: AgentEnv(agent, workspace=project, keep_files=tmp_path / "kept"), digit)
+    assert {t.output for t in result.trajectories} == {sh("du -sm", result.files)} == {"1\t.\n"}
+    sh(f"cmp old new && cmp old '{project}/old'", result.files)
+
+
+def litter(project, kept):
+    """As a user without root's rights, who cannot read a file of mode 0."""
+
+    def agent(task, base_url, workspace):
+        deep = f"for i in $(seq 25); do mkdir {'d' * 200}; cd -P {'d' * 200}; done; touch x"
+        mess = f"echo new > lib.py; touch a; mkdir -p b/c; chmod 0 a b; bash -c '{deep}'"
+        amc_jax.once(sh)(mess, workspace)
+        return all(ask(base_url, "Go.") for _ in "ab")
+
+    tempfile.tempdir = str(kept.parent / "temporary")
+    processes.drop_file_rights()
+    with mock.patch.object(kept_files, "_log") as log:
+        result = forked(lambda: AgentEnv(agent, workspace=project, keep_files=kept), digit)
+    assert rewards(result) == [1, 1, 1] and (result.files / "lib.py").read_text() == "new\n"
+    assert log.warning.called and not (result.files / "a").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="drops Linux's capabilities")
+def test_files_out_of_reach_are_all_that_is_lost(project, tmp_path, temporary):
+    assert processes.run(litter, project, tmp_path / "kept") == 0
+    assert not list(temporary.glob("amc-jax*"))
+
+
 def meddle(folder, draw):
     paths = sorted(p for p in Path(folder).rglob("*") if ".git" not in p.parts)
     old = draw.choice(paths or [Path(folder, "none")])
@@ -281,6 +340,7 @@ def test_a_wrong_workspace_is_named(project, tmp_path):
         "a folder that exists": (project / "lib.py", {}),
         "Set TMPDIR": (tmp_path, {}),
         "inside the workspace": (project, {"keep_files": project / "kept"}),
+        "Cannot write to keep_files": (project, {"keep_files": "/dev/null/kept"}),
     }
     for message, (folder, options) in wrong.items():
         with pytest.raises(amc_jax.AmcError, match=message):

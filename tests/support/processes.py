@@ -1,6 +1,7 @@
 """Child processes that start in milliseconds, because a fork server has done their imports."""
 
 import contextlib
+import ctypes
 import multiprocessing
 import os
 import socket
@@ -58,3 +59,9 @@ def wait_until(condition):
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return listener.getsockname()[1]
+
+
+def drop_file_rights():
+    """Root then obeys file modes, on this thread and those that it starts."""
+    header, no_capabilities = (ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)()
+    assert ctypes.CDLL(None).capset(header, no_capabilities) == 0

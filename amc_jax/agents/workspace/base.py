@@ -3,19 +3,20 @@
 import contextlib
 import glob
 import itertools
+import json
 import os
 import re
 import tempfile
 import weakref
+from pathlib import Path
 from typing import Any
 
 import filelock
 
-from amc_jax.agents.workspace import changes, detaching, trees
-from amc_jax.agents.workspace.paths import Move
+from amc_jax.agents.workspace import changes, detaching, git, trees
+from amc_jax.agents.workspace.paths import PREFIX, Move
 from amc_jax.errors import InputError, RunStopped, require
 
-_PREFIX = "amc-jax-workspace-"
 _LOCK, _FIRST = "lock", "000000"
 
 
@@ -47,10 +48,11 @@ class Base:
         # A temporary folder has another name in each run, and a resumed run must ask the same.
         self.name = "work" if re.fullmatch(r"tmp\w{8}", name) else name
         _sweep(temporary)
-        self._root = tempfile.mkdtemp(prefix=_PREFIX, dir=temporary)
+        self._root = tempfile.mkdtemp(prefix=PREFIX, dir=temporary)
         lock = filelock.FileLock(f"{self._root}/{_LOCK}", thread_local=False)
         lock.acquire()
         self.remove = weakref.finalize(self, _remove, self._root, lock, os.getpid())
+        self._is_in_repository = git.repository_around(temporary) is not None
         self._numbers = itertools.count(1)
         self._spares: list[trees.Spare] = []
         self.folder = f"{self._root}/{_FIRST}/{self.name}"
@@ -62,6 +64,7 @@ class Base:
 
     def new_place(self) -> str:
         os.mkdir(place := f"{self._root}/{next(self._numbers):06}")
+        self._fence(place)
         return place
 
     def copy_to(self, folder: str) -> trees.Listing:
@@ -86,11 +89,20 @@ class Base:
     def moved_to(self, folder: str) -> Move:
         return Move(dict.fromkeys(self.originals, folder))
 
+    def _fence(self, place: str) -> None:
+        """Git stops at a `.git` that it cannot read, and so never finds one around TMPDIR."""
+        if self._is_in_repository:
+            Path(place, ".git").touch()
+
     def _fill(self) -> None:
         original = self.originals[1]
         try:
-            entries = trees.copy(original, self.folder, trees.listing(original))
-            detaching.detach(original, self.folder, entries)
+            found = trees.listing(original)
+            left_out = _in_run_folders(original, found)
+            wanted = {path: entry for path, entry in found.items() if path not in left_out}
+            entries = trees.copy(original, self.folder, wanted)
+            self._fence(os.path.dirname(self.folder))
+            detaching.detach(original, self.folder, entries, left_out)
         except PermissionError as error:
             raise InputError(
                 f"Cannot copy {error.filename} from the workspace. Make it readable, or move it."
@@ -110,6 +122,20 @@ def cannot_copy(error: OSError) -> RunStopped:
     return RunStopped(f"Cannot copy the workspace: {error}. Free some space, or set TMPDIR.")
 
 
+def _in_run_folders(original: str, entries: trees.Listing) -> set[str]:
+    """Our own records, from which a copy could read what other attempts did."""
+    runs = [os.path.dirname(path) for path in entries if _is_manifest(original, path)]
+    require("" not in runs, f"The workspace {original} is a run folder. Keep runs in another one.")
+    return {path for run in runs for path in entries if trees.is_inside(path, run)}
+
+
+def _is_manifest(root: str, path: str) -> bool:
+    if os.path.basename(path) == "run.json":
+        with contextlib.suppress(OSError, ValueError, AttributeError):
+            return json.loads(Path(root, path).read_bytes()).keys() >= {"version", "stages"}
+    return False
+
+
 def _remove(root: str, lock: filelock.BaseFileLock, owner: int) -> None:
     if os.getpid() == owner:  # A forked child must leave its parent's copies alone.
         trees.remove(root)
@@ -118,7 +144,7 @@ def _remove(root: str, lock: filelock.BaseFileLock, owner: int) -> None:
 
 def _sweep(temporary: str) -> None:
     """Removes what killed processes left. A root gets its first folder only once it is locked."""
-    for first in glob.glob(f"{glob.escape(temporary)}/{_PREFIX}*/{_FIRST}"):
+    for first in glob.glob(f"{glob.escape(temporary)}/{PREFIX}*/{_FIRST}"):
         root = os.path.dirname(first)
         with contextlib.suppress(OSError):  # Its owner lives, and holds the lock.
             if os.lstat(root).st_uid == os.getuid() and not os.path.islink(root):

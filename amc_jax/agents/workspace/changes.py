@@ -1,9 +1,7 @@
 """Changes to a tree's files: taking them from one tree, and making them in another."""
 
 import base64
-import contextlib
 import os
-import shutil
 import stat
 import zlib
 from collections.abc import Iterable
@@ -29,13 +27,19 @@ class Change(NamedTuple):
 Changes = dict[str, Change | None]  # By relative path. None removes it.
 
 
-def take(root: str, entries: trees.Listing, paths: Iterable[str], in_memory: bool) -> Changes:
+def take(
+    root: str,
+    entries: trees.Listing,
+    paths: Iterable[str],
+    in_memory: bool,
+    lost: set[str] | None = None,
+) -> Changes:
     """What makes `paths` as they are under `root`. Unless `in_memory`, it refers to those files."""
     changes: Changes = dict.fromkeys(paths)
     for path in changes.keys() & entries.keys():
         entry, place = entries[path], f"{root}/{path}"
         content: bytes | str = b""
-        with contextlib.suppress(FileNotFoundError):
+        with trees.reaching(path, lost):
             if stat.S_ISLNK(entry.mode):
                 content = os.fsencode(os.readlink(place))
             elif stat.S_ISREG(entry.mode):
@@ -44,29 +48,15 @@ def take(root: str, entries: trees.Listing, paths: Iterable[str], in_memory: boo
     return changes
 
 
-def make(changes: Changes, root: str, move: Move) -> None:
+def make(changes: Changes, root: str, move: Move, lost: set[str] | None = None) -> None:
     """It writes nothing outside `root`, whatever links are there."""
     modes: dict[str, int] = {}
     for path, change in sorted(changes.items()):
         place = os.path.normpath(f"{root}/{path}")
         folder = os.path.dirname(place)
-        if not trees.is_inside(folder, root) or os.path.realpath(folder) != folder:
-            continue
-        if change is None and not os.path.isdir(folder):
-            continue
-        os.makedirs(folder, exist_ok=True)
-        if not os.access(folder, os.W_OK):
-            modes[folder] = modes.get(folder) or os.stat(folder).st_mode
-            os.chmod(folder, stat.S_IRWXU)
-        if change is None:
-            trees.remove(place)
-        elif stat.S_ISDIR(change.mode):
-            if os.path.islink(place) or not os.path.isdir(place):
-                trees.remove(place)
-                os.mkdir(place)
-            modes[place] = change.mode
-        else:
-            _write(place, change, move)
+        if trees.is_inside(folder, root) and os.path.realpath(folder) == folder:
+            with trees.reaching(path, lost):
+                _make_one(change, place, move, modes)
     for place, mode in sorted(modes.items(), reverse=True):
         os.chmod(place, stat.S_IMODE(mode))
 
@@ -86,13 +76,34 @@ def from_record(record: dict[str, Any]) -> Changes:
     }
 
 
+def _make_one(change: Change | None, place: str, move: Move, modes: dict[str, int]) -> None:
+    """Folders stay writable. `modes` gets the mode that each should have in the end."""
+    folder = os.path.dirname(place)
+    if change is None and not os.path.isdir(folder):
+        return
+    os.makedirs(folder, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        modes[folder] = modes.get(folder) or os.stat(folder).st_mode
+        os.chmod(folder, stat.S_IRWXU)
+    if change is None:
+        trees.remove(place)
+    elif stat.S_ISDIR(change.mode):
+        if os.path.islink(place) or not os.path.isdir(place):
+            trees.remove(place)
+            os.mkdir(place)
+        modes[place] = change.mode
+    else:
+        _write(place, change, move)
+
+
 def _write(place: str, change: Change, move: Move) -> None:
     """A plain file is written in place, since the agent may hold it open."""
     is_link = stat.S_ISLNK(change.mode)
     if is_link or not _is_own_file(place):
         trees.remove(place)
     if isinstance(change.content, str) and os.path.getsize(change.content) > _LARGEST_SEARCHED:
-        shutil.copyfile(change.content, place)
+        with open(change.content, "rb") as old, open(place, "wb") as new:
+            trees.copy_content(old.fileno(), new.fileno(), os.path.getsize(change.content))
     elif is_link:
         return os.symlink(move.in_file(_bytes(change)), place)
     else:

@@ -1,85 +1,75 @@
-"""Cuts the ties that lead from a copy of a folder back into the original."""
+"""Cuts the ties that lead from a copy of a folder back to the user's files."""
 
-import contextlib
 import os
 import re
-import shutil
 import stat
-import subprocess
-from pathlib import Path
 
-from amc_jax.agents.workspace import trees
+from amc_jax.agents.workspace import git, links, repositories, trees
+from amc_jax.errors import require
 
-# Files in which git and Python environments keep absolute paths.
-_SETTINGS = re.compile(
-    r"(?:^|/)(?:\.git|\.git/(?:.+/)?(?:config|gitdir|config\.worktree)|pyvenv\.cfg"
-    r"|[^/]+\.(?:pth|egg-link)|__editable__[^/]+\.py)$"
+# With one of these set, git ignores the folder that it is run in.
+_GIT_PLACES = [
+    "GIT_DIR",
+    "GIT_COMMON_DIR",
+    "GIT_WORK_TREE",
+    "GIT_INDEX_FILE",
+    "GIT_OBJECT_DIRECTORY",
+]
+_PYTHON_SETTINGS = re.compile(
+    r"(?:^|/)(?:pyvenv\.cfg|[^/]+\.(?:pth|egg-link)|__editable__[^/]+\.py)$"
 )
 
 
-def detach(original: str, copy: str, entries: trees.Listing) -> None:
+def detach(original: str, copy: str, entries: trees.Listing, left_out: set[str]) -> None:
     """Afterwards no link leads into `original`, and git writes to the copy alone."""
-    links = [path for path, entry in entries.items() if stat.S_ISLNK(entry.mode)]
-    changed = [path for path in links if _relink(original, copy, path)]
-    _adopt_git_folder(original, copy)
-    if changed and shutil.which("git") and os.path.isdir(f"{copy}/.git"):
-        _hide_from_git(copy, changed)
+    for name in _GIT_PLACES:
+        require(
+            not os.environ.get(name),
+            f"{name} is set, so git would leave an agent's copy of the workspace. Unset it.",
+        )
+    users = repositories.bring_in(original, copy, entries)
+    links.cut(original, copy)
+    for folder in git.data_folders(trees.listing(copy)):
+        repositories.untie(original, copy, folder, users)
+    now = trees.listing(copy)
+    changed = trees.differences(entries, now) | left_out
+    for tree in git.work_trees(now):
+        _require_inside(original, copy, tree)
+        _hide_from_git(copy, tree, changed)
+    repositories.start_own(original, copy, now)
 
 
 def files_with_paths(entries: trees.Listing) -> list[str]:
     """Those that may name their own folder: git's settings, and a virtual environment's."""
     homes = (path.removesuffix("pyvenv.cfg") for path in entries if path.endswith("pyvenv.cfg"))
     scripts = tuple(f"{home}bin/" for home in homes)
+    git_settings = {
+        os.path.join(folder, name)
+        for folder in git.data_folders(entries)
+        for name in ("config", "config.worktree", "gitdir")
+    }
     return [
         path
         for path, entry in entries.items()
-        if stat.S_ISREG(entry.mode) and (path.startswith(scripts) or _SETTINGS.search(path))
+        if stat.S_ISREG(entry.mode)
+        and (path.startswith(scripts) or path in git_settings or _PYTHON_SETTINGS.search(path))
     ]
 
 
-def _relink(original: str, copy: str, path: str) -> bool:
-    """A link into the folder becomes relative, and one out of it absolute."""
-    target, folder = os.readlink(f"{copy}/{path}"), os.path.dirname(path)
-    if not (
-        os.path.isabs(target) or trees.is_inside(os.path.normpath(f"./{folder}/{target}"), "..")
-    ):
-        return False
-    real = os.path.realpath(f"{original}/{path}")
-    if trees.is_inside(real, original):
-        real = os.path.relpath(real, f"{original}/{folder}")
-    elif os.path.isabs(target):
-        return False
-    os.unlink(f"{copy}/{path}")
-    os.symlink(real, f"{copy}/{path}")
-    return True
+def _require_inside(original: str, copy: str, tree: str) -> None:
+    """Git has the last word, since it knows layouts that we may not."""
+    folder = f"{copy}/{tree}"
+    places = git.run(folder, "rev-parse", "--git-dir", "--git-common-dir", "--show-toplevel")
+    for place in places.splitlines():
+        require(
+            trees.is_inside(os.path.realpath(os.path.join(folder, place)), copy),
+            f"In a copy of {os.path.join(original, tree)}, git would still use {place}. Use a "
+            "plain clone in its place.",
+        )
 
 
-def _adopt_git_folder(original: str, copy: str) -> None:
-    """A linked worktree or a submodule keeps its repository elsewhere. The copy gets its own."""
-    marker, git = Path(original, ".git"), Path(copy, ".git")
-    if marker.is_file():
-        own = Path(original, marker.read_text().removeprefix("gitdir:").strip()).resolve()
-    else:
-        own = marker.resolve()
-    if trees.is_inside(str(own), original) or not own.is_dir():
-        return
-    git.unlink()
-    folders = [own]
-    if (common := own / "commondir").exists():
-        folders.insert(0, own / common.read_text().strip())
-    ties = shutil.ignore_patterns("worktrees", "commondir", "gitdir", "locked")
-    for folder in folders:
-        shutil.copytree(folder, git, ignore=ties, dirs_exist_ok=True)
-    for settings in git.glob("config*"):
-        lines = settings.read_bytes()
-        settings.write_bytes(re.sub(rb"(?im)^\s*(?:worktree|bare)\s*=.*\n", b"", lines))
-
-
-def _hide_from_git(copy: str, paths: list[str]) -> None:
-    """Or the links that we changed would be part of the agent's patch."""
-    git = ["git", f"--git-dir={copy}/.git", f"--work-tree={copy}", "-C", copy]
-    with contextlib.suppress(subprocess.CalledProcessError):  # It is no usable repository.
-        listed = subprocess.run([*git, "ls-files", "-z"], capture_output=True, check=True)
-        tracked = set(listed.stdout.split(b"\0")) & set(map(os.fsencode, paths))
-        hide = [*git, "update-index", "--skip-worktree", "-z", "--stdin"]
-        subprocess.run(hide, input=b"\0".join(tracked), capture_output=True, check=True)
+def _hide_from_git(copy: str, tree: str, changed: set[str]) -> None:
+    """Or what we changed would be part of the agent's patch."""
+    folder = f"{copy}/{tree}"
+    if changed and (ours := [p for p in git.listed(folder) if os.path.join(tree, p) in changed]):
+        git.run(folder, "update-index", "--skip-worktree", "-z", "--stdin", paths=ours)

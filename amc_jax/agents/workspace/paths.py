@@ -4,9 +4,14 @@ import os
 import re
 from collections.abc import Mapping
 
+SHOWN_PLACE = "/working-copy"  # Where the model is told that every copy lies.
+PREFIX = "amc-jax-workspace-"  # Of the folder in which the copies really lie.
+
 # A path may follow an option such as `-I`, or an escaped line break.
 _START = r"(?:(?<![\w.~-])|(?<=\s-\w)|(?<=\\[nt]))"
 _END = r"(?![\w-]|\.\w)"
+# A user's folder may be called /srv, as in `@/srv`, `${ROOT}/srv`, `http://srv` and `</srv>`.
+_USERS_START = r"(?:(?<![]@/$#%*+)}])|(?<=://)|(?<=:///))(?!(?<=<)/[\w.-]+>)"
 
 
 class Move:
@@ -17,7 +22,7 @@ class Move:
 
     def __init__(self, places: Mapping[str, str]) -> None:
         self._places = {old: new for old, new in places.items() if old != new}
-        longest_first = "|".join(map(re.escape, sorted(self._places, key=len, reverse=True)))
+        longest_first = "|".join(map(_pattern, sorted(self._places, key=len, reverse=True)))
         self._pattern = re.compile(f"{_START}(?:{longest_first}){_END}")
 
     def __call__(self, text: str) -> str:
@@ -35,3 +40,8 @@ class Move:
             if len(os.fsencode(old)) == len(os.fsencode(new)):
                 content = content.replace(os.fsencode(old), os.fsencode(new))
         return content
+
+
+def _pattern(place: str) -> str:
+    is_ours = place == SHOWN_PLACE or PREFIX in place or not os.path.isabs(place)
+    return ("" if is_ours else _USERS_START) + re.escape(place)

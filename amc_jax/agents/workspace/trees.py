@@ -1,9 +1,11 @@
 """Listing, copying and removing folder trees. Paths are strings, since `Path` doubles the cost."""
 
 import contextlib
+import errno
 import os
 import shutil
 import stat
+import subprocess
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -40,16 +42,31 @@ class Spare(NamedTuple):
         return True
 
 
-def listing(root: str) -> Listing:
+@contextlib.contextmanager
+def reaching(path: str, lost: set[str] | None) -> Iterator[None]:
+    """Skips a file that has vanished. Given `lost`, it notes one there that is out of reach."""
+    try:
+        yield
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        if lost is None or error.errno not in (errno.EACCES, errno.ENAMETOOLONG):
+            raise
+        lost.add(path)
+
+
+def listing(root: str, lost: set[str] | None = None) -> Listing:
     """Links are not followed. Sockets, pipes and what vanishes meanwhile are left out."""
     found: Listing = {}
     folders = [""]
     for folder in folders:
-        with contextlib.suppress(FileNotFoundError), os.scandir(f"{root}/{folder}") as items:
+        with reaching(folder, lost), os.scandir(f"{root}/{folder}") as items:
             for item in items:
                 try:
                     status = item.stat(follow_symlinks=False)
-                except FileNotFoundError:
+                except OSError:
+                    with reaching(folder + item.name, lost):
+                        raise
                     continue
                 if stat.S_ISDIR(status.st_mode):
                     found[folder + item.name] = FileStat(status.st_mode)
@@ -92,7 +109,7 @@ def copy_file(source: str, target: str, entry: FileStat) -> FileStat:
     try:
         new = os.open(target, _NEW_FILE, entry.mode & 0o777)
         try:
-            _copy_content(old, new, entry.size)
+            copy_content(old, new, entry.size)
             os.utime(new, ns=(entry.mtime_ns, entry.mtime_ns))
             if (status := os.fstat(new)).st_mode != entry.mode:  # The umask has changed it.
                 os.fchmod(new, stat.S_IMODE(entry.mode))
@@ -104,18 +121,23 @@ def copy_file(source: str, target: str, entry: FileStat) -> FileStat:
         os.close(old)
 
 
+def copy_content(old: int, new: int, size: int) -> None:
+    """From one open file to an empty one. A sparse file stays sparse."""
+    (_copy_between_holes if _is_sparse(old, size) else _copy_bytes)(old, new, size)
+
+
 def remove(path: str) -> None:
     """A file, a link or a whole tree, even one with read-only folders."""
     if os.path.islink(path) or not os.path.isdir(path):
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             os.unlink(path)
         return
-    shutil.rmtree(path, ignore_errors=True)
-    if os.path.exists(path):
-        for folder in _folders_in(path):
-            with contextlib.suppress(OSError):
-                os.chmod(folder, stat.S_IRWXU)
+    with contextlib.suppress(RecursionError):
         shutil.rmtree(path, ignore_errors=True)
+    if os.path.exists(path):  # These programs reach any depth.
+        unlock = ["-type", "d", "!", "-perm", "-700", "-exec", "chmod", "u+rwx", "{}", ";"]
+        for command in (["find", path, *unlock], ["rm", "-rf", path]):
+            subprocess.run(command, capture_output=True, check=False)
 
 
 def is_inside(path: str, folder: str) -> bool:
@@ -126,19 +148,32 @@ def _entry(status: os.stat_result) -> FileStat:
     return FileStat(status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
-def _copy_content(old: int, new: int, size: int) -> None:
+def _is_sparse(file: int, size: int) -> bool:
+    return size > _ONE_READ and os.fstat(file).st_blocks * 512 < size
+
+
+def _copy_between_holes(old: int, new: int, size: int) -> None:
+    os.ftruncate(new, size)
+    end = 0
+    while True:
+        try:
+            start = os.lseek(old, end, os.SEEK_DATA)
+        except OSError as error:
+            if error.errno == errno.ENXIO:  # Only a hole is left.
+                return
+            raise
+        end = os.lseek(old, start, os.SEEK_HOLE)
+        for file in (old, new):
+            os.lseek(file, start, os.SEEK_SET)
+        _copy_bytes(old, new, end - start)
+
+
+def _copy_bytes(old: int, new: int, size: int) -> None:
     if size > _ONE_READ and hasattr(os, "copy_file_range"):
         with contextlib.suppress(OSError):  # On Btrfs and XFS this shares the blocks.
-            while os.copy_file_range(old, new, size):
-                pass
-            return
-    while size > 0 and (data := os.read(old, _ONE_READ)):
+            while size > 0 and (copied := os.copy_file_range(old, new, size)):
+                size -= copied
+    while size > 0 and (data := os.read(old, min(size, _ONE_READ))):
         size -= len(data)
         while data:
             data = data[os.write(new, data) :]
-
-
-def _folders_in(root: str) -> Iterator[str]:
-    yield root
-    for parent, names, _ in os.walk(root):
-        yield from (f"{parent}/{name}" for name in names if not os.path.islink(f"{parent}/{name}"))

@@ -8,9 +8,8 @@ from typing import NamedTuple
 from amc_jax.agents.workspace import changes, trees
 from amc_jax.agents.workspace.base import Base
 from amc_jax.agents.workspace.changes import Changes
-from amc_jax.agents.workspace.paths import Move
+from amc_jax.agents.workspace.paths import SHOWN_PLACE, Move
 
-SHOWN_PLACE = "/working-copy"  # Where the model is told that every copy lies.
 _CLOCK_TICK_NS = 20_000_000  # A file that is written twice within it may keep its time stamps.
 
 
@@ -26,11 +25,13 @@ class FilesSnapshot(NamedTuple):
 
     Attributes:
       owner: The place of the copy, which its files may name.
+      lost: The paths that could not be read, or were too long.
     """
 
     place: str
     owner: str
     changes: Changes
+    lost: set[str]
 
     def remove(self) -> None:
         trees.remove(self.place)
@@ -57,39 +58,39 @@ class Workspace:
         self._lock = threading.Lock()  # Tools may run side by side.
 
     def mark(self) -> Mark:
-        recently, entries = time.time_ns() - _CLOCK_TICK_NS, trees.listing(self.folder)
+        recently, entries = time.time_ns() - _CLOCK_TICK_NS, trees.listing(self.folder, lost=set())
         return Mark(entries, {path for path, entry in entries.items() if entry.mtime_ns > recently})
 
     def changes_since(self, mark: Mark, most_bytes: int) -> tuple[set[str], Changes | None]:
         """The paths that changed, and the changes themselves if they are small enough."""
-        now = trees.listing(self.folder)
+        now = trees.listing(self.folder, lost=set())
         paths = trees.differences(mark.entries, now) | mark.just_written
         if sum(now[path].size for path in paths & now.keys()) > most_bytes:
             return paths, None
-        return paths, changes.take(self.folder, now, paths, in_memory=True)
+        return paths, changes.take(self.folder, now, paths, in_memory=True, lost=set())
 
     def make(self, made: Changes, move: Move) -> None:
         with self._lock:
-            changes.make(made, self.folder, move)
+            changes.make(made, self.folder, move, lost=set())
 
     def snapshot(self) -> FilesSnapshot:
-        now, place = trees.listing(self.folder), self._base.new_place()
-        taken = changes.take(self.folder, now, trees.differences(self._first, now), in_memory=False)
+        lost: set[str] = set()
+        now, place = trees.listing(self.folder, lost), self._base.new_place()
+        taken = changes.take(self.folder, now, trees.differences(self._first, now), False, lost)
         for number, (path, change) in enumerate(taken.items()):
             if change and isinstance(change.content, str):
-                try:
+                taken[path] = None
+                with trees.reaching(path, lost):
                     trees.copy_file(change.content, f"{place}/{number}", now[path])
                     taken[path] = change._replace(content=f"{place}/{number}")
-                except FileNotFoundError:
-                    taken[path] = None
-        return FilesSnapshot(place, self.place, taken)
+        return FilesSnapshot(place, self.place, taken, lost)
 
     def restore(
         self, snapshot: FilesSnapshot, move: Move, paths: Iterable[str] | None = None
     ) -> None:
         """Makes `paths`, or else the whole folder, as the snapshot's owner had them."""
         if paths is None:
-            own = trees.differences(self._first, trees.listing(self.folder))
+            own = trees.differences(self._first, trees.listing(self.folder, lost=set()))
             paths = own | snapshot.changes.keys()
         base, wanted = self._base, set(paths)
         undone = changes.take(base.folder, base.entries, wanted - snapshot.changes.keys(), False)
