@@ -52,6 +52,7 @@ class Request:
       options: More fields of the request, such as `tools`.
       name: Of a request that an agent wrote. It is the same in every run, whatever the noise.
       noise: The time stamps and random names in such a request, in order.
+      role: Who asks, for the bill: the "agent", the "judge", or the agent in a "side" call.
     """
 
     messages: list[Message]
@@ -61,6 +62,7 @@ class Request:
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     name: str = ""
     noise: Sequence[str] = ()
+    role: str = "agent"
 
     @property
     def is_own(self) -> bool:
@@ -81,6 +83,7 @@ class Sampler(abc.ABC):
     """A policy that can draw several replies at once. A reply may be a `Reply`."""
 
     model = ""
+    weights = ""  # A digest, if they are on this machine.
 
     @property
     def is_priced(self) -> bool:
@@ -102,6 +105,10 @@ class Calibrated(abc.ABC):
     @property
     @abc.abstractmethod
     def confidence(self) -> float | None: ...
+
+    def digest(self) -> str:
+        """Of its weights."""
+        return ""
 
 
 class SlowToStart(abc.ABC):
@@ -158,6 +165,10 @@ class OwnLoop(abc.ABC):
     @abc.abstractmethod
     def reused_calls(self) -> int:
         """How many calls of its tools were taken from recordings."""
+
+    @abc.abstractmethod
+    def steady(self, text: str) -> str:
+        """Without what may differ between equal runs."""
 
     @abc.abstractmethod
     def attach(self, host: Host, attempt: int, script: Sequence[str], files: Any) -> None:

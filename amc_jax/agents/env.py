@@ -4,8 +4,9 @@ import asyncio
 import contextlib
 import inspect
 import os
+import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from amc_jax.agents.proxy.apis import Apis
 from amc_jax.agents.proxy.endpoint import Endpoint
 from amc_jax.agents.proxy.inbox import Inbox, Question
 from amc_jax.agents.runner import Runner
+from amc_jax.chat import noise
 from amc_jax.defaults import default
 from amc_jax.errors import CopyError, InputError, require
 from amc_jax.protocols import Host, OwnLoop, Request, is_replayable
@@ -51,6 +53,8 @@ class AgentEnv(OwnLoop):
         `agent(task, base_url, workspace)`, and a fork gets its parent's files. It is no sandbox.
       keep_files: A folder in which to keep each winner's copy. `result.files` names it.
       is_side_call: Gets each request as a Chat Completions body, and says whether it is no step.
+      ignore: Regular expressions for text in its requests that differs between equal runs, such as
+        `r"Chunk ID: \\w+"`. The model still reads that text, but a replay need not repeat it.
     """
 
     def __init__(
@@ -61,6 +65,7 @@ class AgentEnv(OwnLoop):
         workspace: Folder | Callable[[Any], Folder] | None = None,
         keep_files: Folder | None = None,
         is_side_call: Callable[[dict[str, Any]], Any] | None = None,
+        ignore: Iterable[str | re.Pattern[str]] = (),
     ) -> None:
         require(callable(agent), "AgentEnv takes a function agent(task, base_url) -> reward.")
         require(
@@ -74,6 +79,7 @@ class AgentEnv(OwnLoop):
         self._folder = workspace
         self._keep_files = None if keep_files is None else Path(keep_files)
         self._is_side_call = is_side_call
+        self._ignored = noise.Ignored(ignore)
         self._code = getattr(getattr(agent, "func", agent), "__code__", type(agent))
         self._cleanup = contextlib.AsyncExitStack()
         self.attach(Host(cleanup=self._cleanup), 0, (), None)
@@ -86,6 +92,9 @@ class AgentEnv(OwnLoop):
     def reused_calls(self) -> int:
         return self._tools.reused
 
+    def steady(self, text: str) -> str:
+        return noise.steady(self._ignored.masked(text))
+
     def attach(self, host: Host, attempt: int, script: Sequence[str], files: Any) -> None:
         self._host, self._attempt, self._script, self._parent_files = host, attempt, script, files
 
@@ -96,6 +105,10 @@ class AgentEnv(OwnLoop):
         self._asides: set[asyncio.Task[None]] = set()
         await self._start()
         if (observation := await self._next_step()) is None:
+            if refusal := self._apis.refusal:
+                raise _misuse(
+                    f"The agent ended with no step, as its request was refused. {refusal}"
+                )
             self._runner.returned()
             raise _misuse(_NO_REQUEST)
         return observation
@@ -132,9 +145,10 @@ class AgentEnv(OwnLoop):
         host, children = self._host, Children()
         self._agent_files = agent_files = AgentFiles(children.mark, self._parent_files)
         self._lineage = Lineage(host, self._attempt)
-        self._inbox = Inbox(host.model, agent_files, self._is_side_call)
+        self._inbox = Inbox(host.model, agent_files, self._is_side_call, self._ignored)
         self._tools = tools = tool_calls.ToolCalls(host, self._lineage, agent_files)
-        endpoint = Endpoint.join(children.mark, Apis(self._inbox, host.model).serve)
+        self._apis = Apis(self._inbox, host.model)
+        endpoint = Endpoint.join(children.mark, self._apis.serve)
         self._cleanup.push_async_callback(endpoint.leave, children.mark)
         self._cleanup.push_async_callback(agent_files.close)
         arguments = [self._task, await endpoint.url(children.mark)]

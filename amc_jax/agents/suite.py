@@ -6,7 +6,6 @@ from typing import Any
 from amc_jax.agents.env import AgentEnv, takes_arguments
 from amc_jax.envs.custom import CustomSuite
 from amc_jax.envs.suite import EnvSettings
-from amc_jax.util import imports
 
 _ATTRIBUTES = ("tasks", "briefing", "max_reward", "replayable")
 _OPTIONS = ("workspace", "keep_files", "is_side_call")
@@ -19,7 +18,7 @@ class AgentSuite(CustomSuite):
     """
 
     def factory(self, settings: EnvSettings) -> Any:
-        agent = imports.resolve(settings.agent)
+        agent = self.users_code
         homes = (inspect.getmodule(agent), agent)
         stated = {
             name: getattr(home, spelling)
@@ -31,7 +30,9 @@ class AgentSuite(CustomSuite):
         options = {name: stated.pop(name) for name in _OPTIONS if name in stated}
         # The module of an agent that needs no workspace may use the name for something else.
         if takes_arguments(agent, 2) and not hasattr(agent, "workspace"):
-            options = {"is_side_call": options.get("is_side_call")}
+            options = {k: v for k, v in options.items() if k not in ("workspace", "keep_files")}
+        # A module's IGNORE may mean anything, so only the function's own attribute counts.
+        options["ignore"] = getattr(agent, "ignore", ())
         top = 1.0 if settings.max_reward is None else settings.max_reward
 
         def make() -> AgentEnv:

@@ -1,5 +1,8 @@
 """A Hugging Face model's folder, local or from the hub, and the tokenizer in it."""
 
+import contextlib
+import hashlib
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -10,6 +13,7 @@ from amc_jax.backbone.spec import Spec
 from amc_jax.errors import InputError, require
 
 _WEIGHTS = "model*.safetensors"
+_SAMPLES, _SAMPLE_BYTES = 16, 4096  # Of each tensor.
 
 
 def find_backbone(
@@ -58,6 +62,22 @@ def find_backbone(
 def revision_of(name: str, folder: Path) -> str | None:
     """The hub commit that `find_backbone(name)` gave, which its cache names the folder after."""
     return None if Path(name).expanduser().is_dir() else folder.name
+
+
+def weights_digest(folder: Path) -> str:
+    """Of samples from every tensor, so that it takes under a second for a large model too."""
+    digest = hashlib.sha256()
+    for path in sorted(folder.glob(_WEIGHTS)):
+        # A damaged file is named when it is loaded.
+        with contextlib.suppress(ValueError, KeyError, TypeError), path.open("rb") as file:
+            header = file.read(min(int.from_bytes(file.read(8), "little"), 2**27))
+            tensors = {k: v for k, v in json.loads(header).items() if k != "__metadata__"}
+            for name in sorted(tensors):
+                start, end = tensors[name]["data_offsets"]
+                for at in range(start, end, max(_SAMPLE_BYTES, (end - start) // _SAMPLES)):
+                    file.seek(8 + len(header) + at)
+                    digest.update(file.read(min(_SAMPLE_BYTES, end - at)))
+    return digest.hexdigest()[:16]
 
 
 def read_tokenizer(folder: Path, spec: Spec) -> tuple[Tokenizer, Any]:

@@ -1,7 +1,9 @@
 """Text that differs between two equal runs: time stamps, random names and timings."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+
+from amc_jax.errors import InputError, require
 
 _START = r"(?:(?<![^\W_])|(?<=\\[nt]))"  # In JSON, the `n` of a line break is no letter.
 _END = r"(?![^\W_])"
@@ -41,3 +43,21 @@ def renamed(text: str, names: Mapping[str, str]) -> str:
         return text
     longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     return re.sub(f"{_START}(?:{longest_first}){_END}", lambda found: names[found[0]], text)
+
+
+class Ignored:
+    """More text that means nothing in a replay, given as a user's regular expressions."""
+
+    def __init__(self, patterns: Iterable[str | re.Pattern[str]] | str = ()) -> None:
+        try:
+            listed = [patterns] if isinstance(patterns, (str, re.Pattern)) else patterns
+            self.patterns = [re.compile(pattern) for pattern in listed]
+            matches_anywhere = any(pattern.fullmatch("") for pattern in self.patterns)
+        except (re.error, TypeError) as error:
+            raise InputError(f"ignore must be a list of regular expressions: {error}.") from None
+        require(not matches_anywhere, "A pattern in ignore matches the empty text. Use + for *.")
+
+    def masked(self, text: str) -> str:
+        for pattern in self.patterns:
+            text = pattern.sub("#", text)
+        return text

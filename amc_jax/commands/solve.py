@@ -35,6 +35,11 @@ def solve(config: Config, workdir: Path, value: str | None = None) -> Iterator[s
     folder = RunFolder(workdir)
     with contextlib.closing(open_suite(config.env)) as suite:
         tasks = inputs.choose_tasks(config, suite, config.evaluate.split, config.evaluate.limit)
+        if not config.tasks:
+            yield (
+                f"Solving only {len(tasks):,} tasks, from the {config.evaluate.split} split. For "
+                "others, set --config.evaluate.split, or list them with --config.tasks."
+            )
         logged = data.read(config, suite, folder) if config.train.data else []
         solver = Solver(
             suite.make,

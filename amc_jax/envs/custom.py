@@ -21,6 +21,7 @@ class CustomSuite(Suite):
 
     def __init__(self, settings: EnvSettings) -> None:
         super().__init__(settings)
+        self.users_code = imports.resolve(settings.label)
         self._factory = self.factory(settings)
         sample = self._factory()
         require(
@@ -44,7 +45,7 @@ class CustomSuite(Suite):
             concurrency.run(closing)
 
     def factory(self, settings: EnvSettings) -> Any:
-        return imports.resolve(settings.name)
+        return self.users_code
 
     def make(self) -> Env:
         env = self._factory()

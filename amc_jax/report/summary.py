@@ -2,15 +2,16 @@
 
 import collections
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from amc_jax.chat import noise
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.protocols import derive_seed
-from amc_jax.report import retry_estimate, scores
-from amc_jax.store import records
+from amc_jax.report import retry_estimate, scores, spending
+from amc_jax.store import records, unfinished
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.log import read_log
 from amc_jax.util import intervals
@@ -31,22 +32,30 @@ def read_episodes(folder: RunFolder) -> dict[tuple[str, int, str], dict[str, Any
     return episodes
 
 
+class _Stored(NamedTuple):
+    """The evaluation's plan, and for each row its description, its figures and all that it cost."""
+
+    plan: dict[str, Any]
+    methods: dict[str, Any]
+    tables: dict[str, Table]
+    spent: dict[str, Any]
+
+
 def summarise(folder: RunFolder) -> dict[str, Any]:
-    return _summary(*_read(folder))
+    return _summary(_read(folder))
 
 
 def summarise_with_curves(folder: RunFolder) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     stored = _read(folder)
-    return _summary(*stored), _curves(*stored)
+    return _summary(stored), _curves(stored)
 
 
 def tables_of(folder: RunFolder) -> dict[str, Table]:
-    return _read(folder)[2]
+    return _read(folder).tables
 
 
-def _summary(
-    plan: dict[str, Any], methods: dict[str, Any], tables: dict[str, Table]
-) -> dict[str, Any]:
+def _summary(stored: _Stored) -> dict[str, Any]:
+    plan, methods, tables, spent = stored
     tasks = plan["tasks"] or {task for table in tables.values() for _, task in table}
     for label, method in methods.items():
         method |= _aggregate(tables[label])
@@ -64,13 +73,13 @@ def _summary(
         "tasks": len(tasks),
         "seeds": plan["seeds"],
         "methods": methods,
+        "spent": spent,
     }
 
 
-def _curves(
-    plan: dict[str, Any], methods: dict[str, Any], tables: dict[str, Table]
-) -> dict[str, np.ndarray]:
+def _curves(stored: _Stored) -> dict[str, np.ndarray]:
     """For each row, [tasks, 2]: cost and score so far, task by task. Seeds are averaged."""
+    plan, methods, tables, _ = stored
     curves, cost = {}, cost_of(methods)
     for label, table in tables.items():
         by_task: dict[str, list[Any]] = {str(task): [] for task in plan["tasks"]}
@@ -109,12 +118,22 @@ def paired_gain(table: Table, baseline: Table) -> dict[str, Any] | None:
     return {"mean": mean, "low": mean - margin, "high": mean + margin}
 
 
-def _read(folder: RunFolder) -> tuple[dict[str, Any], dict[str, Any], dict[str, Table]]:
-    """The evaluation's plan, and for each row its description and its figures."""
+def may_be_chance(gain: dict[str, Any]) -> bool:
+    """Two rows with the same score on every task have no gain, and no doubt about it."""
+    return gain["low"] is None or (gain["low"] <= 0 <= gain["high"] and gain["low"] < gain["high"])
+
+
+def _read(folder: RunFolder) -> _Stored:
     plan = folder.stages().get("evaluate", _NO_PLAN)
     max_reward = plan["max_reward"]
+    episodes = read_episodes(folder)
+    final = {_name_of(e) for e in episodes.values() if not ("failure" in e or e.get("incomplete"))}
+    is_solver = SOLVER in folder.stages()
+    left = (unfinished.of_solver if is_solver else unfinished.read)(folder, final)
+    if is_solver:
+        plan = plan | {"tasks": _with_unfinished(episodes, left), "seeds": 1}
     by_row: dict[str, dict[Any, Any]] = collections.defaultdict(dict)
-    for (label, seed, task), episode in sorted(read_episodes(folder).items(), key=_in_order):
+    for (label, seed, task), episode in sorted(episodes.items(), key=_in_order):
         by_row[label][seed, task] = episode
     rows = folder.rows()
     methods, tables = {}, {}
@@ -151,7 +170,45 @@ def _read(folder: RunFolder) -> tuple[dict[str, Any], dict[str, Any], dict[str, 
                     )
                     for key, episode in scored.items()
                 }
-    return plan, methods, tables
+    spent = {
+        row: _spent(by_row[row].values(), left, "" if is_solver else f"{row}/") for row in rows
+    }
+    return _Stored(plan, methods, tables, spent)
+
+
+def _name_of(episode: dict[str, Any]) -> str:
+    return episode.get("episode") or records.episode_name(
+        *map(episode.get, ("row", "seed", "task"))
+    )
+
+
+def _with_unfinished(episodes: dict[Any, Any], left: dict[str, unfinished.Unfinished]) -> list[str]:
+    """All of a solver's tasks. Those that have failed are added to `episodes`."""
+    tasks = [task for (_, _, task), _ in sorted(episodes.items(), key=_in_order)]
+    recorded, taken = set(map(_name_of, episodes.values())), set(tasks)
+    for name, one in left.items():
+        if name not in recorded:
+            task = one.task if one.task and one.task not in taken else f"{one.task} #{name}"
+            tasks.append(task)
+            taken.add(task)
+            if one.failure:
+                episodes["auto", 0, task] = {"episode": name, "failure": one.failure}
+    return tasks
+
+
+def _spent(
+    episodes: Iterable[dict[str, Any]], left: dict[str, unfinished.Unfinished], prefix: str
+) -> dict[str, Any]:
+    """Where an episode is unfinished, the ledger is ahead of its record."""
+    by_name = {_name_of(episode): episode for episode in episodes}
+    usages = {name: episode.get("usage", {}) for name, episode in by_name.items()}
+    usages |= {name: one.usage for name, one in left.items() if name.startswith(prefix)}
+    total: Any = collections.Counter()
+    unscored: Any = collections.Counter()
+    for name, usage in usages.items():
+        total.update(usage)
+        unscored.update({} if "rewards" in by_name.get(name, ()) else usage)
+    return spending.split(total, unscored)
 
 
 def _aggregate(table: Table) -> dict[str, Any]:
@@ -215,6 +272,8 @@ def _payback(method: dict[str, Any], methods: dict[str, Any]) -> int | None:
     gain = method.get("gain_over_retry") or method.get("gain")
     if not method["training_calls"] or not gain:
         return 0 if method["training_calls"] == 0 else None
+    if may_be_chance(gain):
+        return None
     baseline = methods[gain["over"]]
     if method["score"] <= 0 or baseline["score"] <= 0:
         return 1 if method["score"] > 0 else None

@@ -10,7 +10,8 @@ from tabulate import tabulate
 
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.policies.settings import SCRIPTED
-from amc_jax.report import retry_estimate
+from amc_jax.report import retry_estimate, spending
+from amc_jax.report.summary import may_be_chance
 from amc_jax.search.step_limit import Cuts
 from amc_jax.trajectory import exceeds
 
@@ -125,6 +126,18 @@ def notes(summary: Summary) -> list[str]:
         ]
         if counts:
             lines.append(f"{label}{' earned nothing' if scored_zero else ''}: {'; '.join(counts)}.")
+        if (unscored := method["failed"] + method["pending"]) and method[
+            "success_rate"
+        ] is not None:
+            solved = method["success_rate"] * method["episodes"]
+            lines.append(
+                f"{label} has solved {solved:,.0f} of all {method['episodes'] + unscored:,}."
+            )
+    lines += [
+        f"{row} has spent {spending.in_words(figures)}."
+        for row, figures in summary["spent"].items()
+        if not spending.is_plain(figures)
+    ]
     failed = [
         f"{label}, task {task}: {why}"
         for label, method in methods.items()
@@ -243,7 +256,9 @@ def gain_text(gain: dict[str, Any] | None) -> str:
 def _repaid(method: dict[str, Any]) -> str:
     if not method["training_calls"] or not ("gain" in method or "gain_over_retry" in method):
         return ""
-    return "never" if method["payback_tasks"] is None else f"{method['payback_tasks']:,} tasks"
+    if method["payback_tasks"] is not None:
+        return f"{method['payback_tasks']:,} tasks"
+    return "unclear" if may_be_chance(method.get("gain_over_retry") or method["gain"]) else "never"
 
 
 def _tokens(method: dict[str, Any]) -> str:

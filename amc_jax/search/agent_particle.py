@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, Self
 
-from amc_jax.chat import noise
 from amc_jax.chat.messages import message_of
 from amc_jax.protocols import OwnLoop, Request
 from amc_jax.search.particle import Particle
@@ -15,12 +14,14 @@ class AgentParticle(Particle):
     """A particle whose environment writes its own requests, and takes each reply whole."""
 
     has_own_loop = True
-    comparable = staticmethod(noise.steady)
 
     # The name of each request that was answered, with the seed of its reply.
     _answered: tuple[tuple[str, int], ...] = ()
     _parents_request = ""
     _parents_files: Any = None
+
+    def comparable(self, text: str) -> str:
+        return self._steady(text)
 
     async def copy(self) -> Self:
         twin = await super().copy()
@@ -35,6 +36,7 @@ class AgentParticle(Particle):
         answered = self._answered or [(_request_of(step), 0) for step in expected.steps]
         script = [*(name for name, _ in answered), self._parents_request]
         await self._open()
+        self._steady = self.env.steady
         self.env.attach(self._context.host, self._attempt, script, self._parents_files)
         await self._reset()
         self._answered = ()

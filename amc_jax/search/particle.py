@@ -58,8 +58,7 @@ class Particle:
     def has_stopped(self) -> bool:
         return self.trajectory.done or self.is_cut
 
-    @staticmethod
-    def comparable(text: str) -> str:
+    def comparable(self, text: str) -> str:
         """What a replay has to repeat of an observation."""
         return text
 

@@ -16,6 +16,7 @@ from amc_jax.search.population import Population, turn_seed
 from amc_jax.search.result import COUNTS, Result
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import Setup
+from amc_jax.solver.forks import Forks
 from amc_jax.solver.recovery import recovering
 from amc_jax.store import records
 from amc_jax.store.account import EpisodeAccount
@@ -48,6 +49,7 @@ class Attempts:
     max_steps: int
     keeps_rounds: bool = False
     is_rerun: bool = False
+    forks: Forks = dataclasses.field(default_factory=Forks)
     scoring: Scoring = Scoring()
     replayable: bool = True
     results: list[Result] = dataclasses.field(default_factory=list)
@@ -121,6 +123,7 @@ class Attempts:
             return
         population = searches[-1].population
         self.scoring, self.replayable = population.scoring, population.replayable
+        self.forks.add(result)
         is_plain = settings.particles == 1
         costs = (
             sum(sorted(self.account.costs.values())),  # The order of replies must not matter.

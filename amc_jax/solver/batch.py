@@ -3,17 +3,21 @@
 import asyncio
 import dataclasses
 import heapq
+import logging
 from collections.abc import Callable, Iterable, Sequence
 
 from amc_jax.errors import CopyError, RunStopped
 from amc_jax.search.result import Result
 from amc_jax.search.setup import Setup
 from amc_jax.solver.attempts import Attempts
+from amc_jax.solver.breaker import LOST_ATTEMPTS, Breaker
 from amc_jax.solver.episodes import Episode
 from amc_jax.solver.plan import Plan
 from amc_jax.solver.running import EpisodeRun, Shared, plan_key
-from amc_jax.store.budget import Cap
+from amc_jax.store.budget import Bill, Cap
 from amc_jax.util import concurrency, reporting
+
+_log = logging.getLogger(__name__)
 
 
 class Turns:
@@ -28,7 +32,8 @@ class Turns:
         self._expected = set(places)
         self._working: set[int] = set()
         self._waiting: list[tuple[float, int, asyncio.Future[None]]] = []
-        self._stopped_by: BaseException | None = None
+        self.stopped_by: BaseException | None = None
+        self.breaker = Breaker()
 
     @property
     def working(self) -> int:
@@ -40,8 +45,9 @@ class Turns:
         heapq.heappush(self._waiting, (priority, place, turn))
         self.leave(place)
         await turn
-        if self._stopped_by:
-            raise self._stopped_by.with_traceback(None)
+        if self.stopped_by:
+            raise self.stopped_by.with_traceback(None)
+        self.breaker.start(place)
 
     def leave(self, place: int) -> None:
         self._expected.discard(place)
@@ -52,9 +58,9 @@ class Turns:
                 self._working.add(first)
                 turn.set_result(None)
 
-    def stop(self, error: BaseException) -> None:
+    def stop(self, error: BaseException | None) -> None:
         """Every later turn raises it."""
-        self._stopped_by = self._stopped_by or error
+        self.stopped_by = self.stopped_by or error
 
 
 class BatchRun(EpisodeRun):
@@ -79,14 +85,21 @@ class BatchRun(EpisodeRun):
         except Exception as error:
             if isinstance(error, RunStopped):
                 self._turns.stop(error)
+            elif not (self._made and self._made.results):
+                self._turns.stop(self._turns.breaker.broke(self._place, error))
             cause = error.cause if isinstance(error, CopyError) else error
             return self.result(cause if isinstance(cause, Exception) else error)
         finally:
             self._turns.leave(self._place)
+        if not self.is_stored and self.record:
+            self._turns.breaker.worked(self._place)
         return self.result()
 
     async def _wait_to_start(self) -> None:
-        await self._turns.wait(self._place, 0)
+        """Tasks that failed before come last, or they would stop every later batch too."""
+        earlier = self._shared.journal.unfinished.get(self.name)
+        is_late = earlier and earlier.failure and not (self._made and self._made.used)
+        await self._turns.wait(self._place, 1 + Bill.of(self._usage).cost if is_late else 0)
 
     async def _new_plan(self) -> tuple[int, Plan]:
         schedule = self._shared.schedule
@@ -95,14 +108,29 @@ class BatchRun(EpisodeRun):
         return await schedule.plan_now(self._turns.working - 1)
 
     async def _replan(self, made: Attempts, plan: Plan) -> Plan:
+        breaker = self._turns.breaker
+        if made.results:
+            breaker.worked(self._place)
+        elif len(made.failures) >= LOST_ATTEMPTS:
+            self._turns.stop(breaker.broke(self._place, made.failures[0]))
+        try:
+            return await self._next_turn(made, plan)
+        except RunStopped:
+            if made.failures and not made.results:
+                raise made.failures[0] from None
+            raise
+
+    async def _next_turn(self, made: Attempts, plan: Plan) -> Plan:
         """Other tasks have taught much while this one waited, so it gets a new plan."""
         if not (self._cap.is_set and made.used):
-            await self._turns.wait(self._place, 0)
+            await self._wait_to_start()
             return await super()._replan(made, plan)
         schedule, value = self._shared.schedule, self._shared.value
         schedule.observe(made.rounds, self._observed, value.name if value else None)
         self._observed = max(self._observed, len(made.rounds))
-        await self._turns.wait(self._place, priority(made.used, sum(r.cost for r in made.rounds)))
+        is_broken = len(made.failures) >= LOST_ATTEMPTS and not made.results
+        cost = Bill.of(self._usage).cost if is_broken else sum(r.cost for r in made.rounds)
+        await self._turns.wait(self._place, priority(made.used, cost))
         if made.account.recall(plan_key(made)) or self._cap.is_reached:
             return await super()._replan(made, plan)
         plan = await schedule.plan_latest(self._index, is_first=False)
@@ -117,7 +145,7 @@ async def solve_together(
     turns = Turns(range(len(tasks)), at_once)
     runs = [BatchRun(shared, *task, cap, turns, place) for place, task in enumerate(tasks)]
     for run in runs:
-        await run.count_earlier_spending()
+        await run.enrol()
 
     async def settled(run: BatchRun, advance: Callable[[], None]) -> tuple[EpisodeRun, Result]:
         is_new = not run.is_stored
@@ -128,7 +156,10 @@ async def solve_together(
 
     stored = sum(run.is_stored for run in runs)
     with reporting.progress("solve", "task", len(runs), stored) as advance:
-        return await concurrency.gather(settled(run, advance) for run in runs)
+        ended = await concurrency.gather(settled(run, advance) for run in runs)
+    if turns.stopped_by:
+        _log.warning("%s", turns.stopped_by)
+    return ended
 
 
 def priority(attempts: float, cost: float) -> float:

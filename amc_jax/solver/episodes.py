@@ -1,7 +1,8 @@
 """Which episode a request means, and which episodes are running or have been answered.
 
 The nth time that a process asks for a task is that task's nth slot, so a program that is run again
-gets each of its results back. A slot's episodes are numbered, and the newest finished one counts.
+gets each of its results back. A batch counts by itself, so one that is repeated gets them back too.
+A slot's episodes are numbered, and the newest finished one counts.
 """
 
 import asyncio
@@ -55,7 +56,7 @@ class Episodes:
         self._seed = seed
         self._lock = threading.Lock()
         self._asked: collections.Counter[str] = collections.Counter()
-        self._unanswered: dict[str, list[int]] = {}
+        self._unanswered: dict[str, set[int]] = {}
         self._running: dict[str, asyncio.Task[Any]] = {}
         self._holders: weakref.WeakSet[asyncio.Task[Any]] = weakref.WeakSet()
         self._secret = uuid.uuid4().hex
@@ -66,8 +67,13 @@ class Episodes:
                 pass
 
     @contextlib.asynccontextmanager
-    async def open(self, task: Snapshot, key: Any, fresh: bool) -> AsyncIterator[Episode]:
-        """Holds the folder. If the episode ends without a whole record, its slot is asked again."""
+    async def open(
+        self, task: Snapshot, key: Any, fresh: bool, batch: collections.Counter[str] | None = None
+    ) -> AsyncIterator[Episode]:
+        """Holds the folder. If the episode ends without a whole record, its slot is asked again.
+
+        `batch` counts how often the same call has asked for each task.
+        """
         label = label_of(task)
         known_by = task.content.digest if key is None else _digest_of_key(key)
         identity = digest_of([self._journal.settings, known_by or self._secret + label])
@@ -78,7 +84,11 @@ class Episodes:
         is_counted = key is None and not (fresh and known_by)
         with self._journal.held():
             with self._lock:
-                slot = self._next_slot(identity) if is_counted else 1
+                if batch is not None and key is None and known_by and self._journal.is_durable:
+                    batch[identity] += 1
+                    slot = self._take(identity, batch[identity])
+                else:
+                    slot = self._take(identity, self._next_slot(identity)) if is_counted else 1
             episode = None
             try:
                 with self._lock:
@@ -90,16 +100,16 @@ class Episodes:
                     if episode:
                         self._running.pop(episode.name, None)
                     if is_counted and known_by and not is_whole:
-                        self._unanswered.setdefault(identity, []).append(slot)
+                        self._unanswered.setdefault(identity, set()).add(slot)
 
     def _next_slot(self, identity: str) -> int:
-        if slots := self._unanswered.pop(identity, None):
-            first, *rest = sorted(slots)
-            if rest:
-                self._unanswered[identity] = rest
-            return first
-        self._asked[identity] += 1
-        return self._asked[identity]
+        return min(self._unanswered.get(identity, ()), default=self._asked[identity] + 1)
+
+    def _take(self, identity: str, slot: int) -> int:
+        self._asked[identity] = max(self._asked[identity], slot)
+        if others := self._unanswered.pop(identity, set()) - {slot}:
+            self._unanswered[identity] = others
+        return slot
 
     def _episode(
         self, identity: str, slot: int, label: str, task: Snapshot, key: Any, fresh: bool

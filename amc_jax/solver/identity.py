@@ -14,8 +14,8 @@ import re
 import sys
 import textwrap
 import types
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 from amc_jax.util.content import Content, Snapshot, digest_of
 
@@ -59,11 +59,39 @@ def describe_environment(make_env: Any) -> str:
     That is the code of its classes and functions, the values that they are called with, and the
     texts that the code refers to. Of installed packages, only that of `make_env` is read, so that
     upgrading another keeps the results. A class or function with a `version` is known by that.
+
+    Folders name their results by it, so it must stay as it is. `edition_of` sees what it misses.
     """
     reader = _Reader()
     reader.read(make_env)
     values = {f"{k}={v!r}" for k, v in reader.values if k not in reader.assigned}
     return digest_of(sorted(reader.parts | values))
+
+
+class Code(NamedTuple):
+    """The classes and functions of an environment that have no `version`.
+
+    Attributes:
+      has_version: Whether any other has one.
+      changing: The globals and attributes that they assign.
+    """
+
+    definitions: list[Any]
+    has_version: bool
+    changing: set[str]
+    is_users: Callable[[Any], bool]
+
+
+def read_code(make_env: Any) -> Code:
+    reader = _Reader()
+    reader.read(make_env)
+    operations = (
+        op for d in reader.definitions if not isinstance(d, type) for op in _operations(d.__code__)
+    )
+    attributes = {op.argval for op in operations if op.opname == "STORE_ATTR"}
+    return Code(
+        reader.definitions, reader.has_version, reader.assigned | attributes, reader.follows
+    )
 
 
 class _Reader:
@@ -76,6 +104,8 @@ class _Reader:
         self.parts: set[str] = set()
         self.values: list[tuple[str, Any]] = []
         self.assigned: set[str] = set()
+        self.definitions: list[Any] = []
+        self.has_version = False
         self._seen: dict[int, Any] = {}
         self._unread: collections.deque[tuple[Any, bool]] = collections.deque()
         self._packages: set[str] = set()
@@ -106,6 +136,7 @@ class _Reader:
             self._queue(thing.__self__)
         elif isinstance(thing, (type, types.FunctionType)) and (version := _version_of(thing)):
             self.parts.add(f"{thing.__name__} {version}")
+            self.has_version = True
         elif (
             isinstance(thing, types.FunctionType) and vars(thing).get("runs_once") is thing.__code__
         ):
@@ -120,7 +151,8 @@ class _Reader:
 
     def _class(self, kind: type) -> None:
         self.parts.add(kind.__name__)
-        for base in filter(self._follows, kind.__mro__):
+        for base in filter(self.follows, kind.__mro__):
+            self.definitions.append(base)
             self._attributes(vars(base))
 
     def _attributes(self, attributes: Any) -> None:
@@ -135,8 +167,9 @@ class _Reader:
     def _function(self, function: types.FunctionType, is_factory: bool) -> None:
         self.parts.add(function.__name__)
         self._attributes(vars(function))
-        if not self._follows(function):
+        if not self.follows(function):
             return
+        self.definitions.append(function)
         operations = list(_operations(function.__code__))
         self.assigned |= {op.argval for op in operations if op.opname == "STORE_GLOBAL"}
         closure = function.__code__.co_freevars
@@ -153,17 +186,17 @@ class _Reader:
                 used[name] = cell.cell_contents
         used |= {f"default {i}": value for i, value in enumerate(function.__defaults__ or ())}
         for name, holder in list(used.items()):  # Such as `args` in `args.level`.
-            is_foreign = isinstance(holder, types.ModuleType) and not self._follows(holder)
+            is_foreign = isinstance(holder, types.ModuleType) and not self.follows(holder)
             if not (callable(holder) or is_foreign):
                 read = _those(getattr(holder, "__dict__", {}), names)
                 used |= {name: None} | read if read else {}
         for name, value in used.items():
             if is_factory or _is_prose(value) or (name in closure and type(value) in _PLAIN):
                 self._argument(name, value)
-            elif isinstance(value, (type, types.FunctionType)) and self._follows(value):
+            elif isinstance(value, (type, types.FunctionType)) and self.follows(value):
                 self._queue(value)
 
-    def _follows(self, thing: Any) -> bool:
+    def follows(self, thing: Any) -> bool:
         package = _package_of(thing)
         if package in sys.stdlib_module_names or package == "amc_jax":
             return False

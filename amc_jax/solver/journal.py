@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from amc_jax.config.schema import Budget
-from amc_jax.errors import InputError, require
+from amc_jax.errors import InputError, RunStopped, require
 from amc_jax.solver.schedule import Loader
-from amc_jax.store import records
+from amc_jax.store import records, unfinished
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.ledger import Ledger
 from amc_jax.store.log import Log, index_log, record_at
@@ -21,6 +21,7 @@ from amc_jax.util.content import digest_of
 PLAN = "plan"  # The first note of each episode in the ledger.
 _ROW = "auto"
 _ACTING = "solver:acting"
+_EDITIONS = "solver:first editions"
 _NAMED_BY_TEXT = "solver:named by text"
 _log = logging.getLogger(__name__)
 
@@ -36,6 +37,7 @@ class Journal:
       settings: A digest of all the settings that change an answer.
       models: The folder of its fits.
       models_in_use: By unfinished episode.
+      unfinished: As they were when the folder was read, with the failures since.
     """
 
     def __init__(
@@ -43,9 +45,13 @@ class Journal:
         folder: str | os.PathLike[str] | None,
         fixed: dict[str, Any],
         acting: dict[str, Any],
+        editions: dict[str, str],
         on_reading: Callable[[Stored], None],
     ) -> None:
         """A folder refuses other `fixed` settings. Under other `acting` ones, tasks start afresh.
+
+        So they do under other `editions`, which are digests of code and weights. Earlier releases
+        stored none, so the first that a folder sees keeps the results that it has.
 
         `on_reading` gets the stored episodes at first, and again if the files have changed.
         """
@@ -54,8 +60,16 @@ class Journal:
         self._acting = {name: digest_of([ascii(value)]) for name, value in acting.items()}
         self._on_reading = on_reading
         self.settings = digest_of([ascii(sorted((fixed | self._acting).items()))])
+        stored = self._folder.stages().get(_EDITIONS, {}) if self._folder else {}
+        self._first_editions = {self.settings: stored.get(self.settings, editions)}
+        if edited := {
+            k: v for k, v in editions.items() if v != self._first_editions[self.settings][k]
+        }:
+            self._acting |= {k: digest_of([self._acting.get(k, ""), v]) for k, v in edited.items()}
+            self.settings = digest_of([self.settings, ascii(edited)])
         self.models = self._folder.learned(_ROW, 0) if self._folder else None
         self.models_in_use: dict[str, str] = {}
+        self.unfinished: dict[str, unfinished.Unfinished] = {}
         self.ledger = Ledger(None, Budget(), ())
         self._newest: dict[str, tuple[int, int | None]] = {}  # By slot: its number and offset.
         self._named_by_text: dict[str, int] = {}
@@ -115,6 +129,13 @@ class Journal:
                 self._newest[slot] = 0, offset
             self.ledger.rename(records.episode_name(_ROW, 0, text), f"{slot}/0")
 
+    def note_request(self, name: str, label: str, failure: str | None = None) -> None:
+        """So that a report counts the task before it has a result."""
+        if self._folder and (failure or name not in self.unfinished):
+            self.unfinished[name] = unfinished.Unfinished(label, failure)
+            with contextlib.suppress(RunStopped):  # A full disk stops the run at its next reply.
+                self._requests.write(unfinished.request_record(name, label, failure))
+
     async def store(self, name: str, label: str, outcome: dict[str, Any]) -> Loader | None:
         """Returns a way to load the record again, unless it only completes an earlier one."""
         record = records.episode_record(_ROW, 0, label, outcome | {"episode": name})
@@ -128,6 +149,7 @@ class Journal:
                 self._folder.claim("evaluate", plan, has_results=False)
             load = self._index(record, self._log.write(record))
         if not record.get("incomplete"):
+            self.unfinished.pop(name, None)
             self.models_in_use.pop(name, None)
             await self.ledger.close_episode(name)
         return load
@@ -155,7 +177,8 @@ class Journal:
         self.ledger = Ledger(folder.replies, Budget(), _AllBut(finished))
         plans = ((r["episode"], r["results"].get(PLAN)) for r in self.ledger.first_records())
         self.models_in_use = {name: plan["plan"]["model"] for name, plan in plans if plan}
-        self._log = Log(folder.episodes)
+        self.unfinished = unfinished.of_solver(folder, finished)
+        self._log, self._requests = Log(folder.episodes), Log(folder.requests)
 
     def _claim(self, folder: RunFolder) -> None:
         stages = folder.stages()
@@ -178,13 +201,15 @@ class Journal:
         ]
         if changed and has_results:
             _log.warning(
-                "%s was last used with another %s. Results from then are kept, but not reused.",
+                "%s was last used with another %s. Results from then are kept, but not reused. "
+                "To keep results while you edit an environment, give it a `version`.",
                 folder.path,
                 " and ".join(changed),
             )
         row = {"method": _ROW, "policy.function": "", "subsets": []}
         row |= {"policy.model": self._fixed["policy.model"]}
         folder.claim(_NAMED_BY_TEXT, stages[_NAMED_BY_TEXT], has_results=False)
+        folder.claim(_EDITIONS, self._first_editions | stages.get(_EDITIONS, {}), False)
         folder.claim(_ACTING, self._acting, has_results=False)
         folder.claim(f"row:{_ROW}", row | {"search.particles": self._fixed["attempts"]}, False)
 

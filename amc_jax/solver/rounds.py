@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from amc_jax.protocols import derive_seed
 from amc_jax.search.settings import DEFAULT_TARGET_ESS, Settings, beta_for
 from amc_jax.search.weights import constant
-from amc_jax.solver import evidence
+from amc_jax.solver import evidence, forks
 from amc_jax.solver.attempts import Attempts
 from amc_jax.solver.plan import Kind, Plan
 from amc_jax.solver.stalls import patience_of, share_of, with_rounds
@@ -50,7 +50,7 @@ async def solve_in_rounds(
 
 
 async def _next_round(made: Attempts, room: _Room, plan: Plan, given: GivenValue | None) -> None:
-    kind, _ = _approach(made, plan)
+    kind, _ = _approach(made, plan, given)
     patience = _patience(made, plan)
     fitting = int(room.left / room.particle + 0.25)
     size = max(THRESHOLDS.first_round, made.used)
@@ -86,10 +86,14 @@ def _steering(
     return (constant, {"target_ess": DEFAULT_TARGET_ESS}) if kind is Kind.BY_REWARD else None
 
 
-def _approach(made: Attempts, plan: Plan) -> tuple[Kind, str]:
+def _approach(made: Attempts, plan: Plan, given: GivenValue | None) -> tuple[Kind, str]:
     """The plan's, unless this task's own attempts call for another."""
     if not made.replayable:
         return Kind.UNFORKABLE, _UNFORKABLE
+    if made.forks.keep_diverging:
+        return Kind.DOUBTING, f"retrying, since {forks.WHY}"
+    if plan.kind is Kind.BY_VALUE and given and given.fault:
+        return Kind.DOUBTING, f"retrying, since {given.fault}"
     lacks_a_model = plan.kind in (Kind.LEARNING, Kind.DOUBTING)
     if lacks_a_model and (plan.dense or evidence.is_dense(made)):
         return Kind.BY_REWARD, _BY_REWARD
@@ -123,7 +127,7 @@ def _room(made: Attempts, attempts: int, plan: Plan) -> _Room:
 
 async def _episode_record(made: Attempts, plan: Plan, given: GivenValue | None) -> dict[str, Any]:
     result = made.result()
-    kind, approach = _approach(made, plan)
+    kind, approach = _approach(made, plan, given)
     if cut := [len(one.by_stall) for one in made.rounds if one.is_cut]:
         approach += _CUT.format(min(cut))
     model = plan.model and LinearValue(plan.model.checkpoint)
@@ -141,7 +145,7 @@ async def _episode_record(made: Attempts, plan: Plan, given: GivenValue | None) 
     }
     if given:
         notes["value"] = given.name
-    if given and plan.tests_value:
+    if given and plan.tests_value and not given.fault:
         value = given.charged(made.account, derive_seed(made.seed, "test"))
         notes["value_agreement"] = await evidence.agreement(value, made, sparingly=True)
     return records.result_record(result) | {"auto": notes}

@@ -4,17 +4,20 @@ import collections
 import dataclasses
 from typing import Any, NamedTuple
 
+from amc_jax.errors import RunStopped
 from amc_jax.policies.paid import Usage
 from amc_jax.search.result import Result
 from amc_jax.search.setup import Setup
 from amc_jax.solver.attempts import Attempts, nothing_on
 from amc_jax.solver.episodes import Episode
+from amc_jax.solver.forks import Forks
 from amc_jax.solver.journal import PLAN, Journal
 from amc_jax.solver.model import Models
 from amc_jax.solver.plan import Plan
 from amc_jax.solver.recovery import run_charged
 from amc_jax.solver.rounds import solve_in_rounds
 from amc_jax.solver.schedule import Schedule
+from amc_jax.solver.status import FAILED, PENDING, Status
 from amc_jax.solver.values import GivenValue
 from amc_jax.store import records
 from amc_jax.store.account import EpisodeAccount
@@ -27,6 +30,8 @@ class Shared(NamedTuple):
 
     journal: Journal
     schedule: Schedule
+    status: Status
+    forks: Forks
     models: Models
     value: GivenValue | None
     attempts: int
@@ -53,12 +58,16 @@ class EpisodeRun:
         self._made: Attempts | None = None
         self._index = self._observed = 0
 
-    async def count_earlier_spending(self) -> None:
+    async def enrol(self) -> None:
+        """Counts what earlier runs spent on it against the cap, and notes that it is asked for."""
         ledger = self._shared.journal.ledger
         paid = [self.record] if self.record else await ledger.open_episode(self.name)
         for record in paid:
             add_usage(self._usage, record["usage"])
         self._cap.add_earlier(self._usage)
+        if not (self.record or self._episode.earlier):
+            self._shared.journal.note_request(self.name, self._episode.label)
+            self._shared.status.track(self.name, PENDING, self._usage)
 
     async def run(self) -> None:
         journal, episode, earlier = self._shared.journal, self._episode, self._episode.earlier
@@ -71,7 +80,10 @@ class EpisodeRun:
             outcome = await run_charged(journal.ledger, episode.name, self._play, self._cap)
             if "failure" in outcome:
                 raise outcome["error"]
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error, Exception) and not isinstance(error, RunStopped):
+                journal.note_request(episode.name, episode.label, f"{error!s:.500}" or repr(error))
+                self._shared.status.track(episode.name, FAILED, self._usage)
             await journal.let_go(episode.name)
             raise
         if "auto" not in outcome:
@@ -80,6 +92,7 @@ class EpisodeRun:
             named = outcome | {"task": episode.label, "episode": episode.name}
             self._shared.schedule.append(named, load, self._observed)
         self._shared.schedule.announce(outcome["auto"]["index"], outcome["auto"])
+        self._shared.status.remember(episode.name, outcome)
         await journal.sync()
         self.record = episode.record = outcome
 
@@ -89,8 +102,10 @@ class EpisodeRun:
         if record:
             result, usage = records.result_from(record, task), record["usage"]
         else:
-            result = made.result() if made and made.results else nothing_on(task)
-            usage = made.account.usage if made else self._usage
+            result, usage = (
+                made.result() if made and made.results else nothing_on(task),
+                self._usage,
+            )
         bill = Bill.of(usage)._asdict()
         if bill["estimated"] and not bill["tokens"]:  # Older releases stored no estimate.
             bill["tokens"] = None
@@ -108,6 +123,8 @@ class EpisodeRun:
         if not (first := await self._first_plan(account)):
             return {}
         index, stream, plan = first
+        self._usage, shared.status.approach = account.usage, plan.approach
+        shared.status.track(self.name, PENDING, self._usage)
         made = self._made = Attempts(
             setup.asking(account.charged(setup.sampler)),
             account,
@@ -115,6 +132,7 @@ class EpisodeRun:
             shared.max_steps,
             shared.journal.is_durable,
             is_rerun=bool(self._episode.earlier and self._episode.earlier.get("failures")),
+            forks=shared.forks,
         )
         self._index = index
         outcome = await solve_in_rounds(made, shared.attempts, plan, shared.value, self._replan)

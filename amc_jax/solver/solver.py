@@ -1,12 +1,13 @@
 """The method `auto` for one task or a batch, in place of a retry loop."""
 
+import collections
 import contextlib
 import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from amc_jax.errors import require
+from amc_jax.errors import InputError, require
 from amc_jax.logs.reading import Paths, read_logs
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, Value, top_reward
 from amc_jax.search.result import Result
@@ -14,13 +15,15 @@ from amc_jax.search.settings import MAX_PARTICLES, Settings
 from amc_jax.search.setup import Setup
 from amc_jax.search.steer import own_errors, warn_of_faults
 from amc_jax.solver.batch import solve_together
+from amc_jax.solver.edition import edition_of
 from amc_jax.solver.episodes import Episodes
+from amc_jax.solver.forks import Forks
 from amc_jax.solver.identity import describe_environment
 from amc_jax.solver.journal import Journal, Stored
 from amc_jax.solver.model import Models, groups_from
 from amc_jax.solver.running import EpisodeRun, Shared
 from amc_jax.solver.schedule import Schedule
-from amc_jax.solver.status import Status
+from amc_jax.solver.status import FAILED, PENDING, Status
 from amc_jax.solver.strategy import Learner
 from amc_jax.solver.values import GivenValue
 from amc_jax.store import records
@@ -44,7 +47,7 @@ class Solver:
       folder: Keeps every reply, result and model. A solver on the same folder goes on from there,
         and returns the stored result for a task that was solved before with the same settings.
       value: A function of trajectories, a `ValueModel` or a `Judge`. It steers from the first
-        task, and is left out once it solves less than retrying.
+        task, and is left out once it fails, or solves less than retrying.
       attempts: A task gets about as many tokens as this many failed attempts at it take.
       logs: Earlier attempts to start from: what `read_logs` takes, or what it returns.
       max_reward: The total reward of a solved task, if the environment has no `max_reward`.
@@ -68,7 +71,7 @@ class Solver:
         self._setup = Setup.of(
             make_env, policy, system_prompt, max_reward, timeout=env_timeout, drops_failed=True
         )
-        self._value = None if value is None else GivenValue(value)
+        self._value = None if value is None else GivenValue(value, env_timeout)
         require(
             isinstance(attempts, numbers.Integral) and 1 <= attempts <= MAX_PARTICLES,
             f"attempts must be a whole number from 1 to {MAX_PARTICLES:,}, not {attempts!r}.",
@@ -92,12 +95,14 @@ class Solver:
             "max_reward": None if max_reward is None else top_reward(None, max_reward),
             **{f"policy.{name}": value for name, value in sampler.settings.items()},
         }
-        self._journal = Journal(folder, fixed, acting, self._learn_from)
+        edition = "" if folder is None else edition_of(make_env)
+        editions = {"environment": edition, "policy's weights": sampler.weights}
+        self._journal = Journal(folder, fixed, acting, editions, self._learn_from)
         self._episodes = Episodes(self._journal, seed)
 
     @property
     def status(self) -> str:
-        """What it did on the latest task and why, and how it compares with plain retrying."""
+        """What it does and why, what is done, spent and left, and how plain retrying compares."""
         return str(self._status)
 
     def solve(
@@ -136,6 +141,8 @@ class Solver:
         tokens: float | None = None,
         dollars: float | None = None,
         concurrency: int = 8,
+        keys: Iterable[Any] | None = None,
+        fresh: bool = False,
     ) -> list[Result]:
         """A result for each task, in order. A task that fails has the reason as its `error`.
 
@@ -143,8 +150,9 @@ class Solver:
           tokens, dollars: One cap for all the tasks, in this run and earlier ones together. Each
             task gets one attempt, and the rest goes where a win is expected to cost least.
           concurrency: How many tasks make requests at once.
+          keys, fresh: As in `solve`, with one key for each task.
         """
-        return _run(self._solve_all(tasks, self._cap(tokens, dollars), concurrency))
+        return _run(self._solve_all(tasks, self._cap(tokens, dollars), concurrency, keys, fresh))
 
     @concurrency.cancelled_at_once
     async def solve_all_async(
@@ -153,40 +161,44 @@ class Solver:
         tokens: float | None = None,
         dollars: float | None = None,
         concurrency: int = 8,
+        keys: Iterable[Any] | None = None,
+        fresh: bool = False,
     ) -> list[Result]:
         """As `solve_all`. It may be cancelled as `solve_async` may."""
-        return await self._solve_all(tasks, self._cap(tokens, dollars), concurrency)
+        return await self._solve_all(tasks, self._cap(tokens, dollars), concurrency, keys, fresh)
 
     async def _solve(self, task: Any, key: Any, fresh: bool, cap: Cap) -> Result:
         setup = self._setup.on(task)
         async with self._episodes.open(setup.task, key, fresh) as episode:
             run = EpisodeRun(self._shared, episode, setup, cap)
-            await run.count_earlier_spending()
+            await run.enrol()
             with own_errors():
                 await run.run()
-        digest = setup.task.content.digest
-        if run.record and run.record.get("content", digest) != digest:
-            reporting.warn(f"The key {key!r:.80} was solved for another task. This is its result.")
-        return self._noted(run, run.result())
+        return self._noted(run, run.result(), key)
 
-    async def _solve_all(self, tasks: Iterable[Any], cap: Cap, at_once: int) -> list[Result]:
-        # Going through a table would give the names of its columns.
-        is_one_thing = isinstance(tasks, (str, bytes, Mapping)) or hasattr(tasks, "columns")
+    async def _solve_all(
+        self, tasks: Iterable[Any], cap: Cap, at_once: int, keys: Iterable[Any] | None, fresh: bool
+    ) -> list[Result]:
         require(
-            isinstance(tasks, Iterable) and not is_one_thing,
+            _is_list(tasks),
             f"tasks must be a list of tasks, not {tasks!r:.80}. For one task, use solve.",
         )
+        setups = list(map(self._setup.on, tasks))
+        named = [None] * len(setups) if keys is None else list(keys) if _is_list(keys) else None
+        if named is None or len(named) != len(setups):
+            raise InputError(f"keys must list one key for each of the {len(setups):,} tasks.")
         require(
             isinstance(at_once, numbers.Integral) and at_once >= 1,
             f"concurrency must be a whole number of at least 1, not {at_once!r}.",
         )
         async with contextlib.AsyncExitStack() as held:
+            asked: collections.Counter[str] = collections.Counter()
             opened = [
-                (await held.enter_async_context(self._episodes.open(s.task, None, False)), s)
-                for s in map(self._setup.on, tasks)
+                (await held.enter_async_context(self._episodes.open(s.task, key, fresh, asked)), s)
+                for s, key in zip(setups, named, strict=True)
             ]
             ended = await solve_together(self._shared, opened, cap, at_once)
-        results = [self._noted(run, result) for run, result in ended]
+        results = [self._noted(*end, key) for end, key in zip(ended, named, strict=True)]
         if errors := [result.error for result in results if result.error]:
             if len(errors) == len(results) and not any(r.policy_calls for r in results):
                 raise errors[0]
@@ -207,10 +219,15 @@ class Solver:
             )
         return cap
 
-    def _noted(self, run: EpisodeRun, result: Result) -> Result:
+    def _noted(self, run: EpisodeRun, result: Result, key: Any) -> Result:
         if run.record:
+            digest = run.setup.task.content.digest
+            if run.record.get("content", digest) != digest:
+                reporting.warn(
+                    f"The key {key!r:.80} was solved for another task. This is its result."
+                )
             warn_of_faults(result, run.record["auto"].get("max_reward"))
-            self._status.add(run.name, run.record, is_new=not run.is_stored)
+            self._status.add(run.record, is_new=not run.is_stored)
         return result
 
     def _learn_from(self, stored: Stored) -> None:
@@ -219,15 +236,34 @@ class Solver:
         value = self._value.name if self._value else None
         schedule = Schedule(Learner(models, self._logged, value, journal.is_older_run))
         self._shared = Shared(
-            journal, schedule, models, self._value, self._attempts, self._max_steps
+            journal,
+            schedule,
+            self._status,
+            Forks(),
+            models,
+            self._value,
+            self._attempts,
+            self._max_steps,
         )
+        self._status.clear()
+        recorded = set()
         for record, load in stored:
+            recorded.add(record.get("episode"))
             self._status.remember(record.get("episode") or record["task"], record)
             if load:
                 schedule.append(record, load)
+        for name, episode in journal.unfinished.items():
+            if name not in recorded:
+                self._status.track(name, FAILED if episode.failure else PENDING, episode.usage)
 
 
 _run = concurrency.run  # In `solve_all`, an argument has the module's name.
+
+
+def _is_list(things: Any) -> bool:
+    """Going through a table would give the names of its columns."""
+    is_one_thing = isinstance(things, (str, bytes, Mapping)) or hasattr(things, "columns")
+    return isinstance(things, Iterable) and not is_one_thing
 
 
 def _trajectories(logs: Any) -> list[Trajectory]:

@@ -1,12 +1,16 @@
-"""What a solver tells of itself: its approach, its gain, and what holds it back."""
+"""What a solver tells of itself: its approach, its tasks and bill, its gain, and what holds it back."""
 
+import collections
 import threading
 from typing import Any
 
-from amc_jax.report import retry_estimate
+from amc_jax.policies.paid import Usage
+from amc_jax.report import retry_estimate, spending
 from amc_jax.report.retry_estimate import Spending
 from amc_jax.search.step_limit import Cuts
 from amc_jax.util import reporting
+
+SOLVED, UNSOLVED, FAILED, PENDING = STATES = "solved", "unsolved", "failed", "pending"
 
 
 class Status:
@@ -14,30 +18,48 @@ class Status:
 
     def __init__(self, max_steps: int) -> None:
         self._max_steps = max_steps
-        self._approach = "retrying, since no task has been tried"
-        self._spendings: dict[str, Spending] = {}  # By episode, the newest last.
         self._cuts, self._has_advised = Cuts(), False
         self._lock = threading.Lock()
+        self.clear()
+
+    def clear(self) -> None:
+        self.approach = "retrying, since no task has been tried"
+        self._spendings: dict[str, Spending] = {}  # By episode, the newest last.
+        self._final: collections.Counter[str] = collections.Counter()
+        self._final_usage: Any = collections.Counter()
+        self._open: dict[str, tuple[str, Usage]] = {}
 
     def __str__(self) -> str:
         with self._lock:
-            spendings = list(self._spendings.values())
+            spendings, tally = list(self._spendings.values()), self._tally()
         gain = retry_estimate.in_words(retry_estimate.estimate(spendings))
-        return ". ".join(filter(None, [self._approach, gain, self._advice]))
+        return ". ".join(filter(None, [self.approach, tally, gain, self._advice]))
+
+    def track(self, episode: str, state: str, usage: Usage) -> None:
+        """For an episode with no final result. Its `usage` may go on growing."""
+        with self._lock:
+            self._open[episode] = state, usage
 
     def remember(self, episode: str, record: dict[str, Any]) -> None:
-        if spending := Spending.of(record):
-            with self._lock:
-                self._spendings[episode] = spending
+        """For each record, once."""
+        self.approach, usage = record["auto"]["approach"], record["usage"]
+        state = SOLVED if record["auto"]["solved"] else UNSOLVED
+        with self._lock:
+            self._open[episode] = PENDING if record.get("out_of_budget") else state, usage
+            if not record.get("incomplete"):
+                del self._open[episode]
+                self._final[state] += 1
+                self._final_usage.update(usage)
+            if spent := Spending.of(record):
+                self._spendings[episode] = spent
                 if len(self._spendings) > retry_estimate.MOST_TASKS:
                     del self._spendings[next(iter(self._spendings))]
 
-    def add(self, episode: str, record: dict[str, Any], is_new: bool) -> None:
+    def add(self, record: dict[str, Any], is_new: bool) -> None:
         """For each result that is returned. A new one may bring a warning."""
-        self._approach = record["auto"]["approach"]
+        self.approach = record["auto"]["approach"]
         if not is_new:
             return
-        self.remember(episode, record)
         if (max_reward := record["auto"]["max_reward"]) is None:
             reporting.warn(
                 "The environment has no max_reward, so every task takes all its attempts. "
@@ -49,6 +71,20 @@ class Status:
             self._has_advised |= bool(advice)
         if advice:
             reporting.warn(advice)
+
+    def _tally(self) -> str:
+        counts, usage, unfinished = (
+            self._final.copy(),
+            self._final_usage.copy(),
+            collections.Counter[str](),
+        )
+        for state, growing in self._open.values():
+            counts[state] += 1
+            usage.update(so_far := dict[str, Any](growing))
+            unfinished.update(so_far if state in (FAILED, PENDING) else {})
+        states = ", ".join(f"{counts[state]:,} {state}" for state in STATES if counts[state])
+        bill = spending.in_words(spending.split(usage, unfinished))
+        return states and f"Tasks: {states}. Spent: {bill}"
 
     @property
     def _advice(self) -> str:

@@ -82,7 +82,7 @@ class EpisodeAccount(Account):
                 usage = completion.usage
                 if usage.get("unmetered"):
                     usage = usage | {"text_tokens": text_tokens(request, completion.replies)}
-                record = self._take_in({"results": results, "usage": usage})
+                record = self._take_in({"results": results, "usage": _by_role(request, usage)})
                 self._count(request.seeds[: len(results)], usage)
                 return completion
             finally:
@@ -112,7 +112,7 @@ class EpisodeAccount(Account):
 
     def estimate(self, request: Request, replies: list[str]) -> None:
         """Counts replies that are not stored. Their tokens are stored with the next note."""
-        usage: Usage = {"text_tokens": text_tokens(request, replies)}
+        usage = _by_role(request, {"text_tokens": text_tokens(request, replies)})
         add_usage(self.usage, usage)
         add_usage(self._unstored, usage)
         self._count(request.seeds, usage)
@@ -169,6 +169,14 @@ class _Charged(Sampler):
         replies = await self._sampler.sample(request)
         self._account.estimate(request, replies)
         return replies
+
+
+def _by_role(request: Request, usage: Usage) -> Usage:
+    """What is not counted for another role is the agent's."""
+    if (role := request.role) == "agent":
+        return usage
+    dollars = usage.get("dollars", 0)
+    return usage | {f"{role}_tokens": Bill.of(usage).tokens, f"{role}_dollars": dollars}
 
 
 def _keys(request: Request) -> list[str]:

@@ -27,6 +27,7 @@ class RunFolder:
         self.trajectories = self.path / "trajectories.jsonl"
         self.replies = self.path / "replies.jsonl"
         self.episodes = self.path / "episodes.jsonl"
+        self.requests = self.path / "requests.jsonl"
         self.failures = self.path / "failures.jsonl"
         self.progress = self.path / "progress.log"
         self.summary = self.path / "summary.json"

@@ -93,9 +93,10 @@ def _entries_of_table(path: Path, lines: list[str]) -> list[tuple[int, str]]:
     if len(rows) == 1:
         ((number, cells),) = rows
         is_header = _header_among(cells, is_first=len(cells) == 1) is not None
-        return [(number, plain_entry(cell)) for cell in cells if cell and not is_header]
+        if not (_are_sentences(path, lines) and re.search(r"[.?!]$", cells[-1])):
+            return [(number, plain_entry(cell)) for cell in cells if cell and not is_header]
     first, column = _first_entry([cells for _, cells in rows])
-    if not first and _are_sentences(lines):
+    if not first and _are_sentences(path, lines):
         return [(number, line.strip()) for number, line in enumerate(lines, 1) if line.strip()]
     header = rows[first - 1][1] if first else None  # Files that were joined repeat it.
     found = [(n, "".join(row[column : column + 1])) for n, row in rows[first:] if row != header]
@@ -113,11 +114,17 @@ def _data_lines(text: str) -> list[str]:
     return lines
 
 
-def _are_sentences(lines: list[str]) -> bool:
-    """Only some lines have a comma, and words stand before it, so commas do not part columns."""
+def _are_sentences(path: Path, lines: list[str]) -> bool:
+    """Whether commas part clauses: words stand before them, and a space comes after.
+
+    In a file that is named as a table, some line must also lack a comma.
+    """
     lines = [line for line in lines if line.strip()]
-    clauses = sum(bool(re.match(r'[^",;\t|]+ [^",;\t|]+[,;] ', line)) for line in lines)
-    return clauses > 0 and not all(re.search("[,;]", line) for line in lines)
+    if not all(re.search("[,;]", line) for line in lines):
+        return any(re.match(r'[^",;\t|]+ [^",;\t|]+[,;] ', line) for line in lines)
+    clauses = r'(?:[^",;\t|]+ [^,;\t|]+[,;] |[^\W\d_]+[,;] \S+ )[^\t]+'
+    is_table = path.suffix.lower() in (".csv", ".tsv")
+    return not is_table and any(re.match(clauses, line) for line in lines)
 
 
 def _first_entry(rows: list[list[str]]) -> tuple[int, int]:

@@ -59,7 +59,7 @@ class PromptedValue:
             {"role": "user", "content": self._render(state)},
         ]
         seed = derive_seed(self._seed, "judge", index)
-        (reply,) = await self._judge.sample(Request(messages, (seed,), state.task))
+        (reply,) = await self._judge.sample(Request(messages, (seed,), state.task, role="judge"))
         return read_score(reply, self._out_of_ten)
 
 

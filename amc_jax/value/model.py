@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import os
 import sys
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from amc_jax.backbone import peft, sharding
+from amc_jax.backbone import folders, peft, sharding
 from amc_jax.defaults import default
 from amc_jax.errors import InputError, require
 from amc_jax.protocols import Calibrated
@@ -100,6 +101,16 @@ class ValueModel(Calibrated):
     def shortened(self, trajectories: Sequence[Trajectory]) -> int:
         """How many of these states end on a text so long that the model reads only its ends."""
         return self._value.shortened(trajectories)
+
+    def digest(self) -> str:
+        """For internal use: it differs between models whose weights do."""
+        saved, card = self._saved, self._saved.card
+        found = hashlib.sha256()
+        for name in sorted(saved.weights):
+            found.update(np.ascontiguousarray(saved.weights[name]).tobytes())
+        if isinstance(card, Card) and card.backbone != SCRATCH:
+            found.update((card.revision or folders.weights_digest(Path(card.backbone))).encode())
+        return found.hexdigest()
 
     def searches_at_once(self) -> int:
         """For internal use: how many searches its caches have room for."""

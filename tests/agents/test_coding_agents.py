@@ -17,6 +17,7 @@ import pytest
 import amc_jax
 from amc_jax import AgentEnv
 from tests.support import processes
+from tests.support.forking import forked, resumed
 
 pytestmark = pytest.mark.slow
 TASK = "Make the tests pass."
@@ -163,3 +164,51 @@ def test_opencode_is_steered_as_a_subprocess(package, tmp_path):
     assert "Take two notes." in result.best.instruction and not list(project.iterdir())
     first, second = (trajectory.output for trajectory in result.trajectories)
     assert first[0] == second[0] and first[1] != second[1] and len(first) == len(second) == 2
+
+
+CODEX = os.environ.get("AMC_JAX_TEST_CODEX", "")
+_CODEX_CONFIG = """
+model = "m"
+model_provider = "steered"
+web_search = "disabled"
+check_for_update_on_startup = false
+analytics.enabled = false
+feedback.enabled = false
+otel = {{ exporter = "none", metrics_exporter = "none", trace_exporter = "none" }}
+features = {{ plugins = false, apps = false, shell_snapshot = false }}
+model_providers.steered = {{ name = "steered", base_url = "{base_url}", wire_api = "responses" }}
+"""
+
+
+def codex(task, base_url, workspace):
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
+        Path(home, "config.toml").write_text(_CODEX_CONFIG.format(base_url=base_url))
+        variables = {"PATH": os.environ["PATH"], "HOME": home, "CODEX_HOME": home}
+        command = [CODEX, "exec", "--skip-git-repo-check", "--sandbox=danger-full-access", task]
+        quiet = {"stdin": subprocess.DEVNULL, "capture_output": True}
+        subprocess.run(command, cwd=workspace, env=variables, check=True, **quiet)
+    lines = (workspace / "notes").read_text().split()
+    return len(lines) == 3, lines
+
+
+def note_taker(messages, *, seed):
+    if sum(message["role"] == "tool" for message in messages) == 3:
+        return "Done."
+    arguments = json.dumps({"cmd": f"echo {random.Random(seed).randrange(10**6)} | tee -a notes"})
+    return {"tool_calls": [{"function": {"name": "exec_command", "arguments": arguments}}]}
+
+
+@pytest.mark.skipif(not CODEX, reason="set AMC_JAX_TEST_CODEX to the program's path")
+def test_codex_pays_for_nothing_twice_in_forks_and_a_resume(tmp_path):
+    (project := tmp_path / "project").mkdir()
+    plain = functools.partial(AgentEnv, codex, workspace=project)
+    assert r'ignore=[r"Chunk ID: \w+"]' in str(
+        amc_jax.check_env(plain, note_taker, ["Note."], episodes=1)
+    )
+    make_env = functools.partial(plain, ignore=[r"Chunk ID: \w+"])
+    result = forked(make_env, note_taker, particles=2)
+    assert (result.divergences, result.failures, result.policy_calls) == (0, (), 8)
+    first, second = (trajectory.output for trajectory in result.trajectories)
+    assert first == second and len(first) == 3 and not list(project.iterdir())
+    result, replies = resumed(make_env, note_taker, tmp_path / "run", stop_after=3)
+    assert (result.best.total_reward, replies) == (1, 4)

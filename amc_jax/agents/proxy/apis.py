@@ -11,9 +11,14 @@ _SERVED = "Only chat/completions, responses, messages and models are served here
 
 
 class Apis:
-    """The APIs that one copy of an agent may call, by route."""
+    """The APIs that one copy of an agent may call, by route.
+
+    Attributes:
+      refusal: Why the first request that could not be served was refused.
+    """
 
     def __init__(self, inbox: Inbox, model: str) -> None:
+        self.refusal = ""
         self._inbox = inbox
         self._model = model or "policy"
         self._by_route: dict[str, Any] = {
@@ -24,6 +29,14 @@ class Apis:
         }
 
     async def serve(self, route: str, body: Any, is_retry: bool) -> Any:
+        try:
+            return await self._serve(route, body, is_retry)
+        except Refusal as refusal:
+            if body is not None and not self.refusal:
+                self.refusal = f"{route!r:.80}: {refusal}"
+            raise
+
+    async def _serve(self, route: str, body: Any, is_retry: bool) -> Any:
         # Anthropic's clients differ on whether a base URL ends in /v1.
         is_aside, route = route.startswith("side/"), route.removeprefix("side/").removeprefix("v1/")
         if route == "models" and body is None:

@@ -3,7 +3,6 @@
 import asyncio
 import collections
 import dataclasses
-import functools
 import json
 from collections.abc import Callable
 from typing import Any
@@ -26,7 +25,7 @@ class Question:
     """One request of the agent, however often its client sends it.
 
     Attributes:
-      chat: As the model gets it.
+      chat: As the model gets it. It is emptied once answered, as each holds the whole history.
       name: The same in every run, whatever the noise, but for how often its like came before.
       exact_name: The same only for the same text.
       noise: Its time stamps and random names, in order.
@@ -54,13 +53,15 @@ class Inbox:
         policy_model: str,
         agent_files: AgentFiles,
         is_side_call: Callable[[Any], Any] | None,
+        ignored: noise.Ignored,
     ) -> None:
         self.arrived: list[Question] = []
         self.changed = asyncio.Event()
         self._policy_model = policy_model
         self._agent_files = agent_files
         self._is_side_call = is_side_call
-        self._split = functools.cache(noise.split)  # Each request repeats the earlier messages.
+        self._ignored = ignored
+        self._split: dict[str, tuple[str, list[str]]] = {}  # A step repeats the one before.
         self._step_model: Any = None
         self._best_claim = False, False, False
         self._latest: dict[int, Question] = {}
@@ -100,7 +101,8 @@ class Inbox:
         if not question.is_step and chat.get("model") not in (None, self._step_model):
             options["model"] = chat["model"]
         messages = [self._restored(message) for message in chat["messages"]]
-        return Request(messages, seeds, task, [{"content": name}], options, name, question.noise)
+        verbatim, role = [{"content": name}], "agent" if question.is_step else "side"
+        return Request(messages, seeds, task, verbatim, options, name, question.noise, role)
 
     def answer(self, question: Question, reply: str) -> None:
         message = message_of(reply)
@@ -116,6 +118,7 @@ class Inbox:
             said = self._for_model(bare(message))
             self._said |= {(call.id, call): said for call in calls_in(said)[:1]}
         self._unanswered.discard(question)
+        question.chat, question.noise = {}, []
         if not question.answer.done():
             question.answer.set_result(message)
 
@@ -129,7 +132,7 @@ class Inbox:
         chat = self._for_model(chat)
         is_aside = is_aside or bool(self._is_side_call and self._is_side_call(chat))
         asked = {field: value for field, value in chat.items() if field not in _LABELS}
-        text = api_keys.hidden_in(json.dumps(asked, sort_keys=True, ensure_ascii=False))
+        text = _as_text(asked)
         exact = derive_seed(text, is_aside)
         earlier = self._latest.get(exact)
         # A client that says nothing of retrying has still given up on its first connection.
@@ -139,7 +142,11 @@ class Inbox:
         claim = model == self._policy_model, bool(chat.get("tools")), True
         if not is_aside and claim > self._best_claim:
             self._step_model, self._best_claim = model, claim
-        pieces = list(map(self._split, text.split(_BETWEEN_MESSAGES)))
+        if self._ignored.patterns:
+            text = _as_text(plain.with_texts(asked, self._ignored.masked))
+        texts = text.split(_BETWEEN_MESSAGES)
+        pieces = [self._split.get(piece) or noise.split(piece) for piece in texts]
+        self._split = self._split if is_aside else dict(zip(texts, pieces, strict=True))
         steady = derive_seed(_BETWEEN_MESSAGES.join(masked for masked, _ in pieces), is_aside)
         self._counts[steady] += 1
         self._exact_counts[exact] += 1
@@ -169,6 +176,10 @@ class Inbox:
         restored = [by_id.get(call.get("id"), {}) | call for call in message["tool_calls"]]
         dropped = {k: v for k, v in said.items() if k not in FOR_AGENTS}
         return dropped | message | {"tool_calls": restored}
+
+
+def _as_text(chat: dict[str, Any]) -> str:
+    return api_keys.hidden_in(json.dumps(chat, sort_keys=True, ensure_ascii=False))
 
 
 def _rewritten(message: Message, change: Callable[[str], str]) -> Message:

@@ -13,6 +13,7 @@ Block = dict[str, Any]
 _SAME = ("model", "max_tokens", "temperature", "top_p", "top_k", "thinking")
 _THINKING = ("thinking", "redacted_thinking")
 _UNSIGNED = "amc-jax"  # The signature of thinking that came from a provider which signs none.
+_UNTIL_USER = "next_user_message"
 _CHOICES = {"auto": "auto", "any": "required", "none": "none"}
 _CUT = {"length": "max_tokens", "content_filter": "refusal"}
 # For each kind of block: its fields that are streamed, and the type of each one's delta.
@@ -31,9 +32,13 @@ def as_chat(body: dict[str, Any]) -> dict[str, Any]:
             raise Refusal(400, f"`{name}` runs at the provider, so it cannot be steered.")
     system = [{"role": "system", "content": body["system"]}] if body.get("system") else []
     choice, output = body.get("tool_choice") or {}, body.get("output_config") or {}
+    for turn in body["messages"]:
+        output = output | (turn.get("output_config") or {})
     form = output.get("format") or body.get("output_format")
     chat = {name: body.get(name) for name in _SAME} | {
-        "messages": [m for turn in [*system, *body["messages"]] for m in _messages_of(turn)],
+        "messages": [
+            m for turn in [*system, *_shown(body["messages"])] for m in _messages_of(turn)
+        ],
         "stop": body.get("stop_sequences") or None,
         "tools": [_tool(tool) for tool in body.get("tools") or ()],
         "tool_choice": {"type": "function", "function": {"name": choice["name"]}}
@@ -78,6 +83,14 @@ def _tool(tool: Block) -> Block:
     return {"type": "function", "function": named | {"parameters": tool["input_schema"]}}
 
 
+def _shown(turns: list[Message]) -> list[Message]:
+    """Without the system messages that a later user's message has cleared."""
+    if {turn.get("clear_at") for turn in turns} - {None, "never", _UNTIL_USER}:
+        raise Refusal(400, f"`clear_at` must be never or {_UNTIL_USER}.")
+    last_user = max((i for i, turn in enumerate(turns) if turn["role"] == "user"), default=0)
+    return [t for i, t in enumerate(turns) if i > last_user or t.get("clear_at") != _UNTIL_USER]
+
+
 def _messages_of(turn: Message) -> Iterator[Message]:
     role, content = turn["role"], turn["content"]
     blocks = [{"type": "text", "text": content}] if isinstance(content, str) else content
@@ -93,7 +106,10 @@ def _messages_of(turn: Message) -> Iterator[Message]:
         text, media = completions.split(
             result if isinstance(result, str) else list(map(_part, result))
         )
-        text = f"Error: {text}" if block.get("is_error") else text  # A chat has no such flag.
+        if block.get("status") not in (None, "completed", "failed"):
+            raise Refusal(400, "A tool result's `status` must be completed or failed.")
+        has_failed = block.get("is_error") or block.get("status") == "failed"
+        text = f"Error: {text}" if has_failed else text  # A chat has no such flag.
         yield {"role": "tool", "tool_call_id": block["tool_use_id"], "content": text}
         parts += media
     if parts:

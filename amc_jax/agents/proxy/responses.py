@@ -1,11 +1,14 @@
 """The Responses API, as an agent sees it. The policy is asked through Chat Completions."""
 
+import collections
+import json
 from collections.abc import Iterator
 from typing import Any
 
 from amc_jax.agents.proxy import completions
 from amc_jax.agents.proxy.endpoint import Refusal, event_stream
 from amc_jax.chat.messages import Message, text_of
+from amc_jax.protocols import derive_seed
 
 _SAME = (
     "model",
@@ -16,6 +19,7 @@ _SAME = (
     "prompt_cache_key",
     "service_tier",
 )
+_MORE_TOOLS = "additional_tools"
 _LOGPROBS = "message.output_text.logprobs"
 _TOOL_KINDS = {"function_call": "function", "custom_tool_call": "custom"}
 # For each kind of call: the field that holds what the model wrote.
@@ -27,6 +31,7 @@ class Responses:
 
     def __init__(self) -> None:
         self._stored: dict[str, list[dict[str, Any]]] = {}
+        self._distinct: dict[int, dict[str, Any]] = {}  # Each request may repeat all earlier items.
 
     def as_chat(self, body: dict[str, Any]) -> dict[str, Any]:
         for name in ("conversation", "prompt", "background"):
@@ -38,7 +43,8 @@ class Responses:
             else []
         )
         media: list[dict[str, Any]] = []
-        for item in self._items(body):
+        tools = _Tools(body, items := self._items(body))
+        for item in map(tools.flat, items):
             # A tool's images follow as a user's message, which must not come between two results.
             if media and not (item.get("type") or "").endswith("_call_output"):
                 messages.append({"role": "user", "content": media})
@@ -50,8 +56,8 @@ class Responses:
         kind = form.pop("type")
         chat = {name: body.get(name) for name in _SAME} | {
             "messages": messages,
-            "tools": [_nested(tool) for tool in body.get("tools") or ()] or None,
-            "tool_choice": _nested(choice) if isinstance(choice, dict) else choice,
+            "tools": [_nested(tool) for tool in tools.declared] or None,
+            "tool_choice": _nested(tools.flat(choice)) if isinstance(choice, dict) else choice,
             "max_tokens": body.get("max_output_tokens"),
             "reasoning_effort": (body.get("reasoning") or {}).get("effort"),
             "logprobs": _LOGPROBS in (body.get("include") or ()) or None,
@@ -65,9 +71,12 @@ class Responses:
 
     def answer(self, body: dict[str, Any], message: Message, name: str) -> dict[str, Any] | str:
         """JSON, or the text of an event stream."""
-        output = list(_output(message, name))
+        items = [
+            self._distinct.setdefault(derive_seed(json.dumps(i)), i) for i in self._items(body)
+        ]
+        output = list(map(_Tools(body, items).in_namespace, _output(message, name)))
         self._stored |= {item["id"]: [item] for item in output}
-        self._stored[f"resp_{name}"] = self._items(body) + output
+        self._stored[f"resp_{name}"] = items + output
         cut = {"length": "max_output_tokens", "content_filter": "content_filter"}.get(
             message.get("finish_reason", "")
         )
@@ -106,6 +115,41 @@ class Responses:
         return self._stored[name]
 
 
+class _Tools:
+    """A request's tools without their namespaces, which a chat lacks.
+
+    A tool keeps its name unless another has it too. It is then called `namespace__name`.
+    """
+
+    def __init__(self, body: dict[str, Any], items: list[dict[str, Any]]) -> None:
+        added = (t for item in items if item.get("type") == _MORE_TOOLS for t in item["tools"])
+        found = [
+            (group["name"] if tool is not group else None, tool)
+            for group in [*(body.get("tools") or ()), *added]
+            for tool in (group["tools"] if group.get("type") == "namespace" else [group])
+        ]
+        uses = collections.Counter(tool.get("name") for _, tool in found)
+        self._flat_names = {
+            (space, name): name if uses[name] == 1 else f"{space}__{name}"
+            for space, tool in found
+            if space and (name := tool["name"])
+        }
+        self.declared = [self.flat(tool | {"namespace": space}) for space, tool in found]
+
+    def flat(self, item: dict[str, Any]) -> dict[str, Any]:
+        """Of a tool, a call, or a choice of tool."""
+        name = self._flat_names.get((item.get("namespace"), item.get("name")))
+        return {k: v for k, v in item.items() if k != "namespace"} | (
+            {"name": name} if name else {}
+        )
+
+    def in_namespace(self, call: dict[str, Any]) -> dict[str, Any]:
+        for (space, name), flat_name in self._flat_names.items():
+            if call.get("name") == flat_name:
+                return call | {"namespace": space, "name": name}
+        return call
+
+
 def _nested(tool: dict[str, Any]) -> dict[str, Any]:
     if (kind := tool.get("type", "")) not in _TOOL_KINDS.values():
         raise Refusal(400, f"Only the agent's own tools can be steered, and not {kind}.")
@@ -131,7 +175,7 @@ def _add(messages: list[Message], item: dict[str, Any]) -> list[dict[str, Any]]:
         text, media = completions.split(_content(item["output"]))
         messages.append({"role": "tool", "tool_call_id": item["call_id"], "content": text})
         return media
-    elif kind != "reasoning":
+    elif kind not in ("reasoning", _MORE_TOOLS):
         raise Refusal(400, f"An input item of the type {kind} cannot be steered.")
     return []
 

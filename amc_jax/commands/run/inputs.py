@@ -119,7 +119,8 @@ def acting_settings(
 def policy_settings(policy: PolicySettings, role: str, find: Find | None = None) -> dict[str, Any]:
     keys = policy.acting
     if policy.local:
-        keys["model"] = (find or find_config)(policy.local).name
+        source = (find or find_config)(policy.local)
+        keys |= {"model": source.name, "weights": source.weights}
     return {f"{role}.{key}": setting for key, setting in keys.items()}
 
 

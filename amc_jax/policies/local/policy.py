@@ -33,8 +33,8 @@ class LocalPolicy(PaidSampler):
         require(os.fspath(folder), "LocalPolicy needs a model folder or a hub id.")
         self._settings = settings = PolicySettings.of(local=os.fspath(folder), **options)
         super().__init__(settings.max_requests, _REPLIES_PER_REQUEST)
-        self._writer = Writer(Source.find(settings.local), settings)
-        self.model = self._writer.model
+        self._writer = Writer(source := Source.find(settings.local), settings)
+        self.model, self.weights = self._writer.model, source.weights
 
     @property
     def settings(self) -> dict[str, Any]:

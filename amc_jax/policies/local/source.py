@@ -78,6 +78,11 @@ class Source:
             f"{name}+{hashlib.sha256((self.adapter / peft.WEIGHTS).read_bytes()).hexdigest()[:12]}"
         )
 
+    @functools.cached_property
+    def weights(self) -> str:
+        """Tells apart backbones of one name. One from the hub is known by its commit."""
+        return self.card.revision or folders.weights_digest(self.folder)
+
     def adapter_weights(self) -> dict[str, Any]:
         return peft.read(self.adapter, self.spec, self.lora_rank) if self.adapter else {}
 

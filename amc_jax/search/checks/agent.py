@@ -1,10 +1,11 @@
 """What a check asks of an agent: are its requests steady, what does a fork cost, what is lost."""
 
 import json
+import os
+import re
 import time
 from typing import NamedTuple
 
-from amc_jax.chat import noise
 from amc_jax.search.checks.replayer import Replayer
 from amc_jax.search.particle import Particle
 
@@ -97,7 +98,8 @@ async def _compare_two_runs(replayer: Replayer) -> tuple[str | None, bool, list[
         has_tools.append(bool(requests[0].options.get("tools")))
         texts = [json.dumps([r.messages, r.options], ensure_ascii=False) for r in requests]
         if requests[0].name != requests[1].name:
-            return _difference(number, list(map(noise.steady, texts)), _UNSTEADY), False, has_tools
+            texts = list(map(twins[0].comparable, texts))
+            return _difference(number, texts, _UNSTEADY + _pattern_for(texts)), False, has_tools
         if number == 1 and requests[0].noise != requests[1].noise:
             noisy_prompt = _difference(number, texts, _NOISY)
         for twin in twins:
@@ -106,7 +108,14 @@ async def _compare_two_runs(replayer: Replayer) -> tuple[str | None, bool, list[
 
 
 def _difference(number: int, texts: list[str], effect: str) -> str:
-    pairs = enumerate(zip(*texts, strict=False))
-    start = max(0, next((i for i, (a, b) in pairs if a != b), min(map(len, texts))) - _SHOWN_CHARS)
+    start = max(0, len(os.path.commonprefix(texts)) - _SHOWN_CHARS)
     shown = " and then ".join(repr(text[start : start + 2 * _SHOWN_CHARS]) for text in texts)
     return f"The agent's request {number} differs from run to run: {shown}. {effect}"
+
+
+def _pattern_for(texts: list[str]) -> str:
+    """Advice for a word that differs after a label, as in `Chunk ID: f72a19`. Texts are JSON."""
+    line = re.split(r'\\[nt]|"', os.path.commonprefix(texts)[-_SHOWN_CHARS:])[-1]
+    if not (label := re.search(r"([A-Za-z_]+(?: [A-Za-z_]+)?[:= ]+)\w*$", line)):
+        return ""
+    return f' If that word means nothing, pass ignore=[r"{label[1]}\\w+"] to AgentEnv.'

@@ -2,7 +2,7 @@
 
 import dataclasses
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from amc_jax.search.filter import Filter
 from amc_jax.search.particle import Particle
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import Setup
-from amc_jax.util import concurrency
+from amc_jax.util import concurrency, process
 from amc_jax.util.content import Content
 
 _OVERLAPPING = 4
@@ -89,15 +89,18 @@ async def _examine(replayer: Replayer) -> tuple[str | None, str]:
 
 async def _start_watched(replayer: Replayer) -> tuple[Particle, bool]:
     """A new copy, and whether its reset used a global generator."""
-    users = random.getstate(), np.random.get_state()
-    random.random(), np.random.random()  # A reset may leave them just as the last one did.
-    ours = _global_randomness()
-    try:
+    with _generators_restored():
+        random.random(), np.random.random()  # A reset may leave them just as the last one did.
+        ours = _global_randomness()
         return await replayer.start(), ours != _global_randomness()
-    finally:
-        if ours == _global_randomness():
-            random.setstate(users[0])
-            np.random.set_state(users[1])
+
+
+@process.shared
+def _generators_restored() -> Iterator[None]:
+    states = random.getstate(), np.random.get_state()
+    yield
+    random.setstate(states[0])
+    np.random.set_state(states[1])
 
 
 async def _first_problem(replayer: Replayer, first: Particle, draws_globally: bool) -> str | None:
