@@ -21,7 +21,6 @@ class CustomSuite(Suite):
 
     def __init__(self, settings: EnvSettings) -> None:
         super().__init__(settings)
-        self.users_code = imports.resolve(settings.label)
         self._factory = self.factory(settings)
         sample = self._factory()
         require(
@@ -43,6 +42,11 @@ class CustomSuite(Suite):
         closing = sample.close() if hasattr(sample, "close") else None
         if inspect.iscoroutine(closing):
             concurrency.run(closing)
+
+    @property
+    def users_code(self) -> Any:
+        """The class or function that the config names."""
+        return imports.resolve(self.settings.label)
 
     def factory(self, settings: EnvSettings) -> Any:
         return self.users_code

@@ -177,9 +177,9 @@ def _read(folder: RunFolder) -> _Stored:
 
 
 def _name_of(episode: dict[str, Any]) -> str:
-    return episode.get("episode") or records.episode_name(
-        *map(episode.get, ("row", "seed", "task"))
-    )
+    if "episode" in episode:
+        return episode["episode"]
+    return records.episode_name(episode["row"], episode["seed"], episode["task"])
 
 
 def _with_unfinished(episodes: dict[Any, Any], left: dict[str, unfinished.Unfinished]) -> list[str]:

@@ -53,7 +53,8 @@ def _with_imports(modules: Iterable[types.ModuleType], code: identity.Code) -> I
 @functools.lru_cache(256)
 def _parsed(source: bytes, package: str) -> tuple[str, list[str]]:
     """A digest without comments and the arguments of `solve`, and the names of what it imports."""
-    tree, imported = ast.parse(source), []
+    tree = ast.parse(source)
+    imported: list[str] = []
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _SOLVING:
             node.args, node.keywords = [], []

@@ -79,7 +79,7 @@ def _steering(
 ) -> tuple[Any, dict[str, Any]] | None:
     """The value, and how hard to resample by it."""
     if kind is Kind.BY_VALUE and given:
-        return given.charged(made.account, derive_seed(made.seed, made.used)), given.rule
+        return given.guarded(made.account, derive_seed(made.seed, made.used)), given.rule
     if kind is Kind.BY_MODEL and plan.model:
         model = plan.model.checkpoint
         return LinearValue(model), {"beta": beta_for(model.card.confidence)}
@@ -143,9 +143,9 @@ async def _episode_record(made: Attempts, plan: Plan, given: GivenValue | None) 
         "lesson": [result.trajectories.index(t) for t in evidence.training_group(made)],
         "agreement": model and await evidence.agreement(model, made),
     }
-    if given:
+    if given and not given.fault:  # After a fault, rounds say nothing of how well it ranks.
         notes["value"] = given.name
-    if given and plan.tests_value and not given.fault:
-        value = given.charged(made.account, derive_seed(made.seed, "test"))
-        notes["value_agreement"] = await evidence.agreement(value, made, sparingly=True)
+        if plan.tests_value:
+            value = given.guarded(made.account, derive_seed(made.seed, "test"))
+            notes["value_agreement"] = await evidence.agreement(value, made, sparingly=True)
     return records.result_record(result) | {"auto": notes}

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from amc_jax.errors import InputError, require
+from amc_jax.errors import InputError, RunStopped, require
 from amc_jax.logs.reading import Paths, read_logs
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, Value, top_reward
 from amc_jax.search.result import Result
@@ -201,7 +201,7 @@ class Solver:
         results = [self._noted(*end, key) for end, key in zip(ended, named, strict=True)]
         if errors := [result.error for result in results if result.error]:
             if len(errors) == len(results) and not any(r.policy_calls for r in results):
-                raise errors[0]
+                raise min(errors, key=lambda error: isinstance(error, RunStopped))
             reporting.warn(
                 f"{len(errors):,} of {len(results):,} tasks ended in an error, which each result "
                 f"has as `error`. Ask again to go on with them. The first: {errors[0]!r:.300}"

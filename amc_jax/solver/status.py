@@ -1,4 +1,4 @@
-"""What a solver tells of itself: its approach, its tasks and bill, its gain, and what holds it back."""
+"""What a solver tells of itself: its approach, tasks, bill and gain, and what holds it back."""
 
 import collections
 import threading

@@ -33,7 +33,7 @@ class GivenValue:
       fault: Why it is left out, once it has failed. All its scores are then 0.
     """
 
-    def __init__(self, value: Any, timeout: float) -> None:
+    def __init__(self, value: Any, timeout: float | None = None) -> None:
         require(
             callable(value) and not isinstance(value, Sampler),
             "value must be a function of trajectories, a ValueModel.load(folder) or a "
@@ -62,23 +62,31 @@ class GivenValue:
         if self.judge:
             value = value.asking(account.charged(self.judge), seed)
 
-        async def ask(states: list[Trajectory]) -> np.ndarray:
-            if not self.judge:
-                digest = derive_seed(self.name, *(state.steps for state in states))
-                return await stored_scores(account, digest, value, states)
-            # Its replies are stored already, and replaying them counts their cost.
-            before, values = value.unreadable, await predict(value, states)
-            self._count_scores(len(states), value.unreadable - before)
-            return values
-
         async def scores(trajectories: Sequence[Trajectory]) -> np.ndarray:
             distinct = {trajectory.steps: trajectory for trajectory in trajectories}
+            states = list(distinct.values())
+            if self.judge:  # Its replies are stored already, and replaying them counts their cost.
+                before, values = value.unreadable, await predict(value, states)
+                self._count_scores(len(states), value.unreadable - before)
+            else:
+                digest = derive_seed(self.name, *distinct)
+                values = await stored_scores(account, digest, value, states)
+            by_steps = dict(zip(distinct, values, strict=True))
+            return np.array([by_steps[t.steps] for t in trajectories])
+
+        return scores
+
+    def guarded(self, account: EpisodeAccount, seed: int) -> Value:
+        """As `charged`, but a fault leaves the value out, and the search goes on without it."""
+        charged = self.charged(account, seed)
+
+        async def scores(trajectories: Sequence[Trajectory]) -> np.ndarray:
+            if self._unreadable >= _MOST_UNREADABLE and not self._has_scored:
+                self._leave_out(f'gave no line such as "Score: 4" in {self._unreadable} replies')
             if not self.fault:
                 try:
                     async with asyncio.timeout(self._timeout) as limit:
-                        values = await ask(list(distinct.values()))
-                    by_steps = dict(zip(distinct, values, strict=True))
-                    return np.array([by_steps[t.steps] for t in trajectories])
+                        return await charged(trajectories)
                 except OutOfBudget:
                     raise
                 except Exception as error:
@@ -91,8 +99,6 @@ class GivenValue:
     def _count_scores(self, asked: int, unreadable: int) -> None:
         self._unreadable += unreadable
         self._has_scored |= unreadable < asked
-        if self._unreadable >= _MOST_UNREADABLE and not self._has_scored:
-            self._leave_out(f'gave no line such as "Score: 4" in {self._unreadable} replies')
 
     def _leave_out(self, fault: str) -> None:
         if not self.fault:

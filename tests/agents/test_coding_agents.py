@@ -203,7 +203,7 @@ def test_codex_pays_for_nothing_twice_in_forks_and_a_resume(tmp_path):
     (project := tmp_path / "project").mkdir()
     plain = functools.partial(AgentEnv, codex, workspace=project)
     assert r'ignore=[r"Chunk ID: \w+"]' in str(
-        amc_jax.check_env(plain, note_taker, ["Note."], episodes=1)
+        amc_jax.check_env(plain, note_taker, task="Note.", episodes=1)
     )
     make_env = functools.partial(plain, ignore=[r"Chunk ID: \w+"])
     result = forked(make_env, note_taker, particles=2)

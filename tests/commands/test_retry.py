@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import amc_jax
-from amc_jax.report import page, tables
+from amc_jax.report import page, summary, tables
 from amc_jax.store import records
 from tests.support import ladder, vault
 
@@ -45,6 +45,9 @@ def test_costs_count_the_training_data_and_a_loss_is_said_plainly(tmp_path):
         return tasks * plus["score"] / spent >= retry["score"] / retry["policy_calls"]
 
     assert ahead(plus["payback_tasks"]) and not ahead(plus["payback_tasks"] - 1)
+    plus["gain_over_retry"] |= {"mean": 0.045, "low": -0.53, "high": 0.62}
+    plus["payback_tasks"] = summary._payback(plus, results["methods"])
+    assert plus["payback_tasks"] is None and "unclear" in tables.as_text(results)
     shown = page.write_report(tmp_path).read_text()
     assert "against all tokens so far" in shown and "<td>clicks</td>" in shown
 

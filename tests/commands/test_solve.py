@@ -41,3 +41,8 @@ def test_it_steers_by_a_value(tmp_path, server, capsys, value):
 def test_bad_use_is_named_before_any_call(tmp_path, server, capsys, more, keys, words):
     assert solve(tmp_path, server, *more, **keys) == 2
     assert words in capsys.readouterr().err and not server.requests
+
+
+def test_it_says_that_it_solves_one_split(tmp_path, capsys):
+    assert cli.main(["solve", f"--workdir={tmp_path}", *ladder.flags(ladder.config())]) == 0
+    assert "only 4 tasks, from the test split" in capsys.readouterr().out

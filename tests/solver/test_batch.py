@@ -1,5 +1,6 @@
 import asyncio
 import collections
+import contextlib
 import logging
 import random
 
@@ -155,3 +156,50 @@ def test_a_batch_learns_to_steer_and_solve_goes_on_from_where_it_stopped(tmp_pat
 def test_bad_use_is_named(arguments, words):
     with pytest.raises(amc_jax.AmcError, match=words):
         solver(policy=never).solve_all(*arguments)
+
+
+@pytest.mark.parametrize("tokens", [None, 900])
+def test_asking_the_same_solver_again_costs_nothing_and_keeps_the_wins(tmp_path, tokens):
+    one, tasks = solver(policy=(tosser := Tosser()), folder=tmp_path), [0, 0, *range(30)]
+    first, calls = facts(one.solve_all(tasks, tokens)), tosser.calls
+    assert facts(one.solve_all(tasks, tokens)) == facts(one.solve_all(tasks, tokens)) == first
+    assert tosser.calls == calls and first[0] != first[1] != first[2]
+
+
+def test_keys_and_fresh_work_as_in_solve(tmp_path):
+    one, tasks = solver(folder=tmp_path), ["hard a", "hard b"]
+    first, by_key = one.solve_all(tasks), one.solve_all(tasks, keys=["a", "b"])
+    fresh = one.solve_all(tasks, fresh=True)
+    assert not any(result.stored for result in (*first, *by_key, *fresh))
+    later = solver(policy=never, folder=tmp_path)
+    assert facts(later.solve_all(tasks)) == facts(fresh) != facts(first)
+    assert facts([later.solve("hard b", key="b")]) == facts(by_key[1:])
+    for keys in ("ab", ["a"]):
+        with pytest.raises(amc_jax.InputError, match="one key for each of the 2"):
+            later.solve_all(tasks, keys=keys)
+
+
+class Ungraded(Coin):
+    def step(self, action):
+        observation, reward, done = super().step(action)
+        return observation, 1 / 0 if done and "broken" in self.task else reward, done
+
+
+@pytest.mark.parametrize("tokens", [None, 10**6])
+def test_a_broken_grader_stops_the_batch_early(tmp_path, tokens, caplog):
+    tosser, tasks = Tosser(), [f"broken {number}" for number in range(40)]
+    with pytest.raises(ZeroDivisionError):
+        solver(Ungraded, tosser, tmp_path, attempts=15).solve_all(tasks, tokens)
+    assert tosser.calls <= 13 * 3 * 2 and "in a row lost every attempt" in caplog.text
+
+
+@pytest.mark.filterwarnings("ignore:.*ended in an error")
+@pytest.mark.parametrize("tokens", [None, 10**6])
+def test_broken_tasks_do_not_hold_up_sound_ones(tmp_path, tokens):
+    mixed = [f"{kind} {number}" for number in range(20) for kind in ("broken", "sound")]
+    errors = [bool(result.error) for result in solver(Ungraded).solve_all(mixed, tokens)]
+    assert errors == [True, False] * 20
+    for _ in range(4):
+        with contextlib.suppress(ZeroDivisionError):
+            results = solver(Ungraded, folder=tmp_path).solve_all(sorted(mixed), tokens)
+    assert not any(result.error for result in results[20:])

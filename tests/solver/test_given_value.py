@@ -1,13 +1,20 @@
 import collections
+import dataclasses
 import itertools
 import math
 import random
+import time
 
 import pytest
 
 import amc_jax
+from amc_jax.errors import ServiceError
+from amc_jax.solver.values import GivenValue
+from amc_jax.training.linear import fitting
 from amc_jax.value import judge
+from amc_jax.value.settings import ValueSettings
 from tests.support import ladder, vault
+from tests.support.counting import Coin, Tosser
 
 
 def solver(value, folder=None, policy=vault.puller, kind=vault.Silent, **options):
@@ -114,3 +121,65 @@ def test_a_judge_sees_tool_calls_and_no_endless_history():
 def test_what_is_no_value_is_refused(value):
     with pytest.raises(amc_jax.AmcError, match=r"ValueModel.load\(folder\) or a Judge"):
         solver(value)
+
+
+def raising(states):
+    raise KeyError("oops")
+
+
+def hanging(states):
+    time.sleep(3)
+
+
+def down(messages):
+    raise ServiceError("500")
+
+
+@pytest.mark.parametrize(
+    ("value", "words"),
+    [
+        (raising, "value raising raised KeyError"),
+        (hanging, "value hanging took longer"),
+        (lambda states: [math.nan] * len(states), "NaN"),
+        (amc_jax.Judge(down), "judge raised ServiceError"),
+    ],
+)
+def test_a_value_that_fails_is_named_and_the_tasks_are_solved(value, words):
+    one = amc_jax.Solver(Coin, Tosser(), value=value, attempts=40, env_timeout=0.5)
+    with pytest.warns(UserWarning, match=words):
+        results = one.solve_all(range(12))
+    assert wins(results) == 12 and one.solve(12).approach.startswith("retrying, since your")
+
+
+def test_a_judge_that_gives_no_score_is_soon_no_longer_paid():
+    asked = []
+    rambling = amc_jax.Judge(lambda messages: asked.append(1) or "It is hard to say.")
+    with pytest.warns(UserWarning, match="gave no line such as"):
+        list(map(solver(rambling).solve, range(10)))
+    assert 6 <= len(asked) < 12
+
+
+def test_models_are_known_by_their_weights():
+    saved = fitting.fit(
+        [[r.trajectory for r in ladder.rollouts(1, 30 + n)] for n in range(5)], cautious=False
+    ).model
+    opposite = dataclasses.replace(saved, weights={"phrases": -saved.weights["phrases"]})
+    names = [
+        GivenValue(amc_jax.ValueModel(s, ValueSettings())).name for s in (saved, saved, opposite)
+    ]
+    assert names[0] == names[1] != names[2]
+
+
+def test_a_solver_only_retries_once_its_forks_keep_diverging():
+    class Restless(vault.Silent):
+        fork = property()
+
+        def step(self, action):
+            observation, reward, done = super().step(action)
+            return f"{observation} {random.random()}", reward, done
+
+    one = solver(right_pulls, kind=Restless)
+    with pytest.warns(UserWarning, match="only retries from now on"):
+        results = list(map(one.solve, range(8)))
+    assert results[-1].approach.startswith("retrying, since most forks")
+    assert not any(result.divergences for result in results[4:])

@@ -1,8 +1,10 @@
 import argparse
 import dataclasses
 import functools
+import importlib
 import json
 import shutil
+import sys
 import threading
 from pathlib import Path
 
@@ -15,7 +17,7 @@ from amc_jax.report import page, summary
 from amc_jax.solver.identity import describe_environment as described
 from amc_jax.store.folder import RunFolder
 from amc_jax.util import imports
-from tests.support import ladder, processes
+from tests.support import ladder, processes, reference
 from tests.support.counting import Coin, Echo, Tosser, never, solver
 
 SAMPLE = Path(__file__).parents[1] / "compat" / "samples" / "v2" / "ladder_solver"
@@ -261,3 +263,58 @@ def test_a_policys_fixed_keywords_are_settings(tmp_path):
 
     policies = (functools.partial(policy, temperature=t) for t in (0.1, 0.9, 0.1))
     assert [solver(Coin, p, tmp_path).solve(0).stored for p in policies] == [False, False, True]
+
+
+GAME = """
+import os
+from rules import BONUS
+GOAL, WORD, STOPS, LEVEL = 3, "up", [1, 2], int(os.environ["LEVEL"])
+class Env:
+    max_reward, height = 1.0, 5
+    def reset(self, task): return "Go."
+    def step(self, action): return str([GOAL, WORD, STOPS, LEVEL, BONUS, self.height]), 1.0, True
+def main(solver): return solver.solve_all([0], tokens=900)  # Why.
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "is_kept"),
+    [
+        *((old, new, False) for old, new in [("= 3", "= 77"), ("1.0, 5", "1.0, 6"), ("up", "on")]),
+        *((old, new, False) for old, new in [("[1, 2]", "[1]"), ("[8]", "[9]"), ("41", "42")]),
+        *((old, new, True) for old, new in [("900", "1800"), ("Why", "How")]),
+    ],
+)
+@pytest.mark.parametrize("version", ["", "    version = 1\n"])
+def test_an_edit_solves_afresh_unless_there_is_a_version(
+    tmp_path, monkeypatch, old, new, is_kept, version
+):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def is_stored(edit):
+        (tmp_path / "game.py").write_text(edit(GAME).replace("Env:\n", f"Env:\n{version}"))
+        (tmp_path / "rules.py").write_text(edit("BONUS = [8]"))
+        monkeypatch.setenv("LEVEL", edit("41"))
+        importlib.invalidate_caches()
+        game = importlib.import_module("game")
+        try:
+            return game.main(solver(game.Env, folder=tmp_path / "run"))[0].stored
+        finally:
+            del sys.modules["game"], sys.modules["rules"]
+
+    edits = [str, lambda text: text.replace(old, new)] * 2
+    assert list(map(is_stored, edits)) == [False, is_kept or bool(version), True, True]
+
+
+def test_local_policies_of_one_name_are_told_apart_by_their_weights(tmp_path):
+    def policy(name):
+        return amc_jax.LocalPolicy(tmp_path / name / "final", max_tokens=2, cache_mb=8)
+
+    for name in "abc":
+        shutil.copytree(reference.FOLDER / "llama", tmp_path / name / "final")
+    with (tmp_path / "b/final/model.safetensors").open("r+b") as file:
+        file.seek(8 + int.from_bytes(file.read(8), "little"))
+        file.write(b"\1\1")
+    assert policy("a").model == policy("b").model
+    assert [solver(Echo, policy(n), tmp_path / "run").solve(0).stored for n in "abc"] == [0, 0, 1]

@@ -85,6 +85,16 @@ async def live(folder, seed, is_last):
         assert fault or result.best.total_reward or not result.failures
         assert not (result.stored and options.get("fresh"))
 
+    async def ask_all(names, cap):
+        """Asking again costs nothing and loses nothing, of the same solver or of a new one."""
+        tasks = list(map(Job, names))
+        first = await solver.solve_all_async(tasks, cap, concurrency=rng.choice([1, 8]))
+        before = calls
+        for again in (solver, reopened()):
+            results = await again.solve_all_async(tasks, cap)
+            assert [r.best.steps for r in results] == [r.best.steps for r in first]
+        assert calls == before and not any(result.error for result in first)
+
     solver, names = reopened(), [f"{letter}{digit}" for letter in "abcdefgh" for digit in "12"]
     for _ in range(0 if is_last else 12):
         if rng.random() < 0.25:
@@ -94,6 +104,11 @@ async def live(folder, seed, is_last):
             options = rng.choice([{}, {}, {}, {"fresh": True}, {"key": name}])
             asks.append(ask(name, rng.choice([*FAULTS, *[None] * 6]), **options))
         await asyncio.gather(*asks)
+        if rng.random() < 0.4:
+            await ask_all(
+                rng.choices([*names, *(f"z{seed}{n}" for n in range(16))], k=8),
+                rng.choice([300, 1500, None]),
+            )
     if is_last:
         await asyncio.gather(*map(ask, names))
         calls, solver = 0, reopened()

@@ -128,3 +128,15 @@ def test_tasks_in_words_are_kept_whole(tmp_path):
     assert free_tasks_in(tmp_path / "tasks.txt", "\n".join([*tasks, "# No more"])) == tasks
     code = "Run:\n```\n# all\nmake\n```"
     assert free_tasks_in(tmp_path / "tasks.csv", f'task\n"{code}"\nb') == [code, "b"]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["In auth.py, fix the login", "In db.py, add an index"],
+        ["First, run the tests", "Then, mend them; be brief"],
+        ["In auth.py, fix the login."],
+    ],
+)
+def test_sentences_with_commas_stay_whole(tmp_path, lines):
+    assert free_tasks_in(tmp_path / "tasks.txt", "\n".join(lines)) == lines

@@ -1,7 +1,6 @@
 """What a check asks of an agent: are its requests steady, what does a fork cost, what is lost."""
 
 import json
-import os
 import re
 import time
 from typing import NamedTuple
@@ -107,15 +106,20 @@ async def _compare_two_runs(replayer: Replayer) -> tuple[str | None, bool, list[
     return noisy_prompt, True, has_tools
 
 
+def _shared_start(texts: list[str]) -> str:
+    pairs = enumerate(zip(*texts, strict=False))
+    return texts[0][: next((i for i, (a, b) in pairs if a != b), min(map(len, texts)))]
+
+
 def _difference(number: int, texts: list[str], effect: str) -> str:
-    start = max(0, len(os.path.commonprefix(texts)) - _SHOWN_CHARS)
+    start = max(0, len(_shared_start(texts)) - _SHOWN_CHARS)
     shown = " and then ".join(repr(text[start : start + 2 * _SHOWN_CHARS]) for text in texts)
     return f"The agent's request {number} differs from run to run: {shown}. {effect}"
 
 
 def _pattern_for(texts: list[str]) -> str:
     """Advice for a word that differs after a label, as in `Chunk ID: f72a19`. Texts are JSON."""
-    line = re.split(r'\\[nt]|"', os.path.commonprefix(texts)[-_SHOWN_CHARS:])[-1]
+    line = re.split(r'\\[nt]|"', _shared_start(texts)[-_SHOWN_CHARS:])[-1]
     if not (label := re.search(r"([A-Za-z_]+(?: [A-Za-z_]+)?[:= ]+)\w*$", line)):
         return ""
     return f' If that word means nothing, pass ignore=[r"{label[1]}\\w+"] to AgentEnv.'
