@@ -109,7 +109,7 @@ def without_phrases(fit: FittedModel) -> FittedModel:
     margins = log_odds[pairs.better] - log_odds[pairs.worse]
     model = dataclasses.replace(fit.model, weights={"phrases": 0 * fit.model.weights["phrases"]})
     changes = {"margins": margins, "gaps": margins / card.confidence, "log_odds": log_odds}
-    return dataclasses.replace(fit, model=model, **changes)  # type: ignore[arg-type]
+    return dataclasses.replace(fit, model=model, **changes)
 
 
 def folds_of(pairs: Pairs) -> np.ndarray:

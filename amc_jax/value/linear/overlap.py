@@ -71,16 +71,19 @@ def features(plain: Words, overlap: Overlap) -> Iterator[tuple[set[Words], float
     tagged: set[Words] = {(tags[has], w) for w, has in zip(plain, overlap.words, strict=False)}
     pairs = zip(itertools.pairwise(plain), overlap.pairs, strict=False)
     tagged |= {(tags[has], *pair) for pair, has in pairs}
-    level = f"<{min(overlap.distinct_pairs, _MOST_PAIRS)} shared pairs>"
-    crossed: set[Words] = {(level, word) for word in plain}
-    level = f"<{round(3 * overlap.clause)} thirds of a clause>"
-    for group in (tagged, crossed, {(level, word) for word in plain}):
-        if group:
-            yield group, 1 / math.sqrt(len(group))
+    yield tagged, 1 / math.sqrt(len(tagged) or 1)
+    for level in (
+        f"<{min(overlap.distinct_pairs, _MOST_PAIRS)} shared pairs>",
+        f"<{round(3 * overlap.clause)} thirds of a clause>",
+    ):
+        crossed: set[Words] = {(level, word) for word in plain}
+        yield crossed, 1 / math.sqrt(len(crossed) or 1)
     amounts = {
         "<share of the instruction>": overlap.coverage,
         "<share of a clause>": overlap.clause,
         "<log of shared pairs>": math.log1p(overlap.distinct_pairs),
         "<share of words asked>": sum(overlap.words) / max(len(overlap.words), 1),
     }
-    yield from (({(name,)}, amount) for name, amount in amounts.items() if amount)
+    for name, amount in amounts.items():
+        if amount:
+            yield {(name,)}, amount

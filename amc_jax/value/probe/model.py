@@ -66,7 +66,7 @@ class Reader:
     def batches(self, rows: Sequence[Row]) -> Iterator[tuple[Sequence[Row], network.Batch]]:
         """One row for each device. A device that is left over repeats the first."""
         for first in range(0, len(rows), devices := self.mesh.size):
-            group = rows[first : first + devices]
+            group = list(rows[first : first + devices])
             length = max(_SHORTEST_ROW, 2 ** (max(map(len, group)) - 1).bit_length())
             padded = [row.padded(length) for row in [*group, *group[:1] * (devices - len(group))]]
             yield group, jax.tree.map(lambda *parts: self.by_rows(np.stack(parts)), *padded)
