@@ -153,23 +153,23 @@ def _pruning(billed: Billed, top: float, report: dict[str, Any]) -> str:
     if not (found := is_usable and pruning.replay(tasks)):
         return (
             f"Dropping weak attempts cannot be replayed here. That takes {_LEAST_TASKS} tasks with "
-            f"better and worse attempts, and {pruning.LEAST_ATTEMPTS} attempts at each that did not stop at a win."
+            f"better and worse attempts, and {pruning.LEAST_ATTEMPTS} attempts at each that did "
+            "not stop at a win."
         )
 
     def share(figures: pruning.Interval) -> str:
-        ends = (f"{end:.2f}" if math.isfinite(end) else "any" for end in figures)
-        return "{} times the tokens (95% interval: {} to {})".format(*ends)
+        return "{:.2f} times the tokens (95% interval: {:.2f} to {:.2f})".format(*figures)
 
-    ranks = report["ranking_interval"][0] > 0.5
-    saves = ranks and found.by_value.high < 1 and found.over_random.low > 0
-    return "\n".join(
-        [
-            f"Starting several attempts and dropping the weak ones by that model reaches the reward of Best-of-N for {share(found.by_value)}.",
-            f"At equal tokens, it earns {found.gain.mean:+.3f} over Best-of-N (95% interval: {found.gain.low:+.3f} to {found.gain.high:+.3f}), where N is about {found.attempts:.0f}.",
-            f"Dropping at random takes {share(found.at_random)}.",
-            "So the model saves tokens." if saves else "That shows no clear saving by the model.",
-            "The model and the rule for dropping never saw the tasks that they are scored on. A replay leaves out what forks add.",
-        ]
+    gain, low, high = found.over_random
+    saves = report["ranking_interval"][0] > 0.5 and found.by_value.high < 1 and low > 0
+    verdict = "So the model saves tokens." if saves else "That shows no clear saving by the model."
+    return (
+        "Starting several attempts and dropping the weak ones by that model reaches the reward of "
+        f"Best-of-N for {share(found.by_value)}, where N is about {found.attempts:.0f}.\n"
+        f"Dropping at random takes {share(found.at_random)}. At equal tokens, the model earns "
+        f"{gain:+.3f} more than that (95% interval: {low:+.3f} to {high:+.3f}).\n"
+        f"{verdict} It and the rule for dropping never saw the tasks that they are scored on. "
+        "A replay leaves out what forks add."
     )
 
 

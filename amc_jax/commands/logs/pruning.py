@@ -1,7 +1,8 @@
 """Logged attempts, replayed with the weak ones dropped by a value, against Best-of-N.
 
-Each fold of the tasks is scored by a model that never saw it, under the rule that did best on the
-other folds. Those are scored by models that saw neither fold.
+Several attempts start, and after t steps only the better half go on. Each fold of the tasks is
+scored by a model that never saw it, at the t that did best on the other folds. Their models saw
+neither fold.
 """
 
 import functools
@@ -18,11 +19,10 @@ from amc_jax.trajectory import Trajectory
 from amc_jax.value.linear.model import LinearValue
 
 LEAST_ATTEMPTS = 4
-_FOLDS, _MOST_TASKS, _MOST_ATTEMPTS = 4, 400, 32
+_FOLDS, _MOST_TASKS, _MOST_ATTEMPTS = 4, 200, 32
 _ORDERS, _RESAMPLES = 200, 1000
-_WAYS = (0.2, 0.35, 0.5, 0.7)  # Of the median attempt: where the weak ones may be dropped.
-# A rule costs about as much as Best-of-N with this share of the log's attempts at a task.
-_BUDGET = 0.25
+_MOST_STARTED = 15
+_WAYS = (0.2, 0.4, 0.6, 0.8)  # Of the median attempt: where half may be dropped.
 
 
 class Attempt(NamedTuple):
@@ -31,14 +31,6 @@ class Attempt(NamedTuple):
     trajectory: Trajectory
     system_prompt: str
     tokens: float
-
-
-class Rule(NamedTuple):
-    """Start some attempts, and after some steps go on with only the best of those that are live."""
-
-    started: int
-    step: int
-    kept: int
 
 
 class Interval(NamedTuple):
@@ -54,13 +46,12 @@ class Replay(NamedTuple):
 
     Attributes:
       by_value, at_random: The tokens, as a share of those that Best-of-N needs for equal reward.
-      gain, over_random: In reward at equal tokens, over Best-of-N and over dropping at random.
+      over_random: The reward that the value adds at equal tokens.
       attempts: The N that costs as much.
     """
 
     by_value: Interval
     at_random: Interval
-    gain: Interval
     over_random: Interval
     attempts: float
 
@@ -77,7 +68,7 @@ class _Task:
     ) -> None:
         self.trajectories = [attempt.trajectory for attempt in attempts]
         self._orders = np.argsort(rng.random((_ORDERS, len(attempts))), 1)[:, :count]
-        self.random_scores = dict.fromkeys(steps, rng.random(self._orders.shape))
+        self.random_scores = {step: rng.random(self._orders.shape) for step in steps}
         self._rewards = np.array([t.total_reward for t in self.trajectories])[self._orders]
         self._lengths = np.array([len(t.steps) for t in self.trajectories])[self._orders]
         self._tokens = np.array([attempt.tokens for attempt in attempts])[self._orders]
@@ -97,12 +88,12 @@ class _Task:
 
         return {step: at(step)[self._orders] for step in self._until}
 
-    def outcome(self, rule: Rule, scores: dict[int, np.ndarray]) -> tuple[float, float]:
-        started = np.s_[:, : rule.started]
-        is_live = self._lengths[started] > rule.step
-        ranked = np.argsort(np.where(is_live, -scores[rule.step][started], np.inf), 1, "stable")
-        ends = ~is_live | (np.argsort(ranked, 1) < rule.kept)
-        tokens = np.where(ends, self._tokens[started], self._until[rule.step][started])
+    def outcome(self, step: int, scores: dict[int, np.ndarray]) -> tuple[float, float]:
+        started = np.s_[:, :_MOST_STARTED]
+        is_live = self._lengths[started] > step
+        ranked = np.argsort(np.where(is_live, -scores[step][started], np.inf), 1, "stable")
+        ends = ~is_live | (np.argsort(ranked, 1) < is_live.shape[1] / 2)
+        tokens = np.where(ends, self._tokens[started], self._until[step][started])
         return tokens.sum(1).mean(), np.where(ends, self._rewards[started], -np.inf).max(1).mean()
 
 
@@ -118,12 +109,6 @@ def replay(logged: Sequence[Sequence[Attempt]]) -> Replay | None:
     tasks = [_Task(task, count, steps, rng) for task in usable]
     curves = np.array([task.best_of_n() for task in tasks])
     folds = np.arange(len(tasks)) % _FOLDS
-    rules = [
-        Rule(m, t, k)
-        for m in range(2, count + 1)
-        for t in steps
-        for k in range(1, min(m, 1 + count // 4))
-    ]
 
     @functools.cache
     def model(*unseen: int) -> LinearValue | None:
@@ -134,35 +119,22 @@ def replay(logged: Sequence[Sequence[Attempt]]) -> Replay | None:
     for fold in range(_FOLDS):
         others = np.flatnonzero(folds != fold)
         scored = [(tasks[i], tasks[i].scores(model(*sorted([fold, folds[i]])))) for i in others]
-        rule = _best_rule(rules, scored, curves[others].mean(0))
+        tried = (np.mean([task.outcome(step, s) for task, s in scored], 0) for step in steps)
+        step = steps[np.argmax([_gain(outcome, curves[others].mean(0)) for outcome in tried])]
         for i in np.flatnonzero(folds == fold):
             both = tasks[i].scores(model(fold)), tasks[i].random_scores
-            outcomes[i] = [tasks[i].outcome(rule, scores) for scores in both]
+            outcomes[i] = [tasks[i].outcome(step, scores) for scores in both]
 
     def figures(shares: np.ndarray) -> list[float]:
         curve, ours = (np.tensordot(shares, array, 1) for array in (curves, outcomes))
         gains = [_gain(outcome, curve) for outcome in ours]
-        return [*(_token_share(outcome, curve) for outcome in ours), gains[0], gains[0] - gains[1]]
+        return [*(_token_share(outcome, curve) for outcome in ours), gains[0] - gains[1]]
 
     evenly = np.ones(len(tasks)) / len(tasks)
     resampled = list(map(figures, rng.multinomial(len(tasks), evenly, _RESAMPLES) / len(tasks)))
     low, high = np.quantile(resampled, [0.025, 0.975], 0, method="nearest")
     intervals = itertools.starmap(Interval, zip(figures(evenly), low, high, strict=True))
     return Replay(*intervals, attempts=outcomes[:, 0, 0].mean() / curves[:, 0, 0].mean())  # type: ignore[misc]
-
-
-def _best_rule(
-    rules: list[Rule], scored: list[tuple[_Task, dict[int, np.ndarray]]], curve: np.ndarray
-) -> Rule:
-    """Of those that cost about the budget, the one that gains most."""
-    budget = curve[max(2, round(_BUDGET * len(curve))) - 1, 0]
-
-    def mean_outcome(rule: Rule, sample: int = len(scored)) -> np.ndarray:
-        return np.mean([task.outcome(rule, scores) for task, scores in scored[:sample]], 0)
-
-    distances = {rule: abs(np.log(mean_outcome(rule, 40)[0] / budget)) for rule in rules}
-    near = [rule for rule in rules if distances[rule] <= max(0.25, min(distances.values()))]
-    return max(near, key=lambda rule: _gain(mean_outcome(rule), curve))
 
 
 def _gain(outcome: np.ndarray, curve: np.ndarray) -> float:
