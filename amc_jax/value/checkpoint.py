@@ -13,7 +13,7 @@ from amc_jax.errors import InputError
 from amc_jax.util import files
 from amc_jax.value.text import Template
 
-VERSION = 3
+VERSION = 2
 CARD, WEIGHTS, TOKENIZER = "value.json", "weights.safetensors", "tokenizer.json"
 
 

@@ -1,1 +1,0 @@
-"""A pretrained backbone that reads one step at a time, under a fitted head."""
