@@ -13,8 +13,9 @@ install: | .venv/bin/python
 demo: .venv/installed-base
 	.venv/bin/amc-jax demo --workdir runs/demo
 
+# Many tests wait on a server or a child process, so three workers keep two cores busy.
 test: .venv/installed-test
-	.venv/bin/pytest --numprocesses 2 --dist worksteal
+	.venv/bin/pytest --numprocesses 3 --dist worksteal
 
 # On a host that has the packages and no network: make test-gpu PYTEST='python3 -m pytest'
 test-gpu: $(if $(PYTEST),,.venv/installed-test)
@@ -24,7 +25,7 @@ test-lowest: .venv/bin/python
 	.venv/bin/python -m pip install --quiet uv
 	.venv/bin/uv venv --quiet --clear --python .venv/bin/python .venv/lowest
 	.venv/bin/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --editable '.[test]'
-	.venv/lowest/bin/pytest --numprocesses 2 --dist worksteal
+	.venv/lowest/bin/pytest --numprocesses 3 --dist worksteal
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .

@@ -1,4 +1,6 @@
 import functools
+import gc
+import importlib.metadata
 import importlib.util
 import logging
 import os
@@ -46,6 +48,12 @@ def pytest_configure(config):
         os.environ["JAX_PLATFORMS"] = "cpu"
         # Compiling takes most of our time.
         os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
+        if importlib.metadata.version("jaxlib").startswith("0.10."):  # An unknown flag is fatal.
+            os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection walks all that the tests have imported.
 
 
 def pytest_runtest_setup(item):

@@ -64,7 +64,7 @@ def test_a_run_of_zeros_explains_itself(server, tmp_path):
     results = amc_jax.evaluate(
         ladder.config(server, methods="zero_shot", tasks=1, seeds=1), tmp_path
     )
-    note = tables.notes(results)[-1]
+    (note,) = (note for note in tables.notes(results) if "earned nothing" in note)
     for count in (
         "24 replies held no action",
         "0 server errors",

@@ -84,7 +84,7 @@ def test_the_estimate_of_retrying_holds_what_retrying_really_solves(tmp_path, se
     assert found["high"] < found["low"] + 25
     words = retry_estimate.in_words(found)
     assert words in tables.as_text(whole) and "95% interval" in one.status
-    assert solver(folder=tmp_path, seed=seed).status.partition(". ")[2].startswith(words[:30])
+    assert words in solver(folder=tmp_path, seed=seed).status
 
 
 def test_an_attempt_that_was_cut_might_have_won_for_a_retry_loop():

@@ -11,7 +11,7 @@ from typing import Any
 
 import amc_jax
 from amc_jax.protocols import derive_seed
-from amc_jax.util import concurrency, files
+from amc_jax.util import files, process
 from benchmarks.quality.suite import retrying
 from benchmarks.quality.suite.cases import CASES, LIMIT_FACTORS, Case, Profile
 from benchmarks.quality.suite.chain import Chain
@@ -51,7 +51,7 @@ def folder_for_this_code(workdir: Path) -> Path:
 def run(study: Study, folder: Path, name: str, seed: int) -> Results:
     path = folder / f"{name}-{seed}-{derive_seed(dataclasses.replace(study, seeds=0)):x}.json"
     if not path.exists():
-        with concurrency.rare_collections(), warnings.catch_warnings():
+        with process.rare_collections(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The step limit")  # The tables show what it costs.
             files.write_json(path, _measure(study, CASES[name], seed))
     profile, outcomes, curves = json.loads(path.read_text())
