@@ -162,6 +162,7 @@ def third(tmp_path):
     return lambda name: (shutil.copytree(sample / name, tmp_path / name), expected[name])
 
 
+@pytest.mark.slow
 def test_searches_draw_what_the_third_release_drew():
     sample = SAMPLE.with_name("v3")
     draws = imports.resolve(f"{sample}/steered.py:draws")()
@@ -183,6 +184,7 @@ def test_a_run_of_the_third_release_pays_only_for_what_was_left(third, server):
     assert found == expected["outcomes"]
 
 
+@pytest.mark.slow
 def test_a_lora_training_that_the_third_release_cut_half_way_ends_as_it_would_have(
     third, tmp_path, monkeypatch
 ):

@@ -269,6 +269,7 @@ class Verbose(Ladder):
 
 
 @pytest.mark.parametrize("backbone", ["linear", "scratch"])
+@pytest.mark.slow
 def test_no_observation_ends_training_or_a_search(tmp_path, backbone):
     keys = {"value__backbone": backbone, "value__max_tokens": 64, "train__max_updates": 2}
     config = config_for("Verbose", methods="amc_plus", collect__limit=5, **keys)

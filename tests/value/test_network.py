@@ -52,6 +52,7 @@ def test_they_match_on_a_users_mesh_of_two_devices():
     assert processes.run(checks.network_on_meshes, devices=2) == 0
 
 
+@pytest.mark.slow
 def test_an_optax_loop_trains_the_adapters_and_the_head_and_saves_a_model_that_steers(tmp_path):
     network = ValueNetwork.from_pretrained(QWEN, briefing="Higher is better.")
     optimiser = nnx.Optimizer(network, optax.adamw(1e-2), wrt=nnx.LoRAParam)
