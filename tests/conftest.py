@@ -37,6 +37,7 @@ def pytest_configure(config):
         "MSWEA_GLOBAL_CONFIG_DIR": str(config.rootpath / ".pytest_cache" / "mini-swe-agent"),
         "JAX_COMPILATION_CACHE_DIR": str(config.rootpath / ".pytest_cache" / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "RAY_worker_niceness": "0",  # At Ray's 15, the other tests starve its workers.
     }
     if config.getoption("accelerator"):
         os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # The workers share the card.
