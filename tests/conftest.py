@@ -50,7 +50,9 @@ def pytest_configure(config):
         # Compiling takes most of our time.
         os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
         if importlib.metadata.version("jaxlib").startswith("0.10."):  # An unknown flag is fatal.
-            os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+            os.environ["XLA_FLAGS"] += (
+                " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+            )
 
 
 def pytest_collection_finish():
