@@ -106,7 +106,9 @@ class Layer(nnx.Module):
 
     def __call__(
         self, x_btd: jax.Array, index: jax.Array, rotation: Any, attend: Any, dropout_keys: Any
-    ) -> tuple[jax.Array, KeysValues]:
+    ) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        """The next layer's input, and this one's queries, keys and values."""
+
         def project(name: str, x: jax.Array) -> jax.Array:
             key = None if dropout_keys is None else dropout_keys[list(PROJECTIONS).index(name)]
             return self.projections[name](x, index, key)
@@ -125,7 +127,7 @@ class Layer(nnx.Module):
             h = self.mlp_norm(x_btd)
             h = jax.nn.silu(project("gate_proj", h)) * project("up_proj", h)
             x_btd += project("down_proj", h)
-        return sharding.keep_rows_split(x_btd), (k, v)
+        return sharding.keep_rows_split(x_btd), (q, k, v)
 
 
 class Decoder(nnx.Module):
@@ -163,6 +165,15 @@ class Decoder(nnx.Module):
         x_btd, fresh = self.advance(self.embed(tokens.ids), tokens, past, dropout_keys, remat)
         return self.norm(x_btd), fresh
 
+    def watching(
+        self, tokens: Tokens, marked_bt: jax.Array, dropout_keys: jax.Array | None = None
+    ) -> tuple[jax.Array, jax.Array]:
+        """Final hidden states, and each head's attention on the marked tokens [l, b, t, heads]."""
+        x_btd, shares = self.advance(
+            self.embed(tokens.ids), tokens, None, dropout_keys, marked_bt=marked_bt
+        )
+        return self.norm(x_btd), shares
+
     def embed(self, ids_bt: jax.Array) -> jax.Array:
         x_btd = sharding.keep_rows_split(self.embedding[...][ids_bt])
         return cpu.as_activations(x_btd, self.layers)
@@ -175,8 +186,12 @@ class Decoder(nnx.Module):
         dropout_keys: jax.Array | None = None,
         remat: bool = True,
         layers: jax.Array | None = None,
-    ) -> tuple[jax.Array, KeysValues]:
-        """Applies every layer, or those with these indices."""
+        marked_bt: jax.Array | None = None,
+    ) -> tuple[jax.Array, Any]:
+        """Applies every layer, or those with these indices.
+
+        It also gives their keys and values, or else their attention on the marked tokens.
+        """
         structure, state = nnx.split(self.layers)
         apart, stacked = nnx.split_state(state, cpu.PerLayer, ...)
         dtype = self.embedding.dtype
@@ -195,8 +210,12 @@ class Decoder(nnx.Module):
                 return attention.attend(q, k, v, starts, tokens.ends, self.kernel, cached)
 
             layer = nnx.merge(structure, apart, weights)
-            x_btd, fresh = layer(x_btd, index, rotation, attend, keys)
-            return x_btd, tuple(x.astype(dtype).view(cpu.bits_of(dtype)) for x in fresh)
+            x_btd, (q, k, v) = layer(x_btd, index, rotation, attend, keys)
+            if marked_bt is None:
+                return x_btd, tuple(x.astype(dtype).view(cpu.bits_of(dtype)) for x in (k, v))
+            # With marks for values, any kernel gives that share, and no matrix of weights is made.
+            marks = jnp.broadcast_to(marked_bt[..., None, None], v.shape)
+            return x_btd, attend(q, k, marks)[..., 0]
 
         inputs = jnp.arange(self.spec.layers), stacked, self._layer_keys(dropout_keys)
         body = jax.checkpoint(apply_layer, prevent_cse=False, policy=_kept_for_gradient(remat))

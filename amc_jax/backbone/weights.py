@@ -32,12 +32,16 @@ def compute_dtype(name: str, platform: str) -> jnp.dtype:
     return jnp.dtype(name)
 
 
-def load_weights(folder: Path, spec: Spec, dtype: Any, mesh: Mesh, writes: bool = False) -> Weights:
+def load_weights(
+    folder: Path, spec: Spec, dtype: Any, mesh: Mesh, writes: bool = False, part: Spec | None = None
+) -> Weights:
     """Models on one backbone share its arrays. The host holds one shard of one weight at a time.
 
     A model that `writes` also gets the `OUTPUT` matrix [vocab, hidden], which may be the embedding.
+    `part` names the lower layers, if only those are wanted.
     """
-    stored, shapes, dtype = StoredWeights(folder, spec), spec.shapes(), jnp.dtype(dtype)
+    stored, spec = StoredWeights(folder, spec), part or spec
+    shapes, dtype = spec.shapes(), jnp.dtype(dtype)
     if writes and (shape := stored.output_shape()):
         shapes = shapes | {OUTPUT: shape}
     loaded, total, done = {}, sum(map(math.prod, shapes.values())), 0

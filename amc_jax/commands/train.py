@@ -23,8 +23,10 @@ from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.training import advice, memory, progress
 from amc_jax.training.linear import trainer as linear_trainer
 from amc_jax.training.plan import TrainingPlan
+from amc_jax.training.probe.trainer import ProbeTrainer
 from amc_jax.training.trainer import Trainer
 from amc_jax.value import checkpoint
+from amc_jax.value.probe.model import POOLING as PROBE_POOLING
 from amc_jax.value.settings import LINEAR, SCRATCH, is_pretrained
 from amc_jax.value.text import Template
 
@@ -38,6 +40,7 @@ _OPERATIONAL = (
     "train.data",
 )
 _CHOSEN_FOR_SCRATCH = ("train.learning_rate", "train.row_tokens")
+_CHOSEN_FOR_PROBE = ("train.learning_rate",)
 _log = logging.getLogger(__name__)
 
 
@@ -81,6 +84,9 @@ def train_models(
             "search.hidden_rewards": config.search.hidden_rewards,
             "the training data": _as_stored(fingerprint, config, folder, path),
         }
+        if is_probe := _is_probe(variant, folder, path):
+            keys["value.pooling"] = PROBE_POOLING
+            keys |= {key: "auto" for key in _CHOSEN_FOR_PROBE if is_default(keys[key])}
         keys[inputs.COMMIT] = revision = _revision(value.backbone, folder, path)
         if jax.process_index() == 0:
             has_results = progress.has_state(path) or progress.is_finished(path)
@@ -93,7 +99,9 @@ def train_models(
             arguments = rollouts, template, value, settings, path, remedy
             if value.backbone != LINEAR:
                 with capacity.naming_remedies():
-                    history = vars(Trainer(*arguments, revision).run())
+                    history = vars(
+                        (ProbeTrainer if is_probe else Trainer)(*arguments, revision).run()
+                    )
             elif jax.process_index() == 0:
                 history = vars(linear_trainer.train(*arguments))
             else:
@@ -120,7 +128,7 @@ def check_recipe(variant: Variant, suite: Suite) -> None:
             "The soft loss needs continuations. Set --config.collect.continuations=3.",
         )
         require(
-            settings.loss != "contrast" or collect.samples > 1,
+            not (settings.loss == "contrast" or variant.trains_a_probe) or collect.samples > 1,
             f"{variant.label} learns by comparing trajectories. Set collect.samples to 2 or more.",
         )
 
@@ -139,6 +147,13 @@ def estimate_training(
             )
             continue
         value = dataclasses.replace(value, fsdp=capacity.training_fsdp(variant))
+        if _is_probe(variant, folder, path):
+            _log.info(
+                "train: %s is a probe. The backbone's lower layers read each distinct step once, "
+                "and any LoRA then takes up to train.epochs passes over them.",
+                path.name,
+            )
+            continue
         length = "The number of updates is known once there are trajectories."
         if rollouts:
             plan = TrainingPlan(
@@ -148,6 +163,13 @@ def estimate_training(
             epoch, updates = plan.updates(settings.rows_per_update or jax.device_count())
             length = f"At most {updates:,} updates, of which {epoch:,} make an epoch."
         _log.info("train: %s\n%s\n%s", path.name, length, memory.describe(value, settings))
+
+
+def _is_probe(variant: Variant, folder: RunFolder, model: Path) -> bool:
+    """A training that an earlier release began goes on with the network that it had."""
+    stored = folder.stages().get(f"train:{model.name}", {}).get("value.pooling", PROBE_POOLING)
+    has_results = progress.has_state(model) or progress.is_finished(model)
+    return variant.trains_a_probe and (stored == PROBE_POOLING or not has_results)
 
 
 def _revision(backbone: str, folder: RunFolder, model: Path) -> str | None:
@@ -180,6 +202,8 @@ def _advise(path: Path, history: dict[str, Any]) -> None:
             f"{step}: {share:.2f}" for step, share in report["ranking_by_step"].items()
         )
         _log.info("train: %s ranks %s. By step:\n  %s", path.name, advice.in_words(report), by_step)
+    if "models" in report:
+        _log.info("train: %s\n%s", path.name, advice.table_of_models(report))
     for warning in report["warnings"]:
         _log.warning("%s: %s", path.name, warning)
 

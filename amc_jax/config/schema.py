@@ -48,6 +48,7 @@ class Plus:
       target_ess: Unless it is set, a search with a model follows that model's confidence.
       hedge: The share of particles left unsteered, if `train` warned about the model.
       always_hedge: Hedge whatever `train` said.
+      pooling: If it is set, a pretrained backbone reads whole states, and is no probe.
     """
 
     every: int = 1
@@ -57,7 +58,7 @@ class Plus:
     hedge: float = 0.5
     always_hedge: bool = False
     loss: str = "contrast"
-    pooling: str = "sum"
+    pooling: str = default("sum")
 
     def __post_init__(self) -> None:
         require(self.every >= 1, "plus.every must be at least 1.")

@@ -11,7 +11,7 @@ from amc_jax.errors import require
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.search.settings import Settings, beta_for
 from amc_jax.training.settings import TrainSettings
-from amc_jax.value.settings import AUTO, LINEAR, SCRATCH, ValueSettings
+from amc_jax.value.settings import AUTO, LINEAR, SCRATCH, ValueSettings, is_pretrained
 
 _PLUS_STATES_PER_ROW = 256
 
@@ -125,7 +125,24 @@ class Variant:
             value.backbone != LINEAR or train.loss in ("mse", "contrast"),
             f"A linear model learns contrasts. For {train.loss}, set value.backbone=scratch.",
         )
+        require(
+            value.lora_rank or value.backbone != SCRATCH,
+            "value.lora_rank=0 freezes a pretrained backbone. Name one as value.backbone.",
+        )
+        require(
+            value.lora_rank or train.loss in ("mse", "contrast"),
+            f"A frozen backbone learns contrasts. For {train.loss}, raise value.lora_rank.",
+        )
         return value, train
+
+    @property
+    def trains_a_probe(self) -> bool:
+        """Whether its model is a backbone that reads single steps, on top of the linear model."""
+        (value, train), plus = self.recipe, self.config.plus
+        is_ours = self.entry.model != PAPER_MODEL and train.loss == "contrast"
+        return is_pretrained(value.backbone) and (
+            not value.lora_rank or (is_ours and is_default(plus.pooling))
+        )
 
 
 def variants_of(config: Config) -> list[Variant]:

@@ -85,7 +85,8 @@ class Models:
     def _fitted(self, name: str, fit: PendingFit) -> Model | None:
         model = self._newest
         with _warning_if_it_fails("fitted"):
-            fitted = fitting.fit(_loaded(fit.tasks), cautious=False)  # Real outcomes will judge it.
+            # Real outcomes will judge it, and the solver's thresholds are set for plain phrases.
+            fitted = fitting.fit(_loaded(fit.tasks), cautious=False, reads_overlap=False)
             model = Model(name, fitted.model) if fitted else None
             if model and self._folder:
                 with _warning_if_it_fails("saved"):

@@ -4,12 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from tabulate import tabulate
 
 from amc_jax.training import metrics
 from amc_jax.util import intervals
 
 MORE_SAMPLES = "Raise collect.samples or collect.limit."
 MORE_LOGS = "Add logs with several attempts at each task."
+HEAD_HARDLY_MOVED = (
+    "The head has hardly moved from zero: held-out values vary by under a twentieth of what their "
+    "targets do. Raise train.learning_rate or train.epochs, or fit the head with value.lora_rank=0."
+)
 
 
 def advice(
@@ -51,6 +56,22 @@ def in_words(report: dict[str, Any]) -> str:
         f"{report['ranking']:.0%}{spread} of held-out pairs rightly, over {report['tasks']} tasks "
         "(chance is 50%)"
     )
+
+
+def table_of_models(report: dict[str, Any]) -> str:
+    def cells(row: dict[str, Any]) -> list[str]:
+        interval = "{:.0%} to {:.0%}".format(*ends) if (ends := row["ranking_interval"]) else ""
+        name = row["model"] + " (kept)" * (row["model"] == report["kept"])
+        return [
+            name,
+            f"{row['ranking']:.0%}",
+            interval,
+            f"{row['tasks']}",
+            f"{row['seconds']:,.0f}",
+        ]
+
+    header = "model", "held-out pairs right", "95% interval", "tasks", "seconds"
+    return tabulate(map(cells, report["models"]), header, disable_numparse=True)
 
 
 def _about_the_policy(returns: np.ndarray) -> list[str]:

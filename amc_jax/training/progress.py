@@ -38,6 +38,9 @@ class History:
     report: dict[str, Any] | None = None
     rounds: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
+    def has_stalled(self, patience: int) -> bool:
+        return 0 < patience <= len(self.validations) - 1 - (self.best or 0)
+
     def write(self, folder: Path) -> None:
         files.write_json(folder / HISTORY, {"version": VERSION, **dataclasses.asdict(self)})
 
@@ -91,6 +94,17 @@ class Progress:
         for name, number in metrics.items():
             if self._board is not None and number is not None:
                 self._board.add_scalar(f"{group}/{name}", number, len(self.history.losses))
+
+    def log_update(self, loss: float, norm: float, rate: float, speed: float) -> str:
+        """Returns the figures in words."""
+        figures = {"learning_rate": rate, "tokens_per_second": speed}
+        self.log("train", {"loss": loss, "gradient_norm": norm, **figures})
+        return f"loss {loss:.4g}, rate {rate:.2g}, {speed:,.0f} tokens/s"
+
+    def log_validation(self, scores: dict[str, Any]) -> None:
+        self.log("validation", scores)
+        shown = (f"{name} {score:.3f}" for name, score in scores.items() if score is not None)
+        _log.info("train: validation at update %d: %s.", len(self.history.losses), ", ".join(shown))
 
     def save(self, state: Any) -> None:
         history = {"version": VERSION, "history": dataclasses.asdict(self.history)}

@@ -27,11 +27,12 @@ from amc_jax.value import centring
 from amc_jax.value.checkpoint import Checkpoint
 from amc_jax.value.network import ValueNetwork
 from amc_jax.value.scoring import as_reward
-from amc_jax.value.settings import ValueSettings
+from amc_jax.value.settings import ValueSettings, is_pretrained
 from amc_jax.value.text import Template
 
 _HELD_OUT_PAIRS = 8  # Per task: enough to measure ranking, and quick to score.
 _SHARPNESS = 4  # With "contrast", a typical gap in return is this many logits.
+_LEAST_SPREAD = 0.05
 _log = logging.getLogger(__name__)
 
 
@@ -91,7 +92,7 @@ class Trainer:
         ):
             trained = self._network.trained_weights()
             state = progress.restore(step.first_state(self._optimiser, trained) | {"best": trained})
-            if not self._has_stalled(progress.history):
+            if not progress.history.has_stalled(self._settings.patience):
                 self._train(state, progress)
             model, values = self._best or self._finished(state["best"])
             progress.history.report, confidence = self._report(model, values)
@@ -115,7 +116,7 @@ class Trainer:
                     self._validate(state, progress)
                 if validating or update == last or update % settings.checkpoint_every == 0:
                     progress.save(state)
-                if self._has_stalled(history):
+                if history.has_stalled(settings.patience):
                     break
 
     def _update(self, state: dict[str, Any], batches: list[Any], progress: Progress) -> str:
@@ -129,10 +130,7 @@ class Trainer:
         speed = sum(int(step.count_tokens(batch)) for batch in batches) / (
             time.perf_counter() - started
         )
-        rate = float(self._rates[update - 1])
-        figures = {"learning_rate": rate, "tokens_per_second": speed}
-        progress.log("train", {"loss": loss, "gradient_norm": norm, **figures})
-        return f"loss {loss:.4g}, rate {rate:.2g}, {speed:,.0f} tokens/s"
+        return progress.log_update(loss, norm, float(self._rates[update - 1]), speed)
 
     def _step(self, state: dict[str, Any], batches: list[Any], key: jax.Array) -> Any:
         """JAX cannot see what other processes hold of a card, so a row may turn out not to fit."""
@@ -152,11 +150,7 @@ class Trainer:
         if not len(values):
             return {}
         scores = metrics.measure(_examples(self._validation_rows), values)
-        progress.log("validation", scores)
-        shown = (f"{name} {score:.3f}" for name, score in scores.items() if score is not None)
-        _log.info(
-            "train: validation at update %d: %s.", len(progress.history.losses), ", ".join(shown)
-        )
+        progress.log_validation(scores)
         return scores
 
     def _validate(self, state: dict[str, Any], progress: Progress) -> None:
@@ -175,10 +169,6 @@ class Trainer:
         main = scores.get("ranking" if self._settings.loss == "contrast" else "pearson")
         return -math.inf if main is None else main, -scores.get("mse", 0.0)
 
-    def _has_stalled(self, history: History) -> bool:
-        since_best = len(history.validations) - 1 - (history.best or 0)
-        return 0 < self._settings.patience <= since_best
-
     def _require_finite(self, numbers: Any, what: str, progress: Progress) -> None:
         if np.isfinite(numbers).all():
             return
@@ -195,6 +185,7 @@ class Trainer:
         """The advice, and the model's confidence. `values` are its own for validation states."""
         states = _examples(self._validation_rows)
         bins = metrics.calibration(states, values) if states else []
+        is_stuck = self._has_hardly_moved(states, values)
         if self._settings.loss != "contrast":  # Advice needs pairs, whatever the loss.
             _log.info("train: comparing the attempts at each held-out task.")
             runs = self._held_out_runs("contrast")
@@ -204,7 +195,14 @@ class Trainer:
         returns = [rollout.trajectory.total_reward for task in self._held_out for rollout in task]
         report = advice.advice(returns, metrics.shares_right(states, values), self._remedy)
         report |= {"calibration": bins, "spread": unevenness.spread_of_pairs(states, values)}
+        report["warnings"] += [advice.HEAD_HARDLY_MOVED] * is_stuck
         return report, calibration.fit_confidence(states, values)
+
+    def _has_hardly_moved(self, states: list[Example], values: np.ndarray) -> bool:
+        """Whether a pretrained model's values vary far less than their targets."""
+        if not (states and is_pretrained(self._checkpoint.card.backbone)):
+            return False
+        return bool(np.std(values) < _LEAST_SPREAD * np.std([state.target for state in states]))
 
     def _finished(self, trained: Any) -> tuple[Checkpoint, np.ndarray]:
         """The model as it would be saved, and its values for the validation states."""

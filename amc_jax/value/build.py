@@ -48,7 +48,7 @@ def untrained(
 
 
 def new_card(settings: ValueSettings, spec: Spec, template: Template) -> Card:
-    scale = settings.lora_alpha / settings.lora_rank
+    scale = settings.lora_alpha / (settings.lora_rank or 1)
     return Card(settings.backbone, spec, template, settings.pooling, settings.max_tokens, scale)
 
 
@@ -65,7 +65,7 @@ def initial_weights(settings: ValueSettings, spec: Spec, seed: int) -> dict[str,
     }
     if settings.backbone == SCRATCH:
         return trained | weights.random_weights(spec, seed)
-    return trained | new_adapters(spec, settings.lora_rank, seed)
+    return trained | (new_adapters(spec, settings.lora_rank, seed) if settings.lora_rank else {})
 
 
 def place(
@@ -76,20 +76,11 @@ def place(
     With no mesh given, they lie on the default device and are not tied to it.
     """
     card, mesh = saved.card, given or sharding.default_device_mesh()
-    platform = attention.platform_of(mesh.local_devices[0])
     require(
         np.shape(saved.weights.get("head.weight", ())) == (card.spec.hidden,),
         f"The value head does not fit the backbone's hidden size of {card.spec.hidden}.",
     )
-    frozen, dtype = {}, compute_dtype(card, settings, platform)
-    if card.backbone != SCRATCH:
-        folder = folders.find_backbone(card.backbone, revision=card.revision)
-        found, trained_on = dataclasses.asdict(read_spec(folder)), dataclasses.asdict(card.spec)
-        refuse(
-            f"The backbone {card.backbone} is not the one that this model was trained on",
-            [f"{k} is {found[k]}, not {v}" for k, v in trained_on.items() if found[k] != v],
-        )
-        frozen = weights.load_weights(folder, card.spec, dtype, mesh)
+    frozen, kernel = place_backbone(card, settings, mesh)
     trained: Weights = {name: np.array(weight) for name, weight in saved.weights.items()}
     if given is None:
         trained = jax.device_put(trained)
@@ -97,7 +88,24 @@ def place(
         trained = {
             name: sharding.place(w, sharding.replicated(mesh)) for name, w in trained.items()
         }
-    return trained, frozen, kernel_check.trusted(settings.attention, card.spec, dtype, mesh)
+    return trained, frozen, kernel
+
+
+def place_backbone(
+    card: Card, settings: ValueSettings, mesh: Mesh, part: Spec | None = None
+) -> tuple[Weights, str]:
+    """The frozen weights, or those of its lower `part`, and the attention kernel."""
+    frozen, platform = {}, attention.platform_of(mesh.local_devices[0])
+    dtype = compute_dtype(card, settings, platform)
+    if card.backbone != SCRATCH:
+        folder = folders.find_backbone(card.backbone, revision=card.revision)
+        found, trained_on = dataclasses.asdict(read_spec(folder)), dataclasses.asdict(card.spec)
+        refuse(
+            f"The backbone {card.backbone} is not the one that this model was trained on",
+            [f"{k} is {found[k]}, not {v}" for k, v in trained_on.items() if found[k] != v],
+        )
+        frozen = weights.load_weights(folder, card.spec, dtype, mesh, part=part)
+    return frozen, kernel_check.trusted(settings.attention, card.spec, dtype, mesh)
 
 
 def compute_dtype(card: Card, settings: ValueSettings, platform: str) -> jnp.dtype:

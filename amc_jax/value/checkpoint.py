@@ -13,7 +13,7 @@ from amc_jax.errors import InputError
 from amc_jax.util import files
 from amc_jax.value.text import Template
 
-VERSION = 2
+VERSION = 3
 CARD, WEIGHTS, TOKENIZER = "value.json", "weights.safetensors", "tokenizer.json"
 
 

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import hashlib
 import os
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -19,11 +18,16 @@ from amc_jax.value import checkpoint, exchange
 from amc_jax.value.checkpoint import Card, Checkpoint
 from amc_jax.value.linear.model import LinearCheckpoint, LinearValue
 from amc_jax.value.network import ValueNetwork
+from amc_jax.value.probe.model import POOLING, ProbeCheckpoint, ProbeValue
 from amc_jax.value.scoring import DecoderValue
 from amc_jax.value.settings import LEARNED, LINEAR, SCRATCH, ValueSettings
 
 # A contrast decoder's outputs are log-odds, but overconfident until held-out tasks scale them.
 _UNCHECKED_TRUST = 0.5
+_NO_WHOLE_STATES = (
+    "This model is a probe, which reads one step at a time and so is no `ValueNetwork` or PEFT "
+    "adapter. To get one, train the method amc, or set plus.pooling=sum, with a lora_rank above 0."
+)
 
 Saved = Checkpoint | LinearCheckpoint
 
@@ -37,9 +41,11 @@ class ValueModel(Calibrated):
     def __init__(self, saved: Saved, settings: ValueSettings) -> None:
         self._saved = saved
         self._settings = settings
-        self._value: LinearValue | DecoderValue
+        self._value: LinearValue | ProbeValue | DecoderValue
         if isinstance(saved, LinearCheckpoint):
             self._value = LinearValue(saved)
+        elif isinstance(saved, ProbeCheckpoint):
+            self._value = ProbeValue(saved, settings)
         else:
             mesh = sharding.make_mesh(settings.fsdp, local=True)
             network = ValueNetwork.from_checkpoint(saved, settings, mesh)
@@ -88,6 +94,7 @@ class ValueModel(Calibrated):
         """
         if isinstance(self._saved, LinearCheckpoint):
             raise InputError("A linear model has no network. Train one with a value.backbone.")
+        require(not isinstance(self._saved, ProbeCheckpoint), _NO_WHOLE_STATES)
         mesh = sharding.users_mesh()
         if mesh is None and self._settings.fsdp != 1:
             mesh = sharding.make_mesh(self._settings.fsdp, local=True)
@@ -106,17 +113,18 @@ class ValueModel(Calibrated):
         """For internal use: it differs between models whose weights do."""
         saved, card = self._saved, self._saved.card
         found = hashlib.sha256()
-        for name in sorted(saved.weights):
-            found.update(np.ascontiguousarray(saved.weights[name]).tobytes())
+        arrays = saved.weights | (
+            saved.linear.weights if isinstance(saved, ProbeCheckpoint) else {}
+        )
+        for name in sorted(arrays):
+            found.update(np.ascontiguousarray(arrays[name]).tobytes())
         if isinstance(card, Card) and card.backbone != SCRATCH:
             found.update((card.revision or folders.weights_digest(Path(card.backbone))).encode())
         return found.hexdigest()
 
     def searches_at_once(self) -> int:
         """For internal use: how many searches its caches have room for."""
-        return (
-            sys.maxsize if isinstance(self._value, LinearValue) else self._value.searches_at_once()
-        )
+        return self._value.searches_at_once()
 
     def render(self, trajectory: Trajectory) -> str:
         """The text of a state, before any of its oldest steps are dropped."""
@@ -126,6 +134,7 @@ class ValueModel(Calibrated):
         """Writes a PEFT adapter, with the head as `reg_head_state_dict.pt`."""
         if isinstance(self._saved, LinearCheckpoint):
             raise InputError("A linear model has no adapter to export.")
+        require(not isinstance(self._saved, ProbeCheckpoint), _NO_WHOLE_STATES)
         exchange.write_peft(self._saved, Path(folder))
 
 
@@ -155,14 +164,15 @@ def read(folder: Path, backbone: str | None = None) -> Saved:
 
 
 def _read_ours(folder: Path, backbone: str | None) -> Saved:
-    own = checkpoint.read_fields(folder / checkpoint.CARD).get("backbone")
+    fields = checkpoint.read_fields(folder / checkpoint.CARD)
+    own = fields.get("backbone")
     require(
         backbone is None or own not in (LINEAR, SCRATCH),
         f"The model in {folder} was trained from scratch, so it takes no backbone.",
     )
     if own == LINEAR:
         return LinearCheckpoint.read(folder)
-    saved = Checkpoint.read(folder)
+    saved = (ProbeCheckpoint if fields.get("pooling") == POOLING else Checkpoint).read(folder)
     if backbone in (None, saved.card.backbone):
         return saved
     card = dataclasses.replace(saved.card, backbone=str(backbone), revision=None)

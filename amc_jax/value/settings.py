@@ -24,6 +24,7 @@ class ValueSettings:
       layout: "paper" (history, then the current state) or "append" (each state extends the last).
       pooling: "mean", "last" or "sum", over the tokens of a state.
       max_tokens: A longer state loses its oldest steps.
+      lora_rank: 0 leaves a pretrained backbone frozen, and fits a head on its features.
       width, layers: The size of a scratch model.
       min_word_share: A scratch model knows only the words that this share of tasks have.
       dtype: Of a pretrained backbone. "auto" is bfloat16 on accelerators that have it.
@@ -55,10 +56,11 @@ class ValueSettings:
         require_choice("value.pooling", self.pooling, ("mean", "last", "sum"))
         require_choice("value.dtype", self.dtype, ("auto", "float32", "bfloat16"))
         require_choice("value.attention", self.attention, ("auto", "blockwise", "cudnn", "splash"))
-        for name in ("max_tokens", "lora_rank", "lora_alpha", "layers", "cache_mb"):
+        for name in ("max_tokens", "lora_alpha", "layers", "cache_mb"):
             require(getattr(self, name) > 0, f"value.{name} must be above 0.")
         require(
-            isinstance(self.lora_rank, numbers.Integral), "value.lora_rank must be a whole number."
+            isinstance(self.lora_rank, numbers.Integral) and self.lora_rank >= 0,
+            "value.lora_rank must be a whole number, or 0 for a frozen backbone.",
         )
         require(self.width > 0 and self.width % 32 == 0, "value.width must be a multiple of 32.")
         require(0 <= self.lora_dropout < 1, "value.lora_dropout must be at least 0 and below 1.")

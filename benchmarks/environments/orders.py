@@ -4,9 +4,21 @@ import functools
 import random
 from typing import NamedTuple
 
-from benchmarks.environments.game import Game, Place, View
+from benchmarks.environments.game import TASKS_PER_SPLIT, Game, Place, View
 
 _GOODS = ("lamp", "kettle", "jacket", "tent", "clock", "drill", "rug", "camera", "chair", "boots")
+_SYNONYMS = (  # For training, validation and testing.
+    "sofa/couch rug/carpet jacket/coat trousers/pants bicycle/bike mug/cup torch/flashlight "
+    "sneakers/trainers pillow/cushion fridge/refrigerator suitcase/luggage sweater/jumper "
+    "kettle/teapot drapes/curtains wallet/purse spade/shovel lamp/light cap/hat pan/skillet "
+    "stroller/pram blanket/quilt cable/cord clock/timer desk/table novel/book rope/twine "
+    "bucket/pail faucet/tap knife/blade boots/shoes",
+    "television/tv backpack/rucksack gloves/mittens oven/stove bin/trashcan pen/marker "
+    "cabinet/cupboard scarf/shawl headphones/earbuds broom/brush jug/pitcher wrench/spanner",
+    "laptop/computer phone/mobile glasses/spectacles dress/gown plate/dish chair/seat "
+    "crib/cot wardrobe/closet necklace/pendant umbrella/parasol violin/fiddle picture/painting "
+    "perfume/fragrance sweets/candy biscuits/cookies boat/canoe",
+)
 _CHANGES = {"cancel": "cancelled", "refund": "refunded", "exchange": "exchanged"}
 _FIND, _POLICY, _CLOSE = "find customer", "read policy", "close ticket"
 
@@ -26,8 +38,12 @@ class Orders(Game):
 
     def start(self, task: int) -> View:
         goods, wanted = _ticket(task)
-        asked = ", then ".join(f"{verb} the {goods[order]}" for verb, order in wanted)
-        return View(f"Customer {task} writes: Please {asked}.", Desk())
+        asked = (f"{verb} the {self.names(task, goods[order])[1]}" for verb, order in wanted)
+        return View(f"Customer {task} writes: Please {', then '.join(asked)}.", Desk())
+
+    def names(self, task: int, good: str) -> tuple[str, str]:
+        """What the shop calls it, and what the customer does."""
+        return good, good
 
     def step(self, place: Place, action: str) -> View:
         (goods, wanted), desk = _ticket(place.task), place.state
@@ -42,7 +58,7 @@ class Orders(Game):
         if action not in self.commands(place.task, desk):
             return View("That is not possible.", desk)
         verb, _, number = action.split()
-        order = f"Order {number}, for the {goods[int(number)]},"
+        order = f"Order {number}, for the {self.names(place.task, goods[int(number)])[0]},"
         if verb == "open":
             opened = desk.opened | {int(number)}
             return View(f"{order} is paid and can be changed.", desk._replace(opened=opened))
@@ -72,6 +88,17 @@ class Orders(Game):
             *(f"{verb} order {order}" for order in changeable for verb in _CHANGES),
             *[_CLOSE] * bool(state.changes),
         ]
+
+
+class OrdersInOtherWords(Orders):
+    """The customer never uses the shop's word, and no good is sold in two splits."""
+
+    def names(self, task: int, good: str) -> tuple[str, str]:
+        pairs = _SYNONYMS[task // TASKS_PER_SPLIT].split()
+        shops, customers = (
+            random.Random(task).sample(pairs, len(_GOODS))[_GOODS.index(good)].split("/")
+        )
+        return shops, customers
 
 
 def _is_changed(order: int, desk: Desk) -> bool:

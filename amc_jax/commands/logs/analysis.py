@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from amc_jax.chat.messages import calls_in, message_of
-from amc_jax.commands.logs import savings
+from amc_jax.commands.logs import pruning, savings
 from amc_jax.logs.entries import Billing
 from amc_jax.logs.reading import Logs
 from amc_jax.policies.billing import episode_tokens
@@ -48,6 +48,7 @@ def analyse(logs: Logs, max_reward: float | None = None) -> Iterator[str]:
             f"A linear model ranks {advice.in_words(report)}.\n"
             "Only states from which both attempts go on are compared."
         )
+    yield _pruning(billed, top, report)
     yield f"Verdict: {verdict(report)}"
 
 
@@ -139,6 +140,37 @@ def _savings(billed: Billed, top: float) -> str:
     if savings.is_from_a_retry_loop(tasks):
         lines.append("These look like a retry loop's attempts, so each task's win is kept last.")
     return "\n".join(lines)
+
+
+def _pruning(billed: Billed, top: float, report: dict[str, Any]) -> str:
+    outcomes = [
+        [savings.Attempt(reaches(t.total_reward, top), 0) for t, _ in task] for task in billed
+    ]
+    tasks = [
+        [pruning.Attempt(t, b.system_prompt, tokens_of(t, b)) for t, b in task] for task in billed
+    ]
+    is_usable = report["tasks"] >= _LEAST_TASKS and not savings.is_from_a_retry_loop(outcomes)
+    if not (found := is_usable and pruning.replay(tasks)):
+        return (
+            f"Dropping weak attempts cannot be replayed here. That takes {_LEAST_TASKS} tasks with "
+            f"better and worse attempts, and {pruning.LEAST_ATTEMPTS} attempts at each that did "
+            "not stop at a win."
+        )
+
+    def share(figures: pruning.Interval) -> str:
+        return "{:.2f} times the tokens (95% interval: {:.2f} to {:.2f})".format(*figures)
+
+    gain, low, high = found.over_random
+    saves = report["ranking_interval"][0] > 0.5 and found.by_value.high < 1 and low > 0
+    verdict = "So the model saves tokens." if saves else "That shows no clear saving by the model."
+    return (
+        "Starting several attempts and dropping the weak ones by that model reaches the reward of "
+        f"Best-of-N for {share(found.by_value)}, where N is about {found.attempts:.0f}.\n"
+        f"Dropping at random takes {share(found.at_random)}. At equal tokens, the model earns "
+        f"{gain:+.3f} more than that (95% interval: {low:+.3f} to {high:+.3f}).\n"
+        f"{verdict} It and the rule for dropping never saw the tasks that they are scored on. "
+        "A replay leaves out what forks add."
+    )
 
 
 def _example(trajectory: Trajectory) -> str:

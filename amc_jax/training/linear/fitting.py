@@ -27,7 +27,7 @@ from amc_jax.value.linear.model import (
     features,
     novelty,
 )
-from amc_jax.value.linear.phrases import Vocabulary, Words
+from amc_jax.value.linear.phrases import Masked, Vocabulary, Words
 from amc_jax.value.text import Template
 
 STRENGTHS = np.array([0.25, 1.0, 4.0])
@@ -45,6 +45,7 @@ class FittedModel:
       margins: For each pair of states, the log-odds from a fit that never saw its task.
       spread: [phrases] How much each phrase varies from text to text.
       gaps: The margins in units of reward, at the scale that the model was given.
+      log_odds: [steps] Of the state after each step of the pairs' trajectories.
     """
 
     model: LinearCheckpoint
@@ -53,6 +54,7 @@ class FittedModel:
     strength: float
     spread: np.ndarray
     gaps: np.ndarray
+    log_odds: np.ndarray
 
 
 def fit(
@@ -61,6 +63,7 @@ def fit(
     min_word_share: float = 0.5,
     pairs_per_task: int = 32,
     cautious: bool = True,
+    reads_overlap: bool = True,
 ) -> FittedModel | None:
     """None if no task has both better and worse trajectories.
 
@@ -69,7 +72,7 @@ def fit(
     hidden = template.hidden_rewards
     if (pairs := pairs_in(tasks, pairs_per_task, with_ends=hidden)) is None:
         return None
-    steps = _Steps(tasks, pairs.trajectories, min_word_share)
+    steps = _Steps(tasks, pairs.trajectories, min_word_share, reads_overlap)
     earned = np.zeros(len(steps.novel)) if hidden else steps.earned
     lead = earned[pairs.better] - earned[pairs.worse]
     confidence = _GAP_IN_LOG_ODDS / pairs.gap
@@ -88,28 +91,47 @@ def fit(
         earned_weight,
         z,
         template,
-        _step_offsets(steps, log_odds / confidence),
+        step_offsets(pairs.trajectories, log_odds / confidence),
         tuple(sorted({str(task[0].task) for task in tasks if task})),
     )
     arrays = {"phrases": np.ascontiguousarray(weights, np.float32)}
     model = LinearCheckpoint(card, steps.vocabulary, steps.phrases, arrays)
     return FittedModel(
-        model, pairs, offsets + (slope or 1) * margins, strength, steps.spread(), gaps
+        model, pairs, offsets + (slope or 1) * margins, strength, steps.spread(), gaps, log_odds
     )
+
+
+def without_phrases(fit: FittedModel) -> FittedModel:
+    """The model that weighs only the reward so far."""
+    card, pairs = fit.model.card, fit.pairs
+    earned = np.array([r for t in pairs.trajectories for r in itertools.accumulate(t.rewards)])
+    log_odds = card.earned_weight * earned * (not card.template.hidden_rewards)
+    margins = log_odds[pairs.better] - log_odds[pairs.worse]
+    model = dataclasses.replace(fit.model, weights={"phrases": 0 * fit.model.weights["phrases"]})
+    changes = {"margins": margins, "gaps": margins / card.confidence, "log_odds": log_odds}
+    return dataclasses.replace(fit, model=model, **changes)
+
+
+def folds_of(pairs: Pairs) -> np.ndarray:
+    return np.unique(pairs.task, return_inverse=True)[1] % FOLDS
 
 
 class _Steps:
     """Every step of some trajectories, in one sequence. Texts that read alike are stored once."""
 
     def __init__(
-        self, tasks: Sequence[Sequence[Trajectory]], used: list[Trajectory], min_word_share: float
+        self,
+        tasks: Sequence[Sequence[Trajectory]],
+        used: list[Trajectory],
+        min_word_share: float,
+        reads_overlap: bool,
     ) -> None:
         words_in = functools.lru_cache(2**13)(phrases.words_in)
         sample = [task for task in tasks[:: len(tasks) // _VOCABULARY_TASKS + 1] if task]
         texts = [(task[0].instruction, map(words_in, _texts_of(task))) for task in sample]
-        self.vocabulary = Vocabulary.of(texts, min_word_share)
+        self.vocabulary = Vocabulary.of(texts, min_word_share, reads_overlap)
         reader = functools.cache(self.vocabulary.reader)
-        rows: dict[tuple[str, tuple[Words, Words]], int] = {}
+        rows: dict[tuple[str, Masked], int] = {}
 
         @functools.cache
         def row(instruction: str, kind: str, text: str) -> int:
@@ -145,7 +167,7 @@ def _texts_of(task: Sequence[Trajectory]) -> set[str]:
 
 
 def _phrase_matrix(
-    texts: list[tuple[str, tuple[Words, Words]]],
+    texts: list[tuple[str, Masked]],
 ) -> tuple[sparse.csr_array, tuple[Words, ...]]:
     """[texts, phrases]. Phrases are sorted, so that no result depends on the order of a set."""
     numbers = itertools.count()
@@ -155,7 +177,7 @@ def _phrase_matrix(
     columns = array.array("i")
     groups = []
     for row, (kind, masked) in enumerate(texts):
-        for group, size in features(*masked):
+        for group, size in features(masked):
             columns.extend(map(by_kind[kind].__getitem__, group))
             groups.append((row, size, len(group)))
     rows, sizes, counts = map(np.array, zip(*groups, strict=True))
@@ -172,7 +194,7 @@ def _cross_validate(
     steps: _Steps, pairs: Pairs, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The weights from all tasks, held-out margins, and the strength at which those do best."""
-    fold = np.unique(pairs.task, return_inverse=True)[1] % FOLDS
+    fold = folds_of(pairs)
     # The last column of each strength holds nothing out.
     importance = pairs.importance[:, None] * (fold[:, None] != np.arange(FOLDS + 1))
     entries = steps.matrix.tocoo()
@@ -218,8 +240,12 @@ def _proposal_weights(steps: _Steps, log_odds: np.ndarray) -> np.ndarray:
     return linalg.lsqr(inputs.tocsr(), targets, damp=2.0, iter_lim=30)[0].reshape(2, -1).T
 
 
-def _step_offsets(steps: _Steps, values: np.ndarray) -> tuple[float, ...]:
-    """What makes a step's mean value its mean reward to come. See `centring`."""
-    step = np.arange(len(values)) - steps.firsts
-    errors = np.bincount(step, steps.returns - values) / np.bincount(step)
-    return (float(steps.returns[step == 0].mean()), *errors.tolist())
+def step_offsets(
+    trajectories: Sequence[Trajectory], values: np.ndarray, used: np.ndarray | None = None
+) -> tuple[float, ...]:
+    """What makes the mean of a step's `used` values its mean reward to come. See `centring`."""
+    table = np.array([(n, t.total_reward) for t in trajectories for n in range(len(t.steps))])
+    chosen = slice(None) if used is None else used
+    step, returns = table[chosen, 0].astype(int), table[chosen, 1]
+    errors = np.bincount(step, returns - values[chosen]) / np.bincount(step)
+    return (float(returns[step == 0].mean()), *errors.tolist())

@@ -12,7 +12,7 @@ from amc_jax.errors import InputError
 from amc_jax.training import advice, examples, metrics, progress, unevenness
 from amc_jax.training.linear import fitting
 from amc_jax.training.settings import TrainSettings
-from amc_jax.trajectory import Rollout
+from amc_jax.trajectory import Rollout, Trajectory
 from amc_jax.value.linear.model import NOW, ROLES
 from amc_jax.value.linear.phrases import MAX_CHARS
 from amc_jax.value.settings import ValueSettings
@@ -38,10 +38,7 @@ def train(
     texts = {step.observation for task in whole for t in task for step in t.steps}
     if shortened := sum(len(text) > MAX_CHARS for text in texts):
         _log.info("train: %d observations were long, and lost their middle.", shortened)
-    returns = [trajectory.total_reward for task in whole for trajectory in task]
-    report = advice.advice(returns, shares_right(fit), remedy)
-    report |= {"strength": fit.strength, "phrases": weighed_most(fit)}
-    report["spread"] = unevenness.spread_by_step(fit.pairs.step, fit.gaps)
+    report = report_on(fit, whole, remedy)
     history = progress.History([], [{"update": 0, "ranking": report["ranking"]}], 0, report)
     card = dataclasses.replace(fit.model.card, training_calls=examples.calls_in(tasks))
     dataclasses.replace(fit.model, card=card).save(folder)
@@ -49,11 +46,23 @@ def train(
     return history
 
 
-def shares_right(fit: fitting.FittedModel) -> dict[tuple[Any, int], float]:
+def report_on(
+    fit: fitting.FittedModel, tasks: Sequence[Sequence[Trajectory]], remedy: str, judged: Any = ...
+) -> dict[str, Any]:
+    """The advice, from the `judged` pairs."""
+    returns = [trajectory.total_reward for task in tasks for trajectory in task]
+    return advice.advice(returns, shares_right(fit, judged), remedy) | {
+        "strength": fit.strength,
+        "phrases": weighed_most(fit),
+        "spread": unevenness.spread_by_step(fit.pairs.step[judged], fit.gaps[judged]),
+    }
+
+
+def shares_right(fit: fitting.FittedModel, judged: Any = ...) -> dict[tuple[Any, int], float]:
     """For each (task, step), the share of pairs that held-out fits order rightly. Ties halve."""
-    places = np.stack([fit.pairs.task, fit.pairs.step], 1)
+    places = np.stack([fit.pairs.task, fit.pairs.step], 1)[judged]
     keys, place_of, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
-    right = np.bincount(place_of.ravel(), metrics.credit(fit.margins, 0)) / counts
+    right = np.bincount(place_of.ravel(), metrics.credit(fit.margins[judged], 0)) / counts
     return {
         (task, step): share
         for (task, step), share in zip(keys.tolist(), right.tolist(), strict=True)

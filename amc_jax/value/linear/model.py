@@ -7,6 +7,7 @@ three roles over its steps.
 import dataclasses
 import functools
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,8 @@ from amc_jax.errors import InputError
 from amc_jax.trajectory import Step, Trajectory
 from amc_jax.util import files
 from amc_jax.value import centring, checkpoint
-from amc_jax.value.linear import phrases
-from amc_jax.value.linear.phrases import Vocabulary, Words
+from amc_jax.value.linear import overlap, phrases
+from amc_jax.value.linear.phrases import Masked, Vocabulary, Words
 from amc_jax.value.settings import LINEAR
 from amc_jax.value.text import Template
 
@@ -67,6 +68,7 @@ class LinearCheckpoint:
 
     def save(self, folder: Path) -> None:
         lists = {name: sorted(items) for name, items in vars(self.vocabulary).items()}
+        lists["rarities"] = sorted(self.vocabulary.rarities.items())
         version = {"version": checkpoint.VERSION}
         files.write_json(folder / PHRASES, version | lists | {"phrases": self.phrases}, indent=None)
         files.write_atomically(folder / checkpoint.WEIGHTS, safetensors.numpy.save(self.weights))
@@ -78,7 +80,8 @@ class LinearCheckpoint:
         lists = files.read_versioned(folder / PHRASES, checkpoint.VERSION)
         try:
             frame = frozenset(map(tuple, lists["frame"]))
-            vocabulary = Vocabulary(frozenset(lists["words"]), frame, frozenset(lists["slots"]))
+            words, slots = frozenset(lists["words"]), frozenset(lists["slots"])
+            vocabulary = Vocabulary(words, frame, slots, dict(lists.get("rarities", ())))
             known = tuple(map(tuple, lists["phrases"]))
             weights = safetensors.numpy.load_file(folder / checkpoint.WEIGHTS)
             weights["phrases"].reshape(len(known), len(ROLES))
@@ -113,6 +116,9 @@ class LinearValue:
     def shortened(self, trajectories: Sequence[Trajectory]) -> int:
         return sum(len(t.observations[-1]) > phrases.MAX_CHARS for t in trajectories)
 
+    def searches_at_once(self) -> int:
+        return sys.maxsize
+
     def _log_odds(self, trajectory: Trajectory) -> float:
         scores = functools.partial(self._scores, trajectory.instruction)
         total = now = 0.0
@@ -128,18 +134,20 @@ class LinearValue:
     def _scores_of(self, instruction: str, kind: str, text: str) -> list[float]:
         masked = self._reader(instruction).masked(phrases.words_in(text))
         total = np.zeros(len(ROLES))
-        for group, size in features(*masked):
+        for group, size in features(masked):
             rows = (self._rows.get((kind, *phrase)) for phrase in group)
             total += size * self._weights[sorted(r for r in rows if r is not None)].sum(0)
         return total.tolist()
 
 
-def features(plain: Words, named: Words) -> Iterator[tuple[set[Words], float]]:
+def features(text: Masked) -> Iterator[tuple[set[Words], float]]:
     """Groups of phrases, and the size of each phrase in its group. A group has unit length."""
     yield {()}, _PRESENCE
-    for group in (phrases.plain_phrases(plain), phrases.pointer_phrases(named)):
+    for group in (phrases.plain_phrases(text.plain), phrases.pointer_phrases(text.named)):
         if group:
             yield group, 1 / math.sqrt(len(group))
+    if text.overlap:
+        yield from overlap.features(text.plain, text.overlap)
 
 
 def novelty(steps: Sequence[Step]) -> list[bool]:

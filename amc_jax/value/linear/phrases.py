@@ -6,8 +6,11 @@ import itertools
 import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
-Words = tuple[str, ...]
+from amc_jax.value.linear import overlap
+from amc_jax.value.linear.overlap import Words
+
 Pointers = dict[str, list[tuple[Words, str]]]  # By first word: (phrase, its name), longest first.
 
 # Scripts without spaces: Thai, Lao, Tibetan, Myanmar, Khmer, kana and Han.
@@ -42,14 +45,21 @@ class Vocabulary:
       words: Common in actions and observations.
       frame: The pairs of words that most instructions share.
       slots: The places in that frame that each task fills in its own way, such as `<put the>`.
+      rarities: Of the instructions' words. A model without them reads no overlap.
     """
 
     words: frozenset[str]
     frame: frozenset[Words]
     slots: frozenset[str]
+    rarities: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def of(cls, tasks: Sequence[tuple[str, Iterable[Words]]], min_share: float) -> "Vocabulary":
+    def of(
+        cls,
+        tasks: Sequence[tuple[str, Iterable[Words]]],
+        min_share: float,
+        reads_overlap: bool = False,
+    ) -> "Vocabulary":
         """A task is its instruction, and the words of each of its other texts."""
         instructions = [_START + words_in(instruction) for instruction, _ in tasks]
         words = _common(
@@ -58,7 +68,8 @@ class Vocabulary:
         pairs = (set(itertools.pairwise(instruction)) for instruction in instructions)
         frame = _common(pairs, max(2, _FRAME_SHARE * len(tasks)))
         filled = (set(_fillings(instruction, frame)) for instruction in instructions)
-        return cls(words, frame, _common(filled, _FRAME_SHARE * len(tasks)))
+        rarities = overlap.rarities_in(instructions) if reads_overlap else {}
+        return cls(words, frame, _common(filled, _FRAME_SHARE * len(tasks)), rarities)
 
     def reader(self, instruction: str) -> "Reader":
         words = words_in(instruction)
@@ -68,7 +79,16 @@ class Vocabulary:
             if name in self.slots:
                 pointers[phrase[0]].append((phrase, name))
         echoes = frozenset(filter(str.isalnum, words)) - self.words
-        return Reader(self.words, dict(pointers), echoes)
+        compared = overlap.Instruction(words, self.rarities) if self.rarities else None
+        return Reader(self.words, dict(pointers), echoes, compared)
+
+
+class Masked(NamedTuple):
+    """A text with its rare words hidden; and, if it fills a slot, again with the slot's name."""
+
+    plain: Words
+    named: Words
+    overlap: overlap.Overlap | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,9 +98,9 @@ class Reader:
     common: frozenset[str]
     pointers: Pointers
     echoes: frozenset[str]
+    instruction: overlap.Instruction | None
 
-    def masked(self, words: Words) -> tuple[Words, Words]:
-        """The words with rare ones hidden; and, if they fill a slot, again with its name."""
+    def masked(self, words: Words) -> Masked:
         plain = [word if word in self.common else RARE for word in words]
         named, rest = [], 0
         for index in [i for i, word in enumerate(words) if word in self.pointers]:
@@ -90,7 +110,8 @@ class Reader:
                     rest = index + len(phrase)
         named += plain[rest:] if named else ()
         echo = () if self.echoes.isdisjoint(words) else (RARE, ECHO)
-        return (*plain, *echo), tuple(named)
+        shared = self.instruction.overlap(words) if self.instruction else None
+        return Masked((*plain, *echo), tuple(named), shared)
 
 
 def plain_phrases(words: Words) -> set[Words]:

@@ -1,0 +1,165 @@
+"""Fits the linear model, a frozen backbone's head on top of it, and LoRA under that head.
+
+Each is judged on held-out tasks, and a later one is kept only as far as those prefer it.
+"""
+
+import contextlib
+import dataclasses
+import logging
+import shutil
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from amc_jax.backbone import folders, sharding
+from amc_jax.errors import InputError
+from amc_jax.training import advice, examples, progress
+from amc_jax.training.linear import fitting
+from amc_jax.training.linear import trainer as linear_trainer
+from amc_jax.training.probe import features, head
+from amc_jax.training.probe.adapters import AdapterTrainer
+from amc_jax.training.probe.contrasts import Contrasts
+from amc_jax.training.settings import TrainSettings
+from amc_jax.trajectory import Rollout
+from amc_jax.util import intervals
+from amc_jax.value import build
+from amc_jax.value.probe import network
+from amc_jax.value.probe.model import POOLING, ProbeCheckpoint, Reader, scores_of
+from amc_jax.value.probe.rows import ROW_TOKENS
+from amc_jax.value.settings import ValueSettings
+from amc_jax.value.text import Template
+
+FEATURES = "features"
+LINEAR, FROZEN, LORA = "linear", "frozen backbone", "LoRA"
+_LEAST_HELD_OUT = 3  # Tasks. Fewer could not prefer LoRA.
+_log = logging.getLogger(__name__)
+
+
+class ProbeTrainer:
+    """The training of one probe. It writes the model to `folder`, and resumes from there."""
+
+    def __init__(
+        self,
+        rollouts: Sequence[Rollout],
+        template: Template,
+        value: ValueSettings,
+        settings: TrainSettings,
+        folder: Path,
+        remedy: str = advice.MORE_SAMPLES,
+        revision: str | None = None,
+        is_stacked: bool = True,
+    ) -> None:
+        """Unless it `is_stacked`, the linear model weighs nothing but the reward so far."""
+        self._value, self._settings, self._folder, self._remedy = value, settings, folder, remedy
+        self._clock = time.perf_counter()
+        self._seconds: dict[str, float] = {}
+        self._tasks = tasks = examples.by_task(rollouts, settings)
+        self._whole = [[trajectory for trajectory, at in task if at is None] for task in tasks]
+        fit = fitting.fit(self._whole, template, value.min_word_share, settings.pairs_per_task)
+        if fit is None:
+            raise InputError(examples.nothing_to_learn("contrast", remedy))
+        self._linear = fit if is_stacked else fitting.without_phrases(fit)
+        self._lap(LINEAR)
+        start = build.untrained(dataclasses.replace(value, lora_rank=0), template, (), 0, revision)
+        card = dataclasses.replace(
+            start.card,
+            pooling=POOLING,
+            max_tokens=min(value.max_tokens, ROW_TOKENS),
+            lora_scale=value.lora_alpha / (value.lora_rank or 1),
+            loss="contrast",
+            tasks=fit.model.card.tasks,
+            confidence=fit.model.card.confidence,
+            training_calls=examples.calls_in(tasks),
+        )
+        self._start = dataclasses.replace(start, card=card)
+        self._reader = Reader(self._start, value, sharding.make_mesh(value.fsdp))
+        self._contrasts = Contrasts(self._linear)
+
+    def run(self) -> progress.History:
+        contrasts, history = self._contrasts, progress.History()
+        found = features.computed(
+            self._reader, contrasts.texts, self._folder / FEATURES, self._identity()
+        )
+        fitted = head.fit(contrasts, found, network.kinds_of_feature(self._reader.blueprint.spec))
+        self._lap(FROZEN)
+        added = {LINEAR: np.zeros_like(fitted.margins), FROZEN: fitted.margins}
+        kept = FROZEN if fitted.margins.any() else LINEAR
+        weights, judged = fitted.weights, np.ones(len(fitted.margins), bool)
+        scores = scores_of(contrasts.texts, found, weights)
+        if self._tries_lora():
+            history, judged, added[LORA], adapted, own_scores = self._adapt(fitted, found)
+            if self._is_better(added[LORA], added[FROZEN], judged):
+                kept, weights, scores = LORA, adapted, own_scores
+        report = self._report(added[kept], judged | (kept != LORA))
+        report |= {"features": fitted.features, "strength": fitted.strength, "kept": kept}
+        report["models"] = [self._row(name, margins, judged) for name, margins in added.items()]
+        if kept != LORA:
+            history.validations[:1], history.best = [{"update": 0, "ranking": report["ranking"]}], 0
+        history.report = report
+        if jax.process_index() == 0:
+            self._checkpoint(weights, scores, judged | (kept != LORA)).save(self._folder)
+            history.write(self._folder)
+            shutil.rmtree(self._folder / FEATURES, ignore_errors=True)
+        return history
+
+    def _tries_lora(self) -> bool:
+        pairs = self._contrasts.pairs
+        held_out = len(np.unique(pairs.task[fitting.folds_of(pairs) == 0]))
+        if self._value.lora_rank and held_out < _LEAST_HELD_OUT:
+            _log.info("train: too few tasks have better and worse attempts to try LoRA.")
+        return bool(self._value.lora_rank) and held_out >= _LEAST_HELD_OUT
+
+    def _adapt(self, fitted: head.FittedHead, found: np.ndarray) -> tuple[Any, ...]:
+        """Its history, the pairs that it has not seen, its margins, its weights and its scores."""
+        contrasts, start = self._contrasts, fitted.without_first_fold
+        trainer = AdapterTrainer(self._reader, contrasts, start, self._settings)
+        first_margins = contrasts.margins(scores_of(contrasts.texts, found, start))
+        with contextlib.closing(progress.Progress(self._folder)) as saved:
+            adapters = trainer.run(saved, self._value.lora_rank, first_margins)
+        scores = trainer.scores(self._reader.place(adapters))
+        self._lap(LORA)
+        return saved.history, trainer.held_out, contrasts.margins(scores), start | adapters, scores
+
+    def _is_better(self, margins: np.ndarray, rival: np.ndarray, judged: np.ndarray) -> bool:
+        """Whether its loss is lower by more than chance, over the tasks of the `judged` pairs."""
+        pairs, offsets = self._contrasts.pairs, self._contrasts.offsets
+        gains = special.log_expit(offsets + margins) - special.log_expit(offsets + rival)
+        tasks = np.unique(pairs.task[judged], return_inverse=True)[1]
+        by_task = list(np.bincount(tasks, (pairs.importance * gains)[judged]))
+        return bool(np.mean(by_task) > intervals.margin(by_task))
+
+    def _report(self, added: np.ndarray, judged: np.ndarray) -> dict[str, Any]:
+        linear, confidence = self._linear, self._linear.model.card.confidence
+        gaps = linear.gaps + added / confidence
+        # A model that is scaled down to nothing is still judged by its order.
+        margins = gaps * confidence if added.any() else linear.margins
+        stacked = dataclasses.replace(linear, margins=margins, gaps=gaps)
+        return linear_trainer.report_on(stacked, self._whole, self._remedy, judged)
+
+    def _row(self, name: str, added: np.ndarray, judged: np.ndarray) -> dict[str, Any]:
+        report = self._report(added, judged)
+        figures = {key: report[key] for key in ("ranking", "ranking_interval", "tasks")}
+        return {"model": name, **figures, "seconds": round(self._seconds[name], 1)}
+
+    def _checkpoint(self, weights: Any, scores: np.ndarray, judged: np.ndarray) -> ProbeCheckpoint:
+        linear, pairs = self._linear, self._contrasts.pairs
+        log_odds = linear.log_odds + self._contrasts.states(scores)
+        values = log_odds / linear.model.card.confidence
+        used = np.union1d(pairs.better[judged], pairs.worse[judged])
+        offsets = fitting.step_offsets(pairs.trajectories, values, None if judged.all() else used)
+        card = dataclasses.replace(linear.model.card, step_offsets=offsets)
+        under = dataclasses.replace(linear.model, card=card)
+        return ProbeCheckpoint(self._start.card, self._start.tokenizer, weights, under)
+
+    def _identity(self) -> str:
+        card, dtype = self._start.card, self._reader.frozen["embed_tokens.weight"].dtype
+        return f"{card.revision or folders.weights_digest(Path(card.backbone))} {dtype}"
+
+    def _lap(self, name: str) -> None:
+        before, self._clock = self._clock, time.perf_counter()
+        self._seconds[name] = self._clock - before
