@@ -61,7 +61,7 @@ def in_words(report: dict[str, Any]) -> str:
 def table_of_models(report: dict[str, Any]) -> str:
     def cells(row: dict[str, Any]) -> list[str]:
         interval = "{:.0%} to {:.0%}".format(*ends) if (ends := row["ranking_interval"]) else ""
-        name = row["model"] + " (kept)" * (row["model"] == report["kept"])
+        name = f"{row['model']} (kept)" if row["model"] == report["kept"] else row["model"]
         return [
             name,
             f"{row['ranking']:.0%}",

@@ -195,7 +195,8 @@ class Trainer:
         returns = [rollout.trajectory.total_reward for task in self._held_out for rollout in task]
         report = advice.advice(returns, metrics.shares_right(states, values), self._remedy)
         report |= {"calibration": bins, "spread": unevenness.spread_of_pairs(states, values)}
-        report["warnings"] += [advice.HEAD_HARDLY_MOVED] * is_stuck
+        if is_stuck:
+            report["warnings"].append(advice.HEAD_HARDLY_MOVED)
         return report, calibration.fit_confidence(states, values)
 
     def _has_hardly_moved(self, states: list[Example], values: np.ndarray) -> bool:

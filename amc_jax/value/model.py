@@ -24,10 +24,6 @@ from amc_jax.value.settings import LEARNED, LINEAR, SCRATCH, ValueSettings
 
 # A contrast decoder's outputs are log-odds, but overconfident until held-out tasks scale them.
 _UNCHECKED_TRUST = 0.5
-_NO_WHOLE_STATES = (
-    "This model is a probe, which reads one step at a time and so is no `ValueNetwork` or PEFT "
-    "adapter. To get one, train the method amc, or set plus.pooling=sum, with a lora_rank above 0."
-)
 
 Saved = Checkpoint | LinearCheckpoint
 
@@ -94,7 +90,11 @@ class ValueModel(Calibrated):
         """
         if isinstance(self._saved, LinearCheckpoint):
             raise InputError("A linear model has no network. Train one with a value.backbone.")
-        require(not isinstance(self._saved, ProbeCheckpoint), _NO_WHOLE_STATES)
+        require(
+            not isinstance(self._saved, ProbeCheckpoint),
+            "This model is a probe, which reads one step at a time and so is no ValueNetwork. To "
+            "get one, train the method amc, or set plus.pooling=sum, with a lora_rank above 0.",
+        )
         mesh = sharding.users_mesh()
         if mesh is None and self._settings.fsdp != 1:
             mesh = sharding.make_mesh(self._settings.fsdp, local=True)
@@ -131,11 +131,16 @@ class ValueModel(Calibrated):
         return self._saved.card.template.render(trajectory)
 
     def export_peft(self, folder: str | os.PathLike[str]) -> None:
-        """Writes a PEFT adapter, with the head as `reg_head_state_dict.pt`."""
+        """Writes a PEFT adapter, with the head as `reg_head_state_dict.pt`.
+
+        A probe's head has no such form, so its own checkpoint is written beside the adapter.
+        """
         if isinstance(self._saved, LinearCheckpoint):
             raise InputError("A linear model has no adapter to export.")
-        require(not isinstance(self._saved, ProbeCheckpoint), _NO_WHOLE_STATES)
-        exchange.write_peft(self._saved, Path(folder))
+        if isinstance(self._saved, ProbeCheckpoint):
+            self._saved.export_peft(Path(folder))
+        else:
+            exchange.write_peft(self._saved, Path(folder))
 
 
 def confidence_of(saved: Saved) -> float | None:

@@ -5,7 +5,7 @@ shortest plan and two others, where the full game lists about thirteen. One erro
 loses the Python object that it quotes.
 
 Goals that differ only in colour, wood or a tool's material are one family, and no family is in
-two splits. The test and validation splits have one goal from each of their families.
+both splits. The test split has one goal from each of its families, and there is no third split.
 """
 
 import collections
@@ -22,7 +22,7 @@ from amc_jax.envs.textcraft.suite import TextCraftSuite
 from amc_jax.trajectory import Message
 
 _LONGEST_PLAN, _DISTRACTORS = 5, 2
-_TEST_FAMILIES, _VALIDATION_FAMILIES = 32, 12
+_TEST_FAMILIES = 48
 _VARIANT = re.compile(
     r"^(light |dark )?(black|blue|brown|cyan|gray|green|lime|magenta|orange|pink|purple|red|white"
     r"|yellow|acacia|birch|crimson|jungle|oak|spruce|warped) "
@@ -64,9 +64,7 @@ class ShortCraft(TextCraftSuite):
         for goal in shuffled(book.recipes):
             if book.depth(goal) == 2 and len(_plan(goal)) <= _LONGEST_PLAN:
                 families[_VARIANT.sub("", goal)].append(goal)
-        chosen = [
-            families[f] for f in split_of(families, split, _TEST_FAMILIES, _VALIDATION_FAMILIES)
-        ]
+        chosen = [families[name] for name in split_of(families, split, _TEST_FAMILIES, 0)]
         if split != "train":
             return [goals[0] for goals in chosen]
         # The families take turns, so that the first goals are as varied as they can be.

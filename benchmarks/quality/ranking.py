@@ -26,6 +26,7 @@ from amc_jax.util import intervals
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 from benchmarks.measuring import machine
+from benchmarks.quality.backbone_alone import BackboneAlone
 from benchmarks.quality.suite.cases import CASES
 from benchmarks.quality.suite.chain import Chain
 
@@ -76,9 +77,8 @@ def train(model: str, tasks: Tasks, backbone: str, folder: Path) -> None:
         return
     value = ValueSettings(backbone, lora_rank=8 * (model == "LoRA"))
     rollouts = [Rollout(attempt) for task in tasks for attempt in task]
-    history = ProbeTrainer(
-        rollouts, TEMPLATE, value, TrainSettings(), folder, is_stacked=model != "alone"
-    ).run()
+    trainer = BackboneAlone if model == "alone" else ProbeTrainer
+    history = trainer(rollouts, TEMPLATE, value, TrainSettings(), folder).run()
     print(model, {key: history.report[key] for key in ("kept", "features", "strength", "models")})
 
 

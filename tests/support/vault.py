@@ -1,6 +1,7 @@
 """A toy task that retrying often fails: pull the right lever often enough."""
 
 import copy
+import dataclasses
 import random
 
 from amc_jax.protocols import derive_seed
@@ -54,6 +55,13 @@ class Unspaced(Vault):
         return f"保险库{self.task}{'发出咔哒声' if is_right else '没有反应'}"
 
 
+class Garbled(Vault):
+    """No word is in two tasks, so only a model that reads letters can learn from it."""
+
+    def sign(self, is_right, action):
+        return f"{'click' if is_right else 'thud'}{self.task}x{self.pulls}"
+
+
 async def puller(messages, *, seed):
     return f"Action: {random.Random(seed).choice(LEVERS)}"
 
@@ -79,6 +87,20 @@ def attempts(kind=Vault, tasks=30, each=12):
         return [lever if rng.random() < 0.3 else rng.choice(LEVERS) for lever in right_levers(task)]
 
     return [[play(kind, task, levers(task)) for _ in range(each)] for task in range(tasks)]
+
+
+def shuffled(tasks, seed):
+    """Each attempt ends with the reward of another one at its task."""
+    rng = random.Random(seed)
+
+    def ending(attempt, reward):
+        last = dataclasses.replace(attempt.steps[-1], reward=reward)
+        return dataclasses.replace(attempt, steps=(*attempt.steps[:-1], last))
+
+    return [
+        list(map(ending, task, rng.sample([t.total_reward for t in task], len(task))))
+        for task in tasks
+    ]
 
 
 def config(kind="Vault", **changes):

@@ -101,17 +101,6 @@ def fit(
     )
 
 
-def without_phrases(fit: FittedModel) -> FittedModel:
-    """The model that weighs only the reward so far."""
-    card, pairs = fit.model.card, fit.pairs
-    earned = np.array([r for t in pairs.trajectories for r in itertools.accumulate(t.rewards)])
-    log_odds = card.earned_weight * earned * (not card.template.hidden_rewards)
-    margins = log_odds[pairs.better] - log_odds[pairs.worse]
-    model = dataclasses.replace(fit.model, weights={"phrases": 0 * fit.model.weights["phrases"]})
-    changes = {"margins": margins, "gaps": margins / card.confidence, "log_odds": log_odds}
-    return dataclasses.replace(fit, model=model, **changes)
-
-
 def folds_of(pairs: Pairs) -> np.ndarray:
     return np.unique(pairs.task, return_inverse=True)[1] % FOLDS
 
@@ -124,7 +113,7 @@ class _Steps:
         tasks: Sequence[Sequence[Trajectory]],
         used: list[Trajectory],
         min_word_share: float,
-        reads_overlap: bool,
+        reads_overlap: bool = True,
     ) -> None:
         words_in = functools.lru_cache(2**13)(phrases.words_in)
         sample = [task for task in tasks[:: len(tasks) // _VOCABULARY_TASKS + 1] if task]

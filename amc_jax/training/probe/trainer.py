@@ -52,18 +52,13 @@ class ProbeTrainer:
         folder: Path,
         remedy: str = advice.MORE_SAMPLES,
         revision: str | None = None,
-        is_stacked: bool = True,
     ) -> None:
-        """Unless it `is_stacked`, the linear model weighs nothing but the reward so far."""
         self._value, self._settings, self._folder, self._remedy = value, settings, folder, remedy
         self._clock = time.perf_counter()
         self._seconds: dict[str, float] = {}
         self._tasks = tasks = examples.by_task(rollouts, settings)
         self._whole = [[trajectory for trajectory, at in task if at is None] for task in tasks]
-        fit = fitting.fit(self._whole, template, value.min_word_share, settings.pairs_per_task)
-        if fit is None:
-            raise InputError(examples.nothing_to_learn("contrast", remedy))
-        self._linear = fit if is_stacked else fitting.without_phrases(fit)
+        self._linear = fit = self.fit_linear(template)
         self._lap(LINEAR)
         start = build.untrained(dataclasses.replace(value, lora_rank=0), template, (), 0, revision)
         card = dataclasses.replace(
@@ -79,6 +74,12 @@ class ProbeTrainer:
         self._start = dataclasses.replace(start, card=card)
         self._reader = Reader(self._start, value, sharding.make_mesh(value.fsdp))
         self._contrasts = Contrasts(self._linear)
+
+    def fit_linear(self, template: Template) -> fitting.FittedModel:
+        share, pairs = self._value.min_word_share, self._settings.pairs_per_task
+        if (fit := fitting.fit(self._whole, template, share, pairs)) is None:
+            raise InputError(examples.nothing_to_learn("contrast", self._remedy))
+        return fit
 
     def run(self) -> progress.History:
         contrasts, history = self._contrasts, progress.History()

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from amc_jax.backbone import sharding
+from amc_jax.backbone import peft, sharding
 from amc_jax.backbone.decoder import Blueprint
-from amc_jax.backbone.lora import LoRA
+from amc_jax.backbone.lora import LoRA, adapters_in, new_adapters
 from amc_jax.trajectory import Trajectory
 from amc_jax.value import build
 from amc_jax.value.checkpoint import Checkpoint
@@ -42,6 +42,14 @@ class ProbeCheckpoint(Checkpoint):
     def save(self, folder: Path) -> None:
         self.linear.save(folder / LINEAR)
         super().save(folder)
+
+    def export_peft(self, folder: Path) -> None:
+        """If LoRA was not kept, the adapter changes nothing."""
+        card, spec = self.card, network.lower_layers(self.card.spec)
+        weights = self.weights if adapters_in(self.weights) else new_adapters(spec, 1, 0)
+        layers = list(spec.layer_ids)
+        peft.write(folder, weights, spec, card.backbone, card.lora_scale, layers_to_transform=layers)
+        self.save(folder)
 
     @classmethod
     def read(cls, folder: Path) -> "ProbeCheckpoint":
@@ -95,9 +103,10 @@ class ProbeValue:
     def __init__(self, saved: ProbeCheckpoint, settings: ValueSettings) -> None:
         self._saved = saved
         self._linear = LinearValue(saved.linear)
-        self._has_a_head = bool(np.any(saved.weights["head.weight"]))
-        self._reader = Reader(saved, settings, sharding.make_mesh(settings.fsdp, local=True))
-        self._adapters = self._reader.place(saved.weights)
+        self._reader: Reader | None = None
+        if np.any(saved.weights["head.weight"]):  # Otherwise the backbone need not be loaded.
+            self._reader = Reader(saved, settings, sharding.make_mesh(settings.fsdp, local=True))
+            self._adapters = self._reader.place(saved.weights)
         self._known: collections.OrderedDict[Text, float] = collections.OrderedDict()
         self._lock = threading.Lock()
         self.computed_tokens = 0
@@ -110,13 +119,15 @@ class ProbeValue:
         return self._linear.score_texts(texts) + self._sums([[Text("", "", t)] for t in texts])
 
     def shortened(self, trajectories: Sequence[Trajectory]) -> int:
+        if self._reader is None:
+            return self._linear.shortened(trajectories)
         return sum(self._reader.packer.is_shortened(t.observations[-1]) for t in trajectories)
 
     def searches_at_once(self) -> int:
         return sys.maxsize
 
     def _sums(self, groups: list[list[Text]]) -> np.ndarray:
-        if not self._has_a_head:
+        if self._reader is None:
             return np.zeros(len(groups))
         with self._lock:
             known, texts = self._known, dict.fromkeys(text for group in groups for text in group)

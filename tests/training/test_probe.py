@@ -1,0 +1,262 @@
+import contextlib
+import json
+import logging
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+from scipy import special
+
+import amc_jax
+from amc_jax import cli
+from amc_jax.store.records import trajectory_record
+from amc_jax.training import progress, step
+from amc_jax.training.linear import fitting
+from amc_jax.training.probe import head
+from amc_jax.training.probe.adapters import AdapterTrainer
+from amc_jax.training.probe.contrasts import Contrasts
+from amc_jax.training.probe.trainer import ProbeTrainer
+from amc_jax.training.settings import TrainSettings
+from amc_jax.trajectory import Rollout
+from amc_jax.value.probe import network
+from amc_jax.value.probe.model import Reader
+from amc_jax.value.probe.rows import texts_of
+from amc_jax.value.settings import ValueSettings
+from amc_jax.value.text import Template
+from tests.support import ladder, processes, reference, vault
+from tests.training.test_linear import good_and_bad
+
+BACKBONE = str(reference.FOLDER / "qwen3")
+GARBLED = vault.attempts(vault.Garbled, tasks=24)
+STATES = good_and_bad(vault.Garbled)
+
+
+def config(folder, tasks=GARBLED, **changes):
+    folder.mkdir(exist_ok=True)
+    (folder / "data.json").write_text(json.dumps([trajectory_record(t) for a in tasks for t in a]))
+    keys = {"methods": "amc_plus", "value__backbone": BACKBONE, "train__data": folder / "data.json"}
+    return vault.config("Garbled", **keys | changes)
+
+
+def report_of(model):
+    return progress.read_history(model)["report"]
+
+
+def trainer_of(folder, tasks=GARBLED, rank=0, dropout=0.05, **settings):
+    rollouts = [Rollout(attempt) for task in tasks for attempt in task]
+    value = ValueSettings(BACKBONE, lora_rank=rank, lora_dropout=dropout)
+    return ProbeTrainer(rollouts, Template("", "append"), value, TrainSettings(**settings), folder)
+
+
+@pytest.fixture(scope="module")
+def frozen(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("frozen")
+    return amc_jax.train(config(folder, value__lora_rank=0), folder / "run")[0]
+
+
+def test_a_frozen_backbone_learns_what_the_linear_model_cannot_read(frozen):
+    report = report_of(frozen)
+    linear, probe = report["models"]
+    assert linear["ranking"] < 0.6 < 0.7 < probe["ranking_interval"][0]
+    assert report["kept"] == "frozen backbone" and not report["warnings"]
+    good, bad = amc_jax.ValueModel.load(frozen)(STATES)
+    assert good > bad + 0.3
+    assert not (frozen / "features").exists()
+
+
+def test_a_stored_probe_gives_the_mean_reward_at_each_step_of_its_training_data(frozen):
+    used = fitting.fit(GARBLED).pairs.trajectories
+    values = amc_jax.ValueModel.load(frozen)([t.until(n) for n in (0, 3, 9) for t in used])
+    mean = np.mean([trajectory.total_reward for trajectory in used])
+    np.testing.assert_allclose(values.reshape(3, -1).mean(1), mean, atol=1e-3)
+
+
+def test_a_search_reads_each_step_once(frozen):
+    model, whole = amc_jax.ValueModel.load(frozen), GARBLED[0][0]
+    costs = []
+    for count in (1, 2, 3, 4, 5, 6, 6, 2):
+        before = model._value.computed_tokens
+        last = model([whole.until(count)])
+        costs.append(model._value.computed_tokens - before)
+    assert max(costs) < 1.2 * costs[0] and costs[-2:] == [0, 0]
+    np.testing.assert_allclose(last, amc_jax.ValueModel.load(frozen)([whole.until(2)]), atol=1e-5)
+
+
+def test_a_solver_steers_with_it(frozen):
+    def solved(**options):
+        solver = amc_jax.Solver(vault.Garbled, vault.puller, attempts=8, **options)
+        return sum(solver.solve(task).best.total_reward for task in range(100, 112))
+
+    assert solved(value=amc_jax.ValueModel.load(frozen)) >= solved() + 4
+
+
+def test_an_exported_probe_opens_with_the_same_values(frozen, tmp_path):
+    model = amc_jax.ValueModel.load(frozen)
+    model.export_peft(tmp_path)
+    np.testing.assert_array_equal(amc_jax.ValueModel.load(tmp_path)(STATES), model(STATES))
+    assert json.loads((tmp_path / "adapter_config.json").read_text())["layers_to_transform"] == [0]
+    with pytest.raises(amc_jax.InputError, match=r"plus\.pooling=sum"):
+        model.network([[1]], [[1]])
+
+
+def test_features_are_kept_across_a_resume(frozen, tmp_path):
+    keys = config(tmp_path, value__lora_rank=0)
+    with (
+        mock.patch.object(head, "fit", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        amc_jax.train(keys, tmp_path / "run")
+    next((tmp_path / "run/value_plus/features").iterdir()).unlink()
+    with mock.patch.object(network, "features_everywhere", wraps=network.features_everywhere) as run:
+        (model,) = amc_jax.train(keys, tmp_path / "run")
+    assert run.call_count == 1
+    assert amc_jax.ValueModel.load(model).digest() == amc_jax.ValueModel.load(frozen).digest()
+
+
+def test_with_shuffled_rewards_no_model_beats_chance_and_none_steers(tmp_path):
+    report = trainer_of(tmp_path, vault.shuffled(GARBLED, 0)).run().report
+    assert report["doubted"] and "chance" in report["warnings"][0]
+    assert all(row["ranking_interval"][0] < 0.5 for row in report["models"])
+    model = amc_jax.ValueModel.load(tmp_path)
+    result = amc_jax.steer(vault.Garbled, vault.puller, task=99, value=model, mode="search")
+    assert min(check.ess for check in result.checks) > 13
+
+
+def test_features_that_say_nothing_leave_the_linear_model_as_it_is():
+    contrasts = Contrasts(fitting.fit(vault.attempts(tasks=24)))
+    harms = []
+    for seed in range(3):
+        noise = np.random.default_rng(seed).normal(size=(len(contrasts.texts), 40))
+        added = head.fit(contrasts, noise, {"few": slice(8), "many": slice(8, 40)}).margins
+        harms.append(np.mean(contrasts.offsets > 0) - np.mean(contrasts.offsets + added > 0))
+    assert max(harms) < 0.02
+
+
+def test_held_out_tasks_pick_the_features_that_tell():
+    contrasts = Contrasts(fitting.fit(GARBLED))
+    features = np.random.default_rng(0).normal(size=(len(contrasts.texts), 60))
+    features[:, 58] += [3 * ("click" in (text.observation or "")) for text in contrasts.texts]
+    fitted = head.fit(contrasts, features, {"noise": slice(56), "signs": slice(56, 60)})
+    assert fitted.features == "signs"
+    assert np.abs(fitted.weights["head.weight"]).argmax() == 60 + 58
+
+
+def test_margins_are_differences_of_sums_over_steps():
+    contrasts, rng = Contrasts(fitting.fit(GARBLED[:6])), np.random.default_rng(0)
+    pairs, scores = contrasts.pairs, rng.normal(size=len(contrasts.texts))
+    of = dict(zip(contrasts.texts, scores, strict=True))
+    states = [t.until(n + 1) for t in pairs.trajectories for n in range(len(t.steps))]
+    sums = np.array([sum(of[text] for text in texts_of(state)) for state in states])
+    margins, pulls = sums[pairs.better] - sums[pairs.worse], rng.normal(size=len(pairs.task))
+    np.testing.assert_allclose(contrasts.margins(scores), margins, atol=1e-9)
+    assert contrasts.transposed(pulls) @ scores == pytest.approx(pulls @ margins)
+
+
+@pytest.mark.slow
+def test_the_two_passes_of_lora_give_the_slope_of_the_loss_even_with_dropout(tmp_path):
+    trainer = trainer_of(tmp_path, GARBLED[:12], rank=2, dropout=0.3)
+    reader, contrasts, rng = trainer._reader, trainer._contrasts, np.random.default_rng(0)
+    width = network.feature_count(reader.blueprint.spec)
+    start = {"head.weight": rng.normal(size=(2, width)), "head.bias": np.zeros(2)}
+    adapting = AdapterTrainer(reader, contrasts, start, TrainSettings(rows_per_update=12))
+    stored = reader.place(reference.stored("qwen3")["weights"])
+    adapters = {name: weight[:1] for name, weight in stored.items()}
+
+    def loss_at(trained):
+        state = step.first_state(adapting._optimiser, trained)
+        with contextlib.closing(progress.Progress(tmp_path)) as saved, jax.set_mesh(reader.mesh):
+            adapting._update(1, state, saved)
+        return saved.history.losses[0]
+
+    with jax.set_mesh(reader.mesh), mock.patch.object(step, "apply", wraps=step.apply) as apply:
+        loss_at(adapters)
+        gradient = apply.call_args.args[-1].gradient
+        norm = np.sqrt(sum(float((g**2).sum()) for g in gradient.values()))
+        up, down = (
+            loss_at({name: w + size * gradient[name] / norm for name, w in adapters.items()})
+            for size in (1e-2, -1e-2)
+        )
+    tasks = len(adapting._tasks)
+    weight = contrasts.pairs.importance[~adapting.held_out].sum() / tasks
+    assert (up - down) / 2e-2 * weight == pytest.approx(norm, rel=0.02)
+
+
+@pytest.mark.slow
+def test_train_prints_all_three_models_and_drops_a_lora_that_does_not_help(
+    frozen, tmp_path, caplog
+):
+    keys = config(tmp_path, train__max_updates=2)
+    with caplog.at_level(logging.INFO, "amc_jax"):
+        (model,) = amc_jax.train(keys, tmp_path / "run")
+    table = next(text for text in caplog.messages if "95% interval" in text).splitlines()[3:]
+    assert [line.split("  ")[0] for line in table] == ["linear", "frozen backbone (kept)", "LoRA"]
+    history = progress.read_history(model)
+    assert len(history["losses"]) == 2
+    assert amc_jax.ValueModel.load(model).digest() == amc_jax.ValueModel.load(frozen).digest()
+
+
+@pytest.mark.slow
+def test_a_lora_that_helps_is_kept_resumes_and_scores_as_it_was_validated(tmp_path, monkeypatch):
+    monkeypatch.setattr(head, "_STRENGTHS", (64.0,))  # Such a timid head leaves much to gain.
+    monkeypatch.setattr(head.calibration, "trusted_share", lambda z: 0.1)
+    settings = {"rank": 2, "learning_rate": 0.02, "epochs": 1, "checkpoint_every": 1}
+    calm = trainer_of(tmp_path / "calm", **settings)
+    history = calm.run()
+    assert history.report["kept"] == "LoRA"
+
+    update = AdapterTrainer._update
+
+    def stopping(self, number, *rest):
+        if number == 5:
+            raise KeyboardInterrupt
+        return update(self, number, *rest)
+
+    with mock.patch.object(AdapterTrainer, "_update", stopping), pytest.raises(KeyboardInterrupt):
+        trainer_of(tmp_path / "stopped", **settings).run()
+    with mock.patch.object(AdapterTrainer, "_update", autospec=True, side_effect=update) as spy:
+        assert trainer_of(tmp_path / "stopped", **settings).run().losses == history.losses
+    assert spy.call_count == len(history.losses) - 4
+
+    pairs, model = calm._contrasts.pairs, amc_jax.ValueModel.load(tmp_path / "stopped")
+    states = [t.until(n + 1) for t in pairs.trajectories for n in range(len(t.steps))]
+    added = (model(states) - model._value._linear(states)) * model.confidence
+    margins = calm._contrasts.offsets + added[pairs.better] - added[pairs.worse]
+    weights = pairs.importance * (fitting.folds_of(pairs) == 0)
+    loss = np.average(-special.log_expit(margins), weights=weights)
+    assert loss == pytest.approx(history.validations[history.best]["loss"], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_one_device_and_two_hosts_train_the_same_probe(tmp_path):
+    keys = config(tmp_path, train__max_updates=2, train__rows_per_update=4, value__lora_dropout=0)
+    (one,) = amc_jax.train(keys, tmp_path / "one")
+    keys |= {"hosts.coordinator": f"127.0.0.1:{processes.free_port()}", "hosts.count": 2}
+    command = ["train", f"--workdir={tmp_path / 'hosts'}", *ladder.flags(keys | {"value.fsdp": 2})]
+    with processes.started(cli.main, [*command, "--config.hosts.index=1"], devices=2) as second:
+        assert processes.run(cli.main, command, devices=2) == 0
+        assert processes.exit_code(second) == 0
+    both = one, tmp_path / "hosts" / one.name
+    np.testing.assert_allclose(*(progress.read_history(m)["losses"] for m in both), rtol=0.02)
+    np.testing.assert_allclose(*(amc_jax.ValueModel.load(m)(STATES) for m in both), atol=0.02)
+
+
+def test_a_model_that_kept_no_head_loads_no_backbone(tmp_path):
+    with mock.patch.object(head.calibration, "fit_slope", return_value=0.0):
+        assert trainer_of(tmp_path, GARBLED[:8]).run().report["kept"] == "linear"
+    with mock.patch.object(Reader, "__init__", side_effect=AssertionError):
+        model = amc_jax.ValueModel.load(tmp_path)
+    assert model(STATES).shape == (2,) and model.shortened(STATES) == 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"value__backbone": "scratch"}, "freezes a pretrained backbone"),
+        ({"methods": "amc", "train__loss": "bce"}, "raise value.lora_rank"),
+        ({"value__lora_rank": -1}, "0 for a frozen backbone"),
+    ],
+)
+def test_settings_that_cannot_be_frozen_are_refused(changes, words, tmp_path):
+    with pytest.raises(amc_jax.InputError, match=words):
+        amc_jax.train(config(tmp_path, **{"value__lora_rank": 0} | changes), tmp_path / "run")
