@@ -100,6 +100,27 @@ def test_text_that_says_nothing_steers_with_almost_no_force(tmp_path):
     assert min(check.ess for check in result.checks) > 13
 
 
+def test_overlap_tells_which_common_word_the_instruction_asked_for():
+    rng, goods = random.Random(0), ["lamp", "tent", "rug", "clock", "drill"]
+
+    def task(number):
+        wanted = rng.choice(goods)
+        words = rng.sample(["kindly", "now", "today", "soon", "please", "fetch", "one"], 3)
+        instruction = " ".join(rng.sample([*words, wanted], 4))  # No frame for a pointer.
+
+        def attempt(good):
+            steps = Step("", "grab", f"You hold the {good}."), Step("", "go", "", good == wanted)
+            return Trajectory(number, instruction, steps, True)
+
+        return list(map(attempt, goods))
+
+    def ranking(**options):
+        shares = trainer.shares_right(fitting.fit(list(map(task, range(40))), **options))
+        return np.mean(list(shares.values()))
+
+    assert ranking(reads_overlap=False) < 0.65 and ranking() > 0.95
+
+
 def test_a_pointer_means_the_same_for_things_it_never_saw():
     rng = random.Random(0)
 

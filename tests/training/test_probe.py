@@ -249,6 +249,18 @@ def test_a_model_that_kept_no_head_loads_no_backbone(tmp_path):
     assert model(STATES).shape == (2,) and model.shortened(STATES) == 0
 
 
+@pytest.mark.slow
+def test_a_training_that_began_on_whole_states_goes_on_with_them(tmp_path):
+    """An earlier release stored for its default what `plus.pooling=sum` stores now."""
+    keys = config(tmp_path, GARBLED[:6], train__max_updates=1)
+    (model,) = amc_jax.train(keys | {"plus.pooling": "sum"}, tmp_path / "run")
+    expected = amc_jax.ValueModel.load(model).digest()
+    (model / "training.json").unlink()
+    amc_jax.train(keys, tmp_path / "run")
+    resumed = amc_jax.ValueModel.load(model)
+    assert resumed.digest() == expected and isinstance(resumed.network, amc_jax.ValueNetwork)
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [

@@ -216,6 +216,13 @@ def test_lora_lowers_the_loss_and_training_shows_it_from_the_start(tmp_path, cap
     )
 
 
+@pytest.mark.parametrize(("rate", "is_stuck"), [(1e-5, True), (1e-2, False)])
+def test_the_papers_recipe_warns_when_its_head_has_hardly_moved(rate, is_stuck, tmp_path):
+    value = ValueSettings(str(reference.FOLDER / "qwen3"), layout="append", pooling="last")
+    report = train(tmp_path, value, learning_rate=rate, row_tokens=256, max_updates=8).report
+    assert (advice.HEAD_HARDLY_MOVED in report["warnings"]) == is_stuck
+
+
 def test_the_speed_counts_each_shared_token_once_and_no_padding():
     encoder = Encoder(backbones.tokenizer(), Template(), 99)
     states = examples.examples_of(ladder.play(0, ["up", "wait", "up"]), 1, False)

@@ -104,7 +104,7 @@ def _savings(billed: Billed, top: float) -> str:
     tasks = [
         [
             savings.Attempt(
-                reaches(t.total_reward, top), is_priced * (b.dollars or 0) or tokens_of(t, b)
+                reaches(t.total_reward, top), (b.dollars or 0) if is_priced else tokens_of(t, b)
             )
             for t, b in task
         ]

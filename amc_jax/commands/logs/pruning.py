@@ -1,8 +1,8 @@
 """Logged attempts, replayed with the weak ones dropped by a value, against Best-of-N.
 
 Several attempts start, and after t steps only the better half go on. Each fold of the tasks is
-scored by a model that never saw it, at the t that did best on the other folds. Their models saw
-neither fold.
+scored by a model that never saw it, with t chosen on the other folds. Their models saw neither
+fold.
 """
 
 import functools
@@ -21,7 +21,7 @@ from amc_jax.value.linear.model import LinearValue
 LEAST_ATTEMPTS = 4
 _FOLDS, _MOST_TASKS, _MOST_ATTEMPTS = 4, 200, 32
 _ORDERS, _RESAMPLES = 200, 1000
-_MOST_STARTED = 15
+_MOST_STARTED = 8  # Further on, Best-of-N's reward is too flat to give a steady ratio of tokens.
 _WAYS = (0.2, 0.4, 0.6, 0.8)  # Of the median attempt: where half may be dropped.
 
 
@@ -119,11 +119,11 @@ def replay(logged: Sequence[Sequence[Attempt]]) -> Replay | None:
     for fold in range(_FOLDS):
         others = np.flatnonzero(folds != fold)
         scored = [(tasks[i], tasks[i].scores(model(*sorted([fold, folds[i]])))) for i in others]
-        tried = (np.mean([task.outcome(step, s) for task, s in scored], 0) for step in steps)
-        step = steps[np.argmax([_gain(outcome, curves[others].mean(0)) for outcome in tried])]
+        tried = np.array([[task.outcome(step, s) for step in steps] for task, s in scored])
+        chances = _chances_of_being_best(tried, curves[others])
         for i in np.flatnonzero(folds == fold):
-            both = tasks[i].scores(model(fold)), tasks[i].random_scores
-            outcomes[i] = [tasks[i].outcome(step, scores) for scores in both]
+            for way, scores in enumerate([tasks[i].scores(model(fold)), tasks[i].random_scores]):
+                outcomes[i, way] = chances @ [tasks[i].outcome(step, scores) for step in steps]
 
     def figures(shares: np.ndarray) -> list[float]:
         curve, ours = (np.tensordot(shares, array, 1) for array in (curves, outcomes))
@@ -131,10 +131,28 @@ def replay(logged: Sequence[Sequence[Attempt]]) -> Replay | None:
         return [*(_token_share(outcome, curve) for outcome in ours), gains[0] - gains[1]]
 
     evenly = np.ones(len(tasks)) / len(tasks)
-    resampled = list(map(figures, rng.multinomial(len(tasks), evenly, _RESAMPLES) / len(tasks)))
+    resampled = list(map(figures, _resamples(len(tasks))))
     low, high = np.quantile(resampled, [0.025, 0.975], 0, method="nearest")
     intervals = itertools.starmap(Interval, zip(figures(evenly), low, high, strict=True))
     return Replay(*intervals, attempts=outcomes[:, 0, 0].mean() / curves[:, 0, 0].mean())  # type: ignore[misc]
+
+
+def _chances_of_being_best(outcomes: np.ndarray, curves: np.ndarray) -> np.ndarray:
+    """The rule draws its t with these chances, since on few tasks the very best t is mostly luck.
+
+    `outcomes` is [tasks, steps, 2].
+    """
+    wins = np.zeros(outcomes.shape[1])
+    for shares in _resamples(len(outcomes)):
+        curve, by_step = (np.tensordot(shares, array, 1) for array in (curves, outcomes))
+        wins[np.argmax([_gain(outcome, curve) for outcome in by_step])] += 1
+    return wins / wins.sum()
+
+
+def _resamples(tasks: int) -> np.ndarray:
+    """[resamples, tasks] Each task's share in a bootstrap."""
+    evenly = np.ones(tasks) / tasks
+    return np.random.default_rng(0).multinomial(tasks, evenly, _RESAMPLES) / tasks
 
 
 def _gain(outcome: np.ndarray, curve: np.ndarray) -> float:
