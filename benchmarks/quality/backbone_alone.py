@@ -24,4 +24,6 @@ def without_phrases(fit: FittedModel) -> FittedModel:
     margins = log_odds[pairs.better] - log_odds[pairs.worse]
     weights = {"phrases": np.zeros_like(fit.model.weights["phrases"])}
     changes = {"margins": margins, "gaps": margins / card.confidence, "log_odds": log_odds}
-    return dataclasses.replace(fit, model=dataclasses.replace(fit.model, weights=weights), **changes)
+    return dataclasses.replace(
+        fit, model=dataclasses.replace(fit.model, weights=weights), **changes
+    )

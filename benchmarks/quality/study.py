@@ -1,7 +1,7 @@
 """Steering against retrying, with a real language model as the agent. It resumes if stopped.
 
-After `agent`, the other parts may run side by side, but `paper` needs what `steering` collects.
-`grpo` runs only if it is named.
+After `agent`, `retrying` and `collect` may run side by side. So may all others but `table`, once
+`collect` has ended.
 """
 
 import argparse
@@ -17,28 +17,39 @@ from tabulate import tabulate
 
 import amc_jax
 from amc_jax.envs.suite import EnvSettings
+from amc_jax.logs.reading import read_rollouts
 from amc_jax.policies.local.chat_format import ChatFormat
 from amc_jax.policies.local.source import Source
 from amc_jax.report import summary, tables
-from amc_jax.search.settings import beta_for
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.log import read_log
-from amc_jax.training import progress
+from amc_jax.training import advice, progress
+from amc_jax.training.settings import TrainSettings
+from amc_jax.value.settings import ValueSettings
+from amc_jax.value.text import Template
 from benchmarks.environments.short_craft import ShortCraft
 from benchmarks.measuring import machine
 from benchmarks.quality import remembering
+from benchmarks.quality.backbone_alone import BackboneAlone
 
-DEMONSTRATIONS, TRAINING_GOALS, TEST_GOALS, SEEDS = 40, 48, 24, 2
+DEMONSTRATIONS, SAMPLES, SEEDS = 40, 12, 3
 IMITATION = {"tune.epochs": 4, "tune.learning_rate": 1e-3, "tune.row_tokens": 256}
-RATES, TRIAL_ROUNDS, ROUNDS = (1e-4, 3e-4, 1e-3), 3, 12
-# The paper's rate of 1e-5 is for thousands of updates, and this study has about a hundred.
-LORA_RATE = 3e-4
+RUNS = {  # By folder: what the table calls each of its rows.
+    "retrying": {"single": "single", "retry": "retry", "best_of_n": "best_of_n"},
+    "solver": {"auto": "auto"},
+    "paper": {"amc": "amc"},
+    "linear": {"amc_plus": "amc_plus"},
+    "alone": {"amc_plus": "amc_plus, frozen backbone alone"},
+    "stacked": {"amc_plus": "amc_plus, backbone and LoRA offered"},
+}
 ENV = {"env.name": "benchmarks.environments.short_craft:ShortCraft", "search.max_steps": 8}
 
 
 @dataclasses.dataclass(frozen=True)
 class Study:
+    """The parts of the study, each with a folder of its own."""
+
     model: str
     folder: Path
     dtype: str
@@ -53,7 +64,7 @@ class Study:
             "value.cache_mb": 3072,
             "concurrency": 16,
             "seeds": SEEDS,
-            "evaluate.limit": TEST_GOALS,
+            "evaluate.limit": len(ShortCraft(EnvSettings()).tasks("test")),
         }
 
     def remembering(self) -> dict[str, Any]:
@@ -65,105 +76,84 @@ class Study:
         return keys | {"policy.function": "benchmarks.quality.remembering:act"}
 
     @property
-    def training_goals(self) -> dict[str, Any]:
-        """None of them was demonstrated."""
-        goals = ShortCraft(EnvSettings()).tasks("train")[DEMONSTRATIONS:]
-        return {"tasks": goals[:TRAINING_GOALS]}
+    def data(self) -> Path:
+        return RunFolder(self.folder / "collect").trajectories
 
     def agent(self) -> None:
         folder = self.folder / "agent"
         amc_jax.collect(ENV | {"collect.samples": 1, "collect.limit": DEMONSTRATIONS}, folder)
-        adapter = amc_jax.tune(self.keys(self.model) | IMITATION, folder)
-        print(f"Single attempts solve {self.validated(adapter):.3f} of the validation goals.")
+        amc_jax.tune(self.keys(self.model) | IMITATION, folder)
 
-    def validated(self, adapter: Path) -> float:
-        """The share of two attempts at each validation goal that succeed."""
-        folder = RunFolder(adapter.parent / "validation")
-        keys = {"methods": "best_of_n", "search.particles": 2, "search.stop_early": False}
-        keys |= {"evaluate.split": "validation"}
-        amc_jax.evaluate(self.keys(adapter) | keys, folder.path)
-        return float(np.mean([e["rewards"] for e in summary.read_episodes(folder).values()]))
+    def collect(self) -> None:
+        amc_jax.collect(self.keys() | {"collect.samples": SAMPLES}, self.folder / "collect")
 
-    def steering(self) -> None:
-        folder, keys = self.folder / "steering", self.keys()
-        amc_jax.collect(keys | self.training_goals | {"collect.samples": 12}, folder)
-        keys = self.remembering()
-        amc_jax.train(keys | {"methods": "amc_plus"}, folder)
-        amc_jax.evaluate(keys | {"methods": "best_of_n,single,retry,amc_plus"}, folder)
-        lora = {"sweep.backbone": self.model, "train.learning_rate": LORA_RATE, "train.epochs": 2}
-        amc_jax.sweep(keys | lora | {"methods": "amc_plus"}, folder)
-
-    def paper(self) -> None:
-        """The paper's recipe for TextCraft: the best of 8 samples, and the defaults of `train`."""
-        folder, paper = self.folder / "paper", self.remembering()
-        paper |= {"methods": "amc", "value.backbone": self.model, "train.samples": 8}
-        paper |= {"train.data": RunFolder(self.folder / "steering").trajectories}
-        (model,) = amc_jax.train(paper, folder)
-        chosen = beta_for(amc_jax.ValueModel.load(model).confidence or 0)
-        amc_jax.sweep(paper | {"sweep.beta": [chosen]}, folder)
+    def retrying(self) -> None:
+        keys = {"methods": "best_of_n,single,retry"}
+        amc_jax.evaluate(self.remembering() | keys, self.folder / "retrying")
 
     def solver(self) -> None:
         keys = {"methods": "auto", "concurrency": 64}
         amc_jax.evaluate(self.remembering() | keys, self.folder / "solver")
 
-    def rivals(self) -> None:
-        """Retry loops with more attempts than any method's tokens buy."""
-        keys = {"methods": "retry,retry_longer", "search.particles": 18, "concurrency": 64}
-        amc_jax.evaluate(self.remembering() | keys, self.folder / "rivals")
+    def linear(self) -> None:
+        self.train_and_evaluate("linear", {"methods": "amc_plus"})
 
-    def grpo(self) -> None:
-        """Each rate gets a short trial, and the best on validation goals goes on."""
-        folder = self.reinforce(self.best_rate(), ROUNDS).parent
-        amc_jax.evaluate(self.keys() | {"methods": "grpo,grpo_best_of_n"}, folder)
+    def stacked(self) -> None:
+        self.train_and_evaluate("stacked", {"methods": "amc_plus", "value.backbone": self.model})
 
-    def best_rate(self) -> float:
-        note = self.folder / "rates.json"
-        if not note.exists():
-            scores = [self.validated(self.reinforce(rate, TRIAL_ROUNDS)) for rate in RATES]
-            note.write_text(json.dumps(scores))
-        return RATES[int(np.argmax(json.loads(note.read_text())))]
+    def paper(self) -> None:
+        """The paper's recipe for TextCraft: the best of 8 samples, and the defaults of `train`."""
+        keys = {"methods": "amc", "value.backbone": self.model, "train.samples": 8}
+        self.train_and_evaluate("paper", keys)
 
-    def reinforce(self, rate: float, rounds: int) -> Path:
-        keys = {"tune.objective": "grpo", "tune.learning_rate": rate, "tune.rounds": rounds}
-        keys |= self.training_goals | {"tune.row_tokens": 512}
-        return amc_jax.tune(self.keys() | keys, self.folder / f"grpo-{rate:g}")
+    def alone(self) -> None:
+        model = self.folder / "alone" / "value_plus"
+        if not progress.is_finished(model):
+            value = ValueSettings(self.model, lora_rank=0, dtype=self.dtype)
+            template = Template(layout="append")
+            BackboneAlone(read_rollouts(self.data), template, value, TrainSettings(), model).run()
+        keys = {"methods": "amc_plus", "evaluate.plus_checkpoint": model}
+        amc_jax.evaluate(self.remembering() | keys, model.parent)
+
+    def train_and_evaluate(self, name: str, keys: dict[str, Any]) -> None:
+        keys = self.remembering() | keys | {"train.data": self.data}
+        amc_jax.train(keys, self.folder / name)
+        amc_jax.evaluate(keys, self.folder / name)
 
     def table(self) -> None:
-        runs = [RunFolder(self.folder / name) for name in ("steering", "paper", "solver")]
-        if (self.folder / "rates.json").exists():
-            runs.append(RunFolder(self.folder / f"grpo-{self.best_rate():g}"))
-        rows = {label: t for run in runs for label, t in summary.tables_of(run).items()}
-        about = {k: v for run in runs for k, v in summary.summarise(run)["methods"].items()}
-        loops = self.retry_loops()
-        cells = []
-        for label, table in rows.items():
-            tokens = about[label]["tokens"]
-            rivals = {limit: loop.at(tokens) for limit, loop in loops.items()}
-            limit = max(rivals, key=lambda limit: mean_score(rivals[limit]))
-            cells.append(
-                [
-                    label,
-                    f"{about[label]['score']:.3f}",
-                    f"{tokens:,.0f}",
-                    tables.gain_text(summary.paired_gain(table, rows["best_of_n"])),
-                    tables.gain_text(summary.paired_gain(table, rivals[limit])),
-                    limit,
-                    f"{about[label]['training_calls']:,}",
-                ]
-            )
-        header = "method,solved,tokens,over Best-of-15,over retrying,its limit,training calls"
+        rows, about = {}, {}
+        for name, labels in RUNS.items():
+            run = RunFolder(self.folder / name)
+            scores, methods = summary.tables_of(run), summary.summarise(run)["methods"]
+            for row, label in labels.items():
+                rows[label], about[label] = scores[row], methods[row]
+        loop = self.retry_loop()
+        cells = [
+            [
+                label,
+                f"{about[label]['score']:.3f}",
+                f"{about[label]['tokens']:,.0f}",
+                *(
+                    tables.gain_text(summary.paired_gain(table, rival))
+                    for rival in (
+                        rows["best_of_n"],
+                        loop.at(about[label]["tokens"]),
+                        rows["amc_plus"],
+                    )
+                ),
+                f"{about[label]['training_calls']:,}",
+            ]
+            for label, table in rows.items()
+        ]
+        header = "method,solved,tokens,over Best-of-15,over retrying,over amc_plus,training calls"
         print(tabulate(cells, header.split(","), "github", disable_numparse=True))
-        for limit, loop in loops.items():
-            solved = mean_score(loop.at(about["best_of_n"]["tokens"]))
-            print(f"At Best-of-15's tokens, retrying with {limit} steps solves {solved:.3f}.")
-        (lora,) = (label for label in rows if label.startswith("amc_plus["))
-        gain = summary.paired_gain(rows[lora], rows["amc_plus"])
-        print("LoRA over the linear model:", tables.gain_text(gain))
         for model in sorted(self.folder.glob("*/value*")):
-            print(model.name, "ranks", progress.read_history(model)["report"]["ranking_interval"])
+            report = progress.read_history(model)["report"]
+            print(model.parent.name, "ranks", advice.in_words(report))
+            if "models" in report:
+                print(advice.table_of_models(report))
 
-    def retry_loops(self) -> dict[int, "RetryLoop"]:
-        """By step limit. Attempts of 16 steps are those of 24, cut short."""
+    def retry_loop(self) -> "RetryLoop":
         chat = ChatFormat(Source.find(self.model, config_only=True))
         prompt = ShortCraft(EnvSettings()).system_prompt("")
 
@@ -173,21 +163,16 @@ class Study:
             ends = (i + 1 for i, message in enumerate(messages) if message["role"] == "assistant")
             return sum(len(chat.turn(messages[:end], {}).tokens) for end in ends)
 
-        episodes = list(
-            read_log(RunFolder(self.folder / "rivals").episodes, records.EPISODE_VERSION)
-        )
-        loops = {}
-        for row, limit in (("retry", 8), ("retry_longer", 16), ("retry_longer", 24)):
-            attempts = {
+        episodes = read_log(RunFolder(self.folder / "retrying").episodes, records.EPISODE_VERSION)
+        return RetryLoop(
+            {
                 (e["seed"], str(e["task"])): [
-                    (tokens(cut := attempt.until(limit)), cut.total_reward)
-                    for attempt in in_order_played(e)
+                    (tokens(attempt), attempt.total_reward) for attempt in in_order_played(e)
                 ]
                 for e in episodes
-                if e["row"] == row
+                if e["row"] == "retry"
             }
-            loops[limit] = RetryLoop(attempts)
-        return loops
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -226,15 +211,11 @@ def in_order_played(episode: dict[str, Any]) -> list[amc_jax.Trajectory]:
     return sorted(attempts, key=lambda attempt: attempt.total_reward)
 
 
-def mean_score(table: summary.Table) -> float:
-    return float(np.mean([figures["score"] for figures in table.values()]))
-
-
 if __name__ == "__main__":
-    parts = ("agent", "steering", "paper", "solver", "rivals", "table")
+    parts = ("agent", "collect", *RUNS, "table")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help="the folder or hub id of SmolLM2-135M-Instruct")
-    parser.add_argument("--parts", nargs="+", default=parts, choices=(*parts, "grpo"))
+    parser.add_argument("--parts", nargs="+", default=parts, choices=parts)
     parser.add_argument("--dtype", default="float32", choices=("float32", "bfloat16"))
     parser.add_argument("--workdir", type=Path, default=Path("runs/study"))
     options = parser.parse_args()

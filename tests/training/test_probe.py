@@ -108,7 +108,9 @@ def test_features_are_kept_across_a_resume(frozen, tmp_path):
     ):
         amc_jax.train(keys, tmp_path / "run")
     next((tmp_path / "run/value_plus/features").iterdir()).unlink()
-    with mock.patch.object(network, "features_everywhere", wraps=network.features_everywhere) as run:
+    with mock.patch.object(
+        network, "features_everywhere", wraps=network.features_everywhere
+    ) as run:
         (model,) = amc_jax.train(keys, tmp_path / "run")
     assert run.call_count == 1
     assert amc_jax.ValueModel.load(model).digest() == amc_jax.ValueModel.load(frozen).digest()

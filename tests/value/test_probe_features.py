@@ -51,7 +51,7 @@ def test_features_are_what_transformers_makes_of_each_text_alone(family):
             outputs = model(torch.tensor(np.concatenate(parts))[None], output_attentions=True)
         attention = outputs.attentions[0][0, :, ends[-2] :, ends[0] : ends[1]].sum(-1)
         hidden = outputs.last_hidden_state[0, ends[-2] :]
-        expected = torch.cat([attention.mean(1), hidden.mean(0)])
+        expected = torch.cat([attention.square().mean(1).sqrt(), hidden.mean(0)])
         np.testing.assert_allclose(found, expected, atol=1e-4)
 
 

@@ -48,7 +48,9 @@ class ProbeCheckpoint(Checkpoint):
         card, spec = self.card, network.lower_layers(self.card.spec)
         weights = self.weights if adapters_in(self.weights) else new_adapters(spec, 1, 0)
         layers = list(spec.layer_ids)
-        peft.write(folder, weights, spec, card.backbone, card.lora_scale, layers_to_transform=layers)
+        peft.write(
+            folder, weights, spec, card.backbone, card.lora_scale, layers_to_transform=layers
+        )
         self.save(folder)
 
     @classmethod

@@ -15,6 +15,7 @@ from amc_jax.backbone.spec import Spec
 from amc_jax.backbone.weights import Weights
 
 _DEPTH = 0.6  # The upper layers are busy with the next token.
+_TINY = 1e-12  # Keeps a root's gradient finite for padding.
 
 
 class Batch(NamedTuple):
@@ -50,16 +51,20 @@ def feature_count(spec: Spec) -> int:
 def features(
     blueprint: Blueprint, adapters: Weights, frozen: Weights, batch: Batch, keys_b: Any = None
 ) -> jax.Array:
-    """[b, e, f] Means over the tokens of each text, in float32."""
+    """[b, e, f] Means over the tokens of each text, in float32.
+
+    Attention has a quadratic mean, so that one word which matches the instruction stands out.
+    """
     decoder, tokens = blueprint.decoder(adapters, frozen), batch.tokens
     hidden_btd, attention_lbth = decoder.watching(tokens, batch.is_instruction, keys_b)
     attention_btf = jnp.moveaxis(attention_lbth, 0, 2).reshape(*tokens.ids.shape, -1)
-    both_btf = jnp.concatenate([attention_btf, hidden_btd], -1, jnp.float32)
     leaf = batch.leaves[..., None]
     on_path = (jnp.arange(tokens.ids.shape[1]) <= leaf) & (leaf < tokens.ends[:, None])
     in_text = (on_path & (tokens.positions[:, None] >= batch.firsts[..., None])).astype(jnp.float32)
     shares_bet = in_text / jnp.maximum(in_text.sum(-1, keepdims=True), 1)
-    return jnp.einsum("bet,btf->bef", shares_bet, both_btf, precision="highest")
+    mean = functools.partial(jnp.einsum, "bet,btf->bef", shares_bet, precision="highest")
+    attention_bef = jnp.sqrt(mean(attention_btf.astype(jnp.float32) ** 2) + _TINY)
+    return jnp.concatenate([attention_bef, mean(hidden_btd.astype(jnp.float32))], -1)
 
 
 @functools.partial(jax.jit, static_argnums=0, compiler_options=GPU_OPTIONS)
