@@ -20,6 +20,7 @@ from amc_jax.policies.local.source import Source
 from amc_jax.protocols import Request
 from benchmarks.speed import linear_gaussian
 from tests.support import ladder, reference
+from tests.value.test_probe_features import TEXTS, features_of, reader_of
 
 pytestmark = pytest.mark.slow
 MODEL = reference.FOLDER / "qwen3"
@@ -98,6 +99,14 @@ def test_training_lowers_the_loss_and_the_model_steers(backbone_name, rate, tmp_
     amc_jax.evaluate(config, tmp_path)
     weights = [e["weights"] for e in ladder.records(tmp_path / "episodes.jsonl")]
     assert any(np.ptp(each) > 0 for each in weights)
+
+
+def test_a_probes_features_are_near_those_of_float32():
+    found, exact = (
+        features_of(reader_of("qwen3", dtype=d), TEXTS) for d in ("bfloat16", "float32")
+    )
+    for text in TEXTS:
+        np.testing.assert_allclose(found[text], exact[text], atol=0.06)
 
 
 def test_filters_find_the_kalman_filters_means():

@@ -176,3 +176,17 @@ def test_scoring_is_judged_by_the_models_that_are_loaded(config, tmp_path, monke
     outside = {"value.backbone": "auto", "evaluate.checkpoint": tmp_path / "first/value"}
     amc_jax.evaluate(config | outside, tmp_path / "second")
     assert "Scoring needs" in caplog.text
+
+
+def test_a_probe_fits_where_whole_states_would_not(config, monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda device: 6e7)
+    monkeypatch.setattr(
+        capacity, "_training_bytes", lambda spec, value, *rest: value.max_tokens * 1e4
+    )
+
+    def problems(**changes):
+        loaded = loading.load(config | {"value.cache_mb": 1} | changes)
+        return capacity.problems(loaded, variants_of(loaded))
+
+    assert not problems(methods="amc_plus")
+    assert "Training needs" in problems(methods="amc_plus,amc")[0]

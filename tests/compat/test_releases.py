@@ -124,6 +124,19 @@ def test_a_solvers_folder_of_version_2_opens_and_resumes(tmp_path):
     assert [t.actions for t in stored.trajectories] == expected["attempts"]
 
 
+def test_a_probe_of_version_3_and_the_linear_model_under_it_give_their_values():
+    sample = SAMPLE.with_name("value_v3")
+    expected = json.loads((sample / "expected.json").read_text())
+    states = [
+        amc_jax.Trajectory(0, instruction, tuple(amc_jax.Step("", *step) for step in steps))
+        for instruction, steps in expected["states"]
+    ]
+    probe = amc_jax.ValueModel.load(sample, reference.FOLDER / "qwen3")
+    np.testing.assert_allclose(probe(states), expected["probe"], atol=1e-4)
+    linear = amc_jax.ValueModel.load(sample / "linear")
+    np.testing.assert_allclose(linear(states), expected["linear"], atol=1e-6)
+
+
 def test_a_stored_reply_is_still_found_after_one_with_thinking():
     """The first release sent thinking back, and named each reply after all that it sent."""
     step = amc_jax.Step("<think>Hm.</think>up", "up", "On rung 1.")

@@ -10,12 +10,14 @@ import pytest
 from flax import nnx
 
 from amc_jax import ValueModel, cli
-from amc_jax.backbone import extension, sharding
-from amc_jax.backbone.decoder import Tokens
+from amc_jax.backbone import extension, sharding, weights
+from amc_jax.backbone.decoder import Blueprint, Tokens
+from amc_jax.backbone.lora import LoRA
 from amc_jax.backbone.spec import Spec
 from amc_jax.store.records import trajectory_record
 from amc_jax.training import memory, step
 from amc_jax.training.settings import TrainSettings
+from amc_jax.value.probe import network as probe
 from amc_jax.value.settings import ValueSettings
 from tests.support import backbones, ladder, processes
 from tests.support.checks import assert_scores, fits_on_two_cards
@@ -111,6 +113,11 @@ def test_the_train_and_score_steps_lower_with_the_fused_kernel(platform, kernel)
     hidden = jax.ShapeDtypeStruct((1, 192, LLAMA_8B.hidden), jax.numpy.bfloat16)
     chunk = Tokens(new, new, new), (past,) * 3, hidden
     scoring = (structure, layout), 32, leaves, None, pool.keys_values, *chunk, None
+    marks, spans = np.zeros((1, 1024), bool), np.zeros((1, 256), np.int32)
+    rows = probe.Batch(Tokens(*np.zeros((3, 1, 1024), np.int32)), marks, spans, spans)
+    blueprint = Blueprint(LLAMA_8B, LoRA(), arguments[3].backbone.kernel)
+    probing = blueprint, {}, weights.abstract_weights(LLAMA_8B, "bfloat16", mesh, platform), rows
+    programs = {step.accumulate: arguments, extension.extender(): scoring}
     # JAX asks the installed cuDNN and the card for their versions while it traces.
     probes = "jax._src.cudnn.fused_attention_stablehlo"
     with (
@@ -119,7 +126,7 @@ def test_the_train_and_score_steps_lower_with_the_fused_kernel(platform, kernel)
         mock.patch(f"{probes}.is_cuda_compute_capability_equal", return_value=False),
         jax.set_mesh(mesh),
     ):
-        for function, inputs in ((step.accumulate, arguments), (extension.extender(), scoring)):
+        for function, inputs in (programs | {probe.features_everywhere: probing}).items():
             text = function.trace(*inputs).lower(lowering_platforms=(platform,)).as_text()
             assert kernel in text
             # cuDNN's unused gradient of the mask is as small as the mask: one for all 32 heads.

@@ -20,8 +20,8 @@ TEXTS = [
 ]
 
 
-def reader_of(family, row_tokens=1024):
-    settings = ValueSettings(str(reference.FOLDER / family), lora_rank=0, max_tokens=row_tokens)
+def reader_of(family, **options):
+    settings = ValueSettings(str(reference.FOLDER / family), lora_rank=0, **options)
     return Reader(build.untrained(settings, Template(), (), 0), settings, sharding.make_mesh(1))
 
 
@@ -56,7 +56,7 @@ def test_features_are_what_transformers_makes_of_each_text_alone(family):
 
 
 def test_a_text_has_the_same_features_in_any_row_and_no_row_overflows():
-    rng, reader = random.Random(0), reader_of("qwen2", row_tokens=128)
+    rng, reader = random.Random(0), reader_of("qwen2", max_tokens=128)
 
     def words(most):
         return " ".join(rng.choices(["up", "rung", "\ud83d", "梯"], k=rng.randrange(most)))

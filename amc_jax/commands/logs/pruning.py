@@ -6,7 +6,6 @@ fold.
 """
 
 import functools
-import itertools
 import random
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -113,7 +112,8 @@ def replay(logged: Sequence[Sequence[Attempt]]) -> Replay | None:
     @functools.cache
     def model(*unseen: int) -> LinearValue | None:
         seen = [t.trajectories for t, fold in zip(tasks, folds, strict=True) if fold not in unseen]
-        return (fit := fitting.fit(seen, cautious=False)) and LinearValue(fit.model)
+        fit = fitting.fit(seen, cautious=False)
+        return None if fit is None else LinearValue(fit.model)
 
     outcomes = np.empty((len(tasks), 2, 2))  # By value, and at random.
     for fold in range(_FOLDS):
@@ -133,8 +133,9 @@ def replay(logged: Sequence[Sequence[Attempt]]) -> Replay | None:
     evenly = np.ones(len(tasks)) / len(tasks)
     resampled = list(map(figures, _resamples(len(tasks))))
     low, high = np.quantile(resampled, [0.025, 0.975], 0, method="nearest")
-    intervals = itertools.starmap(Interval, zip(figures(evenly), low, high, strict=True))
-    return Replay(*intervals, attempts=outcomes[:, 0, 0].mean() / curves[:, 0, 0].mean())  # type: ignore[misc]
+    by_value, at_random, over_random = map(Interval, figures(evenly), low, high)
+    attempts = outcomes[:, 0, 0].mean() / curves[:, 0, 0].mean()
+    return Replay(by_value, at_random, over_random, attempts)
 
 
 def _chances_of_being_best(outcomes: np.ndarray, curves: np.ndarray) -> np.ndarray:

@@ -17,7 +17,9 @@ from amc_jax.config.variants import Variant
 from amc_jax.defaults import is_default
 from amc_jax.errors import InputError
 from amc_jax.training import memory
-from amc_jax.value.settings import is_pretrained
+from amc_jax.training.settings import TrainSettings
+from amc_jax.value.probe.rows import ROW_TOKENS
+from amc_jax.value.settings import ValueSettings, is_pretrained
 
 _FEWEST_TOKENS, _SMALLEST_CACHE_MB = 1024, 256
 _TRAINING, _SCORING = "Training", "Scoring"
@@ -94,10 +96,25 @@ def _spec(config: Config, revision: str | None = None) -> Spec:
 
 def _training_needs(spec: Spec, variants: list[Variant], limit: int) -> Needs:
     def needs(config: Config) -> int:
-        recipes = [dataclasses.replace(variant, config=config).recipe for variant in variants]
-        return _training_bytes(spec, *max(recipes, key=lambda r: r[1].states_per_row), limit)
+        recipes = [_estimated(dataclasses.replace(variant, config=config)) for variant in variants]
+        return _training_bytes(spec, *max(recipes, key=_row_size), limit)
 
     return needs
+
+
+def _row_size(recipe: tuple[ValueSettings, TrainSettings]) -> tuple[int, int]:
+    value, train = recipe
+    return max(value.max_tokens, train.row_tokens), train.states_per_row
+
+
+def _estimated(variant: Variant) -> tuple[ValueSettings, TrainSettings]:
+    """A probe needs no more than LoRA on all layers does, for rows as short as its own."""
+    value, train = variant.recipe
+    if not variant.trains_a_probe:
+        return value, train
+    tokens = min(value.max_tokens, ROW_TOKENS)
+    value = dataclasses.replace(value, max_tokens=tokens, lora_rank=value.lora_rank or 1)
+    return value, dataclasses.replace(train, row_tokens=tokens)
 
 
 def _scoring_needs(backbones: list[tuple[Spec, int]]) -> Needs:
