@@ -59,7 +59,8 @@ def played(name: str, split: str, count: int) -> Tasks:
 def splits(options: argparse.Namespace) -> list[tuple[Tasks, Tasks]]:
     """Training and test tasks. A log's tasks each get a turn at being tested."""
     if (name := options.data[0]) in DATA:
-        return [(played(name, "train", options.tasks), played(name, options.split, options.tasks))]
+        test = played(name, options.split, options.test_tasks or options.tasks)
+        return [(played(name, "train", options.tasks), test)]
     by_task = collections.defaultdict(list)
     for trajectory in amc_jax.read_logs(options.data):
         by_task[trajectory.task].append(trajectory)
@@ -126,6 +127,7 @@ if __name__ == "__main__":
     parser.add_argument("--models", nargs="+", default=models[:3], choices=models)
     parser.add_argument("--backbone", default="HuggingFaceTB/SmolLM2-135M-Instruct")
     parser.add_argument("--tasks", type=int, default=160)
+    parser.add_argument("--test-tasks", type=int, help="of a stand-in, if not as many")
     parser.add_argument("--split", default="test", choices=("validation", "test"))
     parser.add_argument("--folds", type=int, default=4, help="of a log's tasks")
     logging.basicConfig(format="%(asctime)s %(message)s")

@@ -1,5 +1,6 @@
 import asyncio
 import dataclasses
+import functools
 import os
 import random
 import re
@@ -19,6 +20,8 @@ from benchmarks.quality.suite.chain import Chain
 from benchmarks.quality.suite.meter import Meter
 from benchmarks.quality.suite.methods import METHODS, Trial
 from benchmarks.quality.suite.retrying import Outcome
+from benchmarks.quality.suite.tree_value import TreeValue
+from benchmarks.quality.suite.variants import VARIANTS
 
 NEED_THE_EXTRA = ("cooking", "babyai", "door_key")
 EVERY_CASE = [
@@ -27,30 +30,56 @@ EVERY_CASE = [
 ]
 
 
-def chain_of(name):
-    return Chain(*CASES[name].open())
+def chain_of(name, variant="plain"):
+    return Chain(*CASES[name].open(), VARIANTS[variant])
 
 
-def test_the_meter_bills_each_prompt_whole_and_caches_only_what_was_sent():
-    chain, sent, bill = chain_of("orders"), set(), np.zeros(2)
+@pytest.mark.parametrize("name", VARIANTS)
+def test_the_meter_bills_each_prompt_whole_and_caches_only_what_was_sent(name):
+    chain, variant, sent, bill = chain_of("orders", name), VARIANTS[name], set(), []
     meter, system = Meter(chain, 3), chain.game.system_prompt("react")
 
     def tokens(texts):
-        return sum(4 + len(re.findall(r"\w+|\S", text)) for text in texts)
+        thoughts = variant.thought_tokens * sum(
+            "Thought: " in text for text in texts if text != system
+        )
+        return thoughts + sum(4 + len(re.findall(r"\w+|\S", text)) for text in texts)
 
     async def audited(messages, *, seed):
         (reply,) = meter.replies(Request(messages, (seed,)))
         chat = tuple(m["content"] for m in messages)
         cached = max(tokens(chat[:n]) for n in range(99) if n == 1 or chat[:n] in sent)
-        bill[:] += tokens([*chat, reply]) - np.array([0, 0.9 * cached])
+        bill.append(tokens(chat) - cached + variant.cached_price * cached)
+        bill.append(variant.reply_price * tokens([reply]))
         sent.add(chat)
         return reply
 
+    make_env = functools.partial(variant.environment, chain.game)
     result = amc_jax.steer(
-        chain.game.make, audited, task=3, value=lambda ts: range(len(ts)), system_prompt=system
+        make_env, audited, task=3, value=lambda ts: range(len(ts)), system_prompt=system
     )
     assert meter.calls == result.policy_calls
-    assert [meter.tokens, meter.discounted] == pytest.approx(bill)
+    assert meter.tokens == pytest.approx(sum(bill))
+
+
+def test_a_reworded_observation_repeats_only_in_a_replay():
+    def observations():
+        env = VARIANTS["reworded"].environment(chain_of("taxi").game)
+        env.reset(0)
+        return [env.step("wait")[0] for _ in range(10)]
+
+    assert observations() == observations() and len(set(observations())) == 10
+
+
+@pytest.mark.parametrize("name", ["orders", "lake"])
+def test_a_wrong_plan_shows_only_in_the_first_thought_and_dooms_the_attempt(name):
+    chain, wins = chain_of(name, "wrong plans"), {True: [], False: []}
+    for task in range(200):
+        last, (first, *later) = retrying.attempt(Meter(chain, task), 0, 0, 20)
+        wins["wrong plan" in first].append(last.node.won)
+        assert "plan" in first and not any("plan" in reply for reply in later)
+    assert len(wins[True]) == pytest.approx(80, abs=20)
+    assert np.mean(wins[True]) < 0.03 and np.mean(wins[False]) > 0.3
 
 
 @pytest.mark.parametrize("limit_factor", [1, 3])
@@ -61,18 +90,41 @@ def test_the_products_retry_loop_lies_on_the_rivals_curve(limit_factor):
     assert ours == retrying.curve(trial.chain, trial.tasks, 1, 20 * limit_factor, [ours])[-1]
 
 
-def test_the_rival_takes_its_best_limit_and_all_the_attempts_that_the_tokens_buy():
+def test_the_rival_mixes_its_best_loops_at_any_limits():
     def curve(*points):
-        return [Outcome(solved, 0, tokens, 0) for tokens, solved in [(0, 0), *points]]
+        return [Outcome(solved, 0, tokens) for tokens, solved in [(0, 0), *points]]
 
-    curves = {20: curve((100, 0.4), (200, 0.5)), 40: curve((100, 0.5), (300, 0.7))}
+    curves = {20: curve((100, 0.5), (200, 0.55), (300, 0.6)), 40: curve((300, 0.9))}
     seeds = [
         results.Results(None, dict.fromkeys([("solver", 8), ("solver_fixed", 8)], ours), curves)
-        for ours in (Outcome(0.7, 0, 200, 0), Outcome(0.5, 0, 150, 0))
+        for ours in (Outcome(0.9, 0, 200), Outcome(0.7, 0, 150))
     ]
-    free, fixed = (tables.compare(seeds, m, 8, "tokens") for m in ("solver", "solver_fixed"))
-    assert (free.limit, *free.rival, fixed.limit, *fixed.rival) == (40, 0.6, 0.55, 20, 0.5, 0.45)
-    assert tables.gain([free])["high"] == pytest.approx(0.025 + 12.706 * 0.075, 1e-3)
+    free, fixed = (tables.compare(seeds, method, 8) for method in ("solver", "solver_fixed"))
+    assert [*free.rival, *fixed.rival] == pytest.approx([0.7, 0.6, 0.55, 0.525])
+    assert (free.token_share, fixed.token_share) == pytest.approx((175 / 250, 175 / 300))
+    assert tables.gain([free])["high"] == pytest.approx(0.15 + 12.706 * 0.05, 1e-3)
+
+
+def test_the_tree_search_beats_the_rival_where_a_mistake_ends_the_attempt():
+    trial = Trial(CASES["lake"], chain_of("lake"), "train", 0, 60)
+    ours = asyncio.run(trial.run(METHODS["tree_true_value"], 8))
+    rival = retrying.curve(trial.chain, trial.tasks, 0, 20, [ours])
+    assert ours.solved > np.interp(ours.tokens, *retrying.frontiers([{20: rival}])[0].T) + 0.05
+
+
+def test_the_trees_value_learns_which_step_leads_to_a_win():
+    model = TreeValue()
+
+    def after(word):
+        root = model.example(None, ("", ""), False, 0)
+        return root, model.example(root, ("pull", word), False, 0)
+
+    assert after("click")[1].value == after("thud")[1].value
+    for _ in range(20):
+        (root, good), (_, bad) = after("click"), after("thud")
+        bad.parent = root
+        model.learn([root, bad, root, good], winner=good)
+    assert after("click")[1].value > 2 * after("thud")[1].value
 
 
 def test_the_true_value_is_the_chance_of_a_win():
@@ -146,14 +198,15 @@ def test_the_crafting_expert_loses_nothing_by_ignoring_what_no_plan_needs():
 
 
 def test_a_study_resumes_and_never_steers_on_what_is_held_out(tmp_path):
-    study = results.Study("train", 2, 5, (2,), tuple(METHODS))
+    study = results.Study("train", 2, 5, (2,), tuple(METHODS), ("plain", "wrong plans"))
     found = {
         name: [results.run(study, tmp_path, name, seed) for seed in range(2)]
-        for name in ("orders", "sokoban")
+        for name in ("orders", "blocks")
     }
-    assert {method for method, _ in found["sokoban"][0].outcomes} == {"only_retrying", "redrawn"}
-    assert len(found["orders"][0].outcomes) == len(METHODS)
-    assert "sokoban (held out)" in tables.as_text(study, found)
+    held_out = found["blocks"][0]["plain"].outcomes
+    assert {method for method, _ in held_out} == {"only_retrying", "redrawn"}
+    assert len(found["orders"][0]["plain"].outcomes) == len(METHODS)
+    assert "blocks (held out)" in tables.as_text(study, found)
     for path in tmp_path.iterdir():
         os.utime(path, (0, 0))
     assert results.run(study, tmp_path, "orders", 1) == found["orders"][1]

@@ -15,8 +15,9 @@ from benchmarks.measuring import machine
 from benchmarks.quality.suite import results, tables
 from benchmarks.quality.suite.cases import CASES
 from benchmarks.quality.suite.methods import METHODS
+from benchmarks.quality.suite.variants import VARIANTS
 
-FULL = results.Study("test", 5, 100, (4, 8, 15), tuple(METHODS))
+FULL = results.Study("test", 5, 100, (4, 8), tuple(METHODS))
 QUICK = results.Study("validation", 3, 100, (8,), ("solver",))
 
 
@@ -25,6 +26,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="for tuning, on validation tasks")
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
     parser.add_argument("--methods", nargs="+", choices=list(METHODS))
+    parser.add_argument("--variants", nargs="+", choices=list(VARIANTS))
     parser.add_argument("--attempts", nargs="+", type=int)
     parser.add_argument("--seeds", type=int)
     parser.add_argument("--tasks", type=int, help="for each seed")

@@ -41,11 +41,12 @@ PAPER = Profile("The paper's TextCraft, GPT-4.1-mini", 15, None, 0.272, 0.432)
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """Attributes:
+    """An environment with its agent.
 
-    settings: The agent's arguments, after the game.
-    limit: The usual step limit.
-    held_out: Only retrying runs on it, until a design is final.
+    Attributes:
+      settings: The agent's arguments, after the game.
+      limit: The usual step limit.
+      held_out: Only retrying runs on it, until a design is final.
     """
 
     game: str
@@ -71,6 +72,8 @@ CASES = {
     "lake": Case("lake:Lake", Cloned, (6, 3.5), TAU_BENCH),
     "orders": Case("orders:Orders", Quirky, (4, 7.5, 1.75), TAU_BENCH),
     "taxi": Case("taxi:Taxi", Quirky, (4, 7, 1.5), TERMINAL_BENCH),
-    "sokoban": Case("sokoban:Sokoban", Quirky, (3, 5, 1.75), TAU_BENCH, held_out=True),
-    "door_key": Case("door_key:DoorKey", Cloned, (6, 1.5), TAU_BENCH, limit=30, held_out=True),
+    "sokoban": Case("sokoban:Sokoban", Quirky, (3, 5, 1.75), TAU_BENCH),
+    "door_key": Case("door_key:DoorKey", Cloned, (6, 1.5), TAU_BENCH, limit=30),
+    "shop": Case("shop:Shop", Quirky, (2.75, 5.25, 1.75), TAU_BENCH, held_out=True),
+    "blocks": Case("blocks:Blocks", Quirky, (2, 5, 1.75), TAU_BENCH, held_out=True),
 }

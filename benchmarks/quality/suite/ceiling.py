@@ -1,20 +1,15 @@
-"""A nearly true value, and a search that makes the most of one."""
+"""A nearly true value."""
 
 import bisect
 import functools
-import heapq
-import itertools
 from collections.abc import Hashable
 
 import numpy as np
 
-from amc_jax.protocols import derive_seed
-from benchmarks.quality.suite import retrying
 from benchmarks.quality.suite.chain import Node
-from benchmarks.quality.suite.meter import Chat, Meter
+from benchmarks.quality.suite.meter import Chat
 
 ROLLOUTS = 64
-_DOUBT = 0.8  # Each draw from a state lowers its rank, or a lucky estimate would take them all.
 
 
 class TrueValue:
@@ -50,28 +45,3 @@ class TrueValue:
                     wins += [step] * node.won
                     break
         return sorted(wins)
-
-
-def best_first(meter: Meter, value: TrueValue, seed: int, limit: int, attempts: int) -> bool:
-    """Whether it wins. After a plain attempt, each call goes on from the best state seen so far.
-
-    It never gives up on a task, so its gain comes from steering alone.
-    """
-    last, replies = retrying.attempt(meter, seed, 0, limit)
-    budget, order = attempts * meter.calls, itertools.count()
-    queue: list[tuple[float, int, int, Chat]] = []
-    seen: set[Chat] = set()
-
-    def add(chat: Chat) -> None:
-        if not (chat in seen or chat.node.over or chat.steps == limit):
-            seen.add(chat)
-            heapq.heappush(queue, (-value(chat), chat.steps, next(order), chat))
-
-    if not last.node.won:
-        for chat in itertools.accumulate(replies, Chat.then, initial=meter.opening):
-            add(chat)
-    while not last.node.won and meter.calls < budget:
-        rank, _, _, chat = queue[0]
-        heapq.heapreplace(queue, (_DOUBT * rank, chat.steps, next(order), chat))
-        add(last := chat.then(meter.reply(chat, derive_seed(seed, meter.task, meter.calls))))
-    return last.node.won

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 
 from benchmarks.environments.game import Game, Place, View
 from benchmarks.quality.suite.agents import Agent
+from benchmarks.quality.suite.variants import Variant
 
 
 class Node:
@@ -41,8 +42,10 @@ class Node:
 
 
 class Chain:
-    def __init__(self, game: Game, agent: Agent) -> None:
-        self.game, self.agent = game, agent
+    """All the nodes that one variant of an agent has reached in a game."""
+
+    def __init__(self, game: Game, agent: Agent, variant: Variant = Variant()) -> None:
+        self.game, self.agent, self.variant = game, variant.agent(game, agent), variant
         self._nodes: dict[tuple[Place, Hashable], Node] = {}
 
     def start(self, task: int) -> tuple[str, Node]:

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 from amc_jax.protocols import Request
 from benchmarks.quality.suite.chain import Chain, Node
+from benchmarks.quality.suite.variants import Variant, reworded
 
-CACHED_PRICE = 0.1
 _FRAMING = 4  # The tokens that a chat template adds to each message.
 
 
@@ -21,48 +21,56 @@ class Chat:
     """A prompt, and the longer prompts that go on from it.
 
     Attributes:
+      step: The last action and its observation.
       tokens: Of the whole prompt.
       cached: Of its longest beginning that has been sent before.
     """
 
-    __slots__ = ("_longer", "cached", "node", "steps", "tokens")
+    __slots__ = ("_history", "_longer", "_variant", "cached", "node", "step", "steps", "tokens")
 
-    def __init__(self, node: Node, steps: int, tokens: int, cached: int) -> None:
-        self.node, self.steps, self.tokens, self.cached = node, steps, tokens, cached
+    def __init__(
+        self, node: Node, variant: Variant, history: int, tokens: int, cached: int
+    ) -> None:
+        self.node, self.tokens, self.cached = node, tokens, cached
+        self.step, self.steps = ("", ""), 0
+        self._variant, self._history = variant, history
         self._longer: dict[str, Chat] = {}
 
     def then(self, reply: str) -> "Chat":
         if reply not in self._longer:
             observation, node = self.node.after(self.node.replies.index(reply))
-            tokens = self.tokens + tokens_in(reply) + tokens_in(observation)
-            self._longer[reply] = Chat(node, self.steps + 1, tokens, self.tokens)
+            action, history = reply.rpartition("Action: ")[2], self._history
+            if self._variant.is_reworded:
+                observation, history = reworded(observation, history, action)
+            added = tokens_in(reply) + self._variant.thought_tokens + tokens_in(observation)
+            longer = Chat(node, self._variant, history, self.tokens + added, self.tokens)
+            longer.step, longer.steps = (action, observation), self.steps + 1
+            self._longer[reply] = longer
         return self._longer[reply]
 
 
 class Meter:
-    """Bills one task. Its cache starts with the system prompt, and never expires.
+    """The bill of one task. Its cache starts with the system prompt, and never expires.
 
     Attributes:
-      tokens: Each call's whole prompt, and its reply.
-      discounted: The same, with cached tokens at a tenth.
+      tokens: Each call's whole prompt and its reply, each token at the variant's price.
     """
 
     def __init__(self, chain: Chain, task: int) -> None:
         instruction, node = chain.start(task)
         system = tokens_in(chain.game.system_prompt("react"))
-        self.task = task
-        self.opening = Chat(node, 0, system + tokens_in(instruction), system)
-        self.calls, self.tokens, self.discounted = 0, 0, 0.0
+        self.task, self._variant = task, chain.variant
+        self.opening = Chat(node, chain.variant, task, system + tokens_in(instruction), system)
+        self.calls, self.tokens = 0, 0.0
 
     def chat(self, replies: Iterable[str]) -> Chat:
         return functools.reduce(Chat.then, replies, self.opening)
 
     def reply(self, chat: Chat, seed: int) -> str:
-        reply = chat.node.replies[chat.node.choose(seed % 2**53 / 2**53)]
-        tokens = chat.tokens + tokens_in(reply)
+        reply, prices = chat.node.replies[chat.node.choose(seed % 2**53 / 2**53)], self._variant
         self.calls += 1
-        self.tokens += tokens
-        self.discounted += tokens - (1 - CACHED_PRICE) * chat.cached
+        self.tokens += chat.tokens - (1 - prices.cached_price) * chat.cached
+        self.tokens += prices.reply_price * (tokens_in(reply) + prices.thought_tokens)
         chat.cached = chat.tokens
         return reply
 

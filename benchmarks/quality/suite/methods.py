@@ -16,10 +16,11 @@ from amc_jax.search.setup import Setup
 from amc_jax.solver.attempts import Attempts
 from amc_jax.store.account import EpisodeAccount
 from amc_jax.store.ledger import Ledger
-from benchmarks.quality.suite import ceiling, retrying
+from benchmarks.quality.suite import ceiling, retrying, tree_search
 from benchmarks.quality.suite.cases import Case
 from benchmarks.quality.suite.chain import Chain
-from benchmarks.quality.suite.meter import Meter
+from benchmarks.quality.suite.meter import Chat, Meter
+from benchmarks.quality.suite.tree_value import TreeValue
 
 _BATCH_ATTEMPTS = 60  # So many that only the budget binds.
 
@@ -38,7 +39,7 @@ class Trial(PaidSampler):
     async def complete(self, request: Request, account: Account) -> Completion:
         meter = self.meters[request.task]
         before, replies = meter.tokens, meter.replies(request)
-        return Completion(replies, {"input_tokens": meter.tokens - before, "unpriced": 1})
+        return Completion(replies, {"input_tokens": round(meter.tokens - before), "unpriced": 1})
 
     async def run(self, method: "Method", attempts: int) -> retrying.Outcome:
         limit = self.case.limit if method.keeps_limit else self.case.longest_limit
@@ -52,7 +53,7 @@ class Trial(PaidSampler):
 
     def solver(self, limit: int, attempts: int, value: Any = None) -> amc_jax.Solver:
         return amc_jax.Solver(
-            self.chain.game.make,
+            functools.partial(self.chain.variant.environment, self.chain.game),
             self,
             value=value,
             attempts=attempts,
@@ -113,34 +114,43 @@ def _retry(meter: Meter, seed: int, limit: int, attempts: int) -> bool:
     return any(retrying.attempt(meter, seed, n, limit)[0].node.won for n in range(attempts))
 
 
-async def _best_first(trial: Trial, limit: int, attempts: int) -> int:
-    return sum(
-        ceiling.best_first(meter, trial.true_value, trial.seed, limit, attempts)
-        for meter in trial.meters.values()
-    )
+async def _tree(trial: Trial, limit: int, attempts: int, sign: int = 0) -> int:
+    """With a `sign`, it is given the true value or its reverse."""
+
+    def given(chat: Chat) -> float:
+        return sign * special.logit(trial.true_value(chat))
+
+    model, meters = TreeValue(), trial.meters.values()
+    arguments = trial.seed, limit, attempts, given if sign else None
+    return sum(tree_search.search(meter, model, *arguments) for meter in meters)
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """Attributes:
+    """What is measured against the rival.
 
-    keeps_limit: It and its rival keep to the usual step limit. Otherwise it has the longest, and
-      its rival the best of all.
-    every_budget: False to save time by running only the middle budget.
+    Attributes:
+      keeps_limit: It and its rival keep to the usual step limit. Otherwise it has the longest, and
+        its rival the best of all.
+      every_budget: False to save time by running only the last budget.
+      every_variant: False to run only with the plain agents.
     """
 
     count_solved: Callable[[Trial, int, int], Awaitable[int]]
     steers: bool = True
     keeps_limit: bool = False
-    every_budget: bool = True
+    every_budget: bool = False
+    every_variant: bool = False
 
 
 METHODS = {
-    "solver": Method(_solver),
+    "solver": Method(_solver, every_budget=True, every_variant=True),
+    "tree": Method(_tree, every_budget=True, every_variant=True),
     "solver_fixed": Method(_solver, keeps_limit=True),
     "solve_all": Method(_solve_all),
-    "true_value": Method(_true_value, every_budget=False),
-    "best_first": Method(_best_first, every_budget=False),
-    "only_retrying": Method(_only_retrying, steers=False, every_budget=False),
-    "redrawn": Method(_redrawn, steers=False, every_budget=False),
+    "true_value": Method(_true_value),
+    "tree_true_value": Method(functools.partial(_tree, sign=1)),
+    "tree_reversed_value": Method(functools.partial(_tree, sign=-1)),
+    "only_retrying": Method(_only_retrying, steers=False),
+    "redrawn": Method(_redrawn, steers=False),
 }

@@ -17,6 +17,7 @@ from benchmarks.quality.suite.cases import CASES, LIMIT_FACTORS, Case, Profile
 from benchmarks.quality.suite.chain import Chain
 from benchmarks.quality.suite.methods import METHODS, Trial
 from benchmarks.quality.suite.retrying import Outcome
+from benchmarks.quality.suite.variants import PLAIN, VARIANTS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,16 +29,17 @@ class Study:
     tasks: int
     attempts: tuple[int, ...]
     methods: tuple[str, ...]
+    variants: tuple[str, ...] = tuple(VARIANTS)
     steer_held_out: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
 class Results:
-    """Of one seed. `outcomes` are by method and attempts, and the rival's `curves` by limit."""
+    """Of one seed and variant. `outcomes` are by method and attempts. `curves` are the rival's."""
 
     profile: Profile
     outcomes: dict[tuple[str, int], Outcome]
-    curves: dict[int, list[Outcome]]
+    curves: retrying.Curves
 
 
 def folder_for_this_code(workdir: Path) -> Path:
@@ -48,35 +50,44 @@ def folder_for_this_code(workdir: Path) -> Path:
     return workdir / hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 
-def run(study: Study, folder: Path, name: str, seed: int) -> Results:
+def run(study: Study, folder: Path, name: str, seed: int) -> dict[str, Results]:
+    """By variant."""
     path = folder / f"{name}-{seed}-{derive_seed(dataclasses.replace(study, seeds=0)):x}.json"
     if not path.exists():
         with process.rare_collections(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The step limit")  # The tables show what it costs.
             files.write_json(path, _measure(study, CASES[name], seed))
-    profile, outcomes, curves = json.loads(path.read_text())
-    return Results(
-        Profile(*profile),
-        {tuple(key): Outcome(*outcome) for key, outcome in outcomes},
-        {limit: [Outcome(*point) for point in points] for limit, points in curves},
-    )
+    return {
+        variant: Results(
+            Profile(*profile),
+            {tuple(key): Outcome(*outcome) for key, outcome in outcomes},
+            {limit: [Outcome(*point) for point in points] for limit, points in curves},
+        )
+        for variant, (profile, outcomes, curves) in json.loads(path.read_text()).items()
+    }
 
 
-def _measure(study: Study, case: Case, seed: int) -> tuple[Any, ...]:
+def _measure(study: Study, case: Case, seed: int) -> dict[str, Any]:
     game, agent = case.open()
     with contextlib.closing(game):
-        trial = Trial(case, Chain(game, agent), study.split, seed, study.tasks)
-        middle = [study.attempts[len(study.attempts) // 2]]
-        outcomes = {
-            (name, attempts): asyncio.run(trial.run(method, attempts))
-            for name, method in METHODS.items()
-            if name in study.methods
-            if study.steer_held_out or not (case.held_out and method.steers)
-            for attempts in (study.attempts if method.every_budget else middle)
+        chains = ((name, Chain(game, agent, VARIANTS[name])) for name in study.variants)
+        return {
+            name: _measure_variant(study, Trial(case, chain, study.split, seed, study.tasks), name)
+            for name, chain in chains
         }
-        work = trial.chain, trial.tasks, seed
-        curves = [
-            (limit, retrying.curve(*work, limit, list(outcomes.values())))
-            for limit in (factor * case.limit for factor in LIMIT_FACTORS)
-        ]
-        return retrying.profile(*work, case.limit, case.like.tries), list(outcomes.items()), curves
+
+
+def _measure_variant(study: Study, trial: Trial, variant: str) -> tuple[Any, ...]:
+    case, work = trial.case, (trial.chain, trial.tasks, trial.seed)
+    outcomes = {
+        (name, attempts): asyncio.run(trial.run(method, attempts))
+        for name, method in METHODS.items()
+        if name in study.methods and (method.every_variant or variant == PLAIN)
+        if study.steer_held_out or not (case.held_out and method.steers)
+        for attempts in (study.attempts if method.every_budget else study.attempts[-1:])
+    }
+    curves = [
+        (limit, retrying.curve(*work, limit, list(outcomes.values())))
+        for limit in (factor * case.limit for factor in LIMIT_FACTORS)
+    ]
+    return retrying.profile(*work, case.limit, case.like.tries), list(outcomes.items()), curves

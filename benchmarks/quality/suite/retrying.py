@@ -2,7 +2,7 @@
 
 import itertools
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +13,23 @@ from benchmarks.quality.suite.cases import Profile
 from benchmarks.quality.suite.chain import Chain
 from benchmarks.quality.suite.meter import Chat, Meter
 
+_CATCHING_UP = 3  # The rival may spend this many times a method's tokens to solve as many.
+
 
 class Outcome(NamedTuple):
-    """Means over tasks. `tokens` and `discounted` are those of `Meter`."""
+    """Means over tasks. `tokens` are those of `Meter`."""
 
     solved: float
     calls: float
     tokens: float
-    discounted: float
 
     @classmethod
     def of(cls, solved: int, meters: Sequence[Meter]) -> "Outcome":
-        bills = np.mean([(meter.calls, meter.tokens, meter.discounted) for meter in meters], 0)
+        bills = np.mean([(meter.calls, meter.tokens) for meter in meters], 0)
         return cls(solved / len(meters), *bills.tolist())
+
+
+Curves = Mapping[int, Sequence[Outcome]]  # By step limit, and then by the number of attempts.
 
 
 def stream_of(seed: int, task: int) -> int:
@@ -45,23 +49,37 @@ def attempt(meter: Meter, seed: int, number: int, limit: int) -> tuple[Chat, lis
 def curve(
     chain: Chain, tasks: Sequence[int], seed: int, limit: int, until: Sequence[Outcome]
 ) -> list[Outcome]:
-    """With 0, 1, 2, ... attempts, until it has solved all tasks or outspent all of `until`."""
+    """With 0, 1, 2, ... attempts, until it has solved all tasks or caught up with `until`."""
     unsolved = meters = [Meter(chain, task) for task in tasks]
-    points = [Outcome(0, 0, 0, 0)]
-    while unsolved and any(
-        points[-1].tokens < other.tokens or points[-1].discounted < other.discounted
-        for other in until
-    ):
+    points = [Outcome(0, 0, 0)]
+    while unsolved and any(_is_behind(points[-1], other) for other in until):
         unsolved = [m for m in unsolved if not attempt(m, seed, len(points) - 1, limit)[0].node.won]
         points.append(Outcome.of(len(meters) - len(unsolved), meters))
     return points
 
 
-def solved_for(points: Sequence[Outcome], cost: str, spent: float) -> float:
-    """Between two counts of attempts, a random share of the tasks gets the higher one."""
-    costs = [getattr(point, cost) for point in points]
-    assert spent <= costs[-1] or points[-1].solved == 1, "The curve ends too soon."
-    return float(np.interp(spent, costs, [point.solved for point in points]))
+def _is_behind(rival: Outcome, other: Outcome) -> bool:
+    return rival.tokens < other.tokens * (_CATCHING_UP if rival.solved < other.solved else 1)
+
+
+def frontiers(seeds: Sequence[Curves]) -> list[np.ndarray]:
+    """For each seed, the [tokens, solved] of the loops that do best over all seeds, by cost.
+
+    A loop is a step limit and a number of attempts. Between two loops, a random share of the tasks
+    gets the dearer one. So the best ones lie on the upper concave hull of the means.
+    """
+
+    def point(curves: Curves, limit: int, attempts: int) -> tuple[float, float]:
+        outcome = curves[limit][min(attempts, len(curves[limit]) - 1)]
+        return outcome.tokens, outcome.solved
+
+    loops = [(limit, n) for limit in seeds[0] for n in range(max(len(s[limit]) for s in seeds))]
+    points = np.array([[point(curves, *loop) for loop in loops] for curves in seeds])
+    (tokens, solved), hull = points.mean(0).T, [0]
+    while len(later := np.flatnonzero((tokens > tokens[hull[-1]]) & (solved >= solved[hull[-1]]))):
+        slopes = (solved[later] - solved[hull[-1]]) / (tokens[later] - tokens[hull[-1]])
+        hull.append(int(later[slopes.argmax()]))
+    return [own[own[:, 0].argsort()] for own in points[:, hull]]
 
 
 def profile(chain: Chain, tasks: Sequence[int], seed: int, limit: int, tries: int) -> Profile:

@@ -11,49 +11,36 @@ from amc_jax.util import intervals
 from benchmarks.quality.suite.cases import CASES, Profile
 from benchmarks.quality.suite.methods import METHODS
 from benchmarks.quality.suite.results import Results, Study
-from benchmarks.quality.suite.retrying import solved_for
+from benchmarks.quality.suite.retrying import frontiers
+from benchmarks.quality.suite.variants import PLAIN
 
 ByCase = Mapping[str, Sequence[Results]]  # A case has one result for each seed.
 
-_GAINS = {
-    "The ceiling: steering with a nearly true value": {
-        "Solver's search": "true_value",
-        "best-first search": "best_first",
-    },
-    "The check: a method that only retries must not gain": {
-        "the product's retry loop": "only_retrying",
-        "with other random numbers": "redrawn",
-    },
-}
-_SOLVERS = {
-    "Solver at the longest limit, against the best retry loop at equal tokens": "solver",
-    "solve_all, with the tokens of so many attempts at the usual limit": "solve_all",
-    "The paper's setting: the usual limit is a rule of the task": "solver_fixed",
-}
-
 
 class Comparison(NamedTuple):
-    """`solved` and `rival` have a share for each seed. `limit` is the rival's."""
+    """A method beside its rival.
+
+    Attributes:
+      solved, rival: A share for each seed, at equal tokens.
+      token_share: Its tokens, over those with which the rival solves as many in the mean of seeds.
+    """
 
     solved: np.ndarray
     rival: np.ndarray
-    limit: int
     spent: float
+    token_share: float
 
 
-def compare(seeds: Sequence[Results], method: str, attempts: int, cost: str) -> Comparison:
-    """The rival spends what the method spent in each seed, at the limit that does best over all."""
-    outcomes = [seed.outcomes[method, attempts] for seed in seeds]
-    spent = [getattr(outcome, cost) for outcome in outcomes]
+def compare(seeds: Sequence[Results], method: str, attempts: int) -> Comparison:
+    """Where the rival never solves as many, all the tokens that it spent count as enough."""
+    solved, _, spent = np.array([seed.outcomes[method, attempts] for seed in seeds]).T
     limits = sorted(seeds[0].curves)[: 1 if METHODS[method].keeps_limit else None]
-    rivals = {
-        limit: np.array(
-            [solved_for(s.curves[limit], cost, bill) for s, bill in zip(seeds, spent, strict=True)]
-        )
-        for limit in limits
-    }
-    best = max(limits, key=lambda limit: rivals[limit].mean())
-    return Comparison(np.array([o.solved for o in outcomes]), rivals[best], best, np.mean(spent))
+    best = frontiers([{limit: seed.curves[limit] for limit in limits} for seed in seeds])
+    rival = np.array([np.interp(bill, *own.T) for bill, own in zip(spent, best, strict=True)])
+    tokens, shares = np.mean(best, 0).T
+    rising = np.diff(shares, prepend=-1) > 0
+    needed = np.interp(solved.mean(), shares[rising], tokens[rising], right=tokens[-1])
+    return Comparison(solved, rival, spent.mean(), spent.mean() / needed if needed else np.inf)
 
 
 def gain(comparisons: Sequence[Comparison]) -> dict[str, float]:
@@ -63,59 +50,44 @@ def gain(comparisons: Sequence[Comparison]) -> dict[str, float]:
     return {"mean": mean, "low": mean - margin, "high": mean + margin}
 
 
-def as_text(study: Study, results: ByCase) -> str:
+def as_text(study: Study, results: Mapping[str, Sequence[Mapping[str, Results]]]) -> str:
+    """`results` are by case, seed and variant."""
     parts = [
         f"Every agent is a stand-in. {study.seeds} seeds, each with {study.tasks} {study.split} "
-        "tasks of its own. Gains are in the share of tasks solved, with 95% intervals over seeds.",
-        _table("The agents at the usual limit, beside real ones", list(_profiles(results))),
+        "tasks of its own. Gains are in the share of tasks solved, with 95% intervals over seeds. "
+        "In parentheses are the tokens, as a share of those with which the rival solves as many."
     ]
-    for title, method in _SOLVERS.items():
-        parts.append(_table(title, list(_solver_rows(study, results, method))))
-    for title, columns in _GAINS.items():
-        parts.append(_table(title, list(_gain_rows(study, results, columns))))
-    return "\n\n".join(filter(None, parts))
+    for variant in study.variants:
+        cases = {name: [seed[variant] for seed in seeds] for name, seeds in results.items()}
+        if variant == PLAIN:
+            parts.append(_table("The agents at the usual limit", list(_profiles(cases))))
+        for attempts in study.attempts:
+            if rows := list(_gain_rows(cases, attempts)):
+                parts.append(_table(f"Agents: {variant}. Attempts: {attempts}", rows))
+    return "\n\n".join(parts)
 
 
 def _table(title: str, rows: list[dict[str, Any]]) -> str:
-    return f"{title}\n\n{tabulate(rows, 'keys', 'github', disable_numparse=True)}" * bool(rows)
+    return f"{title}\n\n{tabulate(rows, 'keys', 'github', disable_numparse=True)}"
 
 
-def _groups(study: Study, results: ByCase, method: str) -> Iterator[tuple[dict[str, Any], ByCase]]:
-    """A row's first cells, and its cases: each by itself, and then all together."""
-    for attempts in study.attempts:
-        run = {n: seeds for n, seeds in results.items() if (method, attempts) in seeds[0].outcomes}
-        for name, seeds in run.items():
-            yield {"attempts": attempts, "environment": name}, {name: seeds}
-        if len(run) > 1:
-            yield {"attempts": attempts, "environment": "mean"}, run
-
-
-def _compared(cases: ByCase, method: str, attempts: int, cost: str = "tokens") -> list[Comparison]:
-    return [compare(seeds, method, attempts, cost) for seeds in cases.values()]
-
-
-def _solver_rows(study: Study, results: ByCase, method: str) -> Iterator[dict[str, Any]]:
-    for row, cases in _groups(study, results, method):
-        full = _compared(cases, method, row["attempts"])
-        yield row | {
-            "tokens": f"{np.mean([one.spent for one in full]):,.0f}",
-            "Solver": f"{np.mean([one.solved for one in full]):.3f}",
-            "rival": f"{np.mean([one.rival for one in full]):.3f}",
-            "its limit": full[0].limit if len(full) == 1 else "",
-            "gain": gain_text(gain(full)),
-            "with cached tokens at a tenth": gain_text(
-                gain(_compared(cases, method, row["attempts"], "discounted"))
-            ),
-        }
-
-
-def _gain_rows(study: Study, results: ByCase, columns: dict[str, str]) -> Iterator[dict[str, Any]]:
-    if run := {name: method for name, method in columns.items() if method in study.methods}:
-        for row, cases in _groups(study, results, next(iter(run.values()))):
-            yield row | {
-                name: gain_text(gain(_compared(cases, method, row["attempts"])))
-                for name, method in run.items()
-            }
+def _gain_rows(results: ByCase, attempts: int) -> Iterator[dict[str, Any]]:
+    """Each case by itself, and then the means of the suite and of what is held out."""
+    groups = {name: [name] for name in results}
+    for label, is_held_out in ("mean", False), ("mean, held out", True):
+        groups[label] = [name for name in results if CASES[name].held_out == is_held_out]
+    for label, names in groups.items():
+        row = {}
+        for method in METHODS:
+            if names and (method, attempts) in results[names[0]][0].outcomes:
+                found = [compare(results[name], method, attempts) for name in names]
+                share = np.mean([one.token_share for one in found])
+                row[method] = f"{gain_text(gain(found))} ({share:.2f})"
+                if method == "solver":
+                    row["its score"] = f"{np.mean([one.solved for one in found]):.3f}"
+                    row["its tokens"] = f"{np.mean([one.spent for one in found]):,.0f}"
+        if row:
+            yield {"environment": label} | row
 
 
 def _profiles(results: ByCase) -> Iterator[dict[str, Any]]:
