@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from amc_jax.chat.messages import Message, text_of
+from amc_jax.chat.messages import Message, text_of, with_plain_calls
 
 _CALLS = ("function_call", "custom_tool_call")
 
@@ -27,6 +27,9 @@ def as_messages(items: Iterable[Message]) -> list[Message]:
             messages.append(item)
             reply = None
         elif reply is not None and item.get("type") == "message":
+            calls = [with_plain_calls(part).get("tool_calls", []) for part in (reply, item)]
+            if calls[1] or isinstance(reply.get("content"), list):  # Text would lose their blocks.
+                reply["tool_calls"] = calls[0] + calls[1]
             reply["content"] = text_of(reply.get("content")) + text_of(item["content"])
         else:
             messages.append(reply := dict(item))

@@ -19,7 +19,7 @@ def recognises(record: Record) -> bool:
 
 
 def read(record: Record, reading: Reading) -> Iterator[Entry]:
-    if not record.keys() & {"trajectory", "reward", "verifier_result"}:
+    if not (record.keys() & {"trajectory", "reward", "verifier_result"} or reading.fields.reward):
         reading.left_out["has no reward, since no result.json lies beside its agent folder"] += 1
         return
     trajectory = record.get("trajectory", record) or {}
@@ -28,6 +28,14 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
         "task": record.get("task_name", record.get("task")),
         "reward": record["reward"] if "reward" in record else _verified(record, reading),
         "error": record.get("exception_info") and not record.get("verifier_result"),
+        "reward_valid": next(
+            (
+                r["reward_valid"]
+                for r in (record, record.get("verifier_result") or {})
+                if "reward_valid" in r
+            ),
+            True,
+        ),
         "model": within(trajectory, "agent.model_name")
         or within(record, "agent_info.model_info.name"),
         "usage": _usage(record, trajectory, steps),

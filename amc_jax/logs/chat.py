@@ -20,6 +20,7 @@ from amc_jax.logs.entries import (
     Entry,
     Reading,
     Record,
+    grade,
     ids_in,
     objects,
     text,
@@ -69,9 +70,13 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
 
 def entries_for(record: Record, messages: list[Record], reading: Reading) -> Iterator[Entry]:
     """One or none. `record` has the reward, the task and any error."""
+    if reading.fields.reward:
+        record = record | {"reward": grade(reading.named(reading.fields.reward)), "rewards": None}
     marked = any(message.get("reward") is not None for message in messages)
     if (record.get("error") or record.get("exception")) and not _is_rewarded(record):
         reading.left_out["ended in an error"] += 1
+    elif str(record.get("reward_valid")).lower() == "false":
+        reading.left_out["has a reward that is marked as not valid"] += 1
     elif record.get("reward") is None and record.get("rewards") is None and not marked:
         require("reward" in record, "the chat has no `reward` or `rewards`.")
         reading.left_out["was not scored"] += 1
@@ -81,8 +86,14 @@ def entries_for(record: Record, messages: list[Record], reading: Reading) -> Ite
         if not turns:
             reading.left_out["has no reply to a user"] += 1
             return
+        trajectory = _trajectory(record, opening, turns, reading)
+        require(
+            any(step.reply or step.action for step in trajectory.steps),
+            "all its replies are empty. Their text must be in `content`, and their fields are: "
+            f"{', '.join(map(str, turns[0][0]))}.",
+        )
         yield Entry(
-            _trajectory(record, opening, turns, reading),
+            trajectory,
             ids_in(record, *TASK_FIELDS),
             next((record[n] for n in _SET_FIELDS if isinstance(record.get(n), str)), ""),
             billing=billing_of(record, messages, [turn[0] for turn in turns]),

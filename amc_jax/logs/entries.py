@@ -8,11 +8,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from amc_jax.chat.messages import Lost, text_of
+from amc_jax.config.schema import LogFields
 from amc_jax.errors import InputError, require
 from amc_jax.trajectory import Trajectory
 from amc_jax.util import files
 
 Record = dict[str, Any]
+
+_GRADES = {"c": 1.0, "p": 0.5, "i": 0.0, "n": 0.0, "yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 
 
 class Billing(NamedTuple):
@@ -51,19 +54,32 @@ class Reading:
     Attributes:
       where: The file and line that is being read.
       faults: For each record that could not be read, its place and the cause.
+      holders: The record that is being read, and then each part of it that holds the run at hand.
     """
 
     parse_action: Callable[[str], str] | None = None
+    fields: LogFields = LogFields()
     left_out: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     lost: Lost = dataclasses.field(default_factory=collections.Counter)
     doubts: dict[str, None] = dataclasses.field(default_factory=dict)
     where: str = ""
     faults: list[str] = dataclasses.field(default_factory=list)
+    holders: list[Any] = dataclasses.field(default_factory=list)
+
+    def named(self, path: str) -> Any:
+        """The field that the user named, from the innermost record that has it."""
+        for holder in reversed(self.holders):
+            if _has(holder, path):
+                return within(holder, path)
+        raise InputError(
+            f"`{path}` is missing from {next(filter(None, reversed(self.holders)), None)!r:.80}."
+        )
 
     @contextlib.contextmanager
-    def one_record(self, part: str = "") -> Iterator[None]:
+    def one_record(self, part: str = "", holder: Any = None) -> Iterator[None]:
         """A fault inside costs this record alone. `part` names it among those of its line."""
         where = f"{self.where}, {part}" if part else self.where
+        self.holders.append(holder)
         try:
             yield
         except files.NewerVersion as error:
@@ -74,6 +90,29 @@ class Reading:
             self.faults.append(f"{where}: JSON inside a string is nested too deeply.")
         except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
             self.faults.append(f"{where}: this is not as its format should be ({error!r:.200}).")
+        finally:
+            self.holders.pop()
+
+
+def _has(record: Any, path: str) -> bool:
+    """A field that is null is one that was not given, and no mistake in the path."""
+    if not isinstance(record, dict):
+        return False
+    head, _, last = path.rpartition(".")
+    holder = within(record, head) if head else record
+    return (
+        path in record
+        or within(record, path) is not None
+        or (isinstance(holder, dict) and last in holder)
+        or (holder is None and head in record)
+    )
+
+
+def grade(value: Any) -> Any:
+    """A reward, which may be one of inspect_ai's letters or a word for yes or no."""
+    if isinstance(value, dict) and len(value) == 1:
+        (value,) = value.values()
+    return None if value != value else _GRADES.get(str(value).lower(), value)  # NaN is no score.
 
 
 def field(record: Any, name: str) -> Any:

@@ -12,10 +12,9 @@ import zstandard
 
 from amc_jax.errors import InputError, require
 from amc_jax.logs import chat, styles
-from amc_jax.logs.entries import Entry, Reading, Record, are_objects, field, objects, within
+from amc_jax.logs.entries import Entry, Reading, Record, are_objects, field, grade, objects, within
 from amc_jax.util import files
 
-_GRADES = {"c": 1.0, "p": 0.5, "i": 0.0, "n": 0.0, "yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 _ZSTANDARD = 93  # Its method in a zip file, which Python reads only from 3.14.
 _ATTACHMENT = "attachment://"
 
@@ -28,15 +27,18 @@ def recognises(record: Record) -> bool:
 
 def read(record: Record, reading: Reading) -> Iterator[Entry]:
     for number, sample in enumerate(objects(record, "samples"), 1):
-        with reading.one_record(f"sample {number}"):
+        with reading.one_record(f"sample {number}", sample):
             yield from _read_sample(sample, record, reading)
 
 
 def _read_sample(sample: Record, log: Record, reading: Reading) -> Iterator[Entry]:
     scores = sample.get("scores") or {}
-    if len(scores) > 1:
-        reading.doubts[f"Of the scores {', '.join(scores)}, the first is the reward."] = None
-    score = within(next(iter(scores.values()), None), "value")
+    if scores and not reading.fields.reward:
+        scorer = _first_scorer(log)
+        if others := [name for name in scores if name != scorer]:
+            reading.doubts[f"The score {scorer} is the reward, and not {', '.join(others)}."] = None
+        scores = scores.get(scorer)
+    score = within(scores, "value")
     scored = {
         "task_id": field(sample, "id"),
         "task_set": within(log, "eval.task"),
@@ -55,10 +57,10 @@ def _read_sample(sample: Record, log: Record, reading: Reading) -> Iterator[Entr
     yield from chat.entries_for(scored, messages, reading)
 
 
-def grade(value: Any) -> Any:
-    if isinstance(value, dict) and len(value) == 1:
-        (value,) = value.values()
-    return None if value != value else _GRADES.get(str(value).lower(), value)  # NaN is no score.
+def _first_scorer(log: Record) -> str:
+    """The log's, so that a sample which lacks it is not scored on another scale."""
+    declared = within(log, "results.scores.0.scorer") or within(log, "eval.scorers.0.name")
+    return declared or next(next(iter(s["scores"])) for s in log["samples"] if s.get("scores"))
 
 
 def records_in(path: Path, reading: Reading) -> Iterator[tuple[str, Record]]:
@@ -80,7 +82,7 @@ def records_in(path: Path, reading: Reading) -> Iterator[tuple[str, Record]]:
                 (name for name in ("header.json", "_journal/start.json") if name in members), None
             )
             require(header, f"{path} is a zip file, but no log of inspect_ai. Unpack it first.")
-            about = {"eval": within(load(str(header)), "0.eval")}
+            about = {key: within(load(str(header)), f"0.{key}") for key in ("eval", "results")}
             for name in members:
                 if name.startswith("samples/") and name.endswith(".json"):
                     yield name, about | {"samples": load(name)}

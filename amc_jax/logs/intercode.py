@@ -16,7 +16,7 @@ def recognises(record: Record) -> bool:
 
 def read(record: Record, reading: Reading) -> Iterator[Entry]:
     for name, run in _runs(record).items():
-        with reading.one_record(f"task {name}"):
+        with reading.one_record(f"task {name}", run):
             yield from _read_run(name, run, reading)
 
 

@@ -1,7 +1,10 @@
 """Finds log files, recognises their formats and reads them."""
 
+import collections
+import contextlib
 import dataclasses
 import glob
+import itertools
 import logging
 import os
 import zipfile
@@ -45,6 +48,17 @@ _FORMATS: dict[str, Any] = {
 }
 _NAMED = "named fields"
 _SUFFIXES = (".json", ".jsonl", ".ndjson", ".eval")
+_TO_JSON_LINES = "Save their rows as JSON Lines, with `{}`."
+_OTHER_LOGS = {  # What people keep attempts in, and what to do about it.
+    ".parquet": _TO_JSON_LINES.format("datasets.Dataset.from_parquet(FILE).to_json(OUT)"),
+    ".arrow": _TO_JSON_LINES.format("datasets.Dataset.from_file(FILE).to_json(OUT)"),
+    ".csv": _TO_JSON_LINES.format("datasets.Dataset.from_csv(FILE).to_json(OUT)"),
+    ".pkl": "Pickles are never loaded. Save the attempts as JSON Lines.",
+    ".traj": "SWE-agent's files hold no reward. Save each `history` as `messages`, with its "
+    "`task` and `reward`, in JSON Lines.",
+    ".tar": "Unpack them first.",
+    ".tgz": "Unpack them first.",
+}
 _SHOWN_DOUBTS = 5
 _log = logging.getLogger(__name__)
 
@@ -102,14 +116,17 @@ def read(
     paths: Paths, fields: LogFields = LogFields(), parse_action: Callable[[str], str] | None = None
 ) -> Logs:
     given = [os.fspath(p) for p in ([paths] if isinstance(paths, (str, os.PathLike)) else paths)]
-    reading = Reading(parse_action)
+    reading = Reading(parse_action, fields)
     by_file: dict[Path, list[Entry]] = {}
     formats: dict[Path, str] = {}
-    skipped = []
+    skipped, others = [], collections.Counter[str]()
     for path, was_named in _files(given):
+        if (kind := _suffix(path)) in _OTHER_LOGS and not _is_readable(path, fields):
+            others[kind] += 1
+            continue
         by_file[path], known = [], len(reading.faults)
         try:
-            for name, entries in _read_file(path, fields, reading):
+            for name, entries in _read_file(path, reading):
                 formats[path] = name
                 by_file[path] += entries
         except _Unrecognised:
@@ -123,6 +140,8 @@ def read(
             reading.faults.append(str(error))
         if not (path in formats or reading.faults[known:] or path.name in skipped[-1:]):
             skipped.append(path.name)  # It is empty.
+    for kind, count in others.items():
+        reading.doubts[f"Not read: {count:,} x a {kind} file. {_OTHER_LOGS[kind]}"] = None
     notes = _notes(reading, skipped)
     require(
         any(by_file.values()),
@@ -160,8 +179,19 @@ def _inside(folder: Path) -> list[Path]:
         for one in inner
         if not (is_job and one.name in harbor.JOB_FILES)
         for path in (_inside(one) if one.is_dir() and not one.is_symlink() else [one])
-        if path.name.lower().removesuffix(".gz").endswith(_SUFFIXES)
+        if _suffix(path) in (*_SUFFIXES, *_OTHER_LOGS)
     ]
+
+
+def _is_readable(path: Path, fields: LogFields) -> bool:
+    """Whether it starts with a record that we know, whatever its name says."""
+    with contextlib.suppress(InputError):
+        return any(_format_of(r, fields) for _, r in itertools.islice(files.read_records(path), 1))
+    return not path.exists()  # Reading it will say so.
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def _records(path: Path, reading: Reading) -> Iterator[tuple[str, Any]]:
@@ -178,26 +208,22 @@ def _records(path: Path, reading: Reading) -> Iterator[tuple[str, Any]]:
     return ((f"line {line}", record) for line, record in records)
 
 
-def _read_file(
-    path: Path, fields: LogFields, reading: Reading
-) -> Iterator[tuple[str, list[Entry]]]:
+def _read_file(path: Path, reading: Reading) -> Iterator[tuple[str, list[Entry]]]:
     """For each record, the name of its format and its entries."""
     unknown, has_known, reading.where = [], False, str(path)
     for where, record in _records(path, reading):
         reading.where = f"{path}, {where}"
-        if (name := _format_of(record, fields)) is None:
+        if (name := _format_of(record, reading.fields)) is None:
             unknown.append(
                 f"{reading.where}: a record needs `steps` or `messages`, or a format that "
                 f"docs/logs.md lists, unlike {record!r:.80}. For another layout, name its fields."
             )
             continue
         has_known, entries = True, list[Entry]()
-        with reading.one_record():
-            entries += (
-                named.read(record, fields, reading)
-                if name == _NAMED
-                else _FORMATS[name].read(record, reading)
-            )
+        with reading.one_record(holder=record):
+            for entry in (named if name == _NAMED else _FORMATS[name]).read(record, reading):
+                with reading.one_record():
+                    entries.append(named.with_named_fields(entry, reading))
         yield name, entries
     if unknown and not has_known:
         raise _Unrecognised(unknown[0])
@@ -207,9 +233,13 @@ def _read_file(
 def _format_of(record: Any, fields: LogFields) -> str | None:
     if not isinstance(record, dict):
         return None
-    if fields != LogFields():
-        return _NAMED
-    return next((name for name, module in _FORMATS.items() if module.recognises(record)), None)
+    known = next((name for name, module in _FORMATS.items() if module.recognises(record)), None)
+    is_a_bare_chat = record.keys() & named.USUAL and _FORMATS.get(known or "") not in (
+        tau,
+        sharegpt,
+    )
+    is_named = fields.messages or (fields != LogFields() and (is_a_bare_chat or not known))
+    return _NAMED if is_named else known
 
 
 def _notes(reading: Reading, skipped: list[str]) -> list[str]:

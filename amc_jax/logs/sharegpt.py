@@ -28,7 +28,7 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
         return
     for number, result in enumerate(objects(record, "trajectories"), 1):
         if not result.get("is_peak_tracker"):  # That is a copy from the middle of an episode.
-            with reading.one_record(f"trajectory {number}"):
+            with reading.one_record(f"trajectory {number}", result):
                 yield Entry(_authors(result, reading), ids_in(record, "task_id"))
 
 

@@ -1,6 +1,7 @@
 """Each framework's way to write a message, as a chat message with a role and a content."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 from amc_jax.chat import provider_responses, response_items
 from amc_jax.errors import require
@@ -14,12 +15,36 @@ _ROLES = {
     "model": "assistant",
     "agent": "assistant",
 }
+_TEXT_FIELDS = ("content", "value", "text", "system_prompt")
 _LANGCHAIN_TYPES = ("system", "human", "ai", "tool", "function")
 
 
 def as_chat(messages: list[Record]) -> list[Record]:
     unpacked = (one for message in messages for one in _unpacked(message))
-    return [_plain(message) for message in response_items.as_messages(unpacked)]
+    return [_plain(message) for message in response_items.as_messages(_rejoined(unpacked))]
+
+
+def _rejoined(messages: Iterable[Record]) -> list[Record]:
+    """An Anthropic reply may be saved block by block under one id, with results in between."""
+    joined: list[Record] = []
+    reply: Record = {}
+    for message in messages:
+        blocks = message.get("content") if are_objects(message.get("content")) else None
+        if blocks is None or message.get("role") != "assistant":
+            joined.append(message)
+            if not (blocks and all(block.get("type") == "tool_result" for block in blocks)):
+                reply = {}
+        elif message.get("id") and _request_of(message) == _request_of(reply):
+            reply |= message | {"content": reply["content"] + blocks}
+        else:
+            joined.append(reply := dict(message))
+    return joined
+
+
+def _request_of(reply: Record) -> tuple[Any, ...]:
+    """A proxy may give all replies one id. Their prompts then still differ in length."""
+    counts = ("input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens")
+    return reply.get("id"), *(within(reply, f"usage.{name}") for name in counts)
 
 
 def _unpacked(message: Record) -> Iterator[Record]:
@@ -63,7 +88,7 @@ def _pydantic_ai(message: Record) -> Iterator[Record]:
 def _plain(message: Record) -> Record:
     """ShareGPT has names of its own."""
     role = str(message.get("role") or message.get("from") or field(message, "role")).strip().lower()
-    content = message.get("content", message.get("value"))
+    content = next((message[name] for name in _TEXT_FIELDS if message.get(name) is not None), None)
     if role == "function_call":
         return {"role": "assistant", "content": None, "function_call": content}
     require(

@@ -23,7 +23,7 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
             yield entry
         return
     for number, run in enumerate(objects(record, "simulations"), 1):
-        with reading.one_record(f"simulation {number}"):
+        with reading.one_record(f"simulation {number}", run):
             yield from _read_simulation(run, record, reading)
 
 

@@ -28,7 +28,7 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
     if not traces:
         reading.left_out["ended in an error"] += 1
     for number, trace in enumerate(traces, 1):
-        with reading.one_record(f"trace {number}"):
+        with reading.one_record(f"trace {number}", trace):
             yield from _read_trace(trace, record, reading)
 
 
