@@ -26,8 +26,8 @@ _COMMANDS = {
     "train": "train the value models that the methods need",
     "tune": "train an adapter for a local model, by imitation or GRPO",
     "evaluate": "run each method on the test tasks, and write the table and the report",
-    "sweep": "evaluate over N, resampling, beta, backbone or loss",
-    "report": "write report.html and the tables, also for an unfinished run",
+    "sweep": "evaluate over the values of any keys, singly or in a grid",
+    "report": "write report.html and the tables, or compare several runs",
     "check": "test that an environment replays and forks properly",
     "doctor": "report devices, versions, speed, and whether the policy answers",
 }
@@ -108,10 +108,16 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
     if options.command == "doctor":
         return _doctor(config)
 
-    from amc_jax.report import page, tables
+    from amc_jax.report import comparison, page, tables
 
+    if options.command == "report" and options.folders[1:]:
+        sheet = comparison.compare(options.folders)
+        sheet.write(stem := (options.workdir or Path("runs")).absolute() / "comparison")
+        print(reporting.printable(sheet.as_text()))
+        logging.getLogger("amc_jax").info("report: %s.{md,csv,tex}", stem)
+        return 0
     if options.command == "report":
-        print(page.write_report(workdir))
+        print(page.write_report(options.folders[0] if options.folders else workdir))
         return 0
     result = _imported(options.command)(config, workdir, dry_run=options.dry_run)
     if options.dry_run or not isinstance(result, dict):
@@ -171,7 +177,9 @@ def _parser() -> argparse.ArgumentParser:
                 command.add_argument(
                     f"--{field}", metavar="FIELD", help=f"the field that holds the {field}"
                 )
-        elif name not in ("check", "doctor", "report", "solve"):
+        elif name == "report":
+            command.add_argument("folders", nargs="*", metavar="FOLDER", help="runs to compare")
+        elif name not in ("check", "doctor", "solve"):
             needs = {"train": "updates and memory", "tune": "work"}.get(name, "cost")
             command.add_argument(
                 "--dry-run", action="store_true", help=f"only estimate the {needs}"

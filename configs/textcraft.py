@@ -9,6 +9,7 @@ def get_config():
     config.methods = ("single", "best_of_n", "zero_shot", "amc")
     config.policy.model = "gpt-4.1-mini"
     config.value.backbone = "meta-llama/Llama-3.2-11B-Vision-Instruct"
+    config.evaluate.backbone_judges = True
     config.search.max_steps = 20
     config.search.resample_at = (4,)
     config.search.stop_early = False

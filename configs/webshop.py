@@ -10,6 +10,7 @@ def get_config():
     config.methods = ("single", "best_of_n", "zero_shot", "foa", "amc")
     config.policy.model = "gpt-4.1-mini"
     config.value.backbone = "meta-llama/Llama-3.2-11B-Vision-Instruct"
+    config.evaluate.backbone_judges = True
     config.search.max_steps = 10
     config.search.resample_at = (6,)
     config.search.stop_early = False

@@ -169,3 +169,11 @@ def test_the_tool_example_beats_best_of_n(tmp_path):
     printed = python(ROOT / "examples" / "help_desk.py", cwd=tmp_path).stdout
     scores = {name: float(score) for name, score in re.findall(r"(\w+): score ([\d.]+)", printed)}
     assert scores["amc_plus"] > scores["best_of_n"] + 0.2
+
+
+@pytest.mark.slow
+def test_the_example_with_its_own_pieces_ends_in_one_table_for_two_policies(tmp_path):
+    example = ROOT / "examples" / "own_pieces.py"
+    rows = [line for line in python(example, cwd=tmp_path).stdout.splitlines() if "skill-" in line]
+    assert len(rows) == 4 and all("±" in row for row in rows)
+    assert len(example.read_text().splitlines()) < 40

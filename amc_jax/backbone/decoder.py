@@ -196,7 +196,10 @@ class Decoder(nnx.Module):
         apart, stacked = nnx.split_state(state, cpu.PerLayer, ...)
         dtype = self.embedding.dtype
         angles = tokens.positions[..., None, None].astype(jnp.float32) * _frequencies(self.spec)
-        rotation = jnp.cos(angles).astype(x_btd.dtype), jnp.sin(angles).astype(x_btd.dtype)
+        rotation = jnp.cos(angles), jnp.sin(angles)
+        if self.spec.yarn_rope:
+            rotation = jax.tree.map(lambda part: part * self.spec.yarn_rope[-1], rotation)
+        rotation = jax.tree.map(lambda part: part.astype(x_btd.dtype), rotation)
         starts = jnp.broadcast_to(jnp.arange(tokens.ids.shape[1]), tokens.ids.shape)
 
         def apply_layer(x_btd: jax.Array, inputs: Any) -> tuple[jax.Array, Any]:
@@ -256,6 +259,10 @@ def _frequencies(spec: Spec) -> np.ndarray:
         turns = original_length * frequencies / (2 * np.pi)
         unscaled = np.clip((turns - low) / (high - low), 0, 1)
         frequencies = (1 - unscaled) * frequencies / factor + unscaled * frequencies
+    if spec.yarn_rope:
+        factor, first, last, _ = spec.yarn_rope
+        scaled = np.clip((np.arange(len(frequencies)) - first) / (last - first or 1e-3), 0, 1)
+        frequencies = scaled * frequencies / factor + (1 - scaled) * frequencies
     return frequencies.astype(np.float32)
 
 

@@ -11,8 +11,18 @@ from tokenizers import Tokenizer
 
 from amc_jax.backbone.spec import Spec
 from amc_jax.errors import InputError, require
+from amc_jax.util import files
 
 _WEIGHTS = "model*.safetensors"
+_TOKENIZER_FILES = (
+    "tokenizer*.*",
+    "chat_template.*",
+    "additional_chat_templates/*.jinja",
+    "special_tokens_map.json",
+    "added_tokens.json",
+    "vocab.json",
+    "merges.txt",
+)
 _SAMPLES, _SAMPLE_BYTES = 16, 4096  # Of each tensor.
 
 
@@ -64,6 +74,19 @@ def revision_of(name: str, folder: Path) -> str | None:
     return None if Path(name).expanduser().is_dir() else folder.name
 
 
+def local_digest(name: str, folder: Path) -> str | None:
+    """What tells a local backbone from one that replaces it. The hub has commits for that."""
+    return None if revision_of(name, folder) else weights_digest(folder)
+
+
+def require_unchanged(folder: Path, digest: str | None) -> None:
+    require(
+        digest is None or digest == weights_digest(folder),
+        f"The weights in {folder} are not those that this model was trained on. Put those back, "
+        "or train again.",
+    )
+
+
 def weights_digest(folder: Path) -> str:
     """Of samples from every tensor, so that it takes under a second for a large model too."""
     digest = hashlib.sha256()
@@ -90,6 +113,8 @@ def read_tokenizer(folder: Path, spec: Spec) -> tuple[Tokenizer, Any]:
         tokenizer = Tokenizer.from_str(theirs.backend_tokenizer.to_str())
     except Exception as error:
         raise InputError(f"{problem} ({error!s:.200}). {fix}") from None
+    if _lost_its_bytes(tokenizer, folder / "tokenizer.json"):
+        tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
     # With no files to read, transformers can hand back a tokenizer of special tokens alone.
     require(tokenizer.get_vocab_size() > 8, f"{problem}. {fix}")
     require(
@@ -99,3 +124,19 @@ def read_tokenizer(folder: Path, spec: Spec) -> tuple[Tokenizer, Any]:
     tokenizer.no_truncation()
     tokenizer.no_padding()
     return tokenizer, theirs
+
+
+def copy_tokenizer(source: Path, target: Path) -> None:
+    """With its chat templates."""
+    for path in (path for pattern in _TOKENIZER_FILES for path in source.glob(pattern)):
+        files.write_atomically(target / path.relative_to(source), path.read_bytes())
+
+
+def _lost_its_bytes(built: Tokenizer, path: Path) -> bool:
+    """Some releases of transformers build Llama 2's kind of tokenizer, which drops these spaces."""
+
+    def splits_into_bytes(description: str | bytes) -> bool:
+        return "ByteLevel" in json.dumps(json.loads(description).get("pre_tokenizer"))
+
+    is_right = not path.exists() or splits_into_bytes(built.to_str())
+    return not is_right and splits_into_bytes(path.read_bytes())

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Container
 from typing import Any
 
 import jax
@@ -24,11 +25,13 @@ class LoRA:
     dropout: float = 0.0
 
 
-def new_adapters(spec: Spec, rank: int, seed: int) -> dict[str, np.ndarray]:
-    """As PEFT starts them: A uniform and B zero, so the model is unchanged."""
+def new_adapters(
+    spec: Spec, rank: int, seed: int, targets: Container[str] = ()
+) -> dict[str, np.ndarray]:
+    """As PEFT starts them: A uniform and B zero, so the model is unchanged. No `targets` is all."""
     rng = np.random.default_rng(seed)
     trained = {}
-    for name in PROJECTIONS:
+    for name in (name for name in PROJECTIONS if not targets or name in targets):
         inputs, outputs = spec.projection_shape(name)
         a = rng.uniform(-1, 1, (spec.layers, inputs, rank)) / math.sqrt(inputs)
         trained[f"{name}.lora_a"] = a.astype(np.float32)

@@ -30,11 +30,20 @@ _CHOICES = {
 
 
 class Description(NamedTuple):
-    """What an adapter's config says of it."""
+    """What an adapter's config says of it.
+
+    Attributes:
+      revision: The backbone's branch, tag or commit on the hub.
+      layers: Those that it adapts, if it lists them.
+      picks_layers: Whether its patterns may leave some layers out.
+    """
 
     backbone: str
     rank: int
     scale: float
+    revision: str | None
+    layers: list[int] | None
+    picks_layers: bool
 
 
 def describe(folder: Path) -> Description:
@@ -55,7 +64,16 @@ def describe(folder: Path) -> Description:
         files.number(config.get(k), f"`{k}` in {folder / CONFIG}") for k in ("r", "lora_alpha")
     )
     scale = alpha / (math.sqrt(rank) if config.get("use_rslora") else rank)
-    return Description(str(config.get("base_model_name_or_path") or ""), int(rank), scale)
+    layers, targets = config.get("layers_to_transform"), config.get("target_modules") or ()
+    is_pattern = isinstance(targets, str) and targets != "all-linear"
+    return Description(
+        str(config.get("base_model_name_or_path") or ""),
+        int(rank),
+        scale,
+        config.get("revision") or None,
+        [layers] if isinstance(layers, int) else layers or None,
+        bool(is_pattern or config.get("exclude_modules") or re.search(r"\d", str(targets))),
+    )
 
 
 def write(
@@ -84,8 +102,14 @@ def write(
     files.write_json(folder / CONFIG, config | more)
 
 
-def read(folder: Path, spec: Spec, rank: int) -> dict[str, np.ndarray]:
-    path = folder / WEIGHTS
+def read(folder: Path, spec: Spec) -> dict[str, np.ndarray]:
+    """A layer that the adapter leaves out gets zeros, which training leaves as they are."""
+    path, about = folder / WEIGHTS, describe(folder)
+    rank, adapted = about.rank, about.layers or spec.layer_ids
+    # A vision model has layers that text skips, and PEFT adapts those too.
+    has_gaps = spec.layers <= max(spec.layer_ids)
+    places = range(max(spec.layer_ids) + (2 if has_gaps else 1))
+    known = [layer for layer in places if not about.layers or layer in about.layers]
     try:
         tensors = safetensors.numpy.load_file(path)
     except Exception as error:
@@ -95,7 +119,7 @@ def read(folder: Path, spec: Spec, rank: int) -> dict[str, np.ndarray]:
         if "vision_model" in key or "cross_attn" in key:
             continue
         match = _KEY.search(key)
-        if match and match[2] in PROJECTIONS and int(match[1]) <= max(spec.layer_ids) + 1:
+        if match and match[2] in PROJECTIONS and int(match[1]) in known:
             found[int(match[1]), match[2], match[3]] = tensor.astype(np.float32).T
         else:
             problems.append(f"{key} has no place in the backbone")
@@ -107,7 +131,9 @@ def read(folder: Path, spec: Spec, rank: int) -> dict[str, np.ndarray]:
             for row, layer in enumerate(spec.layer_ids):
                 if np.shape(found.get((layer, name, part), ())) == shape:
                     stacked[row] = found[layer, name, part]
-                else:
+                elif {(layer, name, "A"), (layer, name, "B")} & found.keys() or (
+                    layer in adapted and not about.picks_layers
+                ):
                     problems.append(
                         f"layer {layer} has no {name}.lora_{part} of shape {shape[::-1]}"
                     )

@@ -95,6 +95,13 @@ class StoredWeights:
         )
         return output.shape
 
+    def reward_head(self) -> np.ndarray | None:
+        """[hidden] That of a classifier with one output."""
+        head = self._tensors.get("score.weight")
+        if head is None or head.shape != (1, self._spec.hidden):
+            return None
+        return head.read((slice(None),))[0].astype(np.float32)
+
     def _list(self, file: Path) -> str | None:
         try:
             with safe_open(file, "numpy") as tensors:
@@ -139,13 +146,14 @@ def _would_be_ignored(name: str, spec: Spec) -> bool:
 
 
 def _weight_files(folder: Path) -> list[Path]:
-    listing = folder / "model.safetensors.index.json"
-    if not listing.exists():
-        require(
-            (folder / "model.safetensors").exists(),
-            f"{folder} has no model.safetensors. Save the model with `save_pretrained`.",
-        )
-        return [folder / "model.safetensors"]
+    """Those that transformers would load. A single file goes before an index of shards."""
+    named = json.loads((folder / "config.json").read_bytes()).get("transformers_weights")
+    names = [Path(named).name] if named else ["model.safetensors", "model.safetensors.index.json"]
+    listing = next((folder / name for name in names if (folder / name).exists()), None)
+    if listing is None:
+        raise InputError(f"{folder} has no {names[0]}. Save the model with `save_pretrained`.")
+    if listing.suffix != ".json":
+        return [listing]
     try:
         names = json.loads(listing.read_bytes())["weight_map"].values()
     except (ValueError, KeyError):

@@ -86,7 +86,7 @@ def sample_trajectories(
         await log.append(*({**found[i], "sample": i, "samples": len(found)} for i in missing))
 
     failed = {Job(r["task"]).name for r in read_log(folder.failures, records.EPISODE_VERSION)}
-    with contextlib.closing(Log(folder.trajectories)) as log:
+    with contextlib.closing(Log(folder.trajectories)) as log, folder.timed("collect", bool(jobs)):
         failures = concurrency.run(execute(config, suite, folder, jobs, {}, store, failed))
     _log.info(
         "collect: %s holds the trajectories of %d tasks.",

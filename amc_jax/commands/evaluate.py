@@ -7,8 +7,6 @@ import logging
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from amc_jax.commands.run import beta, capacity, data, inputs
 from amc_jax.commands.run.episodes import EpisodeLog
 from amc_jax.commands.run.estimate import estimate
@@ -131,7 +129,8 @@ def evaluate_variants(
         folder.claim(f"row:{variant.label}", settings, variant.label in started)
     _log.info("evaluate: %s", estimate(config, episodes.jobs))
     try:
-        with contextlib.closing(episodes), capacity.naming_remedies():
+        timed = folder.timed("evaluate", bool(episodes.jobs))
+        with contextlib.closing(episodes), capacity.naming_remedies(), timed:
             concurrency.run(
                 execute(
                     config,
@@ -212,9 +211,8 @@ def _variant_settings(variant: Variant, saved: Saved | None, find: inputs.Find) 
         settings |= inputs.policy_settings(variant.judge, "judge", find)
         settings |= inputs.prompt_settings(variant.config, "briefing", variant.entry.judge)
     if saved is not None:
-        weights = b"".join(
-            np.asarray(saved.weights[name]).tobytes() for name in sorted(saved.weights)
-        )
-        settings["the value model"] = inputs.digest(weights)
+        settings["the value model"] = inputs.digest(model.weights_as_bytes(saved))
+        if not variant.outside_checkpoint:
+            settings[summary.MODEL_FOLDER] = variant.entry.model + variant.model_suffix
         settings["training_calls"] = saved.card.training_calls
     return settings

@@ -1,6 +1,7 @@
-"""The command `sweep`: evaluates the config's methods, and then one change at a time."""
+"""The command `sweep`: evaluates the config's methods, and then changes of its keys."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable
 from typing import Any
@@ -8,16 +9,17 @@ from typing import Any
 from amc_jax.commands.evaluate import check_policies, evaluate_variants, runnable
 from amc_jax.commands.run.opening import Workdir, open_run
 from amc_jax.commands.train import models_to_train, train_models
-from amc_jax.config.loading import override
-from amc_jax.config.methods import METHODS, PAPER_MODEL, Method, Strategy
+from amc_jax.config.loading import axes_in, flatten, override
+from amc_jax.config.methods import PAPER_MODEL, Method, Strategy
 from amc_jax.config.schema import Config
 from amc_jax.config.variants import Variant, variants_of
 from amc_jax.errors import require
 from amc_jax.protocols import derive_seed
 from amc_jax.training import progress
+from amc_jax.value.settings import LINEAR
 
-# The config section that each axis changes, and the methods that it bears on.
-_AXES: dict[str, tuple[str, Callable[[Method], bool]]] = {
+# The axes that have a short name: each one's section, and the methods that it bears on.
+_SHORT_AXES: dict[str, tuple[str, Callable[[Method], bool]]] = {
     "particles": ("search", lambda method: method.resamples or method.in_rounds),
     "resample_at": ("search", lambda method: method.strategy is Strategy.PAPER),
     "ess_threshold": ("search", lambda method: method.strategy is Strategy.PAPER),
@@ -25,6 +27,9 @@ _AXES: dict[str, tuple[str, Callable[[Method], bool]]] = {
     "backbone": ("value", lambda method: method.resamples and bool(method.model)),
     "loss": ("train", lambda method: method.model == PAPER_MODEL),
 }
+_KEYS = {name: f"{section}.{name}" for name, (section, _) in _SHORT_AXES.items()}
+_OF_A_ROW = ("search.", "plus.", "value.", "train.", "policy.", "judge.", "grpo.")
+_OF_A_RUN = ("search.hidden_rewards", "train.data", "value.cache_mb")
 
 
 def sweep(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, Any]:
@@ -42,42 +47,95 @@ def sweep(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, 
 
 
 def sweep_variants(config: Config) -> list[Variant]:
+    base, axes = variants_of(config), _axes(config)
+    points = [{axis: value} for axis, values in axes.items() for value in values]
+    if config.sweep.grid:
+        points = [dict(zip(axes, one, strict=True)) for one in itertools.product(*axes.values())]
+    rows, idle = {variant.label: variant for variant in base}, set(axes) - {"particles"}
+    for point, variant in itertools.product(points, base):
+        row, bearing = _changed(variant, point)
+        rows.setdefault(row.label, row)
+        idle -= bearing
     require(
-        any(getattr(config.sweep, axis) for axis in _AXES),
-        f"Nothing to sweep. Set one of {', '.join(_AXES)}, as in --config.sweep.particles=5,15,25.",
+        not idle,
+        f"sweep.{min(idle, default='')} changes none of the methods {', '.join(config.methods)}. "
+        "Add one that uses it to methods.",
     )
-    base = variants_of(config)
-    variants = list(base)
-    for axis, (section, bears_on) in _AXES.items():
-        methods = [name for name, method in METHODS.items() if bears_on(method)]
-        bearing = [variant for variant in base if variant.method in methods]
+    if "particles" in axes and "best_of_n" in rows and not config.sweep.grid:
+        rows["best_of_n"] = _largest_best_of_n(config, axes["particles"])
+    return list(rows.values())
+
+
+def _axes(config: Config) -> dict[str, list[Any]]:
+    axes = {name: list(getattr(config.sweep, name)) for name in _SHORT_AXES}
+    short = {key: name for name, key in _KEYS.items()}
+    for key, values in axes_in(config.sweep.axes).items():
+        override(config, dict.fromkeys({key} - dict(flatten(config)).keys()))  # Names a wrong key.
         require(
-            bearing or axis == "particles" or not getattr(config.sweep, axis),
-            f"sweep.{axis} changes only {', '.join(methods)}. Add one of them to methods.",
+            key.startswith(_OF_A_ROW) and key not in _OF_A_RUN,
+            f"{key} holds for a whole run, so it cannot be swept. Give each of its values its own "
+            "--workdir, and compare them with `amc-jax report FOLDER FOLDER`.",
         )
-        for value in dict.fromkeys(getattr(config.sweep, axis)):
-            setting = value.split("+") if axis == "resample_at" else value
-            changed = override(config, {f"{section}.{axis}": setting})
-            suffix = "" if section == "search" else _suffix(str(value))
-            if changed != config:
-                variants += [
-                    Variant(f"{r.label}[{axis}={value}]", r.method, changed, suffix)
-                    for r in bearing
-                ]
-    if config.sweep.particles:
-        variants = [
-            _largest_best_of_n(config)
-            if variant.entry.strategy is Strategy.INDEPENDENT and not variant.entry.baselines
-            else variant
-            for variant in variants
-        ]
-    return variants
+        axes.setdefault(short.get(key, key), []).extend(values)
+    require(
+        any(axes.values()),
+        "Nothing to sweep. Name a key, as in --config.sweep.particles=5,15,25 or "
+        "--config.sweep.train.learning_rate=1e-5,1e-4.",
+    )
+    return {axis: values for axis, values in axes.items() if values}
 
 
-def _largest_best_of_n(config: Config) -> Variant:
+def _changed(variant: Variant, point: dict[str, Any]) -> tuple[Variant, set[str]]:
+    """Its row at one point of the sweep, and the axes that bear on it.
+
+    Rows that differ only in how they search share one model.
+    """
+    row, bearing, named, of_the_model = variant, set(), [], []
+    for axis, value in point.items():
+        key = _KEYS.get(axis, axis)
+        is_list = isinstance(value, str) and isinstance(dict(flatten(row.config))[key], tuple)
+        config = override(row.config, {key: value.split("+") if is_list else value})
+        changed = dataclasses.replace(row, config=config)
+        if not _bears_on(axis, row, changed):
+            continue
+        bearing.add(axis)
+        if config != row.config:
+            named.append(f"{axis}={value}")
+            if key.startswith(("value.", "train.")) or _model_of(changed) != _model_of(row):
+                of_the_model.append(str(value) if axis in _KEYS else named[-1])
+            row = changed
+    label = f"{variant.label}[{','.join(named)}]" if named else variant.label
+    suffix = _suffix(",".join(of_the_model)) if of_the_model else ""
+    return dataclasses.replace(row, label=label, model_suffix=suffix), bearing
+
+
+def _bears_on(axis: str, before: Variant, after: Variant) -> bool:
+    """In a grid, Best-of-N gets a plain row for each N."""
+    if axis in _SHORT_AXES and not (axis == "particles" and before.config.sweep.grid):
+        return _SHORT_AXES[axis][1](before.entry)
+    return before.config == after.config or _essence(before) != _essence(after)
+
+
+def _essence(variant: Variant) -> Any:
+    """All that decides a row's results."""
+    own = variant.entry.strategy is Strategy.PLUS and variant.config.plus
+    chosen = variant.entry.strategy is Strategy.PAPER and variant.config.search.choose_beta
+    return variant.settings, variant.policy, variant.judge, _model_of(variant), own, chosen
+
+
+def _model_of(variant: Variant) -> Any:
+    if not variant.entry.model:
+        return None
+    value, train = variant.recipe
+    if value.backbone == LINEAR:
+        return value.min_word_share, train.pairs_per_task, train.max_tasks
+    return value, train, variant.trains_a_probe
+
+
+def _largest_best_of_n(config: Config, particles: list[Any]) -> Variant:
     """One run at the largest N. It must not stop early, or its subsets would be cut short."""
     own = config.search.particles
-    counts = sorted({own, *config.sweep.particles})
+    counts = sorted({own, *map(int, particles)})
     require(counts[0] >= 1, "sweep.particles must be at least 1.")
     search = dataclasses.replace(config.search, particles=counts[-1], stop_early=False)
     return Variant(

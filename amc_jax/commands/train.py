@@ -2,13 +2,14 @@
 
 import dataclasses
 import logging
+import math
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from amc_jax.backbone import sharding
-from amc_jax.backbone.folders import find_backbone, revision_of
+from amc_jax.backbone.folders import find_backbone, revision_of, weights_digest
 from amc_jax.backbone.spec import read_spec
 from amc_jax.commands.run import beta, capacity, data, inputs
 from amc_jax.commands.run.opening import Workdir, open_run
@@ -18,6 +19,7 @@ from amc_jax.config.variants import Variant, variants_of
 from amc_jax.defaults import is_default
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
+from amc_jax.report import summary
 from amc_jax.store import records
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.training import advice, memory, progress
@@ -25,6 +27,7 @@ from amc_jax.training.linear import trainer as linear_trainer
 from amc_jax.training.plan import TrainingPlan
 from amc_jax.training.probe.trainer import ProbeTrainer
 from amc_jax.training.trainer import Trainer
+from amc_jax.util import imports
 from amc_jax.value import checkpoint
 from amc_jax.value.probe.model import POOLING as PROBE_POOLING
 from amc_jax.value.settings import LINEAR, SCRATCH, is_pretrained
@@ -39,6 +42,7 @@ _OPERATIONAL = (
     "train.checkpoint_every",
     "train.data",
 )
+_LENGTH = ("train.epochs", "train.max_updates", "train.patience")  # These may be raised.
 _CHOSEN_FOR_SCRATCH = ("train.learning_rate", "train.row_tokens")
 _CHOSEN_FOR_PROBE = ("train.learning_rate",)
 _log = logging.getLogger(__name__)
@@ -88,24 +92,34 @@ def train_models(
             keys["value.pooling"] = PROBE_POOLING
             keys |= {key: "auto" for key in _CHOSEN_FOR_PROBE if is_default(keys[key])}
         keys[inputs.COMMIT] = revision = _revision(value.backbone, folder, path)
+        goes_on = _has_more_to_do(keys, folder, path)
+        if not progress.is_finished(path) and Path(value.backbone).is_dir():
+            keys["the backbone's weights"] = weights_digest(Path(value.backbone))
         if jax.process_index() == 0:
             has_results = progress.has_state(path) or progress.is_finished(path)
-            folder.claim(f"train:{path.name}", keys, has_results)
-        if not progress.is_finished(path):
+            stage = f"train:{path.name}"
+            if goes_on:
+                stored = {key: folder.stages()[stage][key] for key in _LENGTH}
+                folder.claim(stage, keys | stored, has_results)  # Nothing else may change.
+                progress.reopen(path)
+            folder.claim(stage, keys, has_results and not goes_on)
+        if goes_on or not progress.is_finished(path):
             value = dataclasses.replace(value, fsdp=capacity.training_fsdp(variant, revision))
             _log.info("train: %s, on %s.", path, fingerprint)
             template = _template(config, suite, folder, value.layout)
             remedy = advice.MORE_SAMPLES if data.was_collected(config, folder) else advice.MORE_LOGS
             arguments = rollouts, template, value, settings, path, remedy
-            if value.backbone != LINEAR:
-                with capacity.naming_remedies():
-                    history = vars(
-                        (ProbeTrainer if is_probe else Trainer)(*arguments, revision).run()
-                    )
-            elif jax.process_index() == 0:
-                history = vars(linear_trainer.train(*arguments))
-            else:
+            if value.backbone == LINEAR and jax.process_index():
                 continue
+            with (
+                folder.timed(f"train:{path.name}", not jax.process_index()),
+                capacity.naming_remedies(),
+            ):
+                if value.backbone == LINEAR:
+                    history = vars(linear_trainer.train(*arguments))
+                else:
+                    trainer = ProbeTrainer if is_probe else Trainer
+                    history = vars(trainer(*arguments, revision).run())
         else:
             history = progress.read_history(path)
         _advise(path, history)
@@ -121,6 +135,9 @@ def check_recipe(variant: Variant, suite: Suite) -> None:
     sharding.make_mesh(value.fsdp)
     if is_pretrained(value.backbone):
         read_spec(find_backbone(value.backbone))
+    for path in (settings.loss, settings.optimiser):
+        if ":" in path:
+            imports.resolve(path)
     collect = variant.config.collect
     if not settings.data:
         require(
@@ -163,6 +180,27 @@ def estimate_training(
             epoch, updates = plan.updates(settings.rows_per_update or jax.device_count())
             length = f"At most {updates:,} updates, of which {epoch:,} make an epoch."
         _log.info("train: %s\n%s\n%s", path.name, length, memory.describe(value, settings))
+
+
+def _has_more_to_do(keys: dict[str, Any], folder: RunFolder, model: Path) -> bool:
+    """Whether a limit on a training's length was raised. Its schedule then has the new length."""
+    stored = folder.stages().get(f"train:{model.name}", {})
+    limits = [(stored[k] or math.inf, keys[k] or math.inf) for k in _LENGTH if k in stored]
+    is_raised = any(old < new for old, new in limits) and all(old <= new for old, new in limits)
+    if not (is_raised and progress.has_state(model)):
+        return False
+    # Earlier releases did not record which of the run's models a row has.
+    rows = (
+        label
+        for label, row in folder.rows().items()
+        if "the value model" in row and row.get(summary.MODEL_FOLDER, model.name) == model.name
+    )
+    require(
+        not (used := ", ".join(rows)),
+        f"More updates would replace the model behind the results of {used}. Go on in a new "
+        f"--workdir, with --config.train.init={model} --config.train.data={folder.trajectories}",
+    )
+    return True
 
 
 def _is_probe(variant: Variant, folder: RunFolder, model: Path) -> bool:

@@ -5,6 +5,7 @@ import dataclasses
 import json
 import math
 import os
+import re
 import runpy
 import types
 import typing
@@ -47,6 +48,7 @@ def load(source: Any = None, overrides: Mapping[str, Any] | None = None) -> Conf
 
 def override(config: Config, changes: Mapping[str, Any]) -> Config:
     known = [key for key, _ in flatten(config)]
+    changes = _with_axes(config, changes, known)
     for key in changes:
         require(
             key.rpartition(".")[2] != "api_key",
@@ -60,6 +62,29 @@ def override(config: Config, changes: Mapping[str, Any]) -> Config:
     return _replaced(config, changes, "")
 
 
+def axes_in(text: str) -> dict[str, list[Any]]:
+    """`sweep.axes`, as the values of each key."""
+    try:
+        return {
+            key: list(values) if isinstance(values, list) else str(values).split(",")
+            for key, values in json.loads(text or "{}").items()
+        }
+    except (ValueError, AttributeError):
+        raise InputError(f"sweep.axes must map config keys to lists, not {text!r:.80}.") from None
+
+
+def _with_axes(config: Config, changes: Mapping[str, Any], known: list[str]) -> dict[str, Any]:
+    """`sweep.KEY`, for any key with a section, goes into `sweep.axes`."""
+    axes = {key: re.sub(r"^sweep\.(axes\.)?", "", key) for key in changes if key not in known}
+    axes = {key: axis for key, axis in axes.items() if axis != key and axis in known}
+    rest = {key: value for key, value in changes.items() if key not in axes}
+    if not axes:
+        return rest
+    earlier = axes_in(_coerced(rest.get("sweep.axes", config.sweep.axes), str, "sweep.axes"))
+    added = {axis: _coerced(changes[key], tuple[str, ...], key) for key, axis in axes.items()}
+    return rest | {"sweep.axes": json.dumps(earlier | added)}
+
+
 def flatten(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """(dotted key, value) for a dataclass, a dict or a ConfigDict."""
     try:
@@ -71,7 +96,7 @@ def flatten(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
         ) from None
     for name, value in section.items():
         is_section = dataclasses.is_dataclass(value) or hasattr(value, "items")
-        if is_section and not name.endswith("extra_body"):
+        if is_section and not name.endswith(("extra_body", "axes")):
             yield from flatten(value, f"{prefix}{name}.")
         else:
             yield f"{prefix}{name}", value

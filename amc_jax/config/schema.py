@@ -10,7 +10,7 @@ from amc_jax.errors import require, require_choice
 from amc_jax.policies.settings import SCRIPTED, PolicySettings, check_url
 from amc_jax.training.settings import TrainSettings
 from amc_jax.tuning.settings import TuneSettings
-from amc_jax.value.settings import ValueSettings
+from amc_jax.value.settings import AUTO, ValueSettings, is_pretrained
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,12 +126,14 @@ class Evaluate:
     Attributes:
       limit: Use only this many tasks of the split. 0 is all.
       checkpoint, plus_checkpoint: Models for `amc` and `amc_plus` from outside the run folder.
+      backbone_judges: Unless `judge` is set, a pretrained `value.backbone` is the judge.
     """
 
     split: str = "test"
     limit: int = 0
     checkpoint: str = ""
     plus_checkpoint: str = ""
+    backbone_judges: bool = False
 
     def __post_init__(self) -> None:
         require_choice("evaluate.split", self.split, SPLITS)
@@ -142,7 +144,11 @@ class Evaluate:
 class Sweep:
     """The `sweep.*` keys.
 
-    The values to try, one axis at a time. In `resample_at`, "4+12" is one setting.
+    The values to try. In a key that holds a list, "4+12" is one setting.
+
+    Attributes:
+      axes: Any other keys with their values, as JSON. `sweep.train.epochs=1,2` adds one.
+      grid: Try every combination, and not one axis at a time.
     """
 
     particles: tuple[int, ...] = ()
@@ -151,6 +157,8 @@ class Sweep:
     beta: tuple[float, ...] = ()
     backbone: tuple[str, ...] = ()
     loss: tuple[str, ...] = ()
+    axes: str = "{}"
+    grid: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -247,7 +255,12 @@ class Config:
 
     @property
     def judging_policy(self) -> PolicySettings:
-        return self.judge if self.judge.is_set else self.policy
+        if self.judge.is_set:
+            return self.judge
+        backbone = self.value.backbone
+        if self.evaluate.backbone_judges and backbone != AUTO and is_pretrained(backbone):
+            return dataclasses.replace(self.judge, local=backbone)
+        return self.policy
 
     def __post_init__(self) -> None:
         require(self.methods, f"methods is empty. Choose from: {', '.join(METHODS)}.")

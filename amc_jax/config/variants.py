@@ -133,13 +133,18 @@ class Variant:
             value.lora_rank or train.loss in ("mse", "contrast"),
             f"A frozen backbone learns contrasts. For {train.loss}, raise value.lora_rank.",
         )
+        require(
+            not (train.init and self.entry.model) or (value.backbone != LINEAR and value.lora_rank),
+            f"train.init starts a decoder, and {self.label} trains none. Set value.backbone to "
+            "that of the earlier model, with a value.lora_rank above 0.",
+        )
         return value, train
 
     @property
     def trains_a_probe(self) -> bool:
         """Whether its model is a backbone that reads single steps, on top of the linear model."""
         (value, train), plus = self.recipe, self.config.plus
-        is_ours = self.entry.model != PAPER_MODEL and train.loss == "contrast"
+        is_ours = self.entry.model != PAPER_MODEL and train.loss == "contrast" and not train.init
         return is_pretrained(value.backbone) and (
             not value.lora_rank or (is_ours and is_default(plus.pooling))
         )

@@ -9,7 +9,6 @@ from typing import Any
 
 import jinja2
 
-from amc_jax.errors import require
 from amc_jax.report import figures, summary, tables
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
@@ -17,20 +16,14 @@ from amc_jax.store.log import read_log
 from amc_jax.training import progress
 from amc_jax.util import files
 
-_EXPORTS = {"csv": tables.as_csv, "md": tables.as_markdown, "tex": tables.as_latex}
-
 
 def write_report(workdir: str | os.PathLike[str]) -> Path:
     """Writes `report.html` and `results.{csv,md,tex}`, and returns the page's path."""
-    folder = RunFolder(workdir)
-    require(
-        folder.manifest.exists(),
-        f"{folder.path} is not a run folder. Pass --workdir, or make one with `amc-jax demo`.",
-    )
+    folder = RunFolder.existing(workdir)
     results, curves = summary.summarise_with_curves(folder)
     names = [stage[6:] for stage in folder.stages() if stage.startswith("train:")]
     histories = {name: progress.read_history(folder.path / name) for name in names}
-    header, rows = tables.cells(results)
+    sheet = tables.Sheet.of(results)
     index, trees = _episodes(folder)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("amc_jax.report", "assets"), autoescape=True
@@ -39,9 +32,9 @@ def write_report(workdir: str | os.PathLike[str]) -> Path:
     page = templates.get_template("page.html").render(
         name=folder.path.resolve().name,
         environment=results["environment"],
-        header=header,
-        rows=rows,
-        notes=tables.notes(results),
+        header=sheet.header,
+        rows=sheet.rows,
+        notes=sheet.notes,
         result_charts=figures.progress_chart(results["methods"], curves)
         + figures.result_charts(results["methods"]),
         phrases={
@@ -57,8 +50,7 @@ def write_report(workdir: str | os.PathLike[str]) -> Path:
         index=index,
         trees=trees,
     )
-    for suffix, export in _EXPORTS.items():
-        files.write_atomically(folder.path / f"results.{suffix}", export(results))
+    sheet.write(folder.path / "results")
     files.write_atomically(folder.path / "report.html", page)
     return folder.path / "report.html"
 

@@ -17,6 +17,7 @@ from amc_jax.store.log import read_log
 from amc_jax.util import intervals
 
 VERSION = 1
+MODEL_FOLDER = "the value model's folder"  # A key of a row's settings.
 _NO_PLAN: dict[str, Any] = {"tasks": [], "seeds": 0, "max_reward": None}
 
 Table = dict[tuple[int, str], scores.Figures]  # By seed and task.
@@ -39,6 +40,7 @@ class _Stored(NamedTuple):
     methods: dict[str, Any]
     tables: dict[str, Table]
     spent: dict[str, Any]
+    seconds: dict[str, float]
 
 
 def summarise(folder: RunFolder) -> dict[str, Any]:
@@ -55,7 +57,7 @@ def tables_of(folder: RunFolder) -> dict[str, Table]:
 
 
 def _summary(stored: _Stored) -> dict[str, Any]:
-    plan, methods, tables, spent = stored
+    plan, methods, tables, spent, seconds = stored
     tasks = plan["tasks"] or {task for table in tables.values() for _, task in table}
     for label, method in methods.items():
         method |= _aggregate(tables[label])
@@ -74,12 +76,13 @@ def _summary(stored: _Stored) -> dict[str, Any]:
         "seeds": plan["seeds"],
         "methods": methods,
         "spent": spent,
+        "seconds": seconds,
     }
 
 
 def _curves(stored: _Stored) -> dict[str, np.ndarray]:
     """For each row, [tasks, 2]: cost and score so far, task by task. Seeds are averaged."""
-    plan, methods, tables, _ = stored
+    plan, methods, tables, *_ = stored
     curves, cost = {}, cost_of(methods)
     for label, table in tables.items():
         by_task: dict[str, list[Any]] = {str(task): [] for task in plan["tasks"]}
@@ -147,6 +150,7 @@ def _read(folder: RunFolder) -> _Stored:
             "method": keys["method"],
             "policy": keys["policy.function"] or keys["policy.model"],
             "max_steps": max_steps,
+            **_about_its_model(keys, folder),
             "training_calls": _training_calls(keys, folder),
             "failed": len(by_row[label]) - len(scored),
             "failures": {
@@ -173,7 +177,7 @@ def _read(folder: RunFolder) -> _Stored:
     spent = {
         row: _spent(by_row[row].values(), left, "" if is_solver else f"{row}/") for row in rows
     }
-    return _Stored(plan, methods, tables, spent)
+    return _Stored(plan, methods, tables, spent, folder.seconds())
 
 
 def _name_of(episode: dict[str, Any]) -> str:
@@ -218,21 +222,34 @@ def _aggregate(table: Table) -> dict[str, Any]:
     def mean(name: str) -> float | None:
         return float(np.mean(column(name))) if table and None not in column(name) else None
 
-    by_seed = collections.defaultdict(list)
-    for (seed, _), score in zip(table, column("score"), strict=True):
-        by_seed[seed].append(score)
-    seed_means = [np.mean(values) for values in by_seed.values()]
+    def standard_error(name: str) -> float | None:
+        by_seed = collections.defaultdict(list)
+        for (seed, _), figure in zip(table, column(name), strict=True):
+            by_seed[seed].append(figure)
+        means = [np.mean(figures) for figures in by_seed.values()]
+        return float(np.std(means, ddof=1) / np.sqrt(len(means))) if len(means) > 1 else None
+
     return {
         "episodes": len(table),
         "score": mean("score"),
-        "stderr": _standard_error(seed_means) if len(seed_means) > 1 else None,
+        "stderr": standard_error("score"),
+        "top5_stderr": standard_error("top5_mean"),
         **{name: mean(name) for name in scores.MEANS},
         **{name: round(sum(column(name))) for name in scores.COUNTS},
     }
 
 
-def _standard_error(values: list[Any]) -> float:
-    return float(np.std(values, ddof=1) / np.sqrt(len(values)))
+def _about_its_model(keys: dict[str, Any], folder: RunFolder) -> dict[str, Any]:
+    """A row that is tempered to an ESS has no beta to speak of."""
+    method = METHODS[keys["method"]]
+    stage = f"train:{keys.get(MODEL_FOLDER)}"
+    has_beta = method.resamples and keys.get("search.target_ess") is None
+    return {
+        "backbone": folder.stages().get(stage, {}).get("value.backbone"),
+        "judge": keys.get("judge.function") or keys.get("judge.model"),
+        "beta": keys.get("search.beta") if has_beta else None,
+        "training_stage": stage if stage in folder.stages() else None,
+    }
 
 
 def _in_order(item: tuple[Any, dict[str, Any]]) -> Any:

@@ -1,10 +1,13 @@
 """The results table as text, CSV, Markdown and LaTeX."""
 
+import collections
 import csv
+import datetime
 import io
 import re
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from tabulate import tabulate
 
@@ -14,6 +17,7 @@ from amc_jax.report import retry_estimate, spending
 from amc_jax.report.summary import may_be_chance
 from amc_jax.search.step_limit import Cuts
 from amc_jax.trajectory import exceeds
+from amc_jax.util import files
 
 Summary = dict[str, Any]
 
@@ -34,6 +38,7 @@ _COUNT_NAMES = {
 }
 _EXPLAIN_A_ZERO = ("parse_failures", "server_errors", "step_limits")
 _SHOWN_FAILURES = 20
+_SET_UP = {"policy": "Policy", "backbone": "Value model", "judge": "Judge", "beta": "Beta"}
 STAND_IN = "The policy is a scripted stand-in. These figures say nothing about a language model."
 _REMEDIES = {
     Strategy.PAPER: "Try amc_plus or auto, or resample less often.",
@@ -61,11 +66,11 @@ def cells(summary: Summary) -> tuple[list[str], list[list[str]]]:
 
     columns = {
         "method": list(summary["methods"]),
-        "score": [_score(method) for method in methods],
+        "score": [with_error(m["score"], m["stderr"]) for m in methods],
         "gain over retry [95%]": [gain_text(method.get("gain_over_retry")) for method in methods],
         "gain over Best-of-N [95%]": [gain_text(method.get("gain")) for method in methods],
         "success": column("success_rate", ".3f"),
-        "top 5": column("top5_mean", ".3f"),
+        "top 5": [with_error(m["top5_mean"], m["top5_stderr"], "") for m in methods],
         "by weight": column("pick_by_weight", ".3f"),
         "calls": column("policy_calls", ".0f"),
         "tokens": [_tokens(method) for method in methods],
@@ -103,6 +108,7 @@ def notes(summary: Summary) -> list[str]:
         lines.append("Tokens marked ~ are estimated from the text, with the prompt at every call.")
     if any(method["policy"] == SCRIPTED for method in methods.values()):
         lines.append(STAND_IN)
+    lines += _set_up(summary)
     lines += filter(None, [*_longer_rows(methods), step_limit_advice(summary)])
     for label, method in methods.items():
         if "retry_estimate" in method and top is not None:
@@ -159,6 +165,25 @@ def step_limit_advice(summary: Summary) -> str:
     return Cuts(row["failed_attempts"], row["cut_attempts"]).advice(setting, row["max_steps"])
 
 
+def _set_up(summary: Summary) -> list[str]:
+    """What each row ran with, and how long each stage took."""
+    lines = []
+    for key, name in _SET_UP.items():
+        rows = collections.defaultdict(list)
+        for label, method in summary["methods"].items():
+            if setting := method[key]:
+                rows[format(setting, ".3g" if key == "beta" else "")].append(label)
+        if len(rows) == 1 and key == "policy":
+            lines.append(f"{name}: {next(iter(rows))}.")
+        elif rows:
+            listed = (f"{setting} for {', '.join(labels)}" for setting, labels in rows.items())
+            lines.append(f"{name}: {'; '.join(listed)}.")
+    if seconds := summary["seconds"]:
+        stages = (f"{stage} {datetime.timedelta(seconds=round(s))}" for stage, s in seconds.items())
+        lines.append(f"Time: {', '.join(stages)}.")
+    return [" ".join(lines)] if lines else []
+
+
 def _longer_rows(methods: dict[str, Any]) -> list[str]:
     stretch = {label: METHODS[method["method"]].stretch for label, method in methods.items()}
     keeping = ", ".join(label for label in methods if stretch[label] == 1) or "none"
@@ -188,43 +213,66 @@ def losses(summary: Summary) -> list[str]:
     return lines
 
 
+class Sheet(NamedTuple):
+    """A table with its notes, and the unrounded figures behind it."""
+
+    header: list[str]
+    rows: list[list[str]]
+    notes: list[str]
+    figures: list[dict[str, Any]]
+
+    @classmethod
+    def of(cls, summary: Summary) -> "Sheet":
+        figures = [
+            {"row": label}
+            | {name: figure for name, figure in method.items() if not isinstance(figure, dict)}
+            | {
+                f"{name}_{part}": figure
+                for name, gain in method.items()
+                if name.startswith(("gain", "retry_estimate")) and gain
+                for part, figure in gain.items()
+            }
+            for label, method in summary["methods"].items()
+        ]
+        return cls(*cells(summary), notes(summary), figures)
+
+    def as_text(self) -> str:
+        return "\n".join([self._table("simple", str), "", *self.notes])
+
+    def as_markdown(self) -> str:
+        def escaped(text: str) -> str:
+            return re.sub(r"([\\`*_|<>&\[\]])", r"\\\1", text)
+
+        return "\n\n".join([self._table("pipe", escaped), *map(escaped, self.notes)]) + "\n"
+
+    def as_latex(self) -> str:
+        def escaped(text: str) -> str:
+            return re.sub(r"[\\~^±\[&%$#_{}<>]", lambda m: _LATEX.get(m[0], f"\\{m[0]}"), text)
+
+        comments = "".join(f"% {' '.join(note.split())}\n" for note in self.notes)
+        return f"{comments}{self._table('latex_raw', escaped)}\n"
+
+    def as_csv(self) -> str:
+        text, rows = io.StringIO(), self.figures
+        writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)))
+        writer.writeheader()
+        writer.writerows({name: _inert(cell) for name, cell in row.items()} for row in rows)
+        return text.getvalue()
+
+    def write(self, stem: Path) -> None:
+        exports = {".csv": self.as_csv(), ".md": self.as_markdown(), ".tex": self.as_latex()}
+        for suffix, text in exports.items():
+            files.write_atomically(stem.with_suffix(suffix), text)
+
+    def _table(self, style: str, escaped: Callable[[str], str]) -> str:
+        everything = [self.header, *self.rows]
+        header, *rows = ([escaped(" ".join(cell.split())) for cell in row] for row in everything)
+        alignment = ["left", *["right"] * (len(header) - 1)] if rows else None
+        return tabulate(rows, header, style, disable_numparse=True, colalign=alignment)
+
+
 def as_text(summary: Summary) -> str:
-    return "\n".join([_table(summary, "simple", str), "", *notes(summary)])
-
-
-def as_markdown(summary: Summary) -> str:
-    def escaped(text: str) -> str:
-        return re.sub(r"([\\`*_|<>&\[\]])", r"\\\1", text)
-
-    return "\n\n".join([_table(summary, "pipe", escaped), *map(escaped, notes(summary))]) + "\n"
-
-
-def as_latex(summary: Summary) -> str:
-    def escaped(text: str) -> str:
-        return re.sub(r"[\\~^±\[&%$#_{}<>]", lambda m: _LATEX.get(m[0], f"\\{m[0]}"), text)
-
-    comments = "".join(f"% {' '.join(note.split())}\n" for note in notes(summary))
-    return f"{comments}{_table(summary, 'latex_raw', escaped)}\n"
-
-
-def as_csv(summary: Summary) -> str:
-    """Every figure, unrounded."""
-    rows = [
-        {"row": label}
-        | {name: figure for name, figure in method.items() if not isinstance(figure, dict)}
-        | {
-            f"{name}_{part}": figure
-            for name, gain in method.items()
-            if name.startswith(("gain", "retry_estimate")) and gain
-            for part, figure in gain.items()
-        }
-        for label, method in summary["methods"].items()
-    ]
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)))
-    writer.writeheader()
-    writer.writerows({name: _inert(cell) for name, cell in row.items()} for row in rows)
-    return text.getvalue()
+    return Sheet.of(summary).as_text()
 
 
 def _inert(cell: Any) -> Any:
@@ -232,18 +280,10 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
 
 
-def _table(summary: Summary, style: str, escaped: Callable[[str], str]) -> str:
-    header, rows = cells(summary)
-    header, *rows = ([escaped(" ".join(cell.split())) for cell in row] for row in [header, *rows])
-    alignment = ["left", *["right"] * (len(header) - 1)] if rows else None
-    return tabulate(rows, header, style, disable_numparse=True, colalign=alignment)
-
-
-def _score(method: dict[str, Any]) -> str:
-    if method["score"] is None:
-        return "none"
-    spread = "" if method["stderr"] is None else f" ± {method['stderr']:.3f}"
-    return f"{method['score']:.3f}{spread}"
+def with_error(mean: float | None, error: float | None, missing: str = "none") -> str:
+    if mean is None:
+        return missing
+    return f"{mean:.3f}" if error is None else f"{mean:.3f} ± {error:.3f}"
 
 
 def gain_text(gain: dict[str, Any] | None) -> str:

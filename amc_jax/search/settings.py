@@ -6,6 +6,7 @@ import numbers
 
 from amc_jax import kernels
 from amc_jax.errors import require, require_choice
+from amc_jax.util import imports
 
 MAX_PARTICLES = 100_000
 DEFAULT_TARGET_ESS = 0.5
@@ -61,10 +62,17 @@ class Settings:
                 f"{name} is a share of the particles, above 0 and at most 1, not {share!r}.",
             )
         require(0 < self.beta < math.inf, f"beta must be above 0 and finite, not {self.beta!r}.")
-        require_choice("resampling scheme", self.scheme, kernels.SCHEMES)
+        if not callable(self.resampler):
+            require_choice("resampling scheme", self.scheme, kernels.SCHEMES)
         require_choice("mode", self.mode, ("posterior", "search"))
         require(0 <= self.hedge < 1, f"hedge must be at least 0 and below 1, not {self.hedge!r}.")
         require(not self.hedge or self.mode == "search", 'hedge needs mode="search".')
+
+    @property
+    def resampler(self) -> str | kernels.Resampler:
+        """A built-in scheme, or the function that an import path names."""
+        is_path = isinstance(self.scheme, str) and ":" in self.scheme
+        return imports.resolve(self.scheme) if is_path else self.scheme
 
     @property
     def check_steps(self) -> list[int]:

@@ -53,7 +53,8 @@ async def steer_async(
         It is 0.5 if none of these three is given, except in a search with a `ValueModel` and no
         `beta`. There the weights follow the model's own log-odds, so a weak model steers weakly.
       beta: The target is the policy's own distribution times exp(total reward / beta).
-      scheme: "systematic", "stratified", "multinomial" or "residual".
+      scheme: "systematic", "stratified", "multinomial", "residual", or the import path of a
+        function as `kernels.resample` takes it.
       seed: Fixes the resampling.
       mode: "posterior" returns a weighted sample of the target. "search" only hunts for the best
         trajectory: it keeps every finished one, and stops at the environment's `max_reward`.

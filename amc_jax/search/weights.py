@@ -91,7 +91,9 @@ class Weights:
             potentials = _of_live_particles(potentials, done)
             threshold = None if done.any() else threshold  # Their slots must be filled.
         kernels.check(potentials, f"The value function's results at step {step}")
-        draw = functools.partial(weigh_and_draw, seed=self._seed, step=step, scheme=settings.scheme)
+        draw = functools.partial(
+            weigh_and_draw, seed=self._seed, step=step, scheme=settings.resampler
+        )
 
         info = draw(potentials, self._baseline, ess_threshold=threshold)
         unused = np.zeros(settings.particles)
@@ -165,7 +167,7 @@ def weigh_and_draw(
     *,
     seed: int,
     step: int,
-    scheme: str,
+    scheme: str | kernels.Resampler,
     ess_threshold: float | None = None,
 ) -> kernels.Info:
     """`kernels.step` with the key of one step of a search. Its results come to the host."""
@@ -184,7 +186,7 @@ def shares(log_weights: ArrayLike) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnames=("scheme", "ess_threshold"))
 def _seeded_step(
-    seed: Any, baseline: Any, potentials: Any, scheme: str, ess_threshold: float | None
+    seed: Any, baseline: Any, potentials: Any, scheme: Any, ess_threshold: float | None
 ) -> kernels.Info:
     """One dispatch for the key and the step, since a dispatch costs more than their arithmetic."""
     state = kernels.State(baseline)

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import filelock
 
 from amc_jax.defaults import GENERATION
-from amc_jax.errors import InputError, refuse
+from amc_jax.errors import InputError, refuse, require
 from amc_jax.util import files
 from amc_jax.value.settings import LEARNED
 
@@ -31,6 +32,15 @@ class RunFolder:
         self.failures = self.path / "failures.jsonl"
         self.progress = self.path / "progress.log"
         self.summary = self.path / "summary.json"
+        self.times = self.path / "times.json"
+
+    @classmethod
+    def existing(cls, path: str | os.PathLike[str]) -> "RunFolder":
+        require(
+            (folder := cls(path)).manifest.exists(),
+            f"{folder.path} is not a run folder. Pass --workdir, or make one with `amc-jax demo`.",
+        )
+        return folder
 
     def learned(self, row: str, seed: int) -> Path:
         """Where `auto` keeps the models that it fits on the way."""
@@ -52,6 +62,23 @@ class RunFolder:
             yield
         finally:
             lock.release()
+
+    @contextlib.contextmanager
+    def timed(self, stage: str, writes: bool = True) -> Iterator[None]:
+        """Adds the time of a block to the stage's, also if it is interrupted."""
+        started = time.monotonic()
+        try:
+            yield
+        finally:
+            seconds = self.seconds()
+            seconds[stage] = round(seconds.get(stage, 0) + time.monotonic() - started, 2)
+            if writes:
+                with contextlib.suppress(OSError):  # A full disk has its own error on the way.
+                    files.write_json(self.times, {"version": VERSION, "seconds": seconds})
+
+    def seconds(self) -> dict[str, float]:
+        """By stage. Earlier releases recorded none."""
+        return files.read_versioned(self.times, VERSION)["seconds"] if self.times.exists() else {}
 
     def stages(self) -> dict[str, dict[str, Any]]:
         """By stage, such as "collect" or "row:amc", the settings that decide its results."""

@@ -5,11 +5,13 @@ estimate of the soft value, which their ideal loss, equation 5, asks for.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import optax
 
+from amc_jax.errors import require
 from amc_jax.training.batches import Batch
 
 
@@ -20,21 +22,25 @@ class Loss:
     Attributes:
       emphasis: Each state's loss is weighted by exp(emphasis * target).
       scale: The reward that an output of 1 stands for.
+      own: A user's loss, from outputs and targets to one number for each state.
     """
 
     name: str = "mse"
     emphasis: float = 0.0
     scale: float = 1.0
+    own: Callable[[jax.Array, jax.Array], jax.Array] | None = None
 
     def __call__(self, outputs_be: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
         if self.name == "contrast":
             return _contrast(outputs_be, batch, self.scale)
-        if self.name == "bce":
-            errors = optax.sigmoid_binary_cross_entropy(outputs_be, batch.targets)
-        else:
-            errors = optax.squared_error(outputs_be, batch.targets)
-        real = batch.groups >= 0
-        return jnp.sum(errors * jnp.exp(self.emphasis * batch.targets), 1, where=real), real.sum(1)
+        usual = optax.sigmoid_binary_cross_entropy if self.name == "bce" else optax.squared_error
+        targets, real = batch.targets / self.scale, batch.groups >= 0
+        errors = (self.own or usual)(outputs_be, targets)
+        require(
+            jnp.shape(errors) == targets.shape,
+            f"train.loss={self.name} must return one number for each state, and not their mean.",
+        )
+        return jnp.sum(errors * jnp.exp(self.emphasis * targets), 1, where=real), real.sum(1)
 
 
 def _contrast(outputs_be: jax.Array, batch: Batch, scale: float) -> tuple[jax.Array, jax.Array]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from amc_jax.defaults import is_default
 from amc_jax.errors import require
-from amc_jax.training import advice, examples
+from amc_jax.training import advice, examples, warm_start
 from amc_jax.training.batches import plan_rows
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout
@@ -40,7 +40,10 @@ class TrainingPlan:
             "".join(template.render(r.trajectory) for r in task[:32]) for task in self.training
         )
         self.start = build.untrained(value, template, texts, settings.seed, revision)
-        self.encoder = Encoder(self.start.tokenizer, template, value.max_tokens)
+        if settings.init:
+            self.start = warm_start.started_from(settings.init, self.start)
+        window = self.start.card.window
+        self.encoder = Encoder(self.start.tokenizer, template, value.max_tokens, window)
         is_measured = value.backbone == SCRATCH or not is_default(settings.row_tokens)
         needed = self._run_tokens(settings) if is_measured else 0
         self.settings = _for_scratch(settings, needed) if value.backbone == SCRATCH else settings

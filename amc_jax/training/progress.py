@@ -6,7 +6,7 @@ import logging
 import shlex
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import jax
 import orbax.checkpoint as ocp
@@ -30,6 +30,7 @@ class History:
       best: The index of the validation whose weights are the saved model.
       report: Advice and calibration, once training has finished.
       rounds: For a policy: the `seconds` of each entry in `losses`, and what GRPO played in it.
+      target_scale: The reward that an output of 1 stands for. Earlier releases had none.
     """
 
     losses: list[float] = dataclasses.field(default_factory=list)
@@ -37,6 +38,7 @@ class History:
     best: int | None = None
     report: dict[str, Any] | None = None
     rounds: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    target_scale: float | None = None
 
     def has_stalled(self, patience: int) -> bool:
         return 0 < patience <= len(self.validations) - 1 - (self.best or 0)
@@ -63,7 +65,31 @@ class Progress:
         )
         self._states = ocp.CheckpointManager((folder / "state").resolve(), options=options)
         self._board: Any = None
+        self._unsaved: tuple[Any, History] | None = None
         self.history = History()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, *error: Any) -> None:
+        """Pre-emption or Ctrl-C saves the last whole update, unless hosts must agree on it."""
+        with contextlib.closing(self):
+            if kind is not KeyboardInterrupt or self._unsaved is None:
+                return
+            state, self.history = self._unsaved
+            update, saved = len(self.history.losses), self._states.latest_step() or 0
+            if jax.process_count() == 1 and update > saved:
+                self.save(state)
+                _log.info("Update %d is saved.", update)
+            elif update > saved:
+                _log.warning("The %d updates since the last checkpoint are lost.", update - saved)
+
+    def reach(self, state: dict[str, Any], saves: bool) -> None:
+        """To be called after each update."""
+        lists: Any = {k: list(v) for k, v in vars(self.history).items() if isinstance(v, list)}
+        self._unsaved = dict(state), dataclasses.replace(self.history, **lists)
+        if saves:
+            self.save(state)
 
     def restore(self, state: Any) -> Any:
         """The newest saved state, laid out like `state`; or `state` if there is none."""
@@ -145,3 +171,8 @@ def is_finished(model: Path) -> bool:
 
 def has_state(model: Path) -> bool:
     return any((model / "state").glob("[0-9]*"))
+
+
+def reopen(model: Path) -> None:
+    """Marks a finished training as one that has more to do."""
+    files.write_json(model / HISTORY, read_history(model) | {"report": None})

@@ -16,7 +16,8 @@ class TrainSettings:
     Attributes:
       data: Trajectory files. Default: what `collect` wrote in the run folder.
       loss: "mse", "bce", "soft" (MSE on the log-mean-exp of continuations) or "contrast"
-        (a better against a worse trajectory of the same task, at the same step).
+        (a better against a worse trajectory of the same task, at the same step). Or the import
+        path of a function from outputs and targets to one loss for each.
       keep: For "mse" and "bce": the "best" trajectory of each task, or "all".
       samples: The paper's model uses only this many trajectories of each task. 0 is all.
       emphasis: k in the weight exp(k * target) of each state.
@@ -30,6 +31,8 @@ class TrainSettings:
       patience: Stop after this many validations without a new best. 0 never stops early.
       checkpoint_every: In updates; how much a crash can lose.
       remat: Recompute layers in the backward pass: "on", "off", or "auto" by size.
+      optimiser: "adamw", or the import path of a function from a schedule to an optax optimiser.
+      init: A saved decoder, a PEFT adapter or a reward model, whose weights training starts from.
     """
 
     data: tuple[str, ...] = ()
@@ -55,9 +58,16 @@ class TrainSettings:
     checkpoint_every: int = 200
     remat: str = "auto"
     seed: int = 0
+    optimiser: str = "adamw"
+    init: str = ""
 
     def __post_init__(self) -> None:
-        require_choice("train.loss", self.loss, ("mse", "bce", "soft", "contrast"))
+        if ":" not in self.loss:
+            require_choice("train.loss", self.loss, ("mse", "bce", "soft", "contrast"))
+        require(
+            self.optimiser == "adamw" or ":" in self.optimiser,
+            f"train.optimiser must be adamw or a path such as optax:lion, not {self.optimiser!r}.",
+        )
         require_choice("train.keep", self.keep, ("best", "all"))
         require_choice("train.remat", self.remat, ("auto", "on", "off"))
         require(0 < self.discount <= 1, "train.discount must be above 0 and at most 1.")

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import optax
 
 from amc_jax.backbone.decoder import GPU_OPTIONS, true_precision
+from amc_jax.errors import require
 from amc_jax.training.batches import Batch
 from amc_jax.training.losses import Loss
 from amc_jax.training.settings import TrainSettings
+from amc_jax.util import imports
 from amc_jax.value.network import ValueNetwork
 
 
@@ -56,10 +58,16 @@ def optimiser(settings: TrainSettings, updates: int | None) -> optax.GradientTra
     def is_matrix(trained: Any) -> Any:
         return {name: "norm" not in name and "bias" not in name for name in trained}
 
-    return optax.chain(
-        optax.clip_by_global_norm(settings.clip_norm),
-        optax.adamw(rate, weight_decay=settings.weight_decay, mask=is_matrix),
-    )
+    if settings.optimiser == "adamw":
+        chosen = optax.adamw(rate, weight_decay=settings.weight_decay, mask=is_matrix)
+    else:
+        chosen = imports.resolve(settings.optimiser)(rate)
+        require(
+            isinstance(chosen, optax.GradientTransformation),
+            f"train.optimiser={settings.optimiser} must take a learning rate and return an optax "
+            f"optimiser, not {chosen!r:.80}.",
+        )
+    return optax.chain(optax.clip_by_global_norm(settings.clip_norm), chosen)
 
 
 def first_state(optimiser: optax.GradientTransformation, trained: Any) -> dict[str, Any]:

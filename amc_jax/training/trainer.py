@@ -1,6 +1,5 @@
 """Trains a value model on stored trajectories."""
 
-import contextlib
 import dataclasses
 import logging
 import math
@@ -22,7 +21,7 @@ from amc_jax.training.plan import TrainingPlan
 from amc_jax.training.progress import History, Progress
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout
-from amc_jax.util import reporting
+from amc_jax.util import imports, reporting
 from amc_jax.value import centring
 from amc_jax.value.checkpoint import Checkpoint
 from amc_jax.value.network import ValueNetwork
@@ -32,6 +31,7 @@ from amc_jax.value.text import Template
 
 _HELD_OUT_PAIRS = 8  # Per task: enough to measure ranking, and quick to score.
 _SHARPNESS = 4  # With "contrast", a typical gap in return is this many logits.
+_PLAIN_SIZES = 0.1, 2  # Targets that reach further, or less far, are scaled to 1.
 _LEAST_SPREAD = 0.05
 _log = logging.getLogger(__name__)
 
@@ -62,15 +62,19 @@ class Trainer:
             self._held_out_runs(settings.loss), self._encoder, settings
         )
         loss = _loss_for(settings, _examples(self._rows))
-        tasks = tuple(sorted(str(task[0].trajectory.task) for task in training + self._held_out))
+        seen = {str(task[0].trajectory.task) for task in training + self._held_out}
         card = dataclasses.replace(
             start.card,
             loss=loss.name,
             output_scale=loss.scale,
-            tasks=tasks,
+            tasks=tuple(sorted({*start.card.tasks, *seen})),
             training_calls=examples.calls_in(training + self._held_out),
         )
-        self._checkpoint = dataclasses.replace(start, card=card)
+        head = {n: w for n, w in start.weights.items() if n.startswith("head.") and settings.init}
+        rescaled = {
+            name: np.float32(start.card.output_scale / loss.scale) * w for name, w in head.items()
+        }
+        self._checkpoint = dataclasses.replace(start, card=card, weights=start.weights | rescaled)
 
         self._network = ValueNetwork.from_checkpoint(self._checkpoint, value, self._mesh)
         dtype = self._network.backbone.embedding.dtype
@@ -86,12 +90,10 @@ class Trainer:
         self._best: tuple[Checkpoint, np.ndarray] | None = None
 
     def run(self) -> History:
-        with (
-            sharding.computing_on(self._mesh),
-            contextlib.closing(Progress(self._folder)) as progress,
-        ):
+        with sharding.computing_on(self._mesh), Progress(self._folder) as progress:
             trained = self._network.trained_weights()
             state = progress.restore(step.first_state(self._optimiser, trained) | {"best": trained})
+            self._keep_scale(progress.history)
             if not progress.history.has_stalled(self._settings.patience):
                 self._train(state, progress)
             model, values = self._best or self._finished(state["best"])
@@ -100,6 +102,16 @@ class Trainer:
             self._save(dataclasses.replace(model, card=card), progress)
             progress.write_history()
             return progress.history
+
+    def _keep_scale(self, history: History) -> None:
+        """A training that began with unscaled targets goes on with them."""
+        loss = self._objective.loss
+        if history.losses and history.target_scale is None and loss.name != "contrast":
+            loss = dataclasses.replace(loss, scale=1.0)
+            card = dataclasses.replace(self._checkpoint.card, output_scale=1.0)
+            self._checkpoint = dataclasses.replace(self._checkpoint, card=card)
+            self._objective = dataclasses.replace(self._objective, loss=loss)
+        history.target_scale = loss.scale
 
     def _train(self, state: dict[str, Any], progress: Progress) -> None:
         settings, history = self._settings, progress.history
@@ -114,8 +126,8 @@ class Trainer:
                 validating = update % (settings.validate_every or self._epoch) == 0
                 if validating or update == last:
                     self._validate(state, progress)
-                if validating or update == last or update % settings.checkpoint_every == 0:
-                    progress.save(state)
+                is_due = validating or update == last or update % settings.checkpoint_every == 0
+                progress.reach(state, is_due)
                 if history.has_stalled(settings.patience):
                     break
 
@@ -253,4 +265,7 @@ def _loss_for(settings: TrainSettings, training: list[Example]) -> Loss:
         return Loss("contrast", scale=gap / _SHARPNESS or 1.0)
     if settings.loss == "bce" and any(not -1e-6 <= e.target <= 1 + 1e-6 for e in training):
         raise InputError("The bce loss needs future rewards from 0 to 1. Use train.loss=mse.")
-    return Loss(settings.loss, settings.emphasis)
+    size = max(abs(example.target) for example in training)
+    is_plain = settings.loss == "bce" or not size or _PLAIN_SIZES[0] <= size <= _PLAIN_SIZES[1]
+    own = imports.resolve(settings.loss) if ":" in settings.loss else None
+    return Loss(settings.loss, settings.emphasis, 1.0 if is_plain else float(size), own)

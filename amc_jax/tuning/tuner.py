@@ -60,8 +60,8 @@ class Tuner:
             with reporting.progress("tune", "update", last, first) as advance:
                 for update, batches in enumerate(updates, first + 1):
                     self._record(progress, self._update(objective, batches))
-                    if update == last or update % settings.checkpoint_every == 0:
-                        progress.save(self._state)
+                    is_due = update == last or update % settings.checkpoint_every == 0
+                    progress.reach(self._state, is_due)
                     advance()
             return self._export(progress, tasks, len(turns))
 
@@ -138,7 +138,7 @@ class Tuner:
     def _resumed(self, updates: int | None) -> Iterator[Progress]:
         mesh, trained = self._start.mesh, self._start.trained
         self._optimiser = step.optimiser(self._settings.shared, updates)
-        with sharding.computing_on(mesh), contextlib.closing(Progress(self._folder)) as progress:
+        with sharding.computing_on(mesh), Progress(self._folder) as progress:
             self._state = progress.restore(step.first_state(self._optimiser, trained))
             self._clock = time.monotonic()
             yield progress

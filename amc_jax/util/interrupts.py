@@ -53,5 +53,8 @@ class Interrupts:
             if not self._over.wait(_TIMEOUT):
                 os.kill(os.getpid(), signal.SIGINT)
             if not self._over.wait(_TIMEOUT):
-                os.write(2, b"amc-jax: interrupted, and could not stop cleanly. Nothing is lost.\n")
+                os.write(
+                    2,
+                    b"amc-jax: interrupted, and could not stop cleanly. What was stored is kept.\n",
+                )
                 os._exit(self.exit_code)

@@ -1,7 +1,9 @@
 """The weights of a value network: those that training starts from, and their place on a mesh."""
 
 import dataclasses
+import logging
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,7 +13,8 @@ from jax.sharding import Mesh
 
 from amc_jax.backbone import attention, folders, kernel_check, sharding, weights
 from amc_jax.backbone.lora import new_adapters
-from amc_jax.backbone.spec import Spec, read_spec
+from amc_jax.backbone.spec import Spec, read_spec, text_config, window_of
+from amc_jax.backbone.stored import StoredWeights
 from amc_jax.backbone.weights import Weights
 from amc_jax.errors import refuse, require
 from amc_jax.value.checkpoint import Card, Checkpoint
@@ -20,6 +23,7 @@ from amc_jax.value.settings import SCRATCH, ValueSettings
 from amc_jax.value.text import Template
 
 _SCRATCH_HEAD_DIM = 32
+_log = logging.getLogger(__name__)
 
 
 def untrained(
@@ -30,21 +34,49 @@ def untrained(
     revision: str | None = None,
 ) -> Checkpoint:
     """Where training starts. A scratch model takes its vocabulary from `texts`, one a task."""
-    backbone = settings.backbone
-    if backbone == SCRATCH:
+    if settings.backbone == SCRATCH:
         tokenizer = word_tokenizer(texts, settings.min_word_share)
         spec = scratch_spec(settings, tokenizer.get_vocab_size())
-    else:
-        folder = folders.find_backbone(backbone, config_only=True, revision=revision)
-        spec = read_spec(folder)
-        tokenizer, _ = folders.read_tokenizer(folder, spec)
-        revision = folders.revision_of(backbone, folder)
-        if revision is None:
-            backbone = str(folder.resolve())
-    card = dataclasses.replace(
-        new_card(settings, spec, template), backbone=backbone, revision=revision
+        card = new_card(settings, spec, template)
+        return Checkpoint(card, tokenizer, initial_weights(settings, spec, seed))
+    folder = folders.find_backbone(settings.backbone, config_only=True, revision=revision)
+    spec = read_spec(folder)
+    card = on_backbone(new_card(settings, spec, template), folder)
+    trained = initial_weights(settings, spec, seed)
+    if settings.lora_rank and (head := reward_head(card.backbone, card.revision)) is not None:
+        trained["head.weight"] = head
+        if settings.pooling != "last":
+            _log.warning(
+                "The head starts from that of the reward model %s, which was trained on the last "
+                "token. Set the pooling to last.",
+                settings.backbone,
+            )
+    return Checkpoint(card, folders.read_tokenizer(folder, spec)[0], trained)
+
+
+def on_backbone(card: Card, folder: Path) -> Card:
+    """With all that ties it to the backbone which was found in `folder`."""
+    revision = folders.revision_of(card.backbone, folder)
+    return dataclasses.replace(
+        card,
+        backbone=card.backbone if revision else str(folder.resolve()),
+        revision=revision,
+        backbone_digest=folders.local_digest(card.backbone, folder),
+        window=window_of(text_config(folder)),
     )
-    return Checkpoint(card, tokenizer, initial_weights(settings, spec, seed))
+
+
+def reward_head(
+    name: str, revision: str | None = None, key: str = "value.backbone"
+) -> np.ndarray | None:
+    """[hidden] None unless it is a reward model. Only such a model's weights are fetched."""
+    config = text_config(folders.find_backbone(name, True, revision, key))
+    if not any("ForSequenceClassification" in kind for kind in config.architectures or ()):
+        return None
+    folder = folders.find_backbone(name, revision=revision)
+    if (head := StoredWeights(folder, read_spec(folder)).reward_head()) is None:
+        _log.warning("%s is a classifier with no single score, so its head is not used.", name)
+    return head
 
 
 def new_card(settings: ValueSettings, spec: Spec, template: Template) -> Card:
@@ -65,7 +97,11 @@ def initial_weights(settings: ValueSettings, spec: Spec, seed: int) -> dict[str,
     }
     if settings.backbone == SCRATCH:
         return trained | weights.random_weights(spec, seed)
-    return trained | (new_adapters(spec, settings.lora_rank, seed) if settings.lora_rank else {})
+    return trained | (
+        new_adapters(spec, settings.lora_rank, seed, settings.lora_targets)
+        if settings.lora_rank
+        else {}
+    )
 
 
 def place(
@@ -104,6 +140,7 @@ def place_backbone(
             f"The backbone {card.backbone} is not the one that this model was trained on",
             [f"{k} is {found[k]}, not {v}" for k, v in trained_on.items() if found[k] != v],
         )
+        folders.require_unchanged(folder, card.backbone_digest)
         frozen = weights.load_weights(folder, card.spec, dtype, mesh, part=part)
     return frozen, kernel_check.trusted(settings.attention, card.spec, dtype, mesh)
 

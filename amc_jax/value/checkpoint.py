@@ -31,6 +31,8 @@ class Card:
         tasks. Version 1 did not record it.
       training_calls: The policy calls that its data took. Version 1 did not record them.
       revision: The hub commit of the backbone. None for a local folder, and in version 1.
+      backbone_digest: Of the weights of a local backbone. Version 3 added it.
+      window: The most tokens that the backbone was made to read. Version 3 added it.
     """
 
     backbone: str
@@ -46,6 +48,8 @@ class Card:
     confidence: float | None = None
     training_calls: int | None = None
     revision: str | None = None
+    backbone_digest: str | None = None
+    window: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,13 +23,18 @@ _PROBE = Trajectory(0, "Go.", (Step("", "open 2", "It is (open).", 0.5), Step(""
 class Encoder:
     """The tokenizer of states, which also cuts them to length."""
 
-    def __init__(self, tokenizer: Tokenizer, template: Template, max_tokens: int) -> None:
+    def __init__(
+        self, tokenizer: Tokenizer, template: Template, max_tokens: int, window: int | None = None
+    ) -> None:
+        """No state is longer than the backbone's `window`."""
         tokenizer.no_truncation()
         tokenizer.no_padding()
         tokenizer.encode_special_tokens = True  # "<|endoftext|>" in an observation is only text.
         self.tokenizer = tokenizer
         self.template = template
-        self.max_tokens = max_tokens
+        room = math.inf if window is None else window - tokenizer.num_special_tokens_to_add(False)
+        self.max_tokens = int(min(max_tokens, room))
+        self._most_tokens = int(min(OVERRUN * max_tokens, room))
         self._part = functools.lru_cache(maxsize=2**16)(self._tokens)
         # States repeat their parts, so each is tokenised once, if that gives the same tokens.
         opening, history, newest = template.parts(_PROBE)
@@ -78,7 +83,7 @@ class Encoder:
 
     def _fitted(self, texts: list[str]) -> list[str]:
         """Far beyond the limit, the longest of them lose their middles until all fit in it."""
-        limit = OVERRUN * self.max_tokens
+        limit = self._most_tokens
         if sum(map(len, texts)) * _MOST_TOKENS_PER_CHAR <= limit:
             return texts
         texts = [without_middle(text, limit * _MOST_CHARS_PER_TOKEN) for text in texts]

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax.backbone import peft
-from amc_jax.backbone.folders import find_backbone, read_tokenizer
-from amc_jax.backbone.spec import read_spec
+from amc_jax.backbone import folders, peft
+from amc_jax.backbone.spec import Spec, read_spec
 from amc_jax.errors import InputError, missing_extra, require
 from amc_jax.util import files
-from amc_jax.value import checkpoint
+from amc_jax.value import build, checkpoint
 from amc_jax.value.checkpoint import Card, Checkpoint
 from amc_jax.value.settings import SCRATCH
 
@@ -19,39 +18,50 @@ _HEAD = "reg_head_state_dict.pt"
 _EXPORTED_CARD = "amc_jax_value.json"  # What PEFT has no place for: template, pooling and loss.
 
 
-def read_peft(folder: Path, backbone: str | None) -> Checkpoint:
-    named, rank, scale = peft.describe(folder)
-    backbone = backbone or named
+def read_peft(folder: Path, backbone: str | None, needs_a_head: bool = True) -> Checkpoint:
+    about = peft.describe(folder)
+    backbone = backbone or about.backbone
     require(backbone, f"{folder / peft.CONFIG} names no base model. Pass backbone=...")
-    card = (
-        checkpoint.read_card(folder / _EXPORTED_CARD)
-        if (folder / _EXPORTED_CARD).exists()
-        else None
-    )
-    revision = card.revision if card and card.backbone == backbone else None
-    backbone_folder = find_backbone(backbone, revision=revision)
+    is_ours = (folder / _EXPORTED_CARD).exists()
+    ours = checkpoint.read_card(folder / _EXPORTED_CARD) if is_ours else None
+    is_its_own = backbone == about.backbone
+    revision = (about.revision or (ours.revision if ours else None)) if is_its_own else None
+    backbone_folder = folders.find_backbone(backbone, revision=revision)
     spec = read_spec(backbone_folder)
-    card = card or Card(backbone, spec)
-    has_tokenizer = (folder / "tokenizer.json").exists()
-    return Checkpoint(
-        dataclasses.replace(
-            card, backbone=backbone, spec=spec, lora_scale=scale, revision=revision
-        ),
-        read_tokenizer(folder if has_tokenizer else backbone_folder, spec)[0],
-        peft.read(folder, spec, rank) | _read_head(folder / _HEAD),
+    changes: Any = {"backbone": backbone, "spec": spec, "lora_scale": about.scale}
+    card = build.on_backbone(
+        dataclasses.replace(ours or Card(backbone, spec), **changes), backbone_folder
     )
+    if ours:
+        folders.require_unchanged(backbone_folder, ours.backbone_digest if is_its_own else None)
+        card = dataclasses.replace(card, window=ours.window)
+    has_tokenizer = (folder / "tokenizer.json").exists()
+    tokenizer, _ = folders.read_tokenizer(folder if has_tokenizer else backbone_folder, spec)
+    head = _read_head(folder / _HEAD) if needs_a_head or (folder / _HEAD).exists() else {}
+    return Checkpoint(card, tokenizer, peft.read(folder, spec) | head)
 
 
 def write_peft(saved: Checkpoint, folder: Path) -> None:
     card, weights = saved.card, {name: np.asarray(w) for name, w in saved.weights.items()}
     require(card.backbone != SCRATCH, "A scratch model has no adapter to export.")
     torch = _torch()
-    peft.write(folder, weights, card.spec, card.backbone, card.lora_scale)
+    write_adapter(saved, weights, card.spec, folder)
     files.write_json(
         folder / _EXPORTED_CARD, {"version": checkpoint.VERSION, **dataclasses.asdict(card)}
     )
     head = {"weight": weights["head.weight"][None], "bias": weights["head.bias"][None]}
     torch.save({name: torch.tensor(array) for name, array in head.items()}, folder / _HEAD)
+
+
+def write_adapter(saved: Checkpoint, weights: dict[str, Any], adapted: Spec, folder: Path) -> None:
+    """With the tokenizer and the task, which PEFT's own loaders ask for."""
+    card = saved.card
+    more: Any = {"task_type": "CAUSAL_LM", "revision": card.revision}
+    if adapted != card.spec:
+        more["layers_to_transform"] = adapted.layer_ids
+    peft.write(folder, weights, adapted, card.backbone, card.lora_scale, **more)
+    folders.copy_tokenizer(folders.find_backbone(card.backbone, True, card.revision), folder)
+    files.write_atomically(folder / checkpoint.TOKENIZER, saved.tokenizer.to_str())
 
 
 def _read_head(path: Path) -> dict[str, np.ndarray]:

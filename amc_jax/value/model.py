@@ -111,13 +111,7 @@ class ValueModel(Calibrated):
 
     def digest(self) -> str:
         """For internal use: it differs between models whose weights do."""
-        saved, card = self._saved, self._saved.card
-        found = hashlib.sha256()
-        arrays = saved.weights | (
-            saved.linear.weights if isinstance(saved, ProbeCheckpoint) else {}
-        )
-        for name in sorted(arrays):
-            found.update(np.ascontiguousarray(arrays[name]).tobytes())
+        card, found = self._saved.card, hashlib.sha256(weights_as_bytes(self._saved))
         if isinstance(card, Card) and card.backbone != SCRATCH:
             found.update((card.revision or folders.weights_digest(Path(card.backbone))).encode())
         return found.hexdigest()
@@ -141,6 +135,11 @@ class ValueModel(Calibrated):
             self._saved.export_peft(Path(folder))
         else:
             exchange.write_peft(self._saved, Path(folder))
+
+
+def weights_as_bytes(saved: Saved) -> bytes:
+    arrays = saved.weights | (saved.linear.weights if isinstance(saved, ProbeCheckpoint) else {})
+    return b"".join(np.asarray(arrays[name]).tobytes() for name in sorted(arrays))
 
 
 def confidence_of(saved: Saved) -> float | None:
@@ -178,7 +177,7 @@ def _read_ours(folder: Path, backbone: str | None) -> Saved:
     if own == LINEAR:
         return LinearCheckpoint.read(folder)
     saved = (ProbeCheckpoint if fields.get("pooling") == POOLING else Checkpoint).read(folder)
-    if backbone in (None, saved.card.backbone):
+    if backbone is None or Path(backbone).resolve() == Path(saved.card.backbone).resolve():
         return saved
-    card = dataclasses.replace(saved.card, backbone=str(backbone), revision=None)
+    card = dataclasses.replace(saved.card, backbone=backbone, revision=None, backbone_digest=None)
     return dataclasses.replace(saved, card=card)

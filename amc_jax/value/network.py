@@ -84,7 +84,7 @@ class ValueNetwork(nnx.Module):
         seed: int = 0,
         mesh: Mesh | None = None,
     ) -> Self:
-        """A new network on a Hugging Face folder or hub id. Every value starts at zero.
+        """A new network on a Hugging Face folder or hub id. Its head is zero, or a reward model's.
 
         Args:
           pooling: "mean", "last" or "sum", over the tokens of a row.
@@ -117,7 +117,7 @@ class ValueNetwork(nnx.Module):
     def from_checkpoint(cls, saved: Checkpoint, settings: ValueSettings, mesh: Mesh | None) -> Self:
         """For internal use. `ValueModel.load(folder).network` opens a saved network."""
         card = saved.card
-        encoder = Encoder(saved.tokenizer, card.template, card.max_tokens)
+        encoder = Encoder(saved.tokenizer, card.template, card.max_tokens, card.window)
         trained, frozen, kernel = build.place(saved, settings, mesh)
         return cls(card, encoder, trained, frozen, kernel, settings.lora_dropout)
 

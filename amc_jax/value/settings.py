@@ -3,6 +3,7 @@
 import dataclasses
 import numbers
 
+from amc_jax.backbone.spec import PROJECTIONS
 from amc_jax.defaults import default
 from amc_jax.errors import require, require_choice
 
@@ -25,6 +26,7 @@ class ValueSettings:
       pooling: "mean", "last" or "sum", over the tokens of a state.
       max_tokens: A longer state loses its oldest steps.
       lora_rank: 0 leaves a pretrained backbone frozen, and fits a head on its features.
+      lora_targets: The projections that get an adapter.
       width, layers: The size of a scratch model.
       min_word_share: A scratch model knows only the words that this share of tasks have.
       dtype: Of a pretrained backbone. "auto" is bfloat16 on accelerators that have it.
@@ -49,8 +51,12 @@ class ValueSettings:
     attention: str = "auto"
     fsdp: int = default(1)
     cache_mb: int = default(2048)
+    lora_targets: tuple[str, ...] = tuple(PROJECTIONS)
 
     def __post_init__(self) -> None:
+        require(self.lora_targets, "value.lora_targets is empty. For no LoRA, set a rank of 0.")
+        for target in self.lora_targets:
+            require_choice("projection in value.lora_targets", target, PROJECTIONS)
         require(self.backbone, "value.backbone is empty. Name one, or `auto`.")
         require_choice("value.layout", self.layout, ("paper", "append"))
         require_choice("value.pooling", self.pooling, ("mean", "last", "sum"))

@@ -84,6 +84,7 @@ def test_every_mismatch_is_listed(tmp_path):
 
 def test_every_unsupported_feature_is_listed(tmp_path):
     edit_config(backbones.save("qwen2", tmp_path), hidden_act="gelu", use_sliding_window=True)
+    edit_config(tmp_path, sliding_window=64, layer_types=None, max_window_layers=1)
     edit_config(tmp_path, is_causal=False, partial_rotary_factor=0.5)
     with pytest.raises(AmcError, match=r"(?s)gelu.*sliding window.*not causal.*part of each head"):
         read_spec(tmp_path)

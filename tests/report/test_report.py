@@ -81,7 +81,9 @@ def test_an_unfinished_run_has_a_report(server, tmp_path):
 def test_text_stays_text_in_every_export(server, tmp_path):
     results = amc_jax.evaluate(ladder.config(server, policy__model="=1+1", tasks="1,2"), tmp_path)
     results["methods"]["@a|b_<i>%\\"] = results["methods"].pop("uniform") | {"score": -0.5}
-    row = list(csv.DictReader(io.StringIO(tables.as_csv(results))))[-1]
+    row = list(csv.DictReader(io.StringIO(tables.Sheet.of(results).as_csv())))[-1]
     assert (row["row"], row["policy"], row["score"]) == ("'@a|b_<i>%\\", "'=1+1", "-0.5")
-    assert r"@a\|b\_\<i\>%\\" in tables.as_markdown(results)
-    assert r"@a|b\_\textless{}i\textgreater{}\%\textbackslash{}" in tables.as_latex(results)
+    assert r"@a\|b\_\<i\>%\\" in tables.Sheet.of(results).as_markdown()
+    assert (
+        r"@a|b\_\textless{}i\textgreater{}\%\textbackslash{}" in tables.Sheet.of(results).as_latex()
+    )

@@ -5,7 +5,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 
 FAMILIES = ("llama", "mllama", "qwen2", "qwen3")
 PROJECTIONS = ["q_proj", "k_proj", "v_proj", "o_proj", "gate_proj", "up_proj", "down_proj"]
-_SIZES = {
+SIZES = {
     "vocab_size": 320,
     "hidden_size": 32,
     "intermediate_size": 48,
@@ -23,7 +23,7 @@ CHAT_TEMPLATE = (
     "<tool_call>{{ c.function | tojson }}</tool_call>{% endfor %}<|end|>\n{% endfor %}"
     "{% if add_generation_prompt %}<|start|>assistant\n{% endif %}"
 )
-_LLAMA3 = {
+LLAMA3 = {
     "rope_type": "llama3",
     "rope_theta": 5e5,
     "factor": 8.0,
@@ -40,7 +40,7 @@ def save(family, folder, dtype="float32", shard_size="30KB"):
     torch.manual_seed(0)
     if family == "mllama":
         layers = {"num_hidden_layers": 4, "cross_attention_layers": [1]}
-        text = hf.MllamaTextConfig(**_SIZES | layers, rope_parameters=dict(_LLAMA3))
+        text = hf.MllamaTextConfig(**SIZES | layers, rope_parameters=dict(LLAMA3))
         vision = hf.MllamaVisionConfig(
             hidden_size=8,
             intermediate_size=8,
@@ -56,9 +56,9 @@ def save(family, folder, dtype="float32", shard_size="30KB"):
         )
     else:
         config = {
-            "llama": lambda: hf.LlamaConfig(**_SIZES, rope_parameters=dict(_LLAMA3)),
-            "qwen2": lambda: hf.Qwen2Config(**_SIZES, tie_word_embeddings=True),
-            "qwen3": lambda: hf.Qwen3Config(**_SIZES, head_dim=16),
+            "llama": lambda: hf.LlamaConfig(**SIZES, rope_parameters=dict(LLAMA3)),
+            "qwen2": lambda: hf.Qwen2Config(**SIZES, tie_word_embeddings=True),
+            "qwen3": lambda: hf.Qwen3Config(**SIZES, head_dim=16),
         }[family]()
         model = hf.AutoModelForCausalLM.from_config(config)
     for name, weight in model.named_parameters():

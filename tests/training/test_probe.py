@@ -1,4 +1,3 @@
-import contextlib
 import json
 import logging
 from unittest import mock
@@ -167,7 +166,7 @@ def test_the_two_passes_of_lora_give_the_slope_of_the_loss_even_with_dropout(tmp
 
     def loss_at(trained):
         state = step.first_state(adapting._optimiser, trained)
-        with contextlib.closing(progress.Progress(tmp_path)) as saved, jax.set_mesh(reader.mesh):
+        with progress.Progress(tmp_path) as saved, jax.set_mesh(reader.mesh):
             adapting._update(1, state, saved)
         return saved.history.losses[0]
 

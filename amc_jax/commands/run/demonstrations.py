@@ -14,6 +14,7 @@ from amc_jax.envs.hosting import EnvFactory
 from amc_jax.envs.suite import Suite, shuffled
 from amc_jax.errors import TaskError, require
 from amc_jax.logs import reading
+from amc_jax.policies.http import sizes
 from amc_jax.policies.local.chat_format import ChatFormat, Turn
 from amc_jax.search.particle import tools_of
 from amc_jax.store import records
@@ -60,19 +61,26 @@ def turns_of(
             if step.reply or calls_in(reply):
                 asked = trajectory.until(number).messages(system_prompt)
                 try:
-                    turns.append(chat.turn([*asked, reply], options))
+                    turns.append(_fitted_turn(chat, asked, reply, options))
                 except TaskError as error:
                     refusals.append(error)
     if refusals and not turns:
         raise refusals[0]
     if refusals:
         _log.warning("%d replies are left out. For the first: %s", len(refusals), refusals[0])
-    turns = [turn for turn in turns if turn.start < len(turn.tokens) <= chat.context]
+    turns = [turn for turn in turns if turn.start < len(turn.tokens)]
     require(
         turns,
         "There is nothing to imitate: no reply of these trajectories fits the model's context.",
     )
     return turns
+
+
+def _fitted_turn(chat: ChatFormat, asked: list[Any], reply: Any, options: dict[str, Any]) -> Turn:
+    """A chat that outgrows the window is shortened, as it is when the policy plays."""
+    while len((turn := chat.turn([*asked, reply], options)).tokens) > chat.context:
+        asked = sizes.shortened(asked, f"it holds {chat.context:,} tokens")
+    return turn
 
 
 async def _tools(envs: EnvFactory) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from amc_jax.backbone import folders, packing
-from amc_jax.backbone.spec import text_config
+from amc_jax.backbone.spec import text_config, window_of
 from amc_jax.chat.messages import calls_in, is_system, text_of
 from amc_jax.errors import TaskError, require
 from amc_jax.policies.local.source import Source
@@ -44,6 +44,8 @@ class ChatFormat:
         has_own = source.adapter and (source.adapter / "tokenizer.json").exists()
         folder = source.adapter if source.adapter and has_own else source.folder
         self._tokenizer, self._template = folders.read_tokenizer(folder, source.spec)
+        if source.adapter and (template := source.adapter / "chat_template.jinja").exists():
+            self._template.chat_template = files.read_text(template)
         require(
             self._template.chat_template,
             f"{folder} has no chat template. Use the model's instruct version.",
@@ -53,7 +55,7 @@ class ChatFormat:
         quotable = [re.escape(text) for text in special.values() if len(text) > 1]
         self._special = re.compile("|".join(quotable) or "(?!)")
         config = text_config(source.folder)
-        self.context = config.max_position_embeddings
+        self.context = window_of(config)
         # A base model's config often lacks the token with which its template ends a turn.
         ending = [id_ for id_ in self._whole(_PROBE, {}, False)[-2:].tolist() if id_ in special]
         self.generation = _generation_config(source)

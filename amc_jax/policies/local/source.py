@@ -23,6 +23,7 @@ class PolicyCard:
       revision: The hub commit of the backbone.
       tasks: Those that it, or the adapter that it started from, was tuned on.
       training_calls, seconds: Of this tuning alone.
+      backbone_digest: Of the weights of a local backbone.
     """
 
     objective: str = ""
@@ -30,6 +31,7 @@ class PolicyCard:
     tasks: tuple[str, ...] = ()
     training_calls: int | None = None
     seconds: float | None = None
+    backbone_digest: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +54,8 @@ class Source:
     def find(cls, name: str, config_only: bool = False, revision: str | None = None) -> "Source":
         path, adapter, card = Path(name).expanduser(), {}, PolicyCard(revision=revision)
         if (path / peft.CONFIG).exists() and not (path / "config.json").exists():
-            name, rank, scale = peft.describe(path)
+            name, rank, scale, pinned, *_ = peft.describe(path)
+            card = PolicyCard(revision=revision or pinned)
             require(name, f"{path / peft.CONFIG} has no base_model_name_or_path. Add it.")
             require((path / peft.WEIGHTS).exists(), f"{path / peft.WEIGHTS} is missing.")
             adapter, card = (
@@ -64,6 +67,7 @@ class Source:
         except InputError as error:
             where = f" It is named by base_model_name_or_path in {path / peft.CONFIG}."
             raise InputError(f"{error}{where if adapter else ''}") from None
+        folders.require_unchanged(folder, card.backbone_digest)
         card = dataclasses.replace(card, revision=folders.revision_of(name, folder))
         backbone = name if card.revision else str(folder.resolve())
         return cls(backbone, folder, read_spec(folder), card, **adapter)  # type: ignore[arg-type]
@@ -84,13 +88,17 @@ class Source:
         return self.card.revision or folders.weights_digest(self.folder)
 
     def adapter_weights(self) -> dict[str, Any]:
-        return peft.read(self.adapter, self.spec, self.lora_rank) if self.adapter else {}
+        return peft.read(self.adapter, self.spec) if self.adapter else {}
 
     def write_adapter(
         self, folder: Path, trained: dict[str, Any], scale: float, card: PolicyCard
     ) -> None:
         more = {"task_type": "CAUSAL_LM", "revision": card.revision}
         peft.write(folder, trained, self.spec, self.backbone, scale, **more)
+        if self.adapter and self.adapter.resolve() != folder.resolve():
+            folders.copy_tokenizer(self.adapter, folder)
+        digest = folders.local_digest(self.backbone, self.folder)
+        card = dataclasses.replace(card, backbone_digest=digest)
         files.write_json(folder / CARD, {"version": VERSION, **dataclasses.asdict(card)})
 
 

@@ -32,6 +32,7 @@ from amc_jax.util import reporting
 from amc_jax.value.probe import network
 from amc_jax.value.probe.model import Reader, scores_of
 from amc_jax.value.probe.rows import Text, texts_of
+from amc_jax.value.settings import ValueSettings
 
 _RATE, _USUAL_UPDATES = 1e-4, 300  # Other numbers of updates get a rate that moves as far.
 _MOST_RATE = 3e-4
@@ -66,11 +67,14 @@ class AdapterTrainer:
         self._settings = settings
         self._optimiser = step.optimiser(settings, int(self._updates))
 
-    def run(self, progress: Progress, rank: int, first_margins: np.ndarray) -> dict[str, Any]:
+    def run(
+        self, progress: Progress, value: ValueSettings, first_margins: np.ndarray
+    ) -> dict[str, Any]:
         """The adapters that did best on the first fold. `first_margins` are those without any."""
         settings, reader, last = self._settings, self._reader, int(self._updates)
         with sharding.computing_on(reader.mesh):
-            start = reader.place(new_adapters(reader.blueprint.spec, rank, settings.seed))
+            spec, targets = reader.blueprint.spec, value.lora_targets
+            start = reader.place(new_adapters(spec, value.lora_rank, settings.seed, targets))
             state = progress.restore(step.first_state(self._optimiser, start) | {"best": start})
             history = progress.history
             progress.announce_board()
@@ -84,8 +88,7 @@ class AdapterTrainer:
                     advance(self._update(update, state, progress))
                     if is_due := update % every == 0 or update == last:
                         self._validate(self.margins(state["trained"]), state, progress)
-                    if is_due or update % settings.checkpoint_every == 0:
-                        progress.save(state)
+                    progress.reach(state, is_due or update % settings.checkpoint_every == 0)
         return jax.device_get(state["best"])
 
     def margins(self, adapters: dict[str, Any]) -> np.ndarray:

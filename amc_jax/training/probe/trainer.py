@@ -3,7 +3,6 @@
 Each is judged on held-out tasks, and a later one is kept only as far as those prefer it.
 """
 
-import contextlib
 import dataclasses
 import logging
 import shutil
@@ -16,7 +15,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from amc_jax.backbone import folders, sharding
+from amc_jax.backbone import sharding
 from amc_jax.errors import InputError
 from amc_jax.training import advice, examples, progress
 from amc_jax.training.linear import fitting
@@ -64,7 +63,7 @@ class ProbeTrainer:
         card = dataclasses.replace(
             start.card,
             pooling=POOLING,
-            max_tokens=min(value.max_tokens, ROW_TOKENS),
+            max_tokens=min(value.max_tokens, ROW_TOKENS, start.card.window or ROW_TOKENS),
             lora_scale=value.lora_alpha / (value.lora_rank or 1),
             loss="contrast",
             tasks=fit.model.card.tasks,
@@ -120,8 +119,8 @@ class ProbeTrainer:
         contrasts, start = self._contrasts, fitted.without_first_fold
         trainer = AdapterTrainer(self._reader, contrasts, start, self._settings)
         first_margins = contrasts.margins(scores_of(contrasts.texts, found, start))
-        with contextlib.closing(progress.Progress(self._folder)) as saved:
-            adapters = trainer.run(saved, self._value.lora_rank, first_margins)
+        with progress.Progress(self._folder) as saved:
+            adapters = trainer.run(saved, self._value, first_margins)
         scores = trainer.scores(self._reader.place(adapters))
         self._lap(LORA)
         return saved.history, trainer.held_out, contrasts.margins(scores), start | adapters, scores
@@ -159,7 +158,7 @@ class ProbeTrainer:
 
     def _identity(self) -> str:
         card, dtype = self._start.card, self._reader.frozen["embed_tokens.weight"].dtype
-        return f"{card.revision or folders.weights_digest(Path(card.backbone))} {dtype}"
+        return f"{card.revision or card.backbone_digest} {dtype}"
 
     def _lap(self, name: str) -> None:
         before, self._clock = self._clock, time.perf_counter()

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from amc_jax.backbone import peft, sharding
+from amc_jax.backbone import sharding
 from amc_jax.backbone.decoder import Blueprint
 from amc_jax.backbone.lora import LoRA, adapters_in, new_adapters
 from amc_jax.trajectory import Trajectory
-from amc_jax.value import build
+from amc_jax.value import build, exchange
 from amc_jax.value.checkpoint import Checkpoint
 from amc_jax.value.linear.model import LinearCheckpoint, LinearValue
 from amc_jax.value.probe import network
@@ -45,12 +45,9 @@ class ProbeCheckpoint(Checkpoint):
 
     def export_peft(self, folder: Path) -> None:
         """If LoRA was not kept, the adapter changes nothing."""
-        card, spec = self.card, network.lower_layers(self.card.spec)
+        spec = network.lower_layers(self.card.spec)
         weights = self.weights if adapters_in(self.weights) else new_adapters(spec, 1, 0)
-        layers = list(spec.layer_ids)
-        peft.write(
-            folder, weights, spec, card.backbone, card.lora_scale, layers_to_transform=layers
-        )
+        exchange.write_adapter(self, weights, spec, folder)
         self.save(folder)
 
     @classmethod
