@@ -113,6 +113,13 @@ def notes(summary: Summary) -> list[str]:
     for label, method in methods.items():
         if "retry_estimate" in method and top is not None:
             lines.append(f"{label}: {retry_estimate.in_words(method['retry_estimate'])}.")
+        ended, began = method.get("ended_in_rounds", 0), method.get("began_in_rounds", 0)
+        if began or 0 < ended < method["episodes"]:
+            lines.append(
+                f"{label} mixes two algorithms. An older release, which searched in rounds, ended "
+                f"{ended:,} of its {method['episodes']:,} episodes. The others ended under this "
+                "one, and their costs include what the older one had spent on them."
+            )
         if count := method.get("reworded_tasks"):
             lines.append(
                 f"Warning: {count} tasks had another instruction for {label} than for its "

@@ -83,8 +83,10 @@ class SearchContext:
         return await concurrency.call(save) if save else None
 
     def stop_asking(self) -> None:
-        for aside in self._asides.values():
-            aside.cancel()
+        """A later fork may ask again what has had no reply."""
+        for seed, aside in list(self._asides.items()):
+            if aside.cancel() or aside.cancelled() or aside.exception():
+                del self._asides[seed]
 
     async def close(self) -> None:
         """Once every particle is closed."""

@@ -7,6 +7,7 @@ import re
 
 import numpy as np
 import pytest
+from benchmarks.quality.suite.tree_value import TreeValue
 
 import amc_jax
 from amc_jax.envs.suite import EnvSettings
@@ -20,7 +21,6 @@ from benchmarks.quality.suite.chain import Chain
 from benchmarks.quality.suite.meter import Meter
 from benchmarks.quality.suite.methods import METHODS, Trial
 from benchmarks.quality.suite.retrying import Outcome
-from benchmarks.quality.suite.tree_value import TreeValue
 from benchmarks.quality.suite.variants import VARIANTS
 
 NEED_THE_EXTRA = ("cooking", "babyai", "door_key")

@@ -76,7 +76,7 @@ def test_the_training_state_restores(run, server):
 
 @pytest.mark.parametrize("name", ["run.json", "episodes.jsonl", "value_plus/training.json"])
 def test_a_newer_version_is_refused(run, name):
-    (run / name).write_text(json.dumps({"version": 2}) + "\n")
+    (run / name).write_text(json.dumps({"version": 99}) + "\n")
     with pytest.raises(amc_jax.AmcError, match="Upgrade amc-jax"):
         page.write_report(run)
 
@@ -157,7 +157,7 @@ def test_a_tuned_policy_of_version_1_opens_and_its_state_restores(backbone, tmp_
     Path("imitation/adapter_model.safetensors").unlink()
     amc_jax.tune(ladder.local_config("base", tune__lora_rank=1), ".")
     np.testing.assert_equal(Source.find("imitation").adapter_weights(), expected)
-    assert Source.find("imitation").card == stored.card
+    assert dataclasses.replace(Source.find("imitation").card, backbone_digest=None) == stored.card
 
 
 def test_a_solvers_folder_of_the_third_release_still_knows_its_tasks(tmp_path):

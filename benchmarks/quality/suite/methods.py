@@ -13,14 +13,14 @@ from amc_jax.config.schema import Budget
 from amc_jax.policies.paid import Account, Completion, PaidSampler
 from amc_jax.protocols import Calibrated, Request
 from amc_jax.search.setup import Setup
-from amc_jax.solver.attempts import Attempts
+from amc_jax.solver.plan import RETRYING
+from amc_jax.solver.search import Search
 from amc_jax.store.account import EpisodeAccount
 from amc_jax.store.ledger import Ledger
-from benchmarks.quality.suite import ceiling, retrying, tree_search
+from benchmarks.quality.suite import ceiling, retrying
 from benchmarks.quality.suite.cases import Case
 from benchmarks.quality.suite.chain import Chain
-from benchmarks.quality.suite.meter import Chat, Meter
-from benchmarks.quality.suite.tree_value import TreeValue
+from benchmarks.quality.suite.meter import Meter
 
 _BATCH_ATTEMPTS = 60  # So many that only the budget binds.
 
@@ -66,13 +66,13 @@ class Trial(PaidSampler):
 class _TrueLogOdds(Calibrated):
     confidence = 1.0
 
-    def __init__(self, trial: Trial) -> None:
-        self._trial = trial
+    def __init__(self, trial: Trial, sign: int) -> None:
+        self._trial, self._sign = trial, sign
 
     async def __call__(self, states: Sequence[amc_jax.Trajectory]) -> Sequence[float]:
         meters = self._trial.meters
         chats = (meters[state.task].chat(step.reply for step in state.steps) for state in states)
-        return special.logit([self._trial.true_value(chat) for chat in chats])
+        return self._sign * special.logit([self._trial.true_value(chat) for chat in chats])
 
 
 async def _solver(trial: Trial, limit: int, attempts: int, value: Any = None) -> int:
@@ -80,8 +80,8 @@ async def _solver(trial: Trial, limit: int, attempts: int, value: Any = None) ->
     return sum([(await solver.solve_async(task)).best.total_reward == 1 for task in trial.tasks])
 
 
-async def _true_value(trial: Trial, limit: int, attempts: int) -> int:
-    return await _solver(trial, limit, attempts, _TrueLogOdds(trial))
+async def _true_value(trial: Trial, limit: int, attempts: int, sign: int = 1) -> int:
+    return await _solver(trial, limit, attempts, _TrueLogOdds(trial, sign))
 
 
 async def _solve_all(trial: Trial, limit: int, attempts: int) -> int:
@@ -99,9 +99,11 @@ async def _only_retrying(trial: Trial, limit: int, attempts: int) -> int:
     setup, solved = Setup.of(trial.chain.game.make, trial, trial.system_prompt), 0
     for task in trial.tasks:
         account = EpisodeAccount(Ledger(None, Budget(), ()), "", [])
-        made = Attempts(setup.on(task), account, retrying.stream_of(trial.seed, task), limit)
-        await made.retry(attempts)
-        solved += made.solved
+        search = Search(
+            setup.on(task), account, retrying.stream_of(trial.seed, task), attempts, limit
+        )
+        await search.run(RETRYING)
+        solved += search.progress.solved
     return solved
 
 
@@ -112,17 +114,6 @@ async def _redrawn(trial: Trial, limit: int, attempts: int) -> int:
 
 def _retry(meter: Meter, seed: int, limit: int, attempts: int) -> bool:
     return any(retrying.attempt(meter, seed, n, limit)[0].node.won for n in range(attempts))
-
-
-async def _tree(trial: Trial, limit: int, attempts: int, sign: int = 0) -> int:
-    """With a `sign`, it is given the true value or its reverse."""
-
-    def given(chat: Chat) -> float:
-        return sign * special.logit(trial.true_value(chat))
-
-    model, meters = TreeValue(), trial.meters.values()
-    arguments = trial.seed, limit, attempts, given if sign else None
-    return sum(tree_search.search(meter, model, *arguments) for meter in meters)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,12 +136,10 @@ class Method:
 
 METHODS = {
     "solver": Method(_solver, every_budget=True, every_variant=True),
-    "tree": Method(_tree, every_budget=True, every_variant=True),
     "solver_fixed": Method(_solver, keeps_limit=True),
     "solve_all": Method(_solve_all),
     "true_value": Method(_true_value),
-    "tree_true_value": Method(functools.partial(_tree, sign=1)),
-    "tree_reversed_value": Method(functools.partial(_tree, sign=-1)),
+    "reversed_value": Method(functools.partial(_true_value, sign=-1)),
     "only_retrying": Method(_only_retrying, steers=False),
     "redrawn": Method(_redrawn, steers=False),
 }
