@@ -6,7 +6,7 @@ The names in `__all__` are the public surface. They load on first use, so `--hel
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "AgentEnv",
     "AmcError",

@@ -44,7 +44,7 @@ _REMEDIES = {
     Strategy.PAPER: "Try amc_plus or auto, or resample less often.",
     Strategy.PLUS: "Try more training tasks, plus.always_hedge=true, or auto, which backs off.",
     Strategy.PROPOSALS: "Try more training tasks, or retry.",
-    Strategy.AUTO: "It backs off as losses add up. With few tasks, use retry.",
+    Strategy.AUTO: "It goes back to retrying as losses add up. With few tasks, use retry.",
 }
 _LATEX = {
     "\\": r"\textbackslash{}",

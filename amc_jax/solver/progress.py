@@ -130,8 +130,11 @@ class Progress:
             empty = Trajectory(self.task, "")
             return Result(empty, [empty], np.ones(1))
         trajectories, scoring = [one.best for one in reversed(results)], self.traits.scoring
-        best = scoring.best(trajectories)
-        weights = np.array([scoring.rank(t) == scoring.rank(best) for t in trajectories], float)
+        top = max(map(scoring.rank, trajectories))
+        # Of equals, one that ran its course is the better answer.
+        ended = [t for t in trajectories if t.done or len(t.steps) >= self.max_steps]
+        best = scoring.best([t for t in ended if scoring.rank(t) == top] or trajectories)
+        weights = np.array([scoring.rank(t) == top for t in trajectories], float)
         counts: Any = {name: sum(getattr(one, name) for one in results) for name in COUNTS}
         counts["policy_calls"] += self.lost_calls
         failures = tuple(f.traceback if isinstance(f, CopyError) else str(f) for f in self.failures)

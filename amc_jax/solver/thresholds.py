@@ -1,11 +1,11 @@
-"""Every number that the solver's search and its learning go by."""
+"""The settings of the solver's search and of its learning."""
 
 import dataclasses
 
 
 @dataclasses.dataclass(frozen=True)
 class Thresholds:
-    """The numbers that the solver's search and its learning go by.
+    """The settings of the search. They were chosen on training and validation tasks.
 
     Attributes:
       powers: Of the three costs in `decision.priority`.

@@ -141,7 +141,7 @@ def test_one_attempt_always_ends_and_calls_stay_within_those_of_retrying(attempt
         vault.Silent, vault.puller, value=Sure(-1), max_steps=vault.STEPS, attempts=attempts
     )
     for result in map(one.solve, range(6)):
-        assert any(trajectory.done for trajectory in result.trajectories)
+        assert result.best.done
         assert result.policy_calls <= attempts * vault.STEPS
 
 
