@@ -136,7 +136,7 @@ class BatchRun(EpisodeRun):
         cost = Bill.of(self._usage).cost if is_broken else sum(one.cost for one in branches)
         rank = priority(progress.begun, cost)
         if self._turns.has_earlier(self._place, rank):
-            await search.spares.close()  # Thousands of tasks may be waiting.
+            await search.put_aside()  # Thousands of tasks may be waiting.
         await self._turns.wait(self._place, rank)
         if search.account.recall(plan_key(search)) or self._cap.is_reached:
             return await super()._replan(search, plan)

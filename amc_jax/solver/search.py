@@ -88,7 +88,7 @@ class Search:
 
         async def draw(setup: Setup, seed: int) -> Played:
             if runs:
-                await self._discard_states()
+                await self.put_aside()
             runs.append(run := BranchRun(setup, seed, origin, self.max_steps, self.spares))
             account.costs.clear()
             watch = Watch(self, plan, origin)
@@ -142,9 +142,10 @@ class Search:
         progress.lost_calls += len(run.actions) if run else 0
         progress.count(is_attempt=not origin.place)
         self.guide.closed |= {origin.place} if origin.place else set()
-        await self._discard_states()
+        await self.put_aside()
 
-    async def _discard_states(self) -> None:
+    async def put_aside(self) -> None:
+        """Lets go of the tree and the spare copies. It can go on from the branches that ended."""
         self.guide.forget()
         await self.spares.close()
 
