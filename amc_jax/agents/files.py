@@ -20,9 +20,6 @@ class ParentFiles(NamedTuple):
     snapshot: FilesSnapshot
     places: list[str]
 
-    def remove(self) -> None:
-        self.snapshot.remove()
-
 
 class AgentFiles:
     """The workspace of one copy of an agent, and the paths that lead there.
@@ -97,7 +94,7 @@ class AgentFiles:
             move = self.moved_from(parent_files.places)
             await _copying(self.workspace.restore, parent_files.snapshot, move)
         if parent_files:
-            await concurrency.call(parent_files.remove)
+            await concurrency.call(parent_files.snapshot.remove)
 
     async def hold_files(self) -> Callable[[], Path] | None:
         if not (self.workspace and self._keep_files):

@@ -21,7 +21,7 @@ from amc_jax.envs.suite import Suite
 from amc_jax.errors import require
 from amc_jax.report import summary, tables
 from amc_jax.search.particle import CANNOT_FORK
-from amc_jax.solver.model import lessons_from
+from amc_jax.solver.model import groups_from
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.training import progress
@@ -89,7 +89,7 @@ def evaluate_variants(
     if dry_run:
         _log.info(
             "evaluate: %s",
-            estimate(config, EpisodeLog(folder, variants, tasks, config.seeds, []).jobs),
+            estimate(config, EpisodeLog(folder, variants, tasks, config.seeds, {}).jobs),
         )
         return {}
 
@@ -102,7 +102,7 @@ def evaluate_variants(
     config = capacity.for_scoring(config, (saved.card for saved in dict(models.values()).values()))
     learners = [variant.label for variant in variants if variant.entry.strategy is Strategy.AUTO]
     logged = data.read(config, suite, folder) if learners and config.train.data else []
-    earlier = lessons_from(trajectory for trajectory, branch_at in logged if branch_at is None)
+    earlier = groups_from(trajectory for trajectory, branch_at in logged if branch_at is None)
     inputs.warn_if_seen(
         "auto, with train.data,", tuple(str(r.trajectory.task) for r in logged), tasks
     )

@@ -20,7 +20,7 @@ from amc_jax.value.settings import LINEAR
 
 # The axes that have a short name: each one's section, and the methods that it bears on.
 _SHORT_AXES: dict[str, tuple[str, Callable[[Method], bool]]] = {
-    "particles": ("search", lambda method: method.resamples or method.in_turn),
+    "particles": ("search", lambda method: method.resamples or method.in_rounds),
     "resample_at": ("search", lambda method: method.strategy is Strategy.PAPER),
     "ess_threshold": ("search", lambda method: method.strategy is Strategy.PAPER),
     "beta": ("search", lambda method: method.strategy is Strategy.PAPER),

@@ -59,7 +59,7 @@ class Method:
         return repeated | ({"gain_over_single": "single"} if plays_once else {})
 
     @property
-    def in_turn(self) -> bool:
+    def in_rounds(self) -> bool:
         return self.strategy in (Strategy.RETRY, Strategy.AUTO)
 
 

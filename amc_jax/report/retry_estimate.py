@@ -2,7 +2,7 @@
 
 A plain attempt that ran its course is one that retrying would have made too, so its outcome is
 known. The rest is filled in at random, many times over, from the attempts that are known: the end
-of each cut attempt, and the attempts that forks or a budget replaced.
+of each cut attempt, and the attempts that steering or a budget replaced.
 """
 
 import functools
@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from amc_jax.store.branches import Branch, branches_in
 from amc_jax.store.budget import Bill
+from amc_jax.store.rounds import Round, rounds_in
 
 MOST_TASKS = 1000  # The newest are used.
 _LEAST_TASKS, _LEAST_EXAMPLES = 20, 5
@@ -23,20 +23,19 @@ _TOO_EARLY = "It is too early to tell what plain retrying would have solved for 
 
 
 class Spending(NamedTuple):
-    """What a solver spent on one task. `plain` has its fresh attempts."""
+    """What a solver spent on one task. `plain` has the attempts before its first steered round."""
 
     solved: bool
     cost: float
-    plain: Sequence[Branch]
+    plain: Sequence[Round]
 
     @classmethod
     def of(cls, episode: Mapping[str, Any]) -> "Spending | None":
-        """None for an episode with no full score to reach, or whose branches have no costs."""
+        """None for an episode with no full score to reach, or whose rounds have no costs."""
         notes = episode.get("auto", {})
-        if not (notes.get("costs") or notes.get("branches")) or notes["max_reward"] is None:
+        if not notes.get("costs") or notes["max_reward"] is None:
             return None
-        before_rounds = itertools.takewhile(lambda one: not one.is_round, branches_in(notes))
-        plain = (one._replace(scores=()) for one in before_rounds if one.is_attempt)
+        plain = itertools.takewhile(lambda one: not one.is_steered, rounds_in(notes))
         return cls(notes["solved"], Bill.of(episode["usage"]).cost, tuple(plain))
 
 
@@ -47,7 +46,6 @@ class _TooFewExamples(Exception):
 def estimate(spendings: Iterable[Spending | None]) -> dict[str, Any] | None:
     """Counts of tasks, with a 95% interval for retrying's. None while it is too early."""
     tasks = [task for task in spendings if task and task.plain][-MOST_TASKS:]
-    tasks.sort(key=lambda task: (task.cost, task.solved))  # Their order must not matter.
     if len(tasks) < _LEAST_TASKS:
         return None
     try:
@@ -80,7 +78,10 @@ class _Retrying:
     def __init__(self, tasks: Sequence[Spending]) -> None:
         self._tasks = tasks
         self._rng = np.random.default_rng(0)
-        self._whole = [one for one in self._attempts(0, None) if not one.is_cut]
+        self._after_stalling = functools.cache(self._draw_ends)
+        attempts = self._attempts(0, None)
+        self._whole = [one for one in attempts if not one.is_cut]
+        self._shortest_cut = min((len(one.by_stall) for one in attempts if one.is_cut), default=0)
 
     def solved_for(self, budget: float) -> np.ndarray:
         unsolved = np.ones((_DRAWS, len(self._tasks)), bool)
@@ -104,7 +105,7 @@ class _Retrying:
             one = plain[min(number, len(plain) - 1)]  # An attempt costs about what its last did.
             won[:, index], cost[:, index] = one.won, one.cost
             if one.is_cut:
-                late_win, rest = self._late_ends
+                late_win, rest = self._after_stalling(len(one.by_stall))
                 won[:, index] = self._rng.random(_DRAWS) < late_win
                 cost[:, index] += rest
             if number >= len(plain):
@@ -113,12 +114,12 @@ class _Retrying:
                 cost[:, index] *= np.where(won[:, index], self._cost_of_a_win, 1)
         return won, cost
 
-    @functools.cached_property
-    def _late_ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """The chance and the cost of the rest of a cut attempt, from those that were let go on."""
-        if len(examples := [one for one in self._whole if one.late_cost]) < _LEAST_EXAMPLES:
-            raise _TooFewExamples
-        costs = np.array([one.late_cost for one in examples])
+    def _draw_ends(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The chance and the cost of the rest of an attempt, from those that were not cut."""
+        while len(examples := [r for r in self._whole if r.has_stalled(steps)]) < _LEAST_EXAMPLES:
+            if (steps := steps - 1) < self._shortest_cut:
+                raise _TooFewExamples
+        costs = np.array([one.cost_after_stalling(steps) for one in examples])
         return self._share(examples), self._rng.dirichlet(np.ones(len(costs)), _DRAWS) @ costs
 
     def _chance(self, number: int) -> np.ndarray:
@@ -127,13 +128,13 @@ class _Retrying:
         while len(examples := self._attempts(first, 2 * number + 1)) < _LEAST_EXAMPLES:
             if not (first := first // 2):
                 raise _TooFewExamples
-        late_wins = sum(self._late_ends[0] for one in examples if one.is_cut)
+        late_wins = sum(self._after_stalling(len(r.by_stall))[0] for r in examples if r.is_cut)
         return self._share(examples) + late_wins / len(examples)
 
-    def _attempts(self, first: int, last: int | None) -> list[Branch]:
+    def _attempts(self, first: int, last: int | None) -> list[Round]:
         return [one for task in self._tasks for one in task.plain[first:last]]
 
-    def _share(self, examples: Sequence[Branch]) -> np.ndarray:
+    def _share(self, examples: Sequence[Round]) -> np.ndarray:
         wins = sum(one.won for one in examples)
         return self._rng.beta(wins + 0.5, len(examples) - wins + 0.5, _DRAWS)
 

@@ -12,7 +12,6 @@ from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.protocols import derive_seed
 from amc_jax.report import retry_estimate, scores, spending
 from amc_jax.store import records, unfinished
-from amc_jax.store.branches import count_rounds
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.log import read_log
 from amc_jax.util import intervals
@@ -161,7 +160,6 @@ def _read(folder: RunFolder) -> _Stored:
         if METHODS[keys["method"]].strategy is Strategy.AUTO:
             spendings = map(retry_estimate.Spending.of, scored.values())
             about["retry_estimate"] = retry_estimate.estimate(spendings)
-            about["ended_in_rounds"], about["began_in_rounds"] = count_rounds(scored.values())
         if not keys["subsets"]:
             methods[label] = about | {"particles": keys["search.particles"]}
             tables[label] = {

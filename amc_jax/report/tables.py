@@ -44,7 +44,7 @@ _REMEDIES = {
     Strategy.PAPER: "Try amc_plus or auto, or resample less often.",
     Strategy.PLUS: "Try more training tasks, plus.always_hedge=true, or auto, which backs off.",
     Strategy.PROPOSALS: "Try more training tasks, or retry.",
-    Strategy.AUTO: "It goes back to retrying as losses add up. With few tasks, use retry.",
+    Strategy.AUTO: "It backs off as losses add up. With few tasks, use retry.",
 }
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -113,13 +113,6 @@ def notes(summary: Summary) -> list[str]:
     for label, method in methods.items():
         if "retry_estimate" in method and top is not None:
             lines.append(f"{label}: {retry_estimate.in_words(method['retry_estimate'])}.")
-        ended, began = method.get("ended_in_rounds", 0), method.get("began_in_rounds", 0)
-        if began or 0 < ended < method["episodes"]:
-            lines.append(
-                f"{label} mixes two algorithms. An older release, which searched in rounds, ended "
-                f"{ended:,} of its {method['episodes']:,} episodes. The others ended under this "
-                "one, and their costs include what the older one had spent on them."
-            )
         if count := method.get("reworded_tasks"):
             lines.append(
                 f"Warning: {count} tasks had another instruction for {label} than for its "

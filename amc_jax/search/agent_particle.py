@@ -1,7 +1,6 @@
 """The particle of an agent with its own loop, and the choice between the two kinds of particle."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, Self
 
 from amc_jax.chat.messages import message_of
@@ -9,7 +8,6 @@ from amc_jax.protocols import OwnLoop, Request
 from amc_jax.search.particle import Particle
 from amc_jax.search.setup import SearchContext
 from amc_jax.trajectory import Step, Trajectory
-from amc_jax.util import concurrency
 
 
 class AgentParticle(Particle):
@@ -21,10 +19,6 @@ class AgentParticle(Particle):
     _answered: tuple[tuple[str, int], ...] = ()
     _parents_request = ""
     _parents_files: Any = None
-
-    @property
-    def is_worth_copying(self) -> bool:
-        return True
 
     def comparable(self, text: str) -> str:
         return self._steady(text)
@@ -43,8 +37,7 @@ class AgentParticle(Particle):
         script = [*(name for name, _ in answered), self._parents_request]
         await self._open()
         self._steady = self.env.steady
-        files, self._parents_files = self._parents_files, None
-        self.env.attach(self.context.host, self._attempt, script, files)
+        self.env.attach(self._context.host, self._attempt, script, self._parents_files)
         await self._reset()
         self._answered = ()
         for number, (name, seen) in enumerate(zip(script, expected.observations, strict=True)):
@@ -65,14 +58,8 @@ class AgentParticle(Particle):
         self._append(reply, action, await self._step(reply, seed))
         if self.trajectory.done:
             self.trajectory = dataclasses.replace(self.trajectory, output=self.env.output)
-            if self.context.setup.keeps_files and (save := await self._call("hold_files")):
-                self.context.finished.append((self.trajectory, save))
-
-    async def close(self) -> None:
-        files, self._parents_files = self._parents_files, None
-        await super().close()
-        if files:  # It is a copy that was never replayed.
-            await concurrency.call(files.remove)
+            if self._context.setup.keeps_files and (save := await self._call("hold_files")):
+                self._context.finished.append((self.trajectory, save))
 
     def _asks_as_before(self, name: str, observation: str) -> bool:
         if name:
@@ -80,19 +67,11 @@ class AgentParticle(Particle):
         return self.comparable(self.trajectory.observations[-1]) == self.comparable(observation)
 
 
-async def open_particle(
-    context: SearchContext, trajectory: Trajectory, attempt: int, seeds: Sequence[int] = ()
-) -> Particle:
-    """A particle of the kind that the environment needs. It has yet to `replay`.
-
-    `seeds` are those of the trajectory's replies, if they are known.
-    """
+async def open_particle(context: SearchContext, trajectory: Trajectory, attempt: int) -> Particle:
+    """A particle of the kind that the environment needs. It has yet to `replay`."""
     hosted = await context.setup.envs.open()
-    if not isinstance(hosted.env, OwnLoop):
-        return Particle(context, trajectory, attempt, hosted)
-    particle = AgentParticle(context, trajectory, attempt, hosted)
-    particle._answered = tuple(zip(map(_request_of, trajectory.steps), seeds, strict=False))
-    return particle
+    kind = AgentParticle if isinstance(hosted.env, OwnLoop) else Particle
+    return kind(context, trajectory, attempt, hosted)
 
 
 def _request_of(step: Step) -> str:

@@ -50,10 +50,10 @@ class Filter:
         """A finished particle has no reward to come, unless a value must guess what it earned."""
         trajectories, settings = self.population.trajectories, self._settings
         guesses_ends = settings.hidden_rewards and settings.mode != "search"
-        values = await self._values(
-            trajectories, [guesses_ends or not t.done for t in trajectories]
-        )
-        values[self.population.lost] = -np.inf
+        is_out = self.population.lost | self.population.cut
+        is_open = np.array([guesses_ends or not t.done for t in trajectories])
+        values = await self._values(trajectories, (is_open & ~self.population.cut).tolist())
+        values[is_out] = -np.inf
         return self._weights.check(step, trajectories, values)
 
     async def _result(self, checks: list[Check]) -> Result:

@@ -29,8 +29,8 @@ class Particle:
 
     Attributes:
       has_own_loop: Whether its environment is an agent, which writes its own requests.
-      is_caught_up: Whether its environment is where its trajectory ends.
       lost: Whether its environment has failed.
+      is_cut: Whether it was ended for stalling.
     """
 
     has_own_loop = False
@@ -44,8 +44,9 @@ class Particle:
     ) -> None:
         """`attempt` tells this start from every other of its episode. `hosted` is not yet reset."""
         self.trajectory = trajectory
-        self.is_caught_up = self.lost = False
-        self.context = context
+        self.lost = False
+        self.is_cut = False
+        self._context = context
         self._hosted = hosted
         self._attempt = attempt
 
@@ -54,9 +55,8 @@ class Particle:
         return self._hosted and self._hosted.env
 
     @property
-    def is_worth_copying(self) -> bool:
-        """Whether a copy holds anything that a replay would have to make again."""
-        return hasattr(self.env, "fork")
+    def has_stopped(self) -> bool:
+        return self.trajectory.done or self.is_cut
 
     def comparable(self, text: str) -> str:
         """What a replay has to repeat of an observation."""
@@ -64,9 +64,10 @@ class Particle:
 
     async def copy(self) -> Self:
         """Forks now if the environment can. Otherwise the copy replays before it next acts."""
-        twin = type(self)(self.context, self.trajectory, self._attempt)
+        twin = type(self)(self._context, self.trajectory, self._attempt)
+        twin.is_cut = self.is_cut
         if self._hosted and hasattr(self.env, "fork"):
-            twin._hosted, twin.is_caught_up = await self._hosted.fork(), True
+            twin._hosted = await self._hosted.fork()
         return twin
 
     async def replay(self) -> bool:
@@ -83,7 +84,7 @@ class Particle:
         return self.trajectory == expected
 
     async def _open(self) -> None:
-        setup = self.context.setup
+        setup = self._context.setup
         self._hosted = self._hosted or await setup.envs.open()
         if not is_replayable(self.env):
             require(not self.trajectory.steps, CANNOT_FORK)
@@ -91,16 +92,13 @@ class Particle:
                 await setup.before_real_effects()
 
     async def _reset(self) -> None:
-        instruction = await self._call("reset", self.context.setup.task.copy())
+        instruction = await self._call("reset", self._context.setup.task.copy())
         if not isinstance(instruction, str):
             raise _broken(
                 f"reset(task) must return text, not {type(instruction).__name__}. "
                 "Wrap a Gymnasium environment in amc_jax.GymnasiumEnv."
             )
-        self.trajectory, self.is_caught_up = (
-            Trajectory(self.trajectory.task, str(instruction)),
-            True,
-        )
+        self.trajectory = Trajectory(self.trajectory.task, str(instruction))
 
     def request(self, seeds: tuple[int, ...], system_prompt: str) -> Request:
         state, options = self.trajectory, tools_of(self.env)
@@ -116,7 +114,7 @@ class Particle:
             action = action or parse(replies.spoken(str(reply))) or ""
         except (Exception, SystemExit) as error:
             raise CopyError("parse_action", error) from error
-        self.context.setup.envs.note(reply, action)
+        self._context.setup.envs.note(reply, action)
         return action
 
     async def execute(self, reply: str, action: str, seed: int = 0) -> None:

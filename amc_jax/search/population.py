@@ -60,11 +60,16 @@ class Population:
         return np.array([particle.lost for particle in self._particles])
 
     @property
+    def cut(self) -> np.ndarray:
+        """Which particles were ended for stalling."""
+        return np.array([particle.is_cut for particle in self._particles])
+
+    @property
     def calls(self) -> int:
         return len(self._turns)
 
     def has_ended(self, step: int) -> bool:
-        return step >= self._last_step or all(p.trajectory.done for p in self._particles)
+        return step >= self._last_step or all(p.has_stopped for p in self._particles)
 
     async def start(self, prefix: Trajectory | None) -> None:
         first = await self._first(prefix)
@@ -93,7 +98,7 @@ class Population:
     async def resample(self, ancestors: Sequence[int]) -> None:
         """A search keeps its finished trajectories aside, since their slots go to live ones."""
         if self._settings.mode == "search":
-            finished = (p for p in self._particles if p.trajectory.done and not p.lost)
+            finished = (p for p in self._particles if p.has_stopped and not p.lost)
             self._retired += [particle.trajectory for particle in finished]
         await self._replace(ancestors)
 
@@ -205,7 +210,7 @@ class Population:
 
     def _can_act(self, particle: Particle, until: int) -> bool:
         steps = len(particle.trajectory.steps)
-        return not particle.trajectory.done and steps < min(until, self._last_step)
+        return not particle.has_stopped and steps < min(until, self._last_step)
 
     def _sample(self, particle: Particle, slots: Sequence[int]) -> Awaitable[list[str]]:
         seeds = tuple(self._turn_seed(particle, slot) for slot in slots)
@@ -225,6 +230,14 @@ class Population:
             self._last_step = min(self._last_step, step)
         if particle.trajectory.done or step == self._settings.max_steps:
             await particle.finish()
+        elif self._has_stalled(particle.trajectory):
+            particle.is_cut = True
+            await particle.finish()
+
+    def _has_stalled(self, trajectory: Trajectory) -> bool:
+        """Actions with real effects are never broken off."""
+        patience = self._settings.patience if self.replayable else None
+        return patience is not None and trajectory.stalls[-1] >= patience
 
     async def _replace(self, ancestors: Sequence[int]) -> None:
         """Each survivor keeps its environment. Only extra copies fork."""

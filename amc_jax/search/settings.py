@@ -22,6 +22,7 @@ class Settings:
       stop_early: End the search at the first step where a particle has the top reward.
       pick_by_weight: With hidden rewards, answer as the paper does: by the last weight, which holds
         only the change since the last resampling, and not by the final value.
+      patience: A particle acts no more once it has stalled for this many steps.
     """
 
     particles: int = 15
@@ -36,6 +37,7 @@ class Settings:
     hidden_rewards: bool = False
     stop_early: bool = False
     pick_by_weight: bool = False
+    patience: int | None = None
 
     def __post_init__(self) -> None:
         require(

@@ -83,10 +83,8 @@ class SearchContext:
         return await concurrency.call(save) if save else None
 
     def stop_asking(self) -> None:
-        """A later fork may ask again what has had no reply."""
-        for seed, aside in list(self._asides.items()):
-            if aside.cancel() or aside.cancelled() or aside.exception():
-                del self._asides[seed]
+        for aside in self._asides.values():
+            aside.cancel()
 
     async def close(self) -> None:
         """Once every particle is closed."""

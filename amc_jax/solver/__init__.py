@@ -1,1 +1,1 @@
-"""`Solver`, and the method `auto`: a search that learns from its own attempts. See `decision`."""
+"""`Solver`, and the method `auto`: retrying that learns to steer from its own attempts."""

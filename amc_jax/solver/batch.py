@@ -1,6 +1,7 @@
-"""Many tasks under one budget. Each branch goes to the task where a win should cost least."""
+"""Many tasks under one budget. Each round goes to the task where a win should cost least."""
 
 import asyncio
+import dataclasses
 import heapq
 import logging
 from collections.abc import Callable, Iterable, Sequence
@@ -8,12 +9,11 @@ from collections.abc import Callable, Iterable, Sequence
 from amc_jax.errors import CopyError, RunStopped
 from amc_jax.search.result import Result
 from amc_jax.search.setup import Setup
+from amc_jax.solver.attempts import Attempts
 from amc_jax.solver.breaker import LOST_ATTEMPTS, Breaker
 from amc_jax.solver.episodes import Episode
 from amc_jax.solver.plan import Plan
 from amc_jax.solver.running import EpisodeRun, Shared, plan_key
-from amc_jax.solver.search import Search
-from amc_jax.store.branches import branches_in
 from amc_jax.store.budget import Bill, Cap
 from amc_jax.util import concurrency, reporting
 
@@ -38,10 +38,6 @@ class Turns:
     @property
     def working(self) -> int:
         return len(self._working)
-
-    def has_earlier(self, place: int, priority: float) -> bool:
-        """Whether a task would have to wait for another."""
-        return bool(self._expected or (self._waiting and self._waiting[0][:2] < (priority, place)))
 
     async def wait(self, place: int, priority: float) -> None:
         """Gives up the task's turn, if it has one, and returns when it has the next."""
@@ -70,7 +66,7 @@ class Turns:
 class BatchRun(EpisodeRun):
     """An episode that takes turns with the others of its batch.
 
-    With no cap, the order of branches changes nothing, so a task keeps its turn to its end.
+    With no cap, the order of rounds changes nothing, so a task keeps its turn to its end.
     """
 
     def __init__(
@@ -80,7 +76,7 @@ class BatchRun(EpisodeRun):
         self._turns = turns
         self._place = place
         self._index = shared.schedule.count + episode.others
-        self._observed = len(branches_in(episode.earlier["auto"])) if episode.earlier else 0
+        self._observed = len(episode.earlier["auto"]["rounds"]) if episode.earlier else 0
 
     async def settle(self) -> Result:
         """Raises for no fault of its own. One that concerns all tasks ends the others too."""
@@ -89,7 +85,7 @@ class BatchRun(EpisodeRun):
         except Exception as error:
             if isinstance(error, RunStopped):
                 self._turns.stop(error)
-            elif not self._progress.has_an_end:
+            elif not (self._made and self._made.results):
                 self._turns.stop(self._turns.breaker.broke(self._place, error))
             cause = error.cause if isinstance(error, CopyError) else error
             return self.result(cause if isinstance(cause, Exception) else error)
@@ -102,46 +98,44 @@ class BatchRun(EpisodeRun):
     async def _wait_to_start(self) -> None:
         """Tasks that failed before come last, or they would stop every later batch too."""
         earlier = self._shared.journal.unfinished.get(self.name)
-        is_late = earlier and earlier.failure and not self._progress.begun
+        is_late = earlier and earlier.failure and not (self._made and self._made.used)
         await self._turns.wait(self._place, 1 + Bill.of(self._usage).cost if is_late else 0)
 
     async def _new_plan(self) -> tuple[int, Plan]:
         schedule = self._shared.schedule
         if self._cap.is_set:
-            return self._index, await schedule.plan_latest(self._index)
+            return self._index, await schedule.plan_latest(self._index, is_first=True)
         return await schedule.plan_now(self._turns.working - 1)
 
-    async def _replan(self, search: Search, plan: Plan) -> Plan:
-        breaker, progress = self._turns.breaker, search.progress
-        if progress.has_an_end:
+    async def _replan(self, made: Attempts, plan: Plan) -> Plan:
+        breaker = self._turns.breaker
+        if made.results:
             breaker.worked(self._place)
-        elif len(progress.failures) >= LOST_ATTEMPTS:
-            self._turns.stop(breaker.broke(self._place, progress.failures[0]))
+        elif len(made.failures) >= LOST_ATTEMPTS:
+            self._turns.stop(breaker.broke(self._place, made.failures[0]))
         try:
-            return await self._next_turn(search, plan)
+            return await self._next_turn(made, plan)
         except RunStopped:
-            if progress.failures and not progress.has_an_end:
-                raise progress.failures[0] from None
+            if made.failures and not made.results:
+                raise made.failures[0] from None
             raise
 
-    async def _next_turn(self, search: Search, plan: Plan) -> Plan:
+    async def _next_turn(self, made: Attempts, plan: Plan) -> Plan:
         """Other tasks have taught much while this one waited, so it gets a new plan."""
-        progress, branches = search.progress, search.progress.branches
-        if not (self._cap.is_set and progress.begun):
+        if not (self._cap.is_set and made.used):
             await self._wait_to_start()
-            return await super()._replan(search, plan)
-        self._shared.schedule.observe(self.name, branches, self._observed, progress.lesson())
-        self._observed = max(self._observed, len(branches))
-        is_broken = len(progress.failures) >= LOST_ATTEMPTS and not progress.has_an_end
-        cost = Bill.of(self._usage).cost if is_broken else sum(one.cost for one in branches)
-        rank = priority(progress.begun, cost)
-        if self._turns.has_earlier(self._place, rank):
-            await search.put_aside()  # Thousands of tasks may be waiting.
-        await self._turns.wait(self._place, rank)
-        if search.account.recall(plan_key(search)) or self._cap.is_reached:
-            return await super()._replan(search, plan)
-        plan = await self._shared.schedule.plan_latest(self._index)
-        await search.account.note(plan_key(search), self._kept(plan))
+            return await super()._replan(made, plan)
+        schedule, value = self._shared.schedule, self._shared.value
+        schedule.observe(made.rounds, self._observed, value.name if value else None)
+        self._observed = max(self._observed, len(made.rounds))
+        is_broken = len(made.failures) >= LOST_ATTEMPTS and not made.results
+        cost = Bill.of(self._usage).cost if is_broken else sum(r.cost for r in made.rounds)
+        await self._turns.wait(self._place, priority(made.used, cost))
+        if made.account.recall(plan_key(made)) or self._cap.is_reached:
+            return await super()._replan(made, plan)
+        plan = await schedule.plan_latest(self._index, is_first=False)
+        plan = dataclasses.replace(plan, known_rounds=len(made.rounds))
+        await made.account.note(plan_key(made), self._kept(plan))
         return plan
 
 

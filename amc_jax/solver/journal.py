@@ -11,7 +11,7 @@ from typing import Any
 
 from amc_jax.config.schema import Budget
 from amc_jax.errors import InputError, RunStopped, require
-from amc_jax.solver.learner import Loader
+from amc_jax.solver.schedule import Loader
 from amc_jax.store import records, unfinished
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.ledger import Ledger
@@ -84,6 +84,10 @@ class Journal:
     @property
     def is_durable(self) -> bool:
         return self._folder is not None
+
+    @property
+    def is_older_run(self) -> bool:
+        return self._folder is not None and self._folder.is_older_run
 
     def shares_folder(self, other: "Journal") -> bool:
         return self.is_durable and self.models == other.models

@@ -1,4 +1,4 @@
-"""Runs one episode of a solver: gets its plan, searches, and stores its outcome."""
+"""Runs one episode of a solver: gets its plan, plays its rounds and stores its outcome."""
 
 import collections
 import dataclasses
@@ -8,20 +8,19 @@ from amc_jax.errors import RunStopped
 from amc_jax.policies.paid import Usage
 from amc_jax.search.result import Result
 from amc_jax.search.setup import Setup
+from amc_jax.solver.attempts import Attempts, nothing_on
 from amc_jax.solver.episodes import Episode
-from amc_jax.solver.forks import Divergences
+from amc_jax.solver.forks import Forks
 from amc_jax.solver.journal import PLAN, Journal
 from amc_jax.solver.model import Models
 from amc_jax.solver.plan import Plan
-from amc_jax.solver.progress import Progress
 from amc_jax.solver.recovery import run_charged
+from amc_jax.solver.rounds import solve_in_rounds
 from amc_jax.solver.schedule import Schedule
-from amc_jax.solver.search import Search
 from amc_jax.solver.status import FAILED, PENDING, Status
 from amc_jax.solver.values import GivenValue
 from amc_jax.store import records
 from amc_jax.store.account import EpisodeAccount
-from amc_jax.store.branches import BEGAN_IN_ROUNDS
 from amc_jax.store.budget import Bill, Cap, add_usage
 from amc_jax.util import concurrency
 
@@ -32,7 +31,7 @@ class Shared(NamedTuple):
     journal: Journal
     schedule: Schedule
     status: Status
-    divergences: Divergences
+    forks: Forks
     models: Models
     value: GivenValue | None
     attempts: int
@@ -56,7 +55,7 @@ class EpisodeRun:
         self._episode = episode
         self._cap = cap
         self._usage: Usage = collections.defaultdict(int)
-        self._progress = Progress(setup.task.original, shared.max_steps)
+        self._made: Attempts | None = None
         self._index = self._observed = 0
 
     async def enrol(self) -> None:
@@ -99,11 +98,14 @@ class EpisodeRun:
 
     def result(self, error: Exception | None = None) -> Result:
         """After an `error`, it holds the attempts that had ended by then."""
-        task, record, progress = self.setup.task.original, self.record, self._progress
+        task, record, made = self.setup.task.original, self.record, self._made
         if record:
             result, usage = records.result_from(record, task), record["usage"]
         else:
-            result, usage = progress.result_so_far(), self._usage
+            result, usage = (
+                made.result() if made and made.results else nothing_on(task),
+                self._usage,
+            )
         bill = Bill.of(usage)._asdict()
         if bill["estimated"] and not bill["tokens"]:  # Older releases stored no estimate.
             bill["tokens"] = None
@@ -121,29 +123,25 @@ class EpisodeRun:
         if not (first := await self._first_plan(account)):
             return {}
         index, stream, plan = first
-        self._usage, self._index = account.usage, index
+        self._usage, shared.status.approach = account.usage, plan.approach
         shared.status.track(self.name, PENDING, self._usage)
-        search = Search(
+        made = self._made = Attempts(
             setup.asking(account.charged(setup.sampler)),
             account,
             stream,
-            shared.attempts,
             shared.max_steps,
-            shared.value,
             shared.journal.is_durable,
-            shared.divergences,
+            is_rerun=bool(self._episode.earlier and self._episode.earlier.get("failures")),
+            forks=shared.forks,
         )
-        progress = self._progress = search.progress
-        shared.status.approach = search.approach(plan)
-        outcome = await search.run(plan, self._replan)
-        if not progress.results:
+        self._index = index
+        outcome = await solve_in_rounds(made, shared.attempts, plan, shared.value, self._replan)
+        if not made.results:
             return {}
         outcome["auto"]["index"] = index
-        if account.recall(PLAN).get(BEGAN_IN_ROUNDS):
-            outcome["auto"][BEGAN_IN_ROUNDS] = True
-        if progress.ran_out:
+        if made.ran_out and not made.solved:
             outcome["out_of_budget"] = True
-        if (progress.failures or progress.ran_out) and not progress.solved:
+        if (outcome.get("failures") or made.ran_out) and not made.solved:
             outcome["incomplete"] = True  # Asking again makes the attempts that are missing.
         return outcome | {"content": setup.task.content.digest}
 
@@ -157,10 +155,7 @@ class EpisodeRun:
             return None
         index, plan = await self._new_plan()
         stream = kept["stream"] if kept else self._episode.stream
-        note = {"index": index, "stream": stream, "plan": self._kept(plan)}
-        if kept and (kept.get(BEGAN_IN_ROUNDS) or not Plan.is_record(kept["plan"])):
-            note[BEGAN_IN_ROUNDS] = True
-        await account.note(PLAN, note)
+        await account.note(PLAN, {"index": index, "stream": stream, "plan": self._kept(plan)})
         return index, stream, plan
 
     async def _wait_to_start(self) -> None:
@@ -169,20 +164,18 @@ class EpisodeRun:
     async def _new_plan(self) -> tuple[int, Plan]:
         return await self._shared.schedule.plan_now(self._episode.others)
 
-    async def _replan(self, search: Search, plan: Plan) -> Plan:
-        """A batch may have begun the next branch under a newer plan."""
-        kept = search.account.recall(plan_key(search))
+    async def _replan(self, made: Attempts, plan: Plan) -> Plan:
+        """A batch may have begun the next round under a newer plan."""
+        kept = made.account.recall(plan_key(made))
         return (kept and await self._restored(kept)) or plan
 
     async def _restored(self, record: dict[str, Any]) -> Plan | None:
-        """None if its model is gone, or it is from a release that searched in rounds."""
-        if not Plan.is_record(record):
-            return None
+        """None if its model is gone."""
         name = record["model"]
         model = name and await concurrency.call(
             self._shared.models.named, name, waits_if_cancelled=False
         )
-        return Plan(**record | {"model": model}) if model or not name else None
+        return Plan.from_record(record, model) if model or not name else None
 
     def _kept(self, plan: Plan) -> dict[str, Any]:
         if plan.model:
@@ -190,5 +183,5 @@ class EpisodeRun:
         return plan.record()
 
 
-def plan_key(search: Search) -> str:
-    return f"{PLAN}-{search.progress.begun}"
+def plan_key(made: Attempts) -> str:
+    return f"{PLAN}-{made.used}"

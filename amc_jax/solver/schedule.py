@@ -2,28 +2,29 @@
 
 import asyncio
 import concurrent.futures
+import functools
 import logging
-import math
 import threading
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
-from amc_jax.solver.learner import Finished, Learner, Loader
-from amc_jax.solver.plan import Plan
+from amc_jax.solver.plan import Kind, Plan
+from amc_jax.solver.strategy import Finished, Learner
 from amc_jax.solver.thresholds import THRESHOLDS
-from amc_jax.store.branches import Branch, Lesson
+from amc_jax.store import records
+from amc_jax.store.rounds import Round
+from amc_jax.trajectory import Trajectory
 from amc_jax.util import concurrency
 
 _log = logging.getLogger(__name__)
 
+Loader = Callable[[], dict[str, Any]]  # Gives an episode's whole record.
+
 
 def known_before(index: int) -> int:
-    """How many tasks the one at `index` learns from.
-
-    The later ones may still be running. That lets a command run them side by side, and still not
-    depend on timing.
-    """
-    return index - max(THRESHOLDS.least_tasks, math.isqrt(index))
+    """How many tasks the one at `index` learns from. The later ones may still be running."""
+    lag = THRESHOLDS.least_lag + index // THRESHOLDS.tasks_per_lag
+    return index - min(lag, THRESHOLDS.most_lag)
 
 
 class Schedule:
@@ -39,7 +40,7 @@ class Schedule:
         self._finished: dict[int, Finished | None] = {}
         self._waiting: list[tuple[int, concurrent.futures.Future[Callable[[], Plan]]]] = []
         self._lock = threading.Lock()
-        self._said = ""
+        self._said: Kind | None = None
         self._said_at = -1
 
     def finish(self, index: int, record: dict[str, Any], load: Loader) -> None:
@@ -64,54 +65,60 @@ class Schedule:
         return planned()
 
     def append(self, record: dict[str, Any], load: Loader, observed: int = 0) -> None:
-        """`observed` counts the branches that were passed to `observe`."""
+        """`observed` counts the rounds that were passed to `observe`."""
         with self._lock:
             self._finished[self.count] = _finished_task(record, load, observed)
-            self._learn_from(known_before(self.count))
+            self._learn_for(self.count)
 
-    def observe(self, name: str, branches: Sequence[Branch], first: int, lesson: Lesson) -> None:
+    def observe(self, rounds: Sequence[Round], first: int, value: str | None) -> None:
         """For a task that is still open. Waiting for its end would show only the wins in time."""
         with self._lock:
-            self._learner.observe(name, branches, first, lesson)
+            self._learner.observe(rounds, first, value)
 
-    async def plan_latest(self, index: int) -> Plan:
+    async def plan_latest(self, index: int, is_first: bool) -> Plan:
         """From all that has finished, for a batch whose tasks take turns."""
         with self._lock:
-            self._learn_from(self.count)
-            planner = self._learner.planner(index, wait=False)
+            self._learn_for(self.count + THRESHOLDS.most_lag)
+            planner = self._learner.planner(index, wait=False, opens_a_share=is_first)
         return await concurrency.call(planner, waits_if_cancelled=False)
 
     async def plan_now(self, running: int) -> tuple[int, Plan]:
         """The next task's place and plan, from the tasks that have finished."""
         with self._lock:
-            self._learn_from(known_before(index := self.count + running))
+            self._learn_for(index := self.count + running)
             planner = self._learner.planner(index, wait=False)
         return index, await concurrency.call(planner, waits_if_cancelled=False)
 
     def announce(self, index: int, notes: dict[str, Any]) -> None:
-        """Logs a change of approach. What a control task does is none."""
-        is_control = (index + 1) % THRESHOLDS.control_every == 0
-        if notes["approach"] != self._said and not is_control and index > self._said_at:
-            self._said, self._said_at = notes["approach"], index
-            _log.info("%s, from task %d: %s.", self._name, index + 1, self._said)
+        """Logs a change of approach. A task that is retried only for comparison is none."""
+        kind = Kind[notes["kind"]]
+        if kind is not self._said and kind is not Kind.CONTROL and index > self._said_at:
+            self._said, self._said_at = kind, index
+            _log.info("%s, from task %d: %s.", self._name, index + 1, notes["approach"])
 
     @property
     def count(self) -> int:
         return self._learner.tasks + len(self._finished)
 
-    def _learn_from(self, count: int) -> bool:
-        """Whether the first `count` tasks have all finished."""
+    def _learn_for(self, index: int) -> bool:
+        """Whether all the tasks that `index` learns from have finished."""
         learner = self._learner
-        while learner.tasks < count and learner.tasks in self._finished:
+        while learner.tasks < known_before(index) and learner.tasks in self._finished:
             learner.absorb(self._finished.pop(learner.tasks))
-        return learner.tasks >= count
+        return learner.tasks >= known_before(index)
 
     def _serve(self) -> None:
-        while self._waiting and self._learn_from(known_before(self._waiting[0][0])):
+        while self._waiting and self._learn_for(self._waiting[0][0]):
             index, planner = self._waiting.pop(0)
             planner.set_result(self._learner.planner(index, wait=True))
 
 
 def _finished_task(record: dict[str, Any], load: Loader, observed: int = 0) -> Finished | None:
-    name = record.get("episode") or f"task {record['task']}"
-    return Finished(name, record["auto"], load, observed) if "auto" in record else None
+    if "auto" not in record:
+        return None
+    group = functools.partial(_group, load)
+    return Finished(records.task_of(record), record["auto"], group, observed)
+
+
+def _group(load: Loader) -> list[Trajectory]:
+    return records.training_group_in(load())

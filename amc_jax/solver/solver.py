@@ -17,14 +17,14 @@ from amc_jax.search.steer import own_errors, warn_of_faults
 from amc_jax.solver.batch import solve_together
 from amc_jax.solver.edition import edition_of
 from amc_jax.solver.episodes import Episodes
-from amc_jax.solver.forks import Divergences
+from amc_jax.solver.forks import Forks
 from amc_jax.solver.identity import describe_environment
 from amc_jax.solver.journal import Journal, Stored
-from amc_jax.solver.learner import Learner
-from amc_jax.solver.model import Models, lessons_from
+from amc_jax.solver.model import Models, groups_from
 from amc_jax.solver.running import EpisodeRun, Shared
 from amc_jax.solver.schedule import Schedule
 from amc_jax.solver.status import FAILED, PENDING, Status
+from amc_jax.solver.strategy import Learner
 from amc_jax.solver.values import GivenValue
 from amc_jax.store import records
 from amc_jax.store.budget import Cap
@@ -34,21 +34,21 @@ from amc_jax.util.content import digest_of
 
 
 class Solver:
-    """A search that goes where a retry loop is, and learns from its own attempts.
+    """A retry loop that learns from its attempts to steer.
 
-    It starts by retrying. Once it has a model of its attempts, it decides before each call whether
-    to go on, start afresh or fork, and it checks that this beats retrying. Threads and coroutines
-    may share one solver, and no task waits for another. For tasks that are asked one after another,
-    results depend only on the seed and the order.
+    It starts by retrying, and ends attempts that go in circles where that pays. Once a linear model
+    of the attempts shows skill on held-out tasks, it steers with that model, for as long as that
+    beats retrying. Threads and coroutines may share one solver, and no task waits for another. For
+    tasks that are asked one after another, results depend only on the seed and the order.
 
     Args:
-      make_env, policy, max_steps, system_prompt, env_timeout: As for `steer`. It forks the
-        environment, so actions are executed again, unless that sets `replayable = False`.
+      make_env, policy, max_steps, system_prompt, env_timeout: As for `steer`. Steering forks the
+        environment, so actions are executed again, unless it sets `replayable = False`.
       folder: Keeps every reply, result and model. A solver on the same folder goes on from there,
         and returns the stored result for a task that was solved before with the same settings.
-      value: A function of trajectories, a `ValueModel` or a `Judge`. It guides the search from the
-        first task, and is left out if it fails, or does not foretell the wins.
-      attempts: A task gets at most about as many tokens as this many failed attempts take.
+      value: A function of trajectories, a `ValueModel` or a `Judge`. It steers from the first
+        task, and is left out once it fails, or solves less than retrying.
+      attempts: A task gets about as many tokens as this many failed attempts at it take.
       logs: Earlier attempts to start from: what `read_logs` takes, or what it returns.
       max_reward: The total reward of a solved task, if the environment has no `max_reward`.
     """
@@ -79,7 +79,7 @@ class Solver:
         Settings(max_steps=max_steps)
         self._attempts, self._max_steps = int(attempts), int(max_steps)
         logged = _trajectories(logs)
-        self._logged = lessons_from(logged)
+        self._logged = groups_from(logged)
         self._logs_digest = digest_of([records.fingerprint([Rollout(t) for t in logged])])
         self._status = Status(self._max_steps)
         sampler = self._setup.sampler
@@ -231,20 +231,15 @@ class Solver:
         return result
 
     def _learn_from(self, stored: Stored) -> None:
-        journal, value = self._journal, self._value
-        models = Models(
-            journal.models,
-            self._max_steps,
-            self._logs_digest,
-            value,
-            lambda: set(journal.models_in_use.values()),
-        )
-        schedule = Schedule(Learner(models, self._logged, value.name if value else None))
+        journal, suffix = self._journal, (f"-{self._logs_digest[:8]}" if self._logged else "")
+        models = Models(journal.models, suffix, lambda: set(journal.models_in_use.values()))
+        value = self._value.name if self._value else None
+        schedule = Schedule(Learner(models, self._logged, value, journal.is_older_run))
         self._shared = Shared(
             journal,
             schedule,
             self._status,
-            Divergences(),
+            Forks(),
             models,
             self._value,
             self._attempts,

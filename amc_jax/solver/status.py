@@ -8,7 +8,6 @@ from amc_jax.policies.paid import Usage
 from amc_jax.report import retry_estimate, spending
 from amc_jax.report.retry_estimate import Spending
 from amc_jax.search.step_limit import Cuts
-from amc_jax.store.branches import branches_in
 from amc_jax.util import reporting
 
 SOLVED, UNSOLVED, FAILED, PENDING = STATES = "solved", "unsolved", "failed", "pending"
@@ -27,7 +26,6 @@ class Status:
         self.approach = "retrying, since no task has been tried"
         self._spendings: dict[str, Spending] = {}  # By episode, the newest last.
         self._final: collections.Counter[str] = collections.Counter()
-        self._forks, self._replay_seconds = 0, 0.0
         self._final_usage: Any = collections.Counter()
         self._open: dict[str, tuple[str, Usage]] = {}
 
@@ -52,9 +50,6 @@ class Status:
                 del self._open[episode]
                 self._final[state] += 1
                 self._final_usage.update(usage)
-                forks = [one for one in branches_in(record["auto"]) if one.parent is not None]
-                self._forks += len(forks)
-                self._replay_seconds += sum(fork.replay_seconds for fork in forks)
             if spent := Spending.of(record):
                 self._spendings[episode] = spent
                 if len(self._spendings) > retry_estimate.MOST_TASKS:
@@ -89,8 +84,6 @@ class Status:
             unfinished.update(so_far if state in (FAILED, PENDING) else {})
         states = ", ".join(f"{counts[state]:,} {state}" for state in STATES if counts[state])
         bill = spending.in_words(spending.split(usage, unfinished))
-        if self._forks:
-            bill += f". Forks: {self._forks:,}, whose replays took {self._replay_seconds:,.1f} s"
         return states and f"Tasks: {states}. Spent: {bill}"
 
     @property

@@ -1,41 +1,60 @@
-"""The settings of the solver's search and of its learning."""
+"""Every number that the solver decides by."""
 
 import dataclasses
 
 
 @dataclasses.dataclass(frozen=True)
 class Thresholds:
-    """The settings of the search. They were chosen on training and validation tasks.
+    """The numbers that the solver decides by.
+
+    A task is informative if it had both a better and a worse attempt.
 
     Attributes:
-      powers: Of the three costs in `decision.priority`.
-      fork_share: Forks may take this share of a task's cost, until they prove better than fresh
-        attempts. It is capped because a fork inherits any wrong plan of its parent.
-      spares: The most copies of the environment that a task holds, to fork from later.
-      control_every: On one task in so many, the solver also does what it has found to be worse.
-      sure: At this chance that one way wins more for its cost than another, it acts on that.
-      least_trust: A user's value is left out while a fit gives it less than this weight.
-      least_tasks: Before the first fit.
-      growth: It fits again once this share of its data is new.
-      half_life: In tasks. Older ones count for less, since the tasks may change.
-      remembered_tasks, kept_calls: The most tasks that a fit uses, and the most calls of each
-        that led nowhere. They keep its cost flat.
-      penalties: On the squared weights of: the bias; the trust in scores; a sign anywhere on the
-        path, and in the newest step; and a phrase in the same two places.
+      least_tasks: Informative tasks before the first fit, so that each fold holds one out.
+      remembered_tasks, episodes_per_task, fitted_steps: The most that a fit uses. They keep its
+        cost flat, and keep a task that is asked often from crowding out the others.
+      growth: Refit once the data has grown by this share, or has all been replaced. All fits
+        together then cost a fixed multiple of the last.
+      kept_fits: Stored models, beside those that unfinished tasks use.
+      taught_per_round: The trajectories of a round that are learned from. More would be near twins.
+      bar: A model steers once the z-score of its held-out skill passes it. It rises as attempts
+        repeat each other. It is at least 1 higher where steering has lost or rewards can steer.
+      control_every: One task in so many is only retried, to keep the comparison alive. Where
+        steering seems worth n times retrying, controls are n times rarer.
+      uncut_controls: So many attempts at such a task run their course, even if they stall.
+      harmful: Steering pauses above this chance that it does worse than retrying.
+      first_pause: In tasks. It doubles each time, so a useless model costs ever less.
+      good_agreement: How well a value must rank the attempts of a pause to be believed after it.
+      easy: While an attempt succeeds this often, a round of several would waste calls.
+      first_round: Particles. It is the fewest of which one can be dropped and a choice remains.
+      patiences: The lengths of a stall, in steps, at which attempts may be cut.
+      attempts_per_patience: After so many attempts at a task, its patience grows by a step.
+      cut_share: A cut attempt uses up this share of one of `attempts`.
+      least_lag, tasks_per_lag, most_lag: A task learns from all but its latest few predecessors.
+        That lets a command run them side by side, and still not depend on timing.
     """
 
-    powers: tuple[float, float, float] = (0.25, 1.25, 0.8)
-    fork_share: float = 0.3
-    spares: int = 8
-    control_every: int = 10
-    sure: float = 0.85
-    least_trust: float = 0.3
-    least_tasks: int = 3
-    growth: float = 0.3
-    half_life: float = 30
+    least_tasks: int = 5
     remembered_tasks: int = 400
-    kept_calls: int = 100
-    penalties: tuple[float, ...] = (1.5, 8, 3, 0.5, 3, 10)
+    episodes_per_task: int = 4
+    fitted_steps: int = 60_000
+    growth: float = 0.2
+    kept_fits: int = 4
+    taught_per_round: int = 2
+    bar: float = 1.3
+    control_every: int = 10
+    uncut_controls: int = 2
+    harmful: float = 0.55
+    first_pause: int = 8
+    good_agreement: float = 0.2
+    easy: float = 0.25
+    first_round: int = 3
+    patiences: tuple[int, ...] = (5, 8, 12, 20)
+    attempts_per_patience: int = 3
+    cut_share: float = 0.5
+    least_lag: int = 3
+    tasks_per_lag: int = 32
+    most_lag: int = 255
 
 
 THRESHOLDS = Thresholds()

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,15 @@ import numpy as np
 from amc_jax.errors import OutOfBudget, require
 from amc_jax.policies.function import as_sampler
 from amc_jax.protocols import Calibrated, Sampler, Value, derive_seed
+from amc_jax.search.settings import DEFAULT_TARGET_ESS, beta_for
 from amc_jax.search.weights import predict
 from amc_jax.solver.edition import edition_of
 from amc_jax.solver.identity import describe_environment
-from amc_jax.solver.prospects import DEAD_END
 from amc_jax.store.account import EpisodeAccount
 from amc_jax.trajectory import Trajectory
 from amc_jax.util import api_keys, reporting
 from amc_jax.util.content import digest_of
 from amc_jax.value.judge import Judge
-
-Score = Callable[[Trajectory], Awaitable[float | None]]
 
 _MOST_UNREADABLE = 6  # Replies of a judge that has yet to give a score.
 
@@ -30,9 +28,9 @@ class GivenValue:
 
     Attributes:
       name: Tells it from other values, so that one's losses are not held against the next.
-      are_log_odds: Whether its scores are those of a win, as a trained model's are.
+      rule: How hard it resamples, as fields of `Settings`.
       judge: The policy that it pays, if it is a judge.
-      fault: Why it is left out, once it has failed. It then gives no scores.
+      fault: Why it is left out, once it has failed. All its scores are then 0.
     """
 
     def __init__(self, value: Any, timeout: float | None = None) -> None:
@@ -44,8 +42,11 @@ class GivenValue:
         self._value = value
         self.judge = as_sampler(value.policy) if isinstance(value, Judge) else None
         confidence = value.confidence if isinstance(value, Calibrated) else None
-        self.are_log_odds = confidence is not None
-        self._to_score = 1.0 if confidence is None else confidence
+        self.rule: dict[str, Any] = (
+            {"target_ess": DEFAULT_TARGET_ESS}
+            if confidence is None
+            else {"beta": beta_for(confidence)}
+        )
         self.fault = ""
         self._timeout = timeout
         self._unreadable, self._has_scored = 0, False
@@ -75,28 +76,25 @@ class GivenValue:
 
         return scores
 
-    def guarded(self, account: EpisodeAccount, seed: int) -> Score:
-        """Scores one state, with its reward so far. A fault leaves the value out from then on."""
+    def guarded(self, account: EpisodeAccount, seed: int) -> Value:
+        """As `charged`, but a fault leaves the value out, and the search goes on without it."""
         charged = self.charged(account, seed)
 
-        async def score(state: Trajectory) -> float | None:
+        async def scores(trajectories: Sequence[Trajectory]) -> np.ndarray:
             if self._unreadable >= _MOST_UNREADABLE and not self._has_scored:
                 self._leave_out(f'gave no line such as "Score: 4" in {self._unreadable} replies')
             if not self.fault:
                 try:
                     async with asyncio.timeout(self._timeout) as limit:
-                        (value,) = await predict(charged, [state])
-                    if value == -math.inf:
-                        return DEAD_END
-                    return self._to_score * (float(value) + state.total_reward)
+                        return await charged(trajectories)
                 except OutOfBudget:
                     raise
                 except Exception as error:
                     late = f"took longer than env_timeout, {self._timeout} seconds"
                     self._leave_out(late if limit.expired() else f"raised {error!r:.300}")
-            return None
+            return np.zeros(len(trajectories))
 
-        return score
+        return scores
 
     def _count_scores(self, asked: int, unreadable: int) -> None:
         self._unreadable += unreadable
@@ -107,7 +105,7 @@ class GivenValue:
             name = getattr(self._value, "__name__", type(self._value).__name__)
             who = f"judge {self.judge.model}".strip() if self.judge else f"value {name}"
             self.fault = api_keys.hidden_in(f"your {who} {fault}")
-            reporting.warn(f"The solver leaves out its value, since {self.fault}.")
+            reporting.warn(f"The solver goes on by retrying, since {self.fault}.")
 
 
 async def stored_scores(

@@ -16,7 +16,7 @@ from amc_jax.trajectory import Rollout, Step, Trajectory
 from amc_jax.util import plain, reporting
 
 TRAJECTORY_VERSION = 1
-EPISODE_VERSION = 2  # In version 1, the notes of `auto` had rounds in place of branches.
+EPISODE_VERSION = 1
 
 
 def task_id(task: Any) -> int | str:
@@ -148,14 +148,11 @@ def titled(episodes: Iterable[dict[str, Any]]) -> Iterator[tuple[str, dict[str, 
         yield titles[name] if name else str(record["task"]), record
 
 
-def trajectories_in(record: dict[str, Any]) -> list[Trajectory]:
-    task = record["task"] if isinstance(record["task"], int) else task_of(record)
-    return result_from(record, task).trajectories
-
-
 def training_group_in(record: dict[str, Any]) -> list[Trajectory]:
     """The trajectories of an `auto` episode that a model may learn from."""
-    trajectories = trajectories_in(record)
+    trajectories = result_from(
+        record, record["task"] if isinstance(record["task"], int) else task_of(record)
+    ).trajectories
     return [trajectories[index] for index in record["auto"]["lesson"]]
 
 

@@ -7,7 +7,6 @@ import re
 
 import numpy as np
 import pytest
-from benchmarks.quality.suite.tree_value import TreeValue
 
 import amc_jax
 from amc_jax.envs.suite import EnvSettings
@@ -103,28 +102,6 @@ def test_the_rival_mixes_its_best_loops_at_any_limits():
     assert [*free.rival, *fixed.rival] == pytest.approx([0.7, 0.6, 0.55, 0.525])
     assert (free.token_share, fixed.token_share) == pytest.approx((175 / 250, 175 / 300))
     assert tables.gain([free])["high"] == pytest.approx(0.15 + 12.706 * 0.05, 1e-3)
-
-
-def test_the_tree_search_beats_the_rival_where_a_mistake_ends_the_attempt():
-    trial = Trial(CASES["lake"], chain_of("lake"), "train", 0, 60)
-    ours = asyncio.run(trial.run(METHODS["tree_true_value"], 8))
-    rival = retrying.curve(trial.chain, trial.tasks, 0, 20, [ours])
-    assert ours.solved > np.interp(ours.tokens, *retrying.frontiers([{20: rival}])[0].T) + 0.05
-
-
-def test_the_trees_value_learns_which_step_leads_to_a_win():
-    model = TreeValue()
-
-    def after(word):
-        root = model.example(None, ("", ""), False, 0)
-        return root, model.example(root, ("pull", word), False, 0)
-
-    assert after("click")[1].value == after("thud")[1].value
-    for _ in range(20):
-        (root, good), (_, bad) = after("click"), after("thud")
-        bad.parent = root
-        model.learn([root, bad, root, good], winner=good)
-    assert after("click")[1].value > 2 * after("thud")[1].value
 
 
 def test_the_true_value_is_the_chance_of_a_win():

@@ -76,7 +76,7 @@ def test_the_training_state_restores(run, server):
 
 @pytest.mark.parametrize("name", ["run.json", "episodes.jsonl", "value_plus/training.json"])
 def test_a_newer_version_is_refused(run, name):
-    (run / name).write_text(json.dumps({"version": 99}) + "\n")
+    (run / name).write_text(json.dumps({"version": 2}) + "\n")
     with pytest.raises(amc_jax.AmcError, match="Upgrade amc-jax"):
         page.write_report(run)
 
@@ -122,18 +122,6 @@ def test_a_solvers_folder_of_version_2_opens_and_resumes(tmp_path):
     (folder / "episodes.jsonl").unlink()
     assert solve().trajectories == stored.trajectories
     assert [t.actions for t in stored.trajectories] == expected["attempts"]
-
-
-def test_a_solvers_episodes_of_version_2_open_teach_and_resume(tmp_path):
-    sample = SAMPLE.with_name("episodes_v2")
-    expected = json.loads((sample / "expected.json").read_text())
-    folder = shutil.copytree(sample / "solver", tmp_path / "solver")
-    opened = imports.resolve(f"{sample}/short_vault.py:opened")
-    results = list(map(opened(folder, lambda messages: 1 / 0).solve, range(7)))
-    assert [[t.actions for t in r.trajectories] for r in results] == expected["actions"]
-    assert [result.tokens for result in results] == expected["tokens"]
-    assert amc_jax.ValueModel.load(folder).confidence and "Forks: " in opened(folder).status
-    assert not opened(folder).solve(7).out_of_budget
 
 
 def test_a_probe_of_version_3_and_the_linear_model_under_it_give_their_values():

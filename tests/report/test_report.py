@@ -7,7 +7,7 @@ import pytest
 import amc_jax
 from amc_jax.errors import RunStopped
 from amc_jax.report import page, tables
-from tests.support import ladder, vault
+from tests.support import ladder
 from tests.support.agents import ask
 
 MARKUP = "</script><img src=x onerror=\"console.error('ran')\"><b>bold</b>"
@@ -70,22 +70,6 @@ def test_an_agents_output_is_shown_as_text(tmp_path):
         tab.goto(page.write_report(tmp_path).as_uri())
         expect(tab.locator("#transcript .output")).to_have_text(MARKUP)
         assert not tab.locator("b").count()
-
-
-@pytest.mark.needs("chromium")
-@pytest.mark.slow
-def test_a_solvers_forks_leave_from_their_parents_lines(tmp_path):
-    from playwright.sync_api import sync_playwright
-
-    amc_jax.Solver(vault.Dense, vault.puller, tmp_path, max_steps=vault.STEPS).solve(0)
-    (episode,) = ladder.records(tmp_path / "episodes.jsonl")
-    starts = [branch.get("start", 0) for branch in reversed(episode["auto"]["branches"])]
-    with sync_playwright() as playwright:
-        tab = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        tab.goto(page.write_report(tmp_path).as_uri())
-        tab.wait_for_selector("#tree rect")
-        lefts = tab.eval_on_selector_all("#tree path", "all => all.map(p => p.getBBox().x)")
-    assert any(starts) and sorted(lefts) == sorted(56 + 46 * start for start in starts)
 
 
 def test_an_unfinished_run_has_a_report(server, tmp_path):

@@ -90,7 +90,7 @@ def test_a_cap_holds_on_one_task_and_across_resumes(provider, tmp_path, unit, fa
     assert result.stored
     whole = climbing(provider.url, tmp_path, Tall).solve(0)
     assert_adds_up([whole], provider)
-    assert not whole.out_of_budget and whole.approach.startswith("searching")
+    assert not whole.out_of_budget and whole.checks
     if not faults:
         spent = provider.tokens
         assert whole.trajectories == climbing(provider.url, None, Tall).solve(0).trajectories

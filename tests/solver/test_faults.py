@@ -80,7 +80,7 @@ def test_a_rerun_makes_the_lost_attempts_and_buys_nothing_twice(tmp_path, outage
     assert solver(Sandbox, never, tmp_path).solve("hard").stored
 
 
-def test_a_rerun_heals_a_search_that_lost_one_branch(tmp_path):
+def test_a_rerun_heals_a_steered_round_that_lost_only_some_copies(tmp_path):
     class Paying(Strict):
         def step(self, action):
             observation, _, done = super().step(action)
@@ -93,7 +93,7 @@ def test_a_rerun_heals_a_search_that_lost_one_branch(tmp_path):
 
     results = [solver(Paying, policy, tmp_path).solve(0) for _ in range(3)]
     assert [(len(r.failures), r.stored) for r in results] == [(1, False), (0, False), (0, True)]
-    assert results[0].approach.startswith("searching")
+    assert results[0].approach.startswith("steering")
 
 
 @pytest.mark.parametrize("lost", [0, 1])
@@ -135,7 +135,7 @@ def test_a_damaged_model_is_fitted_again(tmp_path, name):
     with pytest.warns(UserWarning, match="model could not be read"):
         result = opened().solve(1)
     assert path.stat().st_size
-    assert result.approach == expected.approach and "searching" in result.approach
+    assert result.approach == expected.approach and "z = " in result.approach
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,7 @@ def test_tasks_go_on_if_a_model_cannot_be_made(tmp_path, monkeypatch, home, name
     monkeypatch.setattr(home, name, lambda *args, **options: 1 / 0)
     with pytest.warns(UserWarning, match=f"model could not be {words}"):
         results = list(map(climbing(tmp_path).solve, range(17)))
-    assert ("searching" in results[-1].approach) == (words == "saved")
+    assert ("z = " in results[-1].approach) == (words == "saved")
 
 
 @pytest.mark.slow
@@ -168,7 +168,7 @@ def test_a_resumed_task_has_the_model_that_it_began_with(tmp_path):
     resumed = climbing(tmp_path / "run", failing).solve("late")
     assert (resumed.trajectories, resumed.approach) == (expected.trajectories, expected.approach)
     assert len(paid) == len(set(paid))
-    assert len(list((tmp_path / "run").rglob("value.json"))) == 2
+    assert len(list((tmp_path / "run").rglob("value.json"))) == 5
 
 
 @pytest.mark.parametrize("has_folder", [True, False])

@@ -35,59 +35,38 @@ def wins(results):
 
 def test_a_true_value_steers_from_the_first_task_where_the_text_shows_nothing():
     steered, plain = ([*map(solver(value).solve, range(20))] for value in (right_pulls, None))
-    assert steered[0].approach.startswith("searching by your value")
+    assert steered[0].approach.startswith("steering by your value") and steered[0].checks
     assert wins(steered) >= wins(plain) + 5
 
 
 @pytest.mark.parametrize("is_batch", [False, True])
 @pytest.mark.slow
-def test_a_value_that_misleads_does_no_worse_than_none(is_batch):
-    def solved(one):
-        return wins(one.solve_all(range(60), 10**8) if is_batch else map(one.solve, range(60)))
-
-    assert solved(solver(wrong_pulls)) >= solved(solver(None)) - 1 > 0
-
-
-def constant(states):
-    return [4] * len(states)
-
-
-def test_a_value_that_says_nothing_is_asked_only_on_control_tasks():
-    asked = set()
+def test_a_value_that_misleads_is_dropped_and_stays_out(is_batch):
+    steered = set()
 
     def value(states):
-        asked.update(state.task for state in states)
-        return constant(states)
+        steered.update(state.task for state in states if len(state.steps) == 1)
+        return wrong_pulls(states)
 
-    results = list(map(solver(value, kind=vault.Vault).solve, range(40)))
+    one = solver(value)
+    results = one.solve_all(range(60), 10**8) if is_batch else [*map(one.solve, range(60))]
+    assert 0 < len(steered) <= 35
     assert "your value is left out" in results[-1].approach
-    assert {task for task in asked if task >= 20} == {29, 39}
 
 
-def test_what_one_value_lacks_is_not_held_against_the_next(tmp_path):
-    def opened(value):
-        return solver(value, tmp_path, kind=vault.Vault)
-
-    assert "left out" in [*map(opened(constant).solve, range(25))][-1].approach
-    assert "left out" in opened(constant).solve(25).approach
-    assert opened(right_pulls).solve(26).approach.startswith("searching by your value")
+@pytest.mark.slow
+def test_the_losses_of_one_value_are_not_held_against_the_next(tmp_path):
+    assert "left out" in [*map(solver(wrong_pulls, tmp_path).solve, range(30))][-1].approach
+    assert "left out" in solver(wrong_pulls, tmp_path).solve(30).approach
+    assert "by your value" in solver(right_pulls, tmp_path).solve(31).approach
 
 
-def test_a_value_that_is_left_out_returns_once_it_foretells_the_wins():
+def test_a_dropped_value_returns_once_it_ranks_attempts_rightly():
     def mended(states):
-        return (constant if states[0].task < 20 else right_pulls)(states)
+        return (wrong_pulls if states[0].task < 20 else right_pulls)(states)
 
     approaches = [result.approach for result in map(solver(mended).solve, range(59))]
     assert "left out" in approaches[22] and "by your value" in approaches[-1]
-
-
-def test_a_dead_end_is_never_gone_on_from():
-    def dead_after_a_slip(states):
-        return [0 if right_pulls([s]) == [len(s.steps)] else -math.inf for s in states]
-
-    later = solver(dead_after_a_slip).solve(0).trajectories[:-1]
-    slips = [len(trajectory.steps) - right_pulls([trajectory])[0] for trajectory in later]
-    assert len(later) > 15 and max(slips) == 1
 
 
 def test_a_resumed_task_repeats_itself_though_its_value_would_not(tmp_path):
@@ -111,13 +90,9 @@ def test_a_trained_model_of_any_backbone_steers(tmp_path, backbone):
     config = ladder.config(methods="amc_plus", value__backbone=backbone, train__max_updates=2)
     amc_jax.collect(config, tmp_path)
     model = amc_jax.ValueModel.load(*amc_jax.train(config, tmp_path), cache_mb=8)
-    one = amc_jax.Solver(ladder.Ladder, ladder.climber, tmp_path / "run", model, max_steps=4)
-    first = one.solve(100).trajectories[-1]
-    (episode,) = ladder.records(tmp_path / "run" / "episodes.jsonl")
-    scores = episode["auto"]["branches"][0]["scores"]
-    states = [first.until(step + 1) for step in range(len(scores))]
-    expected = model(states) + [state.total_reward for state in states]
-    assert scores and scores == pytest.approx((expected * model.confidence).tolist(), abs=1e-2)
+    one = amc_jax.Solver(ladder.Ladder, ladder.climber, value=model, max_steps=4)
+    check = next(r.checks[0] for r in map(one.solve, range(100, 109)) if r.checks)
+    assert check.values == pytest.approx(model(check.trajectories), abs=1e-3)
 
 
 def test_a_judge_reads_thoughts_and_also_serves_steer():
@@ -173,7 +148,7 @@ def test_a_value_that_fails_is_named_and_the_tasks_are_solved(value, words):
     one = amc_jax.Solver(Coin, Tosser(), value=value, attempts=40, env_timeout=0.5)
     with pytest.warns(UserWarning, match=words):
         results = one.solve_all(range(12))
-    assert wins(results) == 12 and "; your " in one.solve(12).approach
+    assert wins(results) == 12 and one.solve(12).approach.startswith("retrying, since your")
 
 
 def test_a_judge_that_gives_no_score_is_soon_no_longer_paid():
@@ -195,7 +170,7 @@ def test_models_are_known_by_their_weights():
     assert names[0] == names[1] != names[2]
 
 
-def test_a_solver_forks_no_more_once_its_forks_keep_diverging():
+def test_a_solver_only_retries_once_its_forks_keep_diverging():
     class Restless(vault.Silent):
         fork = property()
 
@@ -204,7 +179,7 @@ def test_a_solver_forks_no_more_once_its_forks_keep_diverging():
             return f"{observation} {random.random()}", reward, done
 
     one = solver(right_pulls, kind=Restless)
-    with pytest.warns(UserWarning, match="forks no more"):
+    with pytest.warns(UserWarning, match="only retries from now on"):
         results = list(map(one.solve, range(8)))
-    assert "most forks did not repeat" in results[-1].approach
+    assert results[-1].approach.startswith("retrying, since most forks")
     assert not any(result.divergences for result in results[4:])

@@ -250,12 +250,11 @@ def test_a_folder_of_the_second_release_gives_its_results_and_goes_on(tmp_path):
         assert found == [e[1:] for e in expected] and all(r.stored for r in results) and not paid
         assert {result.tokens for result in results} == {None}
     cut_short = one.solve(99)
-    assert 0 < len(paid) < cut_short.policy_calls
-    assert cut_short.approach.startswith("searching") and opened().solve(99).stored
+    assert len(paid) == cut_short.policy_calls + cut_short.surplus_calls - 4
+    assert cut_short.approach.startswith("steering") and opened().solve(99).stored
     assert not opened(system_prompt="Climb.").solve(0).stored
     assert summary.summarise(RunFolder(folder))["methods"]["auto"]["episodes"] == len(expected) + 2
-    report = page.write_report(folder).read_text()
-    assert "at the top" in report and "mixes two algorithms" in report
+    assert "at the top" in page.write_report(folder).read_text()
 
 
 def test_a_policys_fixed_keywords_are_settings(tmp_path):

@@ -38,7 +38,7 @@ def test_no_task_waits_for_anothers_fit(monkeypatch):
     one = solver(logs=logs)
     with concurrent.futures.ThreadPoolExecutor() as threads:
         first = threads.submit(one.solve, 0)
-        assert fitting.wait(60) and "until it has a model" in one.solve(1).approach
+        assert fitting.wait(60) and "until a model is ready" in one.solve(1).approach
         assert not first.done()
         over.set()
 
@@ -57,7 +57,7 @@ def test_hundreds_of_tasks_overlap_on_a_folder(tmp_path):
         return [*await asyncio.gather(*running), await one.solve_async(300)]
 
     results = asyncio.run(main())
-    assert "searching" in results[-1].approach
+    assert "z = " in results[-1].approach
     again = map(solver(ladder.Ladder, never, tmp_path, max_steps=6).solve, range(301))
     assert [r.trajectories for r in again] == [r.trajectories for r in results]
 

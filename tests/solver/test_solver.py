@@ -10,7 +10,8 @@ import pytest
 
 import amc_jax
 from amc_jax.report import page
-from amc_jax.solver import learner
+from amc_jax.solver import strategy
+from amc_jax.solver.efficiency import Efficiency, RoundOutcome
 from tests.support import vault
 
 
@@ -41,9 +42,9 @@ def facts(results):
 @pytest.mark.slow
 def test_it_starts_as_retry_and_soon_solves_more_with_fewer_calls(tmp_path):
     results, baseline = solved(vault.Vault, 70), retried(vault.Vault, range(70), tmp_path)
-    assert [outcome(result) for result in results[:6]] == [baseline[task] for task in range(6)]
+    assert [outcome(result) for result in results[:8]] == [baseline[task] for task in range(8)]
     assert results[0].approach.startswith("retrying, until")
-    assert results[-2].approach.startswith("searching by its own model")
+    assert results[-2].approach.startswith("steering, since")
     ours, theirs = np.mean([outcome(r) for r in results], 0), np.mean(list(baseline.values()), 0)
     assert ours[0] > theirs[0] + 0.2 and ours[1] < theirs[1]
     assert max(result.policy_calls for result in results) <= 15 * vault.STEPS
@@ -51,14 +52,15 @@ def test_it_starts_as_retry_and_soon_solves_more_with_fewer_calls(tmp_path):
 
 def test_dense_rewards_steer_from_the_first_task(tmp_path):
     results, baseline = solved(vault.Dense, 12), retried(vault.Dense, range(12), tmp_path)
-    assert "by the reward so far" in results[0].approach
+    assert "by the reward so far" in results[0].approach and results[0].checks
     wins = [sum(o[0] > 0.99 for o in side) for side in (map(outcome, results), baseline.values())]
     assert wins[0] > wins[1] + 2
 
 
 @pytest.mark.slow
-def test_it_learns_again_when_the_text_reverses():
+def test_it_backs_off_and_learns_again_when_the_text_reverses():
     results = solved(vault.Reversing, 150)
+    assert any("steering solved less" in result.approach for result in results[60:80])
     assert np.mean([result.best.total_reward for result in results[-20:]]) > 0.6
 
 
@@ -69,10 +71,7 @@ def test_tasks_asked_in_turn_do_not_depend_on_timing():
         return await vault.puller(messages, seed=seed)
 
     results = list(map(solver(policy=jittery).solve, range(45)))
-    assert (
-        facts(results) == facts(solved(vault.Vault, 70)[:45])
-        and "searching" in results[-1].approach
-    )
+    assert facts(results) == facts(solved(vault.Vault, 70)[:45]) and results[-1].checks
 
 
 def test_threads_share_a_solver_and_its_folder(tmp_path):
@@ -85,7 +84,7 @@ def test_threads_share_a_solver_and_its_folder(tmp_path):
 
 @pytest.mark.slow
 def test_a_folder_resumes_with_the_same_model_and_pays_for_nothing_twice(tmp_path):
-    paid, limit = collections.Counter(), [1500, 2500]
+    paid, limit = collections.Counter(), [2500, 4000]
 
     async def crashing(messages, *, seed):
         if limit and paid.total() >= limit[0]:
@@ -114,7 +113,7 @@ def test_a_folder_resumes_with_the_same_model_and_pays_for_nothing_twice(tmp_pat
 def test_the_method_auto_is_the_solver_at_any_concurrency(tmp_path):
     config = vault.config(methods="auto", tasks=range(45), concurrency=16)
     with pytest.raises(amc_jax.AmcError, match="budget"):
-        amc_jax.evaluate(config | {"budget.calls": 2000}, tmp_path)
+        amc_jax.evaluate(config | {"budget.calls": 4000}, tmp_path)
     row = amc_jax.evaluate(config, tmp_path)["methods"]["auto"]
     expected = np.mean([outcome(result) for result in solved(vault.Vault, 70)[:45]], 0)
     assert [row["score"], row["policy_calls"]] == pytest.approx(expected)
@@ -136,10 +135,24 @@ def test_bad_use_is_named(tmp_path):
         solver(attempts=0)
 
 
+@pytest.mark.parametrize(("factor", "harmful"), [(0.3, True), (3.0, False)])
+def test_outcomes_reveal_what_steering_is_worth_on_tasks_of_mixed_difficulty(factor, harmful):
+    rng, efficiency = np.random.default_rng(0), Efficiency()
+    for task in range(200):
+        needed = rng.exponential(1 / rng.gamma(0.5, 0.2))
+        costs = [1] * 14 if task % 3 == 0 else [3, 4, 7]
+        reached = np.cumsum(costs) * (1 if task % 3 == 0 else factor) > needed
+        efficiency.observe(
+            [RoundOutcome(c > 1, c, won) for c, won in zip(costs, reached, strict=True)]
+        )
+    assert (efficiency.chance_of_harm > 0.5) == harmful
+
+
 def test_the_work_of_fitting_grows_no_faster_than_the_tasks(monkeypatch):
     fits = []
-    monkeypatch.setattr(learner, "PendingFit", lambda name, tasks: fits.append(len(tasks)))
-    one, notes = learner.Learner(None), {"branches": [{"number": 0, "calls": 10, "won": True}]}
-    for task in range(20_000):
-        one.absorb(learner.Finished(str(task), notes, dict))
-    assert max(fits) == 400 and sum(fits) < 50 * 20_000
+    monkeypatch.setattr(strategy, "PendingFit", lambda name, tasks: fits.append(len(tasks)))
+    one = strategy.Learner(None)
+    notes = {"rounds": [[1, 10, 1.0]], "solved": True, "dense": False, "lesson": [0, 1]}
+    for task in range(100_000):
+        one.absorb(strategy.Finished(str(task), notes, list))
+    assert max(fits) == 400 and sum(fits) < 4 * 100_000

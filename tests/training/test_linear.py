@@ -82,7 +82,7 @@ def test_it_learns_what_progress_looks_like_and_names_it(kind, word, tmp_path):
 def test_a_stored_model_gives_the_log_odds_that_training_saw(tmp_path):
     tasks = vault.attempts()
     fit = fitting.fit(tasks)
-    steps = fitting.Steps(tasks, fit.pairs.trajectories, 0.5)
+    steps = fitting._Steps(tasks, fit.pairs.trajectories, 0.5)
     expected = steps.log_odds(fit.model.weights["phrases"][:, :3])
     fit.model.save(tmp_path)
     states = [t.until(n + 1) for t in fit.pairs.trajectories for n in range(vault.STEPS)]

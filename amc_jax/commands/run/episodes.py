@@ -8,11 +8,10 @@ from typing import Any
 from amc_jax.commands.run.worker import Job
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.config.variants import Variant
-from amc_jax.solver.learner import Learner
-from amc_jax.solver.model import Models
+from amc_jax.solver.model import Models, TrainingGroup
 from amc_jax.solver.schedule import Schedule
+from amc_jax.solver.strategy import Learner
 from amc_jax.store import records
-from amc_jax.store.branches import Lesson
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.log import Log, index_log, record_at
 
@@ -31,7 +30,7 @@ class EpisodeLog:
         variants: list[Variant],
         tasks: list[Any],
         seeds: int,
-        logged: list[Lesson],
+        logged: dict[str, TrainingGroup],
     ) -> None:
         self._folder = folder
         self._offsets: dict[Key, int] = {}
@@ -40,7 +39,9 @@ class EpisodeLog:
         self._schedules = {
             (variant.label, seed): Schedule(
                 Learner(
-                    Models(folder.learned(variant.label, seed), variant.settings.max_steps), logged
+                    Models(folder.learned(variant.label, seed)),
+                    logged,
+                    is_older_run=folder.is_older_run,
                 ),
                 f"{variant.label}, seed {seed}",
             )
@@ -65,7 +66,9 @@ class EpisodeLog:
         self.jobs = sorted(
             (job for job in everything if _key(job) not in self._offsets),
             key=lambda job: (
-                1 + self._places[str(job.task)] if job.variant and job.variant.entry.in_turn else 0
+                1 + self._places[str(job.task)]
+                if job.variant and job.variant.entry.in_rounds
+                else 0
             ),
         )
         self._ended = {_key(job): asyncio.Event() for job in self.jobs}

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from amc_jax.commands.run import inputs
-from amc_jax.commands.run.retry import retry
 from amc_jax.config.methods import Strategy
 from amc_jax.config.schema import Config
 from amc_jax.config.variants import Variant
@@ -26,10 +25,10 @@ from amc_jax.search.no_fork import choose_actions
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import Setup
 from amc_jax.search.weights import constant
-from amc_jax.solver.branch import Traits
+from amc_jax.solver.attempts import Attempts
 from amc_jax.solver.plan import Plan
 from amc_jax.solver.recovery import recovering, run_charged
-from amc_jax.solver.search import Search
+from amc_jax.solver.rounds import solve_in_rounds
 from amc_jax.solver.values import stored_scores
 from amc_jax.store import records
 from amc_jax.store.account import EpisodeAccount
@@ -113,8 +112,8 @@ class Worker:
 
         async def attempt(account: EpisodeAccount) -> dict[str, Any]:
             charged = setup.asking(account.charged(setup.sampler))
-            if job.variant and job.variant.entry.in_turn:
-                return await self._in_turn(job, job.variant.settings, charged, account)
+            if job.variant and job.variant.entry.in_rounds:
+                return await self._in_rounds(job, job.variant.settings, charged, account)
             play = (
                 functools.partial(self._search, job.variant, account)
                 if job.variant
@@ -164,15 +163,21 @@ class Worker:
         )
         return records.result_record(result) | counts
 
-    async def _in_turn(
+    async def _in_rounds(
         self, job: Job, settings: Settings, setup: Setup, account: EpisodeAccount
     ) -> dict[str, Any]:
-        search = Search(setup, account, job.stream, settings.particles, settings.max_steps)
-        search.progress.traits = Traits(self._suite.scoring)
+        made = Attempts(setup, account, job.stream, settings.max_steps, scoring=self._suite.scoring)
         if job.plan:
-            return await search.run(job.plan)
+            return await solve_in_rounds(made, settings.particles, job.plan)
         # Finishing one of Best-of-N's trajectories would replay it.
-        return await retry(search, job.known if self._suite.replayable else None)
+        record = job.known if self._suite.replayable else None
+        known = records.result_from(record, job.task).trajectories if record else []
+        await made.retry(settings.particles, known)
+        outcome = records.result_record(made.result())
+        if job.known and made.taken_over:
+            share = made.taken_over / (job.known["policy_calls"] + job.known["surplus_calls"])
+            outcome["borrowed"] = {name: share * n for name, n in job.known["usage"].items()}
+        return outcome
 
     def _value(self, variant: Variant, account: EpisodeAccount, stream: int) -> Any:
         if variant.judge is not None:

@@ -39,7 +39,7 @@ async function refresh() {
 }
 
 // One column of particles for each check, then the final trajectories. Each knows its parent.
-function particlesOf({ tree, rewards, weights, outputs, auto }) {
+function particlesOf({ tree, rewards, weights, outputs }) {
   const depths = [];
   for (const [parent] of tree.nodes) depths.push(parent < 0 ? 0 : depths[parent] + 1);
   const root = { node: 0, step: 0, slot: ((tree.checks[0]?.nodes ?? tree.finals).length - 1) / 2 };
@@ -66,19 +66,7 @@ function particlesOf({ tree, rewards, weights, outputs, auto }) {
     parent: parents?.[slot] ?? all.find((particle) => particle.node === node) ?? root,
     about: `Final trajectory ${slot + 1}: reward ${short(rewards[slot])}, weight ${short(weights[slot])}`,
   }));
-  if (auto?.branches) placeBranches(auto.branches, finals, depths);
   return { all: [...all, ...finals], finals, lastStep };
-}
-
-// A solver's fork leaves its parent's line at the step where it began. The oldest branch is last.
-function placeBranches(branches, finals, depths) {
-  const finalOf = new Map(branches.map((branch, age) => [branch.number, finals.at(-1 - age)]));
-  for (const { number, parent, start, is_cut } of branches) {
-    const final = finalOf.get(number);
-    final.step = Math.max(depths[final.node], (start ?? 0) + 1);
-    if (parent !== undefined) final.parent = { step: start, slot: finalOf.get(parent).slot };
-    if (is_cut) final.about += ", given up";
-  }
 }
 
 function draw(episode) {

@@ -13,8 +13,7 @@ from amc_jax.config.schema import Budget
 from amc_jax.policies.paid import Account, Completion, PaidSampler
 from amc_jax.protocols import Calibrated, Request
 from amc_jax.search.setup import Setup
-from amc_jax.solver.plan import RETRYING
-from amc_jax.solver.search import Search
+from amc_jax.solver.attempts import Attempts
 from amc_jax.store.account import EpisodeAccount
 from amc_jax.store.ledger import Ledger
 from benchmarks.quality.suite import ceiling, retrying
@@ -99,11 +98,9 @@ async def _only_retrying(trial: Trial, limit: int, attempts: int) -> int:
     setup, solved = Setup.of(trial.chain.game.make, trial, trial.system_prompt), 0
     for task in trial.tasks:
         account = EpisodeAccount(Ledger(None, Budget(), ()), "", [])
-        search = Search(
-            setup.on(task), account, retrying.stream_of(trial.seed, task), attempts, limit
-        )
-        await search.run(RETRYING)
-        solved += search.progress.solved
+        made = Attempts(setup.on(task), account, retrying.stream_of(trial.seed, task), limit)
+        await made.retry(attempts)
+        solved += made.solved
     return solved
 
 

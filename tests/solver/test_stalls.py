@@ -1,10 +1,12 @@
+import json
+
 import pytest
 
 import amc_jax
 from amc_jax.report import retry_estimate, summary, tables
 from amc_jax.report.retry_estimate import Spending
-from amc_jax.store.branches import Branch
 from amc_jax.store.folder import RunFolder
+from amc_jax.store.rounds import Round
 from amc_jax.trajectory import Step, Trajectory
 from tests.support import maze
 
@@ -37,6 +39,7 @@ def test_attempts_that_go_in_circles_are_cut_unless_they_have_real_effects():
         [*map(solver(k).solve, range(40))] for k in (maze.Maze, only_retrying(maze.Maze))
     )
     assert totals(ours)[0] > totals(theirs)[0] and totals(ours)[1] < 0.5 * totals(theirs)[1]
+    assert any("show nothing new" in result.approach for result in ours)
     assert {len(t.steps) for r in theirs for t in r.trajectories} == {4, maze.STEPS}
 
 
@@ -46,6 +49,12 @@ def test_quick_wins_at_easy_tasks_do_not_cut_the_long_waits_of_hard_ones():
         for kind in (maze.Queue, only_retrying(maze.Queue))
     )
     assert totals(ours)[0] >= totals(theirs)[0] - 2 > 15
+
+
+def test_a_run_of_the_second_release_cuts_nothing(tmp_path):
+    (tmp_path / "run.json").write_text(json.dumps({"version": 1, "defaults": 2, "stages": {}}))
+    results = map(solver(folder=tmp_path).solve, range(12))
+    assert {len(t.steps) for r in results for t in r.trajectories} == {4, maze.STEPS}
 
 
 def retried_for(tokens, tasks, seed):
@@ -64,9 +73,9 @@ def retried_for(tokens, tasks, seed):
 @pytest.mark.parametrize("is_batch", [False, True])
 @pytest.mark.slow
 def test_the_estimate_of_retrying_holds_what_retrying_really_solves(tmp_path, seed, is_batch):
-    one, tasks = solver(folder=tmp_path, seed=seed), range(100 * seed, 100 * seed + 100)
+    one, tasks = solver(folder=tmp_path, seed=seed), range(100 * seed, 100 * seed + 60)
     assert "too early" in one.status
-    results = one.solve_all(tasks, tokens=400_000) if is_batch else [*map(one.solve, tasks)]
+    results = one.solve_all(tasks, tokens=250_000) if is_batch else [*map(one.solve, tasks)]
     solved, tokens = totals(results)
     whole = summary.summarise(RunFolder(tmp_path))
     found = whole["methods"]["auto"]["retry_estimate"]
@@ -79,8 +88,8 @@ def test_the_estimate_of_retrying_holds_what_retrying_really_solves(tmp_path, se
 
 
 def test_an_attempt_that_was_cut_might_have_won_for_a_retry_loop():
-    won_late = Branch(0, 9, cost=2, won=True, late_cost=1)
-    cut, failed = Branch(1, 3, cost=1, is_cut=True), Branch(0, 3, cost=2)
+    won_late = Round(1, 9, 1, won=True, cost=2, by_stall=[1, 0, 1])
+    cut, failed = Round(1, 3, 0, cost=1, by_stall=[1, 0], is_cut=True), Round(1, 3, 0, cost=2)
     tasks = [Spending(True, 2, [won_late])] * 20 + [Spending(False, 4, [failed, cut])] * 20
     steered = [Spending(True, 4, [failed])] * 60
     assert retry_estimate.estimate([*tasks, *steered])["retrying"] > 90
