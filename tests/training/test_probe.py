@@ -19,7 +19,7 @@ from amc_jax.training.probe.trainer import ProbeTrainer
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout
 from amc_jax.value.probe import network
-from amc_jax.value.probe.model import Reader
+from amc_jax.value.probe.model import StepReader
 from amc_jax.value.probe.rows import texts_of
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
@@ -245,7 +245,7 @@ def test_one_device_and_two_hosts_train_the_same_probe(tmp_path):
 def test_a_model_that_kept_no_head_loads_no_backbone(tmp_path):
     with mock.patch.object(head.calibration, "fit_slope", return_value=0.0):
         assert trainer_of(tmp_path, GARBLED[:8]).run().report["kept"] == "linear"
-    with mock.patch.object(Reader, "__init__", side_effect=AssertionError):
+    with mock.patch.object(StepReader, "__init__", side_effect=AssertionError):
         model = amc_jax.ValueModel.load(tmp_path)
     assert model(STATES).shape == (2,) and model.shortened(STATES) == 0
 

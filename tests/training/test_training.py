@@ -171,7 +171,8 @@ def test_the_papers_model_can_keep_to_its_first_samples():
 
 
 @pytest.mark.slow
-def test_a_non_finite_loss_stops_training_and_keeps_the_last_good_model(tmp_path):
+def test_a_non_finite_loss_stops_training_and_keeps_the_last_good_model(tmp_path, monkeypatch):
+    monkeypatch.setattr("amc_jax.training.trainer._PLAIN_SIZES", (0, np.inf))  # No scaling.
     rollouts = ladder.rollouts()
     task = examples.split_by_task(rollouts, QUICK)[0][0][0].trajectory.task
     poisoned = Rollout(dataclasses.replace(earning(1e30), task=task))

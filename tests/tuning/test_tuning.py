@@ -172,7 +172,7 @@ def test_imitation_that_was_stopped_ends_on_the_same_adapter(imitated, tmp_path,
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Tuner, "_record", stopping)
         amc_jax.tune(config, tmp_path)
-    assert len(history(tmp_path / "imitation")["losses"]) == 10
+    assert len(history(tmp_path / "imitation")["losses"]) == 15  # An interrupt saves first.
     with pytest.raises(amc_jax.AmcError, match=r"tune\.epochs was 8"):
         amc_jax.tune(config | {"tune.epochs": 3}, tmp_path)
     assert weights(amc_jax.tune(config, tmp_path)) == weights(calm)

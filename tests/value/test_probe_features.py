@@ -5,7 +5,7 @@ import pytest
 
 from amc_jax.backbone import sharding
 from amc_jax.value import build
-from amc_jax.value.probe.model import Reader
+from amc_jax.value.probe.model import StepReader
 from amc_jax.value.probe.rows import Text
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
@@ -22,7 +22,7 @@ TEXTS = [
 
 def reader_of(family, **options):
     settings = ValueSettings(str(reference.FOLDER / family), lora_rank=0, **options)
-    return Reader(build.untrained(settings, Template(), (), 0), settings, sharding.make_mesh(1))
+    return StepReader(build.untrained(settings, Template(), (), 0), settings, sharding.make_mesh(1))
 
 
 def features_of(reader, texts):

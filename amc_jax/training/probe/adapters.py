@@ -30,7 +30,7 @@ from amc_jax.training.progress import Progress
 from amc_jax.training.settings import TrainSettings
 from amc_jax.util import reporting
 from amc_jax.value.probe import network
-from amc_jax.value.probe.model import Reader, scores_of
+from amc_jax.value.probe.model import StepReader, scores_of
 from amc_jax.value.probe.rows import Text, texts_of
 from amc_jax.value.settings import ValueSettings
 
@@ -43,7 +43,11 @@ class AdapterTrainer:
     """The training of a probe's adapters. It resumes from its `Progress`."""
 
     def __init__(
-        self, reader: Reader, contrasts: Contrasts, head: dict[str, Any], settings: TrainSettings
+        self,
+        reader: StepReader,
+        contrasts: Contrasts,
+        head: dict[str, Any],
+        settings: TrainSettings,
     ) -> None:
         self._reader, self._contrasts, self._head = reader, contrasts, head
         pairs = contrasts.pairs
@@ -143,7 +147,9 @@ class AdapterTrainer:
             loss, norm, rate, sum(map(len, rows)) / (time.perf_counter() - started)
         )
 
-    def _pulls(self, group: Sequence[Any], batch: network.Batch, by_text: np.ndarray) -> jax.Array:
+    def _pulls(
+        self, group: Sequence[Any], batch: network.StepBatch, by_text: np.ndarray
+    ) -> jax.Array:
         """[b, e, f] The loss's gradient by the features."""
         weight = self._head["head.weight"]
         pulls = np.zeros((*batch.leaves.shape, weight.shape[1]), np.float32)

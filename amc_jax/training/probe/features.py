@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from amc_jax.util import files, reporting
-from amc_jax.value.probe.model import Reader
-from amc_jax.value.probe.rows import Row, Text
+from amc_jax.value.probe.model import StepReader
+from amc_jax.value.probe.rows import StepRow, Text
 
 VERSION = 1
 
 
-def computed(reader: Reader, texts: Sequence[Text], folder: Path, backbone: str) -> np.ndarray:
+def computed(reader: StepReader, texts: Sequence[Text], folder: Path, backbone: str) -> np.ndarray:
     """[texts, features]. `backbone` tells its weights and their type from any others."""
     rows = reader.packer.rows(texts)
     paths = [folder / f"{_digest(row, backbone)}.npy" for row in rows]
@@ -33,6 +33,6 @@ def computed(reader: Reader, texts: Sequence[Text], folder: Path, backbone: str)
     return np.concatenate(found)[[places[text] for text in texts]]  # type: ignore[arg-type]
 
 
-def _digest(row: Row, backbone: str) -> str:
+def _digest(row: StepRow, backbone: str) -> str:
     arrays = b"".join(array.tobytes() for array in jax.tree.leaves(row.arrays))
     return hashlib.sha256(f"{VERSION} {backbone}".encode() + arrays).hexdigest()[:24]

@@ -28,7 +28,7 @@ from amc_jax.trajectory import Rollout
 from amc_jax.util import intervals
 from amc_jax.value import build
 from amc_jax.value.probe import network
-from amc_jax.value.probe.model import POOLING, ProbeCheckpoint, Reader, scores_of
+from amc_jax.value.probe.model import POOLING, ProbeCheckpoint, StepReader, scores_of
 from amc_jax.value.probe.rows import ROW_TOKENS
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
@@ -71,7 +71,7 @@ class ProbeTrainer:
             training_calls=examples.calls_in(tasks),
         )
         self._start = dataclasses.replace(start, card=card)
-        self._reader = Reader(self._start, value, sharding.make_mesh(value.fsdp))
+        self._reader = StepReader(self._start, value, sharding.make_mesh(value.fsdp))
         self._contrasts = Contrasts(self._linear)
 
     def fit_linear(self, template: Template) -> fitting.FittedModel:

@@ -20,7 +20,7 @@ from amc_jax.value import build, exchange
 from amc_jax.value.checkpoint import Checkpoint
 from amc_jax.value.linear.model import LinearCheckpoint, LinearValue
 from amc_jax.value.probe import network
-from amc_jax.value.probe.rows import Packer, Row, Text, texts_of
+from amc_jax.value.probe.rows import Packer, StepRow, Text, texts_of
 from amc_jax.value.settings import LINEAR, ValueSettings
 
 POOLING = "steps"  # Marks a probe's card.
@@ -55,7 +55,7 @@ class ProbeCheckpoint(Checkpoint):
         return cls(**vars(Checkpoint.read(folder)), linear=LinearCheckpoint.read(folder / LINEAR))
 
 
-class Reader:
+class StepReader:
     """A backbone's lower layers on a mesh, which turn rows of texts into features."""
 
     def __init__(self, saved: Checkpoint, settings: ValueSettings, mesh: Mesh) -> None:
@@ -70,7 +70,9 @@ class Reader:
         everywhere = sharding.replicated(self.mesh)
         return {n: sharding.place(w, everywhere) for n, w in weights.items() if ".lora_" in n}
 
-    def batches(self, rows: Sequence[Row]) -> Iterator[tuple[Sequence[Row], network.Batch]]:
+    def batches(
+        self, rows: Sequence[StepRow]
+    ) -> Iterator[tuple[Sequence[StepRow], network.StepBatch]]:
         """One row for each device. A device that is left over repeats the first."""
         for first in range(0, len(rows), devices := self.mesh.size):
             group = list(rows[first : first + devices])
@@ -81,7 +83,7 @@ class Reader:
     def by_rows(self, array: np.ndarray) -> jax.Array:
         return sharding.place(array, sharding.for_rows(self.mesh))
 
-    def features(self, rows: Sequence[Row], adapters: dict[str, Any]) -> Iterator[np.ndarray]:
+    def features(self, rows: Sequence[StepRow], adapters: dict[str, Any]) -> Iterator[np.ndarray]:
         """[texts, features] for each row."""
         for group, batch in self.batches(rows):
             with sharding.using(self.mesh):
@@ -102,9 +104,11 @@ class ProbeValue:
     def __init__(self, saved: ProbeCheckpoint, settings: ValueSettings) -> None:
         self._saved = saved
         self._linear = LinearValue(saved.linear)
-        self._reader: Reader | None = None
+        self._reader: StepReader | None = None
         if np.any(saved.weights["head.weight"]):  # Otherwise the backbone need not be loaded.
-            self._reader = Reader(saved, settings, sharding.make_mesh(settings.fsdp, local=True))
+            self._reader = StepReader(
+                saved, settings, sharding.make_mesh(settings.fsdp, local=True)
+            )
             self._adapters = self._reader.place(saved.weights)
         self._known: collections.OrderedDict[Text, float] = collections.OrderedDict()
         self._lock = threading.Lock()

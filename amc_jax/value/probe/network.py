@@ -18,7 +18,7 @@ _DEPTH = 0.6  # The upper layers are busy with the next token.
 _TINY = 1e-12  # Keeps a root's gradient finite for padding.
 
 
-class Batch(NamedTuple):
+class StepBatch(NamedTuple):
     """Rows of prefix trees, each an instruction with the steps that follow it.
 
     Attributes:
@@ -49,7 +49,7 @@ def feature_count(spec: Spec) -> int:
 
 
 def features(
-    blueprint: Blueprint, adapters: Weights, frozen: Weights, batch: Batch, keys_b: Any = None
+    blueprint: Blueprint, adapters: Weights, frozen: Weights, batch: StepBatch, keys_b: Any = None
 ) -> jax.Array:
     """[b, e, f] Means over the tokens of each text, in float32.
 

@@ -12,7 +12,7 @@ from tokenizers import Tokenizer
 from amc_jax.backbone import packing
 from amc_jax.backbone.decoder import Tokens
 from amc_jax.trajectory import Trajectory, without_middle
-from amc_jax.value.probe.network import Batch
+from amc_jax.value.probe.network import StepBatch
 
 ROW_TOKENS = 1024
 ACTION, OBSERVATION = 0, 1
@@ -43,20 +43,20 @@ def texts_of(trajectory: Trajectory) -> list[Text]:
     return [*itertools.chain(*steps), *([] if proposal is None else [Text(opening, proposal)])]
 
 
-class Row(NamedTuple):
-    """The texts of one row, and its arrays as in a `Batch`, with no padding."""
+class StepRow(NamedTuple):
+    """The texts of one row, and its arrays as in a `StepBatch`, with no padding."""
 
     texts: list[Text]
-    arrays: Batch
+    arrays: StepBatch
 
     def __len__(self) -> int:
         return len(self.arrays.is_instruction)
 
-    def padded(self, length: int) -> Batch:
+    def padded(self, length: int) -> StepBatch:
         tokens, is_instruction, *spans = self.arrays
         spare = (0, _TEXTS_PER_ROW - len(self.texts))
         marks = np.pad(is_instruction, (0, length - len(is_instruction)))
-        return Batch(packing.pad(tokens, length), marks, *(np.pad(a, spare) for a in spans))
+        return StepBatch(packing.pad(tokens, length), marks, *(np.pad(a, spare) for a in spans))
 
 
 class Packer:
@@ -72,7 +72,7 @@ class Packer:
         # Heads rest their attention on the first token, so that is no part of the instruction.
         self._label = np.array(tokenizer.encode("Instruction:\n").ids, np.int32)
 
-    def rows(self, texts: Iterable[Text]) -> list[Row]:
+    def rows(self, texts: Iterable[Text]) -> list[StepRow]:
         by_instruction = collections.defaultdict(list)
         for text in dict.fromkeys(texts):
             by_instruction[text.instruction].append(text)
@@ -95,7 +95,7 @@ class Packer:
     def is_shortened(self, observation: str) -> bool:
         return len(self._part("observation", observation)) >= self._limit("observation")
 
-    def _row(self, groups: Sequence[Sequence[Text]]) -> Row:
+    def _row(self, groups: Sequence[Sequence[Text]]) -> StepRow:
         parts, start = [], 0
         for group in groups:
             tree = packing.pack(list(map(self._prompt, group)))
@@ -106,8 +106,10 @@ class Packer:
             parts.append((ids, positions, ends + start, marks, tree.leaves + start, firsts))
             start += len(tree)
         ids, positions, ends, marks, *spans = map(np.concatenate, zip(*parts, strict=True))
-        arrays = Batch(Tokens(ids, positions, ends), marks, *(a.astype(np.int32) for a in spans))
-        return Row(list(itertools.chain(*groups)), arrays)
+        arrays = StepBatch(
+            Tokens(ids, positions, ends), marks, *(a.astype(np.int32) for a in spans)
+        )
+        return StepRow(list(itertools.chain(*groups)), arrays)
 
     def _prompt(self, text: Text) -> np.ndarray:
         named = zip(text._fields, text, strict=True)
