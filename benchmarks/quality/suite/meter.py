@@ -21,18 +21,17 @@ class Chat:
     """A prompt, and the longer prompts that go on from it.
 
     Attributes:
-      step: The last action and its observation.
       tokens: Of the whole prompt.
       cached: Of its longest beginning that has been sent before.
     """
 
-    __slots__ = ("_history", "_longer", "_variant", "cached", "node", "step", "steps", "tokens")
+    __slots__ = ("_history", "_longer", "_variant", "cached", "node", "steps", "tokens")
 
     def __init__(
         self, node: Node, variant: Variant, history: int, tokens: int, cached: int
     ) -> None:
         self.node, self.tokens, self.cached = node, tokens, cached
-        self.step, self.steps = ("", ""), 0
+        self.steps = 0
         self._variant, self._history = variant, history
         self._longer: dict[str, Chat] = {}
 
@@ -44,7 +43,7 @@ class Chat:
                 observation, history = reworded(observation, history, action)
             added = tokens_in(reply) + self._variant.thought_tokens + tokens_in(observation)
             longer = Chat(node, self._variant, history, self.tokens + added, self.tokens)
-            longer.step, longer.steps = (action, observation), self.steps + 1
+            longer.steps = self.steps + 1
             self._longer[reply] = longer
         return self._longer[reply]
 
