@@ -17,7 +17,7 @@ TASKS = vault.attempts(tasks=32)
 
 
 def billed(tasks):
-    return [[pruning.ScoredAttempt(attempt, "", 1000) for attempt in task] for task in tasks]
+    return [[pruning.BilledAttempt(attempt, "", 1000) for attempt in task] for task in tasks]
 
 
 def told(tasks, folder, capsys):
@@ -76,7 +76,7 @@ def test_the_rule_for_a_fold_does_not_depend_on_its_own_rewards():
 def test_an_outcome_equals_that_of_plainly_played_orders():
     def attempt(length, reward):
         steps = [Step("", "go", "Gone.", 0)] * (length - 1) + [Step("", "stop", "Over.", reward)]
-        return pruning.ScoredAttempt(Trajectory(0, "Go.", tuple(steps), True), "", 100 * length)
+        return pruning.BilledAttempt(Trajectory(0, "Go.", tuple(steps), True), "", 100 * length)
 
     attempts = [attempt(2, 0.3), attempt(5, 0), attempt(7, 0.5), attempt(9, 1), attempt(4, 0.1)]
     values = np.array([0.0, 3.0, 2.0, 1.0, 4.0])

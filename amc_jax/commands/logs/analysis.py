@@ -147,7 +147,7 @@ def _pruning(billed: Billed, top: float, report: dict[str, Any]) -> str:
         [savings.Attempt(reaches(t.total_reward, top), 0) for t, _ in task] for task in billed
     ]
     tasks = [
-        [pruning.ScoredAttempt(t, b.system_prompt, tokens_of(t, b)) for t, b in task]
+        [pruning.BilledAttempt(t, b.system_prompt, tokens_of(t, b)) for t, b in task]
         for task in billed
     ]
     is_usable = report["tasks"] >= _LEAST_TASKS and not savings.is_from_a_retry_loop(outcomes)

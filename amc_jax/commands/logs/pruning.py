@@ -24,7 +24,7 @@ _MOST_STARTED = 8  # Further on, Best-of-N's reward is too flat to give a steady
 _WAYS = (0.2, 0.4, 0.6, 0.8)  # Of the median attempt: where half may be dropped.
 
 
-class ScoredAttempt(NamedTuple):
+class BilledAttempt(NamedTuple):
     """One logged attempt, with all the tokens that it took."""
 
     trajectory: Trajectory
@@ -60,7 +60,7 @@ class _Task:
 
     def __init__(
         self,
-        attempts: Sequence[ScoredAttempt],
+        attempts: Sequence[BilledAttempt],
         count: int,
         steps: Sequence[int],
         rng: np.random.Generator,
@@ -96,7 +96,7 @@ class _Task:
         return tokens.sum(1).mean(), np.where(ends, self._rewards[started], -np.inf).max(1).mean()
 
 
-def replay(logged: Sequence[Sequence[ScoredAttempt]]) -> PruningReplay | None:
+def replay(logged: Sequence[Sequence[BilledAttempt]]) -> PruningReplay | None:
     """None if the tasks have too few attempts. Those with fewer than the median are left out."""
     count = min(int(np.median([len(task) for task in logged])), _MOST_ATTEMPTS)
     usable = [task for task in logged if len(task) >= count]
@@ -165,7 +165,7 @@ def _token_share(outcome: np.ndarray, curve: np.ndarray) -> float:
     return float(outcome[0] / np.interp(outcome[1], curve[:, 1], curve[:, 0]))
 
 
-def _tokens_until(attempt: ScoredAttempt, step: int) -> float:
+def _tokens_until(attempt: BilledAttempt, step: int) -> float:
     """The share of its bill that its first steps take, by the length of their prompts."""
     whole, start = (
         episode_tokens(t, attempt.system_prompt)
