@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import amc_jax
+from amc_jax.util import parsing
 from amc_jax.value.judge import FOA
 
 
@@ -34,7 +35,7 @@ def test_a_type_checker_sees_every_public_name(tmp_path):
 def test_every_module_and_class_says_what_it_is_and_no_class_name_has_two_meanings():
     names = collections.Counter()
     for path in Path(amc_jax.__file__).parent.rglob("*.py"):
-        module = ast.parse(path.read_text())
+        module = parsing.parse(path.read_text())
         classes = [node for node in ast.walk(module) if isinstance(node, ast.ClassDef)]
         names.update(node.name for node in classes)
         for node in (module, *classes):

@@ -11,9 +11,8 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from typing import Any
 
-from amc_jax.agents import parsing
 from amc_jax.agents.children import Children
-from amc_jax.util import threads
+from amc_jax.util import parsing, threads
 
 _TIMEOUT = 1.0  # For an agent to give up by itself, and again after it has been made to.
 _log = logging.getLogger(__name__)

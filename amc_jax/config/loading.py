@@ -17,6 +17,7 @@ from amc_jax.config import legacy
 from amc_jax.config.schema import Config
 from amc_jax.defaults import UNSET, default_of, is_default, marked_again
 from amc_jax.errors import InputError, require, require_choice, unknown
+from amc_jax.util import parsing
 
 _PACKAGE = Path(__file__).parent.parent
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -111,7 +112,7 @@ def presets() -> dict[str, Path]:
 
 
 def describe(preset: Path) -> str:
-    return (ast.get_docstring(ast.parse(preset.read_bytes())) or "").partition("\n")[0]
+    return (ast.get_docstring(parsing.parse(preset.read_bytes())) or "").partition("\n")[0]
 
 
 def _config_file(path: Path) -> Path:

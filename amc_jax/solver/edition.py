@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from amc_jax.solver import identity
+from amc_jax.util import parsing
 from amc_jax.util.content import digest_of
 
 _CONSTANTS = (str, bytes, int, float, type(None), enum.Enum, range, re.Pattern, os.PathLike)
@@ -53,7 +54,7 @@ def _with_imports(modules: Iterable[types.ModuleType], code: identity.Code) -> I
 @functools.lru_cache(256)
 def _parsed(source: bytes, package: str) -> tuple[str, list[str]]:
     """A digest without comments and the arguments of `solve`, and the names of what it imports."""
-    tree = ast.parse(source)
+    tree = parsing.parse(source)
     imported: list[str] = []
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _SOLVING:

@@ -17,6 +17,7 @@ import types
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+from amc_jax.util import parsing
 from amc_jax.util.content import Content, Snapshot, digest_of
 
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+(?=>)", re.IGNORECASE)
@@ -236,7 +237,7 @@ def _text_of(code: types.CodeType) -> str:
     """Its source without comments. For a lambda, or with no source, its names and constants."""
     if code.co_name != "<lambda>":
         with contextlib.suppress(Exception):  # The file may be gone, or have changed.
-            definition: Any = ast.parse(textwrap.dedent(inspect.getsource(code))).body[0]
+            definition: Any = parsing.parse(textwrap.dedent(inspect.getsource(code))).body[0]
             has_docstring = ast.get_docstring(definition) is not None
             return "\n".join(map(ast.unparse, [definition.args, *definition.body[has_docstring:]]))
     constants = (op.argval for op in _operations(code) if op.opcode in dis.hasconst)

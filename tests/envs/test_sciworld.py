@@ -1,10 +1,12 @@
 import contextlib
+import gc
 import itertools
 
 import pytest
 
 import amc_jax
 from amc_jax.envs.sciworld.env import SciWorld
+from amc_jax.envs.sciworld.jvm import Jvm
 from amc_jax.envs.sciworld.suite import SciWorldSuite
 from amc_jax.envs.suite import SPLITS, EnvSettings
 from tests.support import ladder, processes
@@ -92,3 +94,13 @@ def test_a_fork_takes_a_simulator_that_was_loaded_ahead_and_plays_alike(suite, m
         monkeypatch.setattr(suite.jvm, "load", None)
         assert env.reset(2245) == alone.instruction
         assert [env.step(action)[0] for action in alone.actions] == alone.observations[1:]
+
+
+def test_java_objects_that_outlive_their_jvm_are_collected_in_silence(suite, caplog):
+    jvm = Jvm()
+    simulator = jvm.acquire()
+    jvm.close()
+    with caplog.at_level("ERROR", "py4j"):
+        del simulator
+        gc.collect()
+    assert not caplog.records

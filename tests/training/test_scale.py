@@ -114,7 +114,7 @@ def test_the_train_and_score_steps_lower_with_the_fused_kernel(platform, kernel)
     chunk = Tokens(new, new, new), (past,) * 3, hidden
     scoring = (structure, layout), 32, leaves, None, pool.keys_values, *chunk, None
     marks, spans = np.zeros((1, 1024), bool), np.zeros((1, 256), np.int32)
-    rows = probe.Batch(Tokens(*np.zeros((3, 1, 1024), np.int32)), marks, spans, spans)
+    rows = probe.StepBatch(Tokens(*np.zeros((3, 1, 1024), np.int32)), marks, spans, spans)
     blueprint = Blueprint(LLAMA_8B, LoRA(), arguments[3].backbone.kernel)
     probing = blueprint, {}, weights.abstract_weights(LLAMA_8B, "bfloat16", mesh, platform), rows
     programs = {step.accumulate: arguments, extension.extender(): scoring}

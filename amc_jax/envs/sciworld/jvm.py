@@ -108,6 +108,8 @@ class Jvm:
             if self.process is not None:
                 if self._gateway is not None:
                     self._gateway.close()
+                    # Or each Java object that is collected later calls the dead process.
+                    self._gateway._gateway_client.is_connected = False
                 self.process.kill()
                 self.process.wait()
                 self.process.stdin.close()

@@ -1,7 +1,7 @@
-"""Keeps a bug of Python 3.11 from ending copies of an agent.
+"""Parses Python source in spite of a bug of Python 3.11.
 
-Before 3.11.8, `ast.parse` fails now and then if another thread parses at the same time (CPython's
-gh-106905). Frameworks parse tools and replies, and each copy of an agent has a thread.
+Before 3.11.8, `ast.parse` fails now and then if another thread or a finaliser parses at the same
+time (CPython's gh-106905).
 """
 
 import ast
@@ -15,7 +15,12 @@ from amc_jax.util import process
 _TRIES = 8
 
 
+def parse(source: str | bytes) -> ast.Module:
+    return _trying_again(ast.parse)(source)
+
+
 def surviving_other_threads() -> contextlib.AbstractContextManager[None]:
+    """For others' code. Frameworks parse tools and replies, and each agent has a thread."""
     if sys.version_info >= (3, 11, 8):
         return contextlib.nullcontext()
     return process.wrapped(ast, "parse", _trying_again)
