@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from amc_jax.store.budget import Bill
-from amc_jax.store.rounds import Round, rounds_in
+from amc_jax.store.rounds import SPENT, Round, rounds_in
 
 MOST_TASKS = 1000  # The newest are used.
 _LEAST_TASKS, _LEAST_EXAMPLES = 20, 5
@@ -33,7 +33,7 @@ class Spending(NamedTuple):
     def of(cls, episode: Mapping[str, Any]) -> "Spending | None":
         """None for an episode with no full score to reach, or whose rounds have no costs."""
         notes = episode.get("auto", {})
-        if not notes.get("costs") or notes["max_reward"] is None:
+        if not (notes.get(SPENT) or notes.get("costs")) or notes["max_reward"] is None:
             return None
         plain = itertools.takewhile(lambda one: not one.is_steered, rounds_in(notes))
         return cls(notes["solved"], Bill.of(episode["usage"]).cost, tuple(plain))
@@ -78,10 +78,7 @@ class _Retrying:
     def __init__(self, tasks: Sequence[Spending]) -> None:
         self._tasks = tasks
         self._rng = np.random.default_rng(0)
-        self._after_stalling = functools.cache(self._draw_ends)
-        attempts = self._attempts(0, None)
-        self._whole = [one for one in attempts if not one.is_cut]
-        self._shortest_cut = min((len(one.by_stall) for one in attempts if one.is_cut), default=0)
+        self._whole = [one for one in self._attempts(0, None) if not one.is_cut]
 
     def solved_for(self, budget: float) -> np.ndarray:
         unsolved = np.ones((_DRAWS, len(self._tasks)), bool)
@@ -105,7 +102,7 @@ class _Retrying:
             one = plain[min(number, len(plain) - 1)]  # An attempt costs about what its last did.
             won[:, index], cost[:, index] = one.won, one.cost
             if one.is_cut:
-                late_win, rest = self._after_stalling(len(one.by_stall))
+                late_win, rest = self._late_ends
                 won[:, index] = self._rng.random(_DRAWS) < late_win
                 cost[:, index] += rest
             if number >= len(plain):
@@ -114,12 +111,12 @@ class _Retrying:
                 cost[:, index] *= np.where(won[:, index], self._cost_of_a_win, 1)
         return won, cost
 
-    def _draw_ends(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """The chance and the cost of the rest of an attempt, from those that were not cut."""
-        while len(examples := [r for r in self._whole if r.has_stalled(steps)]) < _LEAST_EXAMPLES:
-            if (steps := steps - 1) < self._shortest_cut:
-                raise _TooFewExamples
-        costs = np.array([one.cost_after_stalling(steps) for one in examples])
+    @functools.cached_property
+    def _late_ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The chance and the cost of the rest of a cut attempt, from doubted ones that went on."""
+        if len(examples := [one for one in self._whole if one.late_cost]) < _LEAST_EXAMPLES:
+            raise _TooFewExamples
+        costs = np.array([one.late_cost for one in examples])
         return self._share(examples), self._rng.dirichlet(np.ones(len(costs)), _DRAWS) @ costs
 
     def _chance(self, number: int) -> np.ndarray:
@@ -128,7 +125,7 @@ class _Retrying:
         while len(examples := self._attempts(first, 2 * number + 1)) < _LEAST_EXAMPLES:
             if not (first := first // 2):
                 raise _TooFewExamples
-        late_wins = sum(self._after_stalling(len(r.by_stall))[0] for r in examples if r.is_cut)
+        late_wins = sum(self._late_ends[0] for one in examples if one.is_cut)
         return self._share(examples) + late_wins / len(examples)
 
     def _attempts(self, first: int, last: int | None) -> list[Round]:

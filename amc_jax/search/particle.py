@@ -30,7 +30,7 @@ class Particle:
     Attributes:
       has_own_loop: Whether its environment is an agent, which writes its own requests.
       lost: Whether its environment has failed.
-      is_cut: Whether it was ended for stalling.
+      is_cut: Whether it was given up.
     """
 
     has_own_loop = False

@@ -61,7 +61,7 @@ class Population:
 
     @property
     def cut(self) -> np.ndarray:
-        """Which particles were ended for stalling."""
+        """Which particles were given up."""
         return np.array([particle.is_cut for particle in self._particles])
 
     @property
@@ -230,14 +230,14 @@ class Population:
             self._last_step = min(self._last_step, step)
         if particle.trajectory.done or step == self._settings.max_steps:
             await particle.finish()
-        elif self._has_stalled(particle.trajectory):
+        elif self._gives_up(particle.trajectory):
             particle.is_cut = True
             await particle.finish()
 
-    def _has_stalled(self, trajectory: Trajectory) -> bool:
+    def _gives_up(self, trajectory: Trajectory) -> bool:
         """Actions with real effects are never broken off."""
-        patience = self._settings.patience if self.replayable else None
-        return patience is not None and trajectory.stalls[-1] >= patience
+        gives_up = self._settings.gives_up
+        return gives_up is not None and self.replayable and gives_up(trajectory)
 
     async def _replace(self, ancestors: Sequence[int]) -> None:
         """Each survivor keeps its environment. Only extra copies fork."""

@@ -3,9 +3,11 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Callable
 
 from amc_jax import kernels
 from amc_jax.errors import require, require_choice
+from amc_jax.trajectory import Trajectory
 from amc_jax.util import imports
 
 MAX_PARTICLES = 100_000
@@ -22,7 +24,7 @@ class Settings:
       stop_early: End the search at the first step where a particle has the top reward.
       pick_by_weight: With hidden rewards, answer as the paper does: by the last weight, which holds
         only the change since the last resampling, and not by the final value.
-      patience: A particle acts no more once it has stalled for this many steps.
+      gives_up: A particle acts no more once this is true of its trajectory.
     """
 
     particles: int = 15
@@ -37,7 +39,7 @@ class Settings:
     hidden_rewards: bool = False
     stop_early: bool = False
     pick_by_weight: bool = False
-    patience: int | None = None
+    gives_up: Callable[[Trajectory], bool] | None = None
 
     def __post_init__(self) -> None:
         require(

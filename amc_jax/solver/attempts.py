@@ -17,10 +17,12 @@ from amc_jax.search.result import COUNTS, Result
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import Setup
 from amc_jax.solver.forks import Forks
+from amc_jax.solver.giving_up.fitting import PlainAttempt
+from amc_jax.solver.giving_up.rule import Doubt
 from amc_jax.solver.recovery import recovering
 from amc_jax.store import records
 from amc_jax.store.account import EpisodeAccount
-from amc_jax.store.rounds import Round
+from amc_jax.store.rounds import SPENT, Round, spent_in_costs
 from amc_jax.trajectory import Scoring, Trajectory
 
 
@@ -68,13 +70,22 @@ class Attempts:
     def calls(self) -> int:
         return self._lost_calls + sum(result.policy_calls for result in self.results)
 
+    @property
+    def plain(self) -> list[PlainAttempt]:
+        """The plain attempts that ended or were given up."""
+        pairs = zip(self.results, self.rounds, strict=False)
+        return [
+            PlainAttempt(result.best, one.is_cut) for result, one in pairs if not one.is_steered
+        ]
+
     def recall_round(self, most_particles: int) -> bool:
         """Takes in the next round, if an earlier run finished and stored it."""
         for particles in range(1, most_particles + 1):
             if kept := self.account.recall(f"round-{self.used}+{particles}"):
                 self.scoring, self.replayable = Scoring(*kept["scoring"]), kept["replayable"]
                 result = records.result_from(kept["result"], self.setup.task.original)
-                self._add(result, particles, *kept.get("costs", ()))
+                spent = kept.get(SPENT) or spent_in_costs(kept.get("costs", ()))
+                self._add(self._round(result, particles, *spent), result)
                 self.used += particles
                 return True
         return False
@@ -85,7 +96,9 @@ class Attempts:
         settings: Settings,
         prefix: Trajectory | None = None,
         by_value: bool = False,
+        doubts: Doubt | None = None,
     ) -> None:
+        """Plays one round. Of a plain attempt, it notes what is spent after `doubts` holds."""
         # With no budget left, only a round that an earlier run paid for can get anywhere.
         if self.account.cap.is_reached and not (self.account.is_resumed and self.replayable):
             self.ran_out = True
@@ -124,25 +137,29 @@ class Attempts:
         population = searches[-1].population
         self.scoring, self.replayable = population.scoring, population.replayable
         self.forks.add(result)
-        is_plain = settings.particles == 1
-        costs = (
-            sum(sorted(self.account.costs.values())),  # The order of replies must not matter.
-            self._by_stall(result.best, seeds[-1], first_slot) if is_plain else [],
-            is_plain and bool(population.cut[0]),
-            by_value,
-            is_plain and result.best.hit_limit(self.max_steps),
-        )
-        self._add(result, settings.particles, *costs)
+        cost = sum(sorted(self.account.costs.values()))  # The order of replies must not matter.
+        played = self._round(result, settings.particles, cost)._replace(by_value=by_value)
+        if not played.is_steered:
+            attempt, is_cut = result.best, bool(population.cut[0])
+            steps = range(len(attempt.steps))
+            costs = [self.account.costs.get(turn_seed(seeds[-1], n, first_slot), 0) for n in steps]
+            was_spared = doubts and self.replayable and not settings.gives_up
+            played = played._replace(
+                first_cost=sum(costs[:1]),
+                late_cost=sum(costs[doubts.first_in(attempt) :]) if doubts and was_spared else 0,
+                is_cut=is_cut,
+                hit_limit=attempt.hit_limit(self.max_steps),
+            )
+        self._add(played, result)
         # A win is stored with its episode. A round that lost copies may do better next time.
         if not self.replayable or (self.keeps_rounds and not (self.solved or result.failures)):
-            kept = {"scoring": self.scoring, "replayable": self.replayable, "costs": costs}
+            kept = {"scoring": self.scoring, "replayable": self.replayable, SPENT: played.spent}
             await self.account.note(
                 f"round-{name}", kept | {"result": records.result_record(result)}
             )
 
-    async def attempt(self, prefix: Trajectory | None = None, patience: int | None = None) -> None:
-        settings = Settings(1, self.max_steps, stop_early=True, patience=patience)
-        await self.search(None, settings, prefix)
+    async def attempt(self, prefix: Trajectory | None = None) -> None:
+        await self.search(None, Settings(1, self.max_steps, stop_early=True), prefix)
 
     async def retry(self, attempts: int, known: Sequence[Trajectory] = ()) -> None:
         """Goes on up to `attempts` in all. What is `known` from Best-of-N is not drawn again."""
@@ -172,23 +189,17 @@ class Attempts:
             best, trajectories, weights / weights.sum(), self.results[-1].checks, **counts
         )
 
-    def _add(self, result: Result, particles: int, *costs: Any) -> None:
-        best = result.best
+    def _round(self, result: Result, particles: int, *spent: Any) -> Round:
+        best, calls = result.best, result.policy_calls
+        return Round(particles, calls, best.total_reward, self.scoring.solves(best), *spent)
+
+    def _add(self, played: Round, result: Result) -> None:
         self.results.append(result)
-        outcome = particles, result.policy_calls, best.total_reward, self.scoring.solves(best)
-        self.rounds.append(Round(*outcome, *costs))
+        self.rounds.append(played)
         if result.files:
             winner = self.result().files
             for beaten in {one.files for one in self.results if one.files} - {winner}:
                 kept_files.discard(beaten)
-
-    def _by_stall(self, attempt: Trajectory, seed: int, slot: int) -> list[float]:
-        costs: list[float] = []
-        for step, longest in enumerate(itertools.accumulate([0, *attempt.stalls], max)):
-            if (cost := self.account.costs.get(turn_seed(seed, step, slot))) is not None:
-                costs += [0] * (longest + 1 - len(costs))
-                costs[longest] += cost
-        return costs
 
     def _break_off(self, population: Population) -> None:
         """Keeps the trajectories as they stood when the cap was reached."""

@@ -1,7 +1,6 @@
 """Many tasks under one budget. Each round goes to the task where a win should cost least."""
 
 import asyncio
-import dataclasses
 import heapq
 import logging
 from collections.abc import Callable, Iterable, Sequence
@@ -14,6 +13,7 @@ from amc_jax.solver.breaker import LOST_ATTEMPTS, Breaker
 from amc_jax.solver.episodes import Episode
 from amc_jax.solver.plan import Plan
 from amc_jax.solver.running import EpisodeRun, Shared, plan_key
+from amc_jax.solver.strategy import RoundsSoFar
 from amc_jax.store.budget import Bill, Cap
 from amc_jax.util import concurrency, reporting
 
@@ -126,7 +126,8 @@ class BatchRun(EpisodeRun):
             await self._wait_to_start()
             return await super()._replan(made, plan)
         schedule, value = self._shared.schedule, self._shared.value
-        schedule.observe(made.rounds, self._observed, value.name if value else None)
+        name, lesson = value.name if value else None, made.plain.copy
+        schedule.observe(RoundsSoFar(self.name, made.rounds, self._observed, name, lesson))
         self._observed = max(self._observed, len(made.rounds))
         is_broken = len(made.failures) >= LOST_ATTEMPTS and not made.results
         cost = Bill.of(self._usage).cost if is_broken else sum(r.cost for r in made.rounds)
@@ -134,7 +135,6 @@ class BatchRun(EpisodeRun):
         if made.account.recall(plan_key(made)) or self._cap.is_reached:
             return await super()._replan(made, plan)
         plan = await schedule.plan_latest(self._index, is_first=False)
-        plan = dataclasses.replace(plan, known_rounds=len(made.rounds))
         await made.account.note(plan_key(made), self._kept(plan))
         return plan
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from amc_jax.solver.stalls import share_of
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store.rounds import Round
 
@@ -109,15 +108,16 @@ class SteeringMonitor:
         """On the attempts that were made during the pause."""
         return self._agreement >= THRESHOLDS.good_agreement * (self._rankings + 1)
 
-    def observe(self, rounds: Sequence[Round], first: int, attempt_cost: float, now: int) -> None:
+    def observe(
+        self, rounds: Sequence[Round], first: int, shares: Sequence[float], now: int
+    ) -> None:
         """Takes in one task's rounds, from the `first` on. `now` counts the finished tasks."""
         outcomes = []
-        for one in rounds[1:]:
+        for one, cost in zip(rounds[1:], shares[1:], strict=True):
             if one.is_steered and one.by_value != self._by_value:
                 break
             start = rounds[0].best_reward
             is_better = one.best_reward > start and not math.isclose(one.best_reward, start)
-            cost = one.cost / attempt_cost if one.is_steered and one.cost else share_of(one)
             outcomes.append(RoundOutcome(one.is_steered, cost, one.won or is_better))
         self._efficiency.observe(outcomes, max(first - 1, 0))
         if self.paused_until is not None:

@@ -11,7 +11,8 @@ from typing import Any
 
 from amc_jax.config.schema import Budget
 from amc_jax.errors import InputError, RunStopped, require
-from amc_jax.solver.schedule import Loader
+from amc_jax.solver.plan import models_in
+from amc_jax.solver.strategy import Loader
 from amc_jax.store import records, unfinished
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.ledger import Ledger
@@ -68,7 +69,7 @@ class Journal:
             self._acting |= {k: digest_of([self._acting.get(k, ""), v]) for k, v in edited.items()}
             self.settings = digest_of([self.settings, ascii(edited)])
         self.models = self._folder.learned(_ROW, 0) if self._folder else None
-        self.models_in_use: dict[str, str] = {}
+        self.models_in_use: dict[str, list[str]] = {}
         self.unfinished: dict[str, unfinished.Unfinished] = {}
         self.ledger = Ledger(None, Budget(), ())
         self._newest: dict[str, tuple[int, int | None]] = {}  # By slot: its number and offset.
@@ -84,10 +85,6 @@ class Journal:
     @property
     def is_durable(self) -> bool:
         return self._folder is not None
-
-    @property
-    def is_older_run(self) -> bool:
-        return self._folder is not None and self._folder.is_older_run
 
     def shares_folder(self, other: "Journal") -> bool:
         return self.is_durable and self.models == other.models
@@ -176,7 +173,7 @@ class Journal:
             yield record, self._index(record, offset)
         self.ledger = Ledger(folder.replies, Budget(), _AllBut(finished))
         plans = ((r["episode"], r["results"].get(PLAN)) for r in self.ledger.first_records())
-        self.models_in_use = {name: plan["plan"]["model"] for name, plan in plans if plan}
+        self.models_in_use = {name: models_in(plan["plan"]) for name, plan in plans if plan}
         self.unfinished = unfinished.of_solver(folder, finished)
         self._log, self._requests = Log(folder.episodes), Log(folder.requests)
 

@@ -1,4 +1,4 @@
-"""Fits the linear model. It is a cache: if it cannot be fitted, saved or read, tasks go on."""
+"""Keeps the solver's fits. They are a cache: if one cannot be made, saved or read, tasks go on."""
 
 import collections
 import contextlib
@@ -7,9 +7,10 @@ import shutil
 import threading
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from amc_jax.protocols import derive_seed
+from amc_jax.solver.giving_up.fitting import fit as fit_prospects
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.training.linear import fitting
 from amc_jax.training.linear.pairs import has_pairs
@@ -42,17 +43,21 @@ class PendingFit:
     """A fit that is due. It is made when a task first needs it, and then lets go of its `tasks`."""
 
     name: str
-    tasks: Sequence[Sequence[TrainingGroup]]
+    tasks: Sequence[Any]
     model: Model | None = None
 
 
 class Models:
-    """The solver's linear models. It fits one at a time, and keeps the newest in a folder."""
+    """The fits of one linear model. It makes one at a time, and keeps the newest in a folder."""
 
     def __init__(
-        self, folder: Path | None, suffix: str = "", in_use: Callable[[], Container[str]] = set
+        self,
+        fit: Callable[[Sequence[Any]], LinearCheckpoint | None],
+        folder: Path | None,
+        suffix: str,
+        in_use: Callable[[], Container[str]],
     ) -> None:
-        """`suffix` tells apart the fits of other logs. The models `in_use` are never deleted."""
+        self._fit = fit
         self._folder = folder
         self._suffix = suffix
         self._in_use = in_use
@@ -85,9 +90,8 @@ class Models:
     def _fitted(self, name: str, fit: PendingFit) -> Model | None:
         model = self._newest
         with _warning_if_it_fails("fitted"):
-            # Real outcomes will judge it, and the solver's thresholds are set for plain phrases.
-            fitted = fitting.fit(_loaded(fit.tasks), cautious=False, reads_overlap=False)
-            model = Model(name, fitted.model) if fitted else None
+            fitted = self._fit(fit.tasks)
+            model = Model(name, fitted) if fitted else None
             if model and self._folder:
                 with _warning_if_it_fails("saved"):
                     model.checkpoint.save(self._folder / name)
@@ -97,17 +101,36 @@ class Models:
         return model
 
     def _stored(self) -> list[str]:
-        return sorted(path.name for path in self._folder.glob("*")) if self._folder else []
+        return sorted(path.name for path in self._folder.glob("[0-9]*")) if self._folder else []
 
 
-def _loaded(tasks: Sequence[Sequence[TrainingGroup]]) -> list[list[Trajectory]]:
+class Fits(NamedTuple):
+    """A solver's two models: the value that steers, and the prospects by which it gives up."""
+
+    values: Models
+    prospects: Models
+
+    @classmethod
+    def kept_in(
+        cls, folder: Path | None, suffix: str = "", in_use: Callable[[], Container[str]] = set
+    ) -> "Fits":
+        """`suffix` tells apart the fits of other logs. The models `in_use` are never deleted."""
+        return cls(
+            Models(_fit_value, folder, suffix, in_use),
+            Models(fit_prospects, folder and folder / "prospects", suffix, in_use),
+        )
+
+
+def _fit_value(tasks: Sequence[Sequence[TrainingGroup]]) -> LinearCheckpoint | None:
     """All of a task's episodes are one entry, so that no task is on both sides of a fold."""
     loaded, steps = [], 0
     for groups in reversed(tasks):
         if steps < THRESHOLDS.fitted_steps:
             loaded.append([trajectory for group in groups for trajectory in group()])
             steps += sum(len(trajectory.steps) for trajectory in loaded[-1])
-    return loaded[::-1]
+    # Real outcomes will judge it, and the solver's thresholds are set for plain phrases.
+    fitted = fitting.fit(loaded[::-1], cautious=False, reads_overlap=False)
+    return fitted.model if fitted else None
 
 
 @contextlib.contextmanager

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Awaitable, Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from amc_jax.protocols import derive_seed
 from amc_jax.search.settings import DEFAULT_TARGET_ESS, Settings, beta_for
 from amc_jax.search.weights import constant
-from amc_jax.solver import evidence, forks
+from amc_jax.solver import allowance, evidence, forks
+from amc_jax.solver.allowance import Room
 from amc_jax.solver.attempts import Attempts
+from amc_jax.solver.giving_up.prospects import prospects_of
+from amc_jax.solver.giving_up.rule import Doubt
 from amc_jax.solver.plan import Kind, Plan
-from amc_jax.solver.stalls import patience_of, share_of, with_rounds
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.solver.values import GivenValue
 from amc_jax.store import records
@@ -19,16 +21,10 @@ from amc_jax.value.linear.model import LinearValue
 
 _BY_REWARD = "steering by the reward so far, since attempts earn reward before their end"
 _UNFORKABLE = "retrying, since the environment is not replayable"
-_CUT = "; an attempt ends once {} steps in a row show nothing new"
+_GIVING_UP = "; it gives an attempt up once a fresh one promises more"
 
+X: dict = {}
 Replan = Callable[[Attempts, Plan], Awaitable[Plan]]
-
-
-class _Room(NamedTuple):
-    """What a task has left, and what one particle takes, both counted in failed attempts."""
-
-    left: float
-    particle: float
 
 
 async def solve_in_rounds(
@@ -49,29 +45,46 @@ async def solve_in_rounds(
     return await _episode_record(made, plan, value)
 
 
-async def _next_round(made: Attempts, room: _Room, plan: Plan, given: GivenValue | None) -> None:
+async def _next_round(made: Attempts, room: Room, plan: Plan, given: GivenValue | None) -> None:
     kind, _ = _approach(made, plan, given)
-    patience = _patience(made, plan)
     fitting = int(room.left / room.particle + 0.25)
-    size = max(THRESHOLDS.first_round, made.used)
+    size = max(THRESHOLDS.first_round, int(room.used))
     size = fitting if fitting < 2 * size else size
     # Only a result shows whether the environment can fork.
-    steering = made.rounds and made.used >= plan.plain and _steering(made, kind, plan, given)
-    if size < 2 or not steering:
-        return await made.attempt(patience=patience)
+    steering = made.rounds and room.used >= plan.plain and _steering(made, kind, plan, given)
+    if size < 2 or not steering or X.get("never"):
+        return await _plain_attempt(made, room, plan)
     longest = max(plan.longest_win or made.max_steps, *(r.calls / r.particles for r in made.rounds))
     # Each call reads the whole history, so cost grows with the square of the steps.
     steps = longest * math.sqrt(max(1, room.left / size))
     value, rule = steering
     settings = Settings(
-        size,
-        min(made.max_steps, round(steps)),
-        mode="search",
-        stop_early=True,
-        patience=patience,
-        **rule,
+        size, min(made.max_steps, round(steps)), mode="search", stop_early=True, **rule
     )
+    if X.get("in_rounds") and plan.giving_up.model and plan.giving_up.is_allowed:
+        import dataclasses
+
+        settings = dataclasses.replace(
+            settings,
+            gives_up=Doubt(
+                prospects_of(plan.giving_up.model.checkpoint),
+                plan.giving_up.growth,
+                [one.trajectory for one in made.plain],
+            ),
+        )
     await made.search(value, settings, by_value=kind is Kind.BY_VALUE)
+
+
+async def _plain_attempt(made: Attempts, room: Room, plan: Plan) -> None:
+    model, is_allowed, growth, ends_pay = plan.giving_up
+    earlier = [one.trajectory for one in made.plain]
+    doubts = Doubt(prospects_of(model.checkpoint), growth, earlier) if model else None
+    needs_an_end = ends_pay and room.left < 2 and all(one.is_cut for one in made.rounds)
+    is_control = plan.is_control and not made.rounds
+    is_spared = needs_an_end or is_control or room.given_up >= THRESHOLDS.most_given_up
+    gives_up = doubts if is_allowed and not is_spared else None
+    settings = Settings(1, made.max_steps, stop_early=True, gives_up=gives_up)
+    await made.search(None, settings, doubts=doubts)
 
 
 def _steering(
@@ -100,36 +113,18 @@ def _approach(made: Attempts, plan: Plan, given: GivenValue | None) -> tuple[Kin
     return plan.kind, plan.approach
 
 
-def _patience(made: Attempts, plan: Plan) -> int | None:
-    if plan.stalls is None or made.used < plan.uncut:
-        return None
-    least = patience_of(with_rounds(plan.stalls, made.rounds, plan.known_rounds))
-    return least and least + made.used // THRESHOLDS.attempts_per_patience
-
-
-def _room(made: Attempts, attempts: int, plan: Plan) -> _Room:
-    """Steering may spend about what retrying would on this task, if it never solved it.
-
-    A round gives the slots of finished particles to live ones, so a particle can cost more than
-    an attempt does. Costs are the usual ones, or more if this task's attempts are longer.
-    """
-    plain = [one for one in made.rounds if not one.is_steered]
-    steered = [one for one in made.rounds if one.is_steered]
-    left = attempts - made.used + sum(1 - share_of(one) for one in plain)
-    if not plain:
-        return _Room(left, 1)
-    own_cost = sum(one.cost for one in plain) / sum(map(share_of, plain))
-    attempt_cost = max(plan.attempt_cost or 1, own_cost)
-    left -= sum(max(0, one.cost / attempt_cost - one.particles) for one in steered)
-    calls = max(1, *(one.calls for one in plain))
-    return _Room(left, max(1, plan.particle_share or min(2, made.max_steps / calls)))
+def _room(made: Attempts, attempts: int, plan: Plan) -> Room:
+    lost = made.used - sum(one.particles for one in made.rounds)
+    usual = plan.attempt_cost, plan.particle_share
+    room = allowance.room(made.rounds, attempts - lost, made.max_steps, *usual)
+    return room._replace(used=room.used + lost)
 
 
 async def _episode_record(made: Attempts, plan: Plan, given: GivenValue | None) -> dict[str, Any]:
     result = made.result()
     kind, approach = _approach(made, plan, given)
-    if cut := [len(one.by_stall) for one in made.rounds if one.is_cut]:
-        approach += _CUT.format(min(cut))
+    if any(one.is_cut for one in made.rounds):
+        approach += _GIVING_UP
     model = plan.model and LinearValue(plan.model.checkpoint)
     notes = {
         "approach": approach,
@@ -141,6 +136,7 @@ async def _episode_record(made: Attempts, plan: Plan, given: GivenValue | None) 
         "dense": evidence.is_dense(made),
         "repetition": evidence.repetition(made),
         "lesson": [result.trajectories.index(t) for t in evidence.training_group(made)],
+        "attempts": [result.trajectories.index(one.trajectory) for one in made.plain],
         "agreement": model and await evidence.agreement(model, made),
     }
     if given and not given.fault:  # After a fault, rounds say nothing of how well it ranks.

@@ -12,8 +12,8 @@ from amc_jax.solver.attempts import Attempts, nothing_on
 from amc_jax.solver.episodes import Episode
 from amc_jax.solver.forks import Forks
 from amc_jax.solver.journal import PLAN, Journal
-from amc_jax.solver.model import Models
-from amc_jax.solver.plan import Plan
+from amc_jax.solver.model import Fits
+from amc_jax.solver.plan import Plan, models_in
 from amc_jax.solver.recovery import run_charged
 from amc_jax.solver.rounds import solve_in_rounds
 from amc_jax.solver.schedule import Schedule
@@ -32,7 +32,7 @@ class Shared(NamedTuple):
     schedule: Schedule
     status: Status
     forks: Forks
-    models: Models
+    fits: Fits
     value: GivenValue | None
     attempts: int
     max_steps: int
@@ -170,17 +170,16 @@ class EpisodeRun:
         return (kept and await self._restored(kept)) or plan
 
     async def _restored(self, record: dict[str, Any]) -> Plan | None:
-        """None if its model is gone."""
-        name = record["model"]
-        model = name and await concurrency.call(
-            self._shared.models.named, name, waits_if_cancelled=False
+        if not models_in(record):
+            return Plan.from_record(record, self._shared.fits)
+        return await concurrency.call(
+            Plan.from_record, record, self._shared.fits, waits_if_cancelled=False
         )
-        return Plan.from_record(record, model) if model or not name else None
 
     def _kept(self, plan: Plan) -> dict[str, Any]:
-        if plan.model:
-            self._shared.journal.models_in_use[self._episode.name] = plan.model.name
-        return plan.record()
+        if names := models_in(record := plan.record()):
+            self._shared.journal.models_in_use[self._episode.name] = names
+        return record
 
 
 def plan_key(made: Attempts) -> str:

@@ -2,23 +2,18 @@
 
 import asyncio
 import concurrent.futures
-import functools
 import logging
 import threading
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from amc_jax.solver.plan import Kind, Plan
-from amc_jax.solver.strategy import Finished, Learner
+from amc_jax.solver.strategy import Finished, Learner, Loader, RoundsSoFar
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store import records
-from amc_jax.store.rounds import Round
-from amc_jax.trajectory import Trajectory
 from amc_jax.util import concurrency
 
 _log = logging.getLogger(__name__)
-
-Loader = Callable[[], dict[str, Any]]  # Gives an episode's whole record.
 
 
 def known_before(index: int) -> int:
@@ -70,10 +65,10 @@ class Schedule:
             self._finished[self.count] = _finished_task(record, load, observed)
             self._learn_for(self.count)
 
-    def observe(self, rounds: Sequence[Round], first: int, value: str | None) -> None:
+    def observe(self, progress: RoundsSoFar) -> None:
         """For a task that is still open. Waiting for its end would show only the wins in time."""
         with self._lock:
-            self._learner.observe(rounds, first, value)
+            self._learner.observe(progress)
 
     async def plan_latest(self, index: int, is_first: bool) -> Plan:
         """From all that has finished, for a batch whose tasks take turns."""
@@ -116,9 +111,5 @@ class Schedule:
 def _finished_task(record: dict[str, Any], load: Loader, observed: int = 0) -> Finished | None:
     if "auto" not in record:
         return None
-    group = functools.partial(_group, load)
-    return Finished(records.task_of(record), record["auto"], group, observed)
-
-
-def _group(load: Loader) -> list[Trajectory]:
-    return records.training_group_in(load())
+    task = records.task_of(record)
+    return Finished(task, record.get("episode", task), record["auto"], load, observed)

@@ -20,7 +20,7 @@ from amc_jax.solver.episodes import Episodes
 from amc_jax.solver.forks import Forks
 from amc_jax.solver.identity import describe_environment
 from amc_jax.solver.journal import Journal, Stored
-from amc_jax.solver.model import Models, groups_from
+from amc_jax.solver.model import Fits, groups_from
 from amc_jax.solver.running import EpisodeRun, Shared
 from amc_jax.solver.schedule import Schedule
 from amc_jax.solver.status import FAILED, PENDING, Status
@@ -34,12 +34,12 @@ from amc_jax.util.content import digest_of
 
 
 class Solver:
-    """A retry loop that learns from its attempts to steer.
+    """A retry loop that learns from its attempts when to give one up, and when to steer.
 
-    It starts by retrying, and ends attempts that go in circles where that pays. Once a linear model
-    of the attempts shows skill on held-out tasks, it steers with that model, for as long as that
-    beats retrying. Threads and coroutines may share one solver, and no task waits for another. For
-    tasks that are asked one after another, results depend only on the seed and the order.
+    It starts by retrying, and soon gives up attempts for which a fresh one promises more. Once a
+    linear model of the attempts shows skill on held-out tasks, it steers with that model, for as
+    long as that beats retrying. Threads and coroutines may share one solver, and no task waits for
+    another. For tasks that are asked one after another, results depend only on the seed and order.
 
     Args:
       make_env, policy, max_steps, system_prompt, env_timeout: As for `steer`. Steering forks the
@@ -232,15 +232,17 @@ class Solver:
 
     def _learn_from(self, stored: Stored) -> None:
         journal, suffix = self._journal, (f"-{self._logs_digest[:8]}" if self._logged else "")
-        models = Models(journal.models, suffix, lambda: set(journal.models_in_use.values()))
+        fits = Fits.kept_in(
+            journal.models, suffix, lambda: set().union(*journal.models_in_use.values())
+        )
         value = self._value.name if self._value else None
-        schedule = Schedule(Learner(models, self._logged, value, journal.is_older_run))
+        schedule = Schedule(Learner(fits, self._logged, value))
         self._shared = Shared(
             journal,
             schedule,
             self._status,
             Forks(),
-            models,
+            fits,
             self._value,
             self._attempts,
             self._max_steps,

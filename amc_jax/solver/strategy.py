@@ -2,16 +2,21 @@
 
 import collections
 import dataclasses
-import math
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from amc_jax.solver import allowance
 from amc_jax.solver.efficiency import SteeringMonitor
-from amc_jax.solver.model import Model, Models, PendingFit, TrainingGroup
-from amc_jax.solver.plan import Kind, Plan
-from amc_jax.solver.stalls import NO_STALLS, share_of, with_rounds
+from amc_jax.solver.giving_up.fitting import Lesson
+from amc_jax.solver.giving_up.learner import GivingUpLearner, attempts_in
+from amc_jax.solver.model import Fits, Model, PendingFit, TrainingGroup
+from amc_jax.solver.plan import GivingUp, Kind, Plan
 from amc_jax.solver.thresholds import THRESHOLDS
+from amc_jax.store import records
 from amc_jax.store.rounds import Round, rounds_in
+
+Loader = Callable[[], dict[str, Any]]  # Gives an episode's whole record.
 
 _DROPPED = "; your value is left out, since it solved less than retrying"
 
@@ -23,9 +28,25 @@ class Finished(NamedTuple):
     """
 
     task: str
+    episode: str
     notes: dict[str, Any]
-    group: TrainingGroup
+    load: Loader
     observed: int = 0
+
+    @property
+    def group(self) -> TrainingGroup:
+        load = self.load
+        return lambda: records.training_group_in(load())
+
+
+class RoundsSoFar(NamedTuple):
+    """An episode's rounds, which are new from the `first` on. `value` names the one it had."""
+
+    episode: str
+    rounds: Sequence[Round]
+    first: int
+    value: str | None
+    lesson: Lesson
 
 
 @dataclasses.dataclass
@@ -35,8 +56,8 @@ class _Mean:
     total: float = 0.0
     count: float = 0.0
 
-    def add(self, number: float) -> None:
-        self.total, self.count = 0.999 * self.total + number, 0.999 * self.count + 1
+    def add(self, number: float, count: float = 1) -> None:
+        self.total, self.count = 0.999 * self.total + number, 0.999 * self.count + count
 
     @property
     def value(self) -> float | None:
@@ -51,28 +72,23 @@ class Learner:
 
     def __init__(
         self,
-        models: Models,
+        fits: Fits,
         logged: Mapping[str, TrainingGroup] | None = None,
         value: str | None = None,
-        is_older_run: bool = False,
     ) -> None:
-        """`value` names the user's own, if there is one.
-
-        A run that the second release began keeps its ways: it cuts no attempt, and steers sooner.
-        """
+        """`value` names the user's own, if there is one."""
         self.tasks = 0
-        self._models = models
+        self._models = fits.values
+        self._giving_up = GivingUpLearner(fits.prospects, logged or {})
         self._value = value
         self._own, self._given = SteeringMonitor(by_value=False), SteeringMonitor(by_value=True)
         self._groups: dict[str, tuple[TrainingGroup, ...]] = {}  # By task, the newest last.
         self._since_pause: list[tuple[str, TrainingGroup]] = []
         self._fitted = self._unfitted = 0  # Counts of groups.
         self._fit: PendingFit | None = None
-        self._stalls = None if is_older_run else NO_STALLS
-        self._is_older_run = is_older_run
         self._attempt_cost, self._particle_share = _Mean(), _Mean()
         self._longest_win = 0
-        self._repetition, self._first_cost = _Mean(), _Mean()
+        self._repetition = _Mean()
         self._successes: dict[int, _Mean] = collections.defaultdict(_Mean)
         self._dense, self._replayable = False, True
         for task, group in (logged or {}).items():
@@ -87,7 +103,9 @@ class Learner:
         notes, was_paused = finished.notes, self._own.paused_until is not None
         self._dense |= notes["dense"]
         self._replayable = notes.get("kind") != Kind.UNFORKABLE.name
-        self.observe(rounds_in(notes), finished.observed, notes.get("value"))
+        lesson = functools.partial(attempts_in, finished.load)
+        rounds, value = rounds_in(notes), notes.get("value")
+        self.observe(RoundsSoFar(finished.episode, rounds, finished.observed, value, lesson))
         if notes.get("repetition") is not None:
             self._repetition.add(notes["repetition"])
         if notes["lesson"]:
@@ -99,37 +117,34 @@ class Learner:
         if self._own.paused_until is None:
             self._refit_if_due()
 
-    def observe(self, rounds: Sequence[Round], first: int, value: str | None) -> None:
-        """Takes in one task's rounds from the `first` on. `value` names the one that it had."""
+    def observe(self, progress: RoundsSoFar) -> None:
+        episode, rounds, first, value, lesson = progress
         if not rounds[first:]:
             return
-        own_cost = rounds[0].cost / share_of(rounds[0])
-        attempt_cost = max(self._attempt_cost.value or 1, own_cost)
-        if not first:
-            self._first_cost.add(rounds[0].cost)
+        attempt_cost = allowance.attempt_cost(rounds, self._attempt_cost.value)
+        shares = allowance.shares(rounds, attempt_cost)
         for number, one in enumerate(rounds[first:], first):
             if one.won:
                 self._longest_win = max(self._longest_win, one.calls // one.particles)
             elif one.cost and one.is_steered:
-                self._particle_share.add(one.cost / one.particles / attempt_cost)
-            elif one.cost:
-                self._attempt_cost.add(one.cost / share_of(one))
+                self._particle_share.add(shares[number] / one.particles)
+            elif one.cost and not one.is_cut:
+                self._attempt_cost.add(one.cost)
             if not any(earlier.is_steered for earlier in rounds[: number + 1]):
-                self._successes[number].add(one.won)
-        self._stalls = self._stalls and with_rounds(self._stalls, rounds, first)
-        self._own.observe(rounds, first, attempt_cost, self.tasks)
+                self._successes[int(sum(shares[:number]))].add(one.won, shares[number])
+        self._giving_up.observe(episode, rounds, first, lesson)
+        self._own.observe(rounds, first, shares, self.tasks)
         if value is not None and value == self._value:
-            self._given.observe(rounds, first, attempt_cost, self.tasks)
+            self._given.observe(rounds, first, shares, self.tasks)
 
     def planner(self, index: int, wait: bool, opens_a_share: bool = False) -> Callable[[], Plan]:
         """Fixes all that the plan for a task depends on. Calling the result may fit a model.
 
         A first attempt `opens_a_share` of a budget that other tasks' first attempts could have.
         """
-        stalls = self._stalls
-        if stalls and opens_a_share:
-            wins, cost = self._successes[0].total, self._first_cost.total
-            stalls = tuple(s._replace(wins_before=wins, cost_before=cost) for s in stalls)
+        giving_up = (
+            self._giving_up.planner(index, wait, opens_a_share) if self._replayable else GivingUp
+        )
         fit, informative, paused_until = self._fit, len(self._groups), self._own.paused_until
         is_dropped = self._given.paused_until is not None
         by_value = self._value is not None and not is_dropped
@@ -142,8 +157,7 @@ class Learner:
         base = Plan(
             dense=self._dense,
             plain=self._plain_attempts(),
-            uncut=THRESHOLDS.uncut_controls if is_control else 0,
-            stalls=stalls,
+            is_control=is_control,
             tests_value=is_dropped,
             attempt_cost=self._attempt_cost.value,
             particle_share=self._particle_share.value,
@@ -175,15 +189,15 @@ class Learner:
             model = self._models.made(fit, wait) if fit and needs_a_model else None
             kind, approach = decide(model)
             approach += _DROPPED if is_dropped else ""
-            return dataclasses.replace(base, kind=kind, approach=approach, model=model)
+            return dataclasses.replace(
+                base, kind=kind, approach=approach, model=model, giving_up=giving_up()
+            )
 
         return plan
 
     def _bar(self) -> float:
         """Particles that repeat each other leave little to choose from, so it takes more skill."""
         has_a_rival = self._dense or self._own.has_lost
-        if self._is_older_run:
-            return 2.2 if has_a_rival else min(max(1.3, 0.36 * math.sqrt(len(self._groups))), 2.2)
         variety = max(1 - (self._repetition.value or 0), 0.1)
         return max(THRESHOLDS.bar + has_a_rival, THRESHOLDS.bar / variety**2)
 

@@ -21,15 +21,17 @@ class Thresholds:
         repeat each other. It is at least 1 higher where steering has lost or rewards can steer.
       control_every: One task in so many is only retried, to keep the comparison alive. Where
         steering seems worth n times retrying, controls are n times rarer.
-      uncut_controls: So many attempts at such a task run their course, even if they stall.
       harmful: Steering pauses above this chance that it does worse than retrying.
       first_pause: In tasks. It doubles each time, so a useless model costs ever less.
       good_agreement: How well a value must rank the attempts of a pause to be believed after it.
       easy: While an attempt succeeds this often, a round of several would waste calls.
       first_round: Particles. It is the fewest of which one can be dropped and a choice remains.
-      patiences: The lengths of a stall, in steps, at which attempts may be cut.
-      attempts_per_patience: After so many attempts at a task, its patience grows by a step.
-      cut_share: A cut attempt uses up this share of one of `attempts`.
+      price_power, repeat_power: Of the two costs in the priority of `giving_up/rule.py`.
+      penalties: On the squared lasting and passing weights of its bias, signs and phrases.
+      recent_tasks, calls_per_task: The most that its fit uses, beside each task's best attempt.
+      sure: Giving up stops at this chance that going on wins more for its cost.
+      most_given_up: After attempts worth so many are given up, the task may be of a longer kind
+        than the model knows. Its attempts then run their course, until one runs into the limit.
       least_lag, tasks_per_lag, most_lag: A task learns from all but its latest few predecessors.
         That lets a command run them side by side, and still not depend on timing.
     """
@@ -43,15 +45,18 @@ class Thresholds:
     taught_per_round: int = 2
     bar: float = 1.3
     control_every: int = 10
-    uncut_controls: int = 2
     harmful: float = 0.55
     first_pause: int = 8
     good_agreement: float = 0.2
     easy: float = 0.25
     first_round: int = 3
-    patiences: tuple[int, ...] = (5, 8, 12, 20)
-    attempts_per_patience: int = 3
-    cut_share: float = 0.5
+    price_power: float = 0.4
+    repeat_power: float = 0.8
+    penalties: tuple[tuple[float, float], ...] = ((1.5, 1.5), (15, 1.5), (40, 1.5))
+    recent_tasks: int = 100
+    calls_per_task: int = 100
+    sure: float = 0.9
+    most_given_up: float = 4
     least_lag: int = 3
     tasks_per_lag: int = 32
     most_lag: int = 255

@@ -91,10 +91,6 @@ class RunFolder:
         """Of the defaults that the run was started under."""
         return self._read().get("defaults", 1)
 
-    @property
-    def is_older_run(self) -> bool:
-        return self.generation() < GENERATION
-
     def claim(
         self, stage: str, settings: dict[str, Any], has_results: bool, option: str = "--workdir"
     ) -> None:

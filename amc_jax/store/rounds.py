@@ -3,14 +3,19 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+SPENT = "spent"
+_SHORTEST_STALL = 5  # At which release 0.3.0 cut an attempt.
+
 
 class Round(NamedTuple):
     """One plain attempt, or one steered search with several particles.
 
+    An attempt is doubted from the step at which a fresh one promised more.
+
     Attributes:
       cost: As in `Bill.cost`. It is 0 in the records of releases that counted only calls.
-      by_stall: Of a plain attempt: at index n, what it spent while its longest stall was n steps.
-      is_cut: Whether it was a plain attempt that was ended for stalling.
+      first_cost, late_cost: Of a plain attempt: its first call, and those after it was doubted.
+      is_cut: Whether it was a plain attempt that was given up.
       by_value: Whether the user's own value steered it.
       hit_limit: Whether it was a plain attempt that the step limit ended.
     """
@@ -20,7 +25,8 @@ class Round(NamedTuple):
     best_reward: float
     won: bool = False
     cost: float = 0.0
-    by_stall: Sequence[float] = ()
+    first_cost: float = 0.0
+    late_cost: float = 0.0
     is_cut: bool = False
     by_value: bool = False
     hit_limit: bool = False
@@ -29,27 +35,36 @@ class Round(NamedTuple):
     def is_steered(self) -> bool:
         return self.particles > 1
 
-    def has_stalled(self, steps: int) -> bool:
-        return len(self.by_stall) + self.is_cut > steps
+    @property
+    def is_doubted(self) -> bool:
+        return self.is_cut or self.late_cost > 0
 
-    def cost_after_stalling(self, steps: int) -> float:
-        return sum(self.by_stall[steps:])
+    @property
+    def spent(self) -> tuple[Any, ...]:
+        """Its fields from `cost` on."""
+        return self[self._fields.index("cost") :]
 
 
 def as_notes(rounds: Sequence[Round]) -> dict[str, Any]:
     return {
         "rounds": [(one.particles, one.calls, one.best_reward) for one in rounds],
-        "costs": [
-            (one.cost, one.by_stall, one.is_cut, one.by_value, one.hit_limit) for one in rounds
-        ],
+        SPENT: [one.spent for one in rounds],
     }
 
 
 def rounds_in(notes: Mapping[str, Any]) -> list[Round]:
     outcomes = notes["rounds"]
-    costs = notes.get("costs", [()] * len(outcomes))
+    spent = notes.get(SPENT) or [*map(spent_in_costs, notes.get("costs", [()] * len(outcomes)))]
     wins = [notes["solved"] and number == len(outcomes) - 1 for number in range(len(outcomes))]
     return [
-        Round(particles, calls, best_reward, won, *cost)
-        for (particles, calls, best_reward), won, cost in zip(outcomes, wins, costs, strict=True)
+        Round(particles, calls, best_reward, won, *rest)
+        for (particles, calls, best_reward), won, rest in zip(outcomes, wins, spent, strict=True)
     ]
+
+
+def spent_in_costs(costs: Sequence[Any]) -> tuple[Any, ...]:
+    """Release 0.3.0 split an attempt's cost by its longest stall. A long one counts as a doubt."""
+    if not costs:
+        return ()
+    cost, by_stall, *flags = costs
+    return cost, 0.0, sum(by_stall[_SHORTEST_STALL:]), *flags

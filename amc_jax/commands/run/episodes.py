@@ -8,7 +8,7 @@ from typing import Any
 from amc_jax.commands.run.worker import Job
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.config.variants import Variant
-from amc_jax.solver.model import Models, TrainingGroup
+from amc_jax.solver.model import Fits, TrainingGroup
 from amc_jax.solver.schedule import Schedule
 from amc_jax.solver.strategy import Learner
 from amc_jax.store import records
@@ -38,11 +38,7 @@ class EpisodeLog:
         self._places = {str(task): index for index, task in enumerate(tasks)}
         self._schedules = {
             (variant.label, seed): Schedule(
-                Learner(
-                    Models(folder.learned(variant.label, seed)),
-                    logged,
-                    is_older_run=folder.is_older_run,
-                ),
+                Learner(Fits.kept_in(folder.learned(variant.label, seed)), logged),
                 f"{variant.label}, seed {seed}",
             )
             for variant in variants

@@ -1,10 +1,6 @@
 """Fits a linear value model. It needs no learning rate, and no seed changes it."""
 
-import array
-import collections
 import dataclasses
-import functools
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,25 +10,16 @@ from scipy.sparse import linalg
 from amc_jax.training import calibration
 from amc_jax.training.linear import lbfgs
 from amc_jax.training.linear.pairs import Pairs, pairs_in
+from amc_jax.training.linear.steps import Steps
 from amc_jax.trajectory import Trajectory
-from amc_jax.value.linear import phrases
 from amc_jax.value.linear.model import (
-    ACTION,
-    ALWAYS,
-    NOVEL,
-    NOW,
-    OBSERVATION,
     LinearCard,
     LinearCheckpoint,
-    features,
-    novelty,
 )
-from amc_jax.value.linear.phrases import Masked, Vocabulary, Words
 from amc_jax.value.text import Template
 
 STRENGTHS = np.array([0.25, 1.0, 4.0])
 FOLDS = 4
-_VOCABULARY_TASKS = 500
 _GAP_IN_LOG_ODDS = 4  # Puts values on about the scale of rewards.
 _ENDING_IN_LOG_ODDS = 2
 
@@ -72,7 +59,7 @@ def fit(
     hidden = template.hidden_rewards
     if (pairs := pairs_in(tasks, pairs_per_task, with_ends=hidden)) is None:
         return None
-    steps = _Steps(tasks, pairs.trajectories, min_word_share, reads_overlap)
+    steps = Steps(tasks, pairs.trajectories, min_word_share, reads_overlap)
     earned = np.zeros(len(steps.novel)) if hidden else steps.earned
     lead = earned[pairs.better] - earned[pairs.worse]
     confidence = _GAP_IN_LOG_ODDS / pairs.gap
@@ -105,82 +92,8 @@ def folds_of(pairs: Pairs) -> np.ndarray:
     return np.unique(pairs.task, return_inverse=True)[1] % FOLDS
 
 
-class _Steps:
-    """Every step of some trajectories, in one sequence. Texts that read alike are stored once."""
-
-    def __init__(
-        self,
-        tasks: Sequence[Sequence[Trajectory]],
-        used: list[Trajectory],
-        min_word_share: float,
-        reads_overlap: bool = True,
-    ) -> None:
-        words_in = functools.lru_cache(2**13)(phrases.words_in)
-        sample = [task for task in tasks[:: len(tasks) // _VOCABULARY_TASKS + 1] if task]
-        texts = [(task[0].instruction, map(words_in, _texts_of(task))) for task in sample]
-        self.vocabulary = Vocabulary.of(texts, min_word_share, reads_overlap)
-        reader = functools.cache(self.vocabulary.reader)
-        rows: dict[tuple[str, Masked], int] = {}
-
-        @functools.cache
-        def row(instruction: str, kind: str, text: str) -> int:
-            return rows.setdefault((kind, reader(instruction).masked(words_in(text))), len(rows))
-
-        def rows_of(kind: str) -> np.ndarray:
-            found = (row(t.instruction, kind, getattr(s, kind)) for t in used for s in t.steps)
-            return np.fromiter(found, np.int32)
-
-        self.actions, self.observations = rows_of(ACTION), rows_of(OBSERVATION)
-        self.matrix, self.phrases = _phrase_matrix(list(rows))
-        self.trajectories = used
-        self.lengths = np.array([len(trajectory.steps) for trajectory in used])
-        self.firsts = np.repeat(np.cumsum(self.lengths) - self.lengths, self.lengths)
-        self.novel = np.array([is_new for t in used for is_new in novelty(t.steps)])
-        self.earned = np.array([r for t in used for r in itertools.accumulate(t.rewards)])
-        self.returns = np.repeat([t.total_reward for t in used], self.lengths)
-
-    def log_odds(self, weights: np.ndarray) -> np.ndarray:
-        texts = self.matrix @ weights
-        both = texts[self.actions] + texts[self.observations]
-        added = both[:, ALWAYS] + self.novel * both[:, NOVEL]
-        running = np.cumsum(added)
-        return running - (running - added)[self.firsts] + texts[self.observations, NOW]
-
-    def spread(self) -> np.ndarray:
-        uses = np.bincount([*self.actions, *self.observations]) / len(self.actions)
-        return np.sqrt(np.abs(uses @ self.matrix.power(2) - (uses @ self.matrix) ** 2))
-
-
-def _texts_of(task: Sequence[Trajectory]) -> set[str]:
-    return {text for t in task for step in t.steps for text in (step.action, step.observation)}
-
-
-def _phrase_matrix(
-    texts: list[tuple[str, Masked]],
-) -> tuple[sparse.csr_array, tuple[Words, ...]]:
-    """[texts, phrases]. Phrases are sorted, so that no result depends on the order of a set."""
-    numbers = itertools.count()
-    by_kind: dict[str, dict[Words, int]] = collections.defaultdict(
-        lambda: collections.defaultdict(numbers.__next__)
-    )
-    columns = array.array("i")
-    groups = []
-    for row, (kind, masked) in enumerate(texts):
-        for group, size in features(masked):
-            columns.extend(map(by_kind[kind].__getitem__, group))
-            groups.append((row, size, len(group)))
-    rows, sizes, counts = map(np.array, zip(*groups, strict=True))
-    matrix = sparse.csc_array(
-        (np.repeat(sizes, counts), (np.repeat(rows.astype(np.int32), counts), np.asarray(columns)))
-    )
-    uses = np.diff(matrix.indptr).tolist()
-    ranked = sorted((-uses[c], (kind, *p), c) for kind in by_kind for p, c in by_kind[kind].items())
-    _, kept, order = zip(*ranked[: lbfgs.MAX_PHRASES], strict=True)
-    return matrix[:, list(order)].tocsr(), kept
-
-
 def _cross_validate(
-    steps: _Steps, pairs: Pairs, offsets: np.ndarray
+    steps: Steps, pairs: Pairs, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The weights from all tasks, held-out margins, and the strength at which those do best."""
     fold = folds_of(pairs)
@@ -207,7 +120,7 @@ def _cross_validate(
     return weights[..., best * (FOLDS + 1) + FOLDS], held_out[:, best], float(STRENGTHS[best])
 
 
-def _proposal_weights(steps: _Steps, log_odds: np.ndarray) -> np.ndarray:
+def _proposal_weights(steps: Steps, log_odds: np.ndarray) -> np.ndarray:
     """Ridge regression of what each step did to the log-odds, on its action alone."""
     changes = np.diff(log_odds, prepend=0)
     changes[steps.firsts] = log_odds[steps.firsts]

@@ -98,7 +98,7 @@ class LinearValue:
         self._weights = saved.weights["phrases"].astype(np.float64)
         self._rows = {phrase: row for row, phrase in enumerate(saved.phrases)}
         self._reader = functools.lru_cache(1024)(saved.vocabulary.reader)
-        self._scores = functools.lru_cache(_REMEMBERED_TEXTS)(self._scores_of)
+        self.roles_of = functools.lru_cache(_REMEMBERED_TEXTS)(self._roles_of)
 
     def __call__(self, trajectories: Sequence[Trajectory]) -> np.ndarray:
         card = self._card
@@ -110,7 +110,7 @@ class LinearValue:
 
     def score_texts(self, texts: Sequence[str]) -> np.ndarray:
         """Each text is read as the one observation of an episode with no instruction."""
-        scores = [sum(self._scores("", OBSERVATION, text)[: NOW + 1]) for text in texts]
+        scores = [sum(self.roles_of("", OBSERVATION, text)[: NOW + 1]) for text in texts]
         return np.array(scores) / self._card.confidence
 
     def shortened(self, trajectories: Sequence[Trajectory]) -> int:
@@ -120,7 +120,7 @@ class LinearValue:
         return sys.maxsize
 
     def _log_odds(self, trajectory: Trajectory) -> float:
-        scores = functools.partial(self._scores, trajectory.instruction)
+        scores = functools.partial(self.roles_of, trajectory.instruction)
         total = now = 0.0
         for step, is_novel in zip(trajectory.steps, novelty(trajectory.steps), strict=True):
             action, seen = scores(ACTION, step.action), scores(OBSERVATION, step.observation)
@@ -131,7 +131,7 @@ class LinearValue:
             total += action[PROPOSED] + (proposal in trajectory.actions) * action[PROPOSED_AGAIN]
         return total + now
 
-    def _scores_of(self, instruction: str, kind: str, text: str) -> list[float]:
+    def _roles_of(self, instruction: str, kind: str, text: str) -> list[float]:
         masked = self._reader(instruction).masked(phrases.words_in(text))
         total = np.zeros(len(ROLES))
         for group, size in features(masked):
