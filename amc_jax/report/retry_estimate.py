@@ -113,8 +113,12 @@ class _Retrying:
 
     @functools.cached_property
     def _late_ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """The chance and the cost of the rest of a cut attempt, from doubted ones that went on."""
-        if len(examples := [one for one in self._whole if one.late_cost]) < _LEAST_EXAMPLES:
+        """The chance and the cost of the rest of a cut attempt, from doubted ones that went on.
+
+        Only a task's first counts. Later ones are mostly at hopeless tasks, and would flatter us.
+        """
+        firsts = (next((r for r in task.plain if r.is_doubted), None) for task in self._tasks)
+        if len(examples := [one for one in firsts if one and not one.is_cut]) < _LEAST_EXAMPLES:
             raise _TooFewExamples
         costs = np.array([one.late_cost for one in examples])
         return self._share(examples), self._rng.dirichlet(np.ones(len(costs)), _DRAWS) @ costs

@@ -14,6 +14,7 @@ from amc_jax.report import retry_estimate, scores, spending
 from amc_jax.store import records, unfinished
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.log import read_log
+from amc_jax.store.rounds import SPENT
 from amc_jax.util import intervals
 
 VERSION = 1
@@ -160,6 +161,7 @@ def _read(folder: RunFolder) -> _Stored:
         if METHODS[keys["method"]].strategy is Strategy.AUTO:
             spendings = map(retry_estimate.Spending.of, scored.values())
             about["retry_estimate"] = retry_estimate.estimate(spendings)
+            about["older_episodes"] = sum(SPENT not in e["auto"] for e in scored.values())
         if not keys["subsets"]:
             methods[label] = about | {"particles": keys["search.particles"]}
             tables[label] = {

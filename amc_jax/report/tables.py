@@ -113,6 +113,11 @@ def notes(summary: Summary) -> list[str]:
     for label, method in methods.items():
         if "retry_estimate" in method and top is not None:
             lines.append(f"{label}: {retry_estimate.in_words(method['retry_estimate'])}.")
+        if 0 < (older := method.get("older_episodes", 0)) < method["episodes"]:
+            lines.append(
+                f"{label} mixes two releases. An older one, which gave up attempts by another rule "
+                f"or not at all, ended {older:,} of its {method['episodes']:,} episodes."
+            )
         if count := method.get("reworded_tasks"):
             lines.append(
                 f"Warning: {count} tasks had another instruction for {label} than for its "
