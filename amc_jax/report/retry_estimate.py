@@ -45,7 +45,8 @@ class _TooFewExamples(Exception):
 
 def estimate(spendings: Iterable[Spending | None]) -> dict[str, Any] | None:
     """Counts of tasks, with a 95% interval for retrying's. None while it is too early."""
-    tasks = [task for task in spendings if task and task.plain][-MOST_TASKS:]
+    # Sorted, so that the draws do not depend on the order in which tasks ended.
+    tasks = sorted([task for task in spendings if task and task.plain][-MOST_TASKS:])
     if len(tasks) < _LEAST_TASKS:
         return None
     try:

@@ -71,6 +71,11 @@ class Attempts:
         return self._lost_calls + sum(result.policy_calls for result in self.results)
 
     @property
+    def has_finished_one(self) -> bool:
+        """A round that was given up never met the grader, so it does not show that one works."""
+        return len(self.results) > sum(one.is_cut for one in self.rounds)
+
+    @property
     def plain(self) -> list[PlainAttempt]:
         """The plain attempts that ended or were given up."""
         pairs = zip(self.results, self.rounds, strict=False)

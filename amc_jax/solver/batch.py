@@ -85,7 +85,7 @@ class BatchRun(EpisodeRun):
         except Exception as error:
             if isinstance(error, RunStopped):
                 self._turns.stop(error)
-            elif not (self._made and self._made.results):
+            elif not (self._made and self._made.has_finished_one):
                 self._turns.stop(self._turns.breaker.broke(self._place, error))
             cause = error.cause if isinstance(error, CopyError) else error
             return self.result(cause if isinstance(cause, Exception) else error)
@@ -109,14 +109,14 @@ class BatchRun(EpisodeRun):
 
     async def _replan(self, made: Attempts, plan: Plan) -> Plan:
         breaker = self._turns.breaker
-        if made.results:
+        if made.has_finished_one:
             breaker.worked(self._place)
         elif len(made.failures) >= LOST_ATTEMPTS:
             self._turns.stop(breaker.broke(self._place, made.failures[0]))
         try:
             return await self._next_turn(made, plan)
         except RunStopped:
-            if made.failures and not made.results:
+            if made.failures and not made.has_finished_one:
                 raise made.failures[0] from None
             raise
 
@@ -129,7 +129,7 @@ class BatchRun(EpisodeRun):
         name, lesson = value.name if value else None, made.plain.copy
         schedule.observe(RoundsSoFar(self.name, made.rounds, self._observed, name, lesson))
         self._observed = max(self._observed, len(made.rounds))
-        is_broken = len(made.failures) >= LOST_ATTEMPTS and not made.results
+        is_broken = len(made.failures) >= LOST_ATTEMPTS and not made.has_finished_one
         cost = Bill.of(self._usage).cost if is_broken else sum(r.cost for r in made.rounds)
         await self._turns.wait(self._place, priority(made.used, cost))
         if made.account.recall(plan_key(made)) or self._cap.is_reached:

@@ -23,7 +23,6 @@ _BY_REWARD = "steering by the reward so far, since attempts earn reward before t
 _UNFORKABLE = "retrying, since the environment is not replayable"
 _GIVING_UP = "; it gives an attempt up once a fresh one promises more"
 
-X: dict = {}
 Replan = Callable[[Attempts, Plan], Awaitable[Plan]]
 
 
@@ -42,6 +41,8 @@ async def solve_in_rounds(
             break
         plan = await replan(made, plan) if replan else plan
         await _next_round(made, _room(made, attempts, plan), plan, value)
+    if made.failures and not (made.has_finished_one or made.ran_out):
+        raise made.failures[0]
     return await _episode_record(made, plan, value)
 
 
@@ -52,7 +53,7 @@ async def _next_round(made: Attempts, room: Room, plan: Plan, given: GivenValue 
     size = fitting if fitting < 2 * size else size
     # Only a result shows whether the environment can fork.
     steering = made.rounds and room.used >= plan.plain and _steering(made, kind, plan, given)
-    if size < 2 or not steering or X.get("never"):
+    if size < 2 or not steering:
         return await _plain_attempt(made, room, plan)
     longest = max(plan.longest_win or made.max_steps, *(r.calls / r.particles for r in made.rounds))
     # Each call reads the whole history, so cost grows with the square of the steps.
@@ -61,30 +62,26 @@ async def _next_round(made: Attempts, room: Room, plan: Plan, given: GivenValue 
     settings = Settings(
         size, min(made.max_steps, round(steps)), mode="search", stop_early=True, **rule
     )
-    if X.get("in_rounds") and plan.giving_up.model and plan.giving_up.is_allowed:
-        import dataclasses
-
-        settings = dataclasses.replace(
-            settings,
-            gives_up=Doubt(
-                prospects_of(plan.giving_up.model.checkpoint),
-                plan.giving_up.growth,
-                [one.trajectory for one in made.plain],
-            ),
-        )
     await made.search(value, settings, by_value=kind is Kind.BY_VALUE)
 
 
 async def _plain_attempt(made: Attempts, room: Room, plan: Plan) -> None:
-    model, is_allowed, growth, ends_pay = plan.giving_up
+    model, growth = plan.giving_up.model, plan.giving_up.growth
     earlier = [one.trajectory for one in made.plain]
     doubts = Doubt(prospects_of(model.checkpoint), growth, earlier) if model else None
-    needs_an_end = ends_pay and room.left < 2 and all(one.is_cut for one in made.rounds)
-    is_control = plan.is_control and not made.rounds
-    is_spared = needs_an_end or is_control or room.given_up >= THRESHOLDS.most_given_up
-    gives_up = doubts if is_allowed and not is_spared else None
+    gives_up = None if _must_run_its_course(made, room, plan) else doubts
     settings = Settings(1, made.max_steps, stop_early=True, gives_up=gives_up)
     await made.search(None, settings, doubts=doubts)
+
+
+def _must_run_its_course(made: Attempts, room: Room, plan: Plan) -> bool:
+    is_last_chance_of_an_end = room.left < 2 and all(one.is_cut for one in made.rounds)
+    return (
+        not plan.giving_up.is_allowed
+        or (plan.is_control and not made.rounds)
+        or (plan.giving_up.ends_pay and is_last_chance_of_an_end)
+        or room.given_up >= THRESHOLDS.most_given_up
+    )
 
 
 def _steering(

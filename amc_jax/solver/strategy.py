@@ -142,13 +142,12 @@ class Learner:
 
         A first attempt `opens_a_share` of a budget that other tasks' first attempts could have.
         """
-        giving_up = (
-            self._giving_up.planner(index, wait, opens_a_share) if self._replayable else GivingUp
-        )
+        giving_up = self._giving_up.planner(index, wait, opens_a_share)
+        replayable = self._replayable
         fit, informative, paused_until = self._fit, len(self._groups), self._own.paused_until
         is_dropped = self._given.paused_until is not None
         by_value = self._value is not None and not is_dropped
-        needs_a_model = self._replayable and not by_value
+        needs_a_model = replayable and not by_value
         factor = (self._given if by_value else self._own).factor
         worth = f"a steered token seems worth {factor:.1f} tokens of retrying"
         bar = self._bar()
@@ -189,8 +188,9 @@ class Learner:
             model = self._models.made(fit, wait) if fit and needs_a_model else None
             kind, approach = decide(model)
             approach += _DROPPED if is_dropped else ""
+            rule = giving_up(kind) if replayable else GivingUp()
             return dataclasses.replace(
-                base, kind=kind, approach=approach, model=model, giving_up=giving_up()
+                base, kind=kind, approach=approach, model=model, giving_up=rule
             )
 
         return plan
@@ -226,6 +226,7 @@ class Learner:
         if not self._own.has_ranked_well:
             self._groups, self._fit = {}, None  # The older ones no longer hold.
             self._fitted = self._unfitted = 0
+            self._giving_up.forget()
             for task, group in newer:
                 self._remember(task, group)
 

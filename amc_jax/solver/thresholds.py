@@ -30,6 +30,7 @@ class Thresholds:
       penalties: On the squared lasting and passing weights of its bias, signs and phrases.
       recent_tasks, calls_per_task: The most that its fit uses, beside each task's best attempt.
       sure: Giving up stops at this chance that going on wins more for its cost.
+      clear_gain: Where its own model steers, it gives up only if that wins so many times as often.
       most_given_up: After attempts worth so many are given up, the task may be of a longer kind
         than the model knows. Its attempts then run their course, until one runs into the limit.
       least_lag, tasks_per_lag, most_lag: A task learns from all but its latest few predecessors.
@@ -56,6 +57,7 @@ class Thresholds:
     recent_tasks: int = 100
     calls_per_task: int = 100
     sure: float = 0.9
+    clear_gain: float = 2
     most_given_up: float = 4
     least_lag: int = 3
     tasks_per_lag: int = 32

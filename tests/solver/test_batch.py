@@ -140,7 +140,7 @@ def test_a_batch_learns_to_steer_and_solve_goes_on_from_where_it_stopped(tmp_pat
     def opened():
         return amc_jax.Solver(vault.Vault, policy, tmp_path, max_steps=vault.STEPS)
 
-    results = opened().solve_all(range(60), tokens=500_000)
+    results = opened().solve_all(range(60), tokens=300_000)
     assert any(result.checks and result.best.total_reward for result in results)
     open_tasks = [task for task, result in enumerate(results) if result.out_of_budget]
     finished = list(map(opened().solve, open_tasks))

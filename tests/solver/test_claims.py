@@ -64,10 +64,12 @@ def test_some_tasks_are_only_retried_for_comparison():
 def test_attempts_that_repeat_each_other_ask_more_of_the_model(repetition, steers):
     card = types.SimpleNamespace(evidence=2.5)
     fitted = model.Model("", types.SimpleNamespace(card=card))
-    learner = strategy.Learner(types.SimpleNamespace(made=lambda *_: fitted))
+    values = types.SimpleNamespace(made=lambda *_: fitted)
+    learner = strategy.Learner(model.Fits.kept_in(None)._replace(values=values))
     notes = {"rounds": [[1, 9, 1.0]], "solved": True, "dense": False, "lesson": [0, 1]}
+    notes["repetition"] = repetition
     for task in range(5):
-        learner.absorb(strategy.Finished(str(task), notes | {"repetition": repetition}, list))
+        learner.absorb(strategy.Finished(str(task), str(task), notes, dict))
     assert learner.planner(5, wait=True)().approach.startswith("steering") == steers
 
 

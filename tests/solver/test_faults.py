@@ -123,14 +123,16 @@ def climbing(folder, policy=ladder.climber):
     return solver(ladder.Ladder, policy, folder, attempts=4, max_steps=6)
 
 
-@pytest.mark.parametrize("name", ["value.json", "weights.safetensors", "phrases.json"])
+@pytest.mark.parametrize(
+    "name", ["*/value.json", "*/weights.safetensors", "*/phrases.json", "prospects/*/value.json"]
+)
 def test_a_damaged_model_is_fitted_again(tmp_path, name):
     def opened():
         logs = [rollout.trajectory for rollout in ladder.rollouts()]
         return solver(ladder.Ladder, ladder.climber, tmp_path, max_steps=6, logs=logs)
 
     expected = opened().solve(0)
-    (path,) = tmp_path.rglob(name)
+    (path,) = tmp_path.glob(f"auto/*/{name}")
     path.write_text("")
     with pytest.warns(UserWarning, match="model could not be read"):
         result = opened().solve(1)
@@ -168,7 +170,8 @@ def test_a_resumed_task_has_the_model_that_it_began_with(tmp_path):
     resumed = climbing(tmp_path / "run", failing).solve("late")
     assert (resumed.trajectories, resumed.approach) == (expected.trajectories, expected.approach)
     assert len(paid) == len(set(paid))
-    assert len(list((tmp_path / "run").rglob("value.json"))) == 5
+    for models in "*", "prospects/*":
+        assert len(list(tmp_path.glob(f"run/auto/*/{models}/value.json"))) == 5
 
 
 @pytest.mark.parametrize("has_folder", [True, False])

@@ -12,6 +12,7 @@ import amc_jax
 from amc_jax.report import page
 from amc_jax.solver import strategy
 from amc_jax.solver.efficiency import Efficiency, RoundOutcome
+from amc_jax.solver.model import Fits
 from tests.support import vault
 
 
@@ -151,8 +152,8 @@ def test_outcomes_reveal_what_steering_is_worth_on_tasks_of_mixed_difficulty(fac
 def test_the_work_of_fitting_grows_no_faster_than_the_tasks(monkeypatch):
     fits = []
     monkeypatch.setattr(strategy, "PendingFit", lambda name, tasks: fits.append(len(tasks)))
-    one = strategy.Learner(None)
+    one = strategy.Learner(Fits.kept_in(None))
     notes = {"rounds": [[1, 10, 1.0]], "solved": True, "dense": False, "lesson": [0, 1]}
     for task in range(100_000):
-        one.absorb(strategy.Finished(str(task), notes, list))
+        one.absorb(strategy.Finished(str(task), str(task), notes, dict))
     assert max(fits) == 400 and sum(fits) < 4 * 100_000

@@ -7,7 +7,7 @@ from typing import Any
 from amc_jax.solver.giving_up.check import GivingUpCheck
 from amc_jax.solver.giving_up.fitting import Lesson, PlainAttempt
 from amc_jax.solver.model import Models, PendingFit, TrainingGroup
-from amc_jax.solver.plan import GivingUp
+from amc_jax.solver.plan import GivingUp, Kind
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store import records
 from amc_jax.store.rounds import Round, rounds_in
@@ -23,7 +23,7 @@ class GivingUpLearner:
             f"logged {task}": functools.partial(_whole_attempts, group)
             for task, group in logged.items()
         }
-        self._fitted, self._unfitted = 0, len(self._lessons)  # Counts of lessons.
+        self._fitted, self._unfitted, self._forgotten = 0, len(self._lessons), 0  # Of lessons.
         self._fit: PendingFit | None = None
         self._rise = self._rise_if_doubling = 0.0
         self._ends_pay = False
@@ -43,16 +43,24 @@ class GivingUpLearner:
         self._unfitted += 1
         self._refit_if_due()
 
-    def planner(self, index: int, wait: bool, opens_a_share: bool) -> Callable[[], GivingUp]:
+    def planner(self, index: int, wait: bool, opens_a_share: bool) -> Callable[[Kind], GivingUp]:
         """Fixes all that a plan depends on. Calling the result may fit a model."""
         fit, is_allowed = self._fit, self._check.allows_giving_up(index, opens_a_share)
         growth, ends_pay = max(self._rise / (self._rise_if_doubling or 1), 0), self._ends_pay
+        # The model that steers learns from whole attempts, and a pause judges it by them.
+        spared = (Kind.PAUSED,) if self._check.shows_a_clear_gain else (Kind.PAUSED, Kind.BY_MODEL)
 
-        def plan() -> GivingUp:
+        def plan(kind: Kind) -> GivingUp:
             model = self._models.made(fit, wait) if fit else None
-            return GivingUp(model, is_allowed, growth, ends_pay)
+            return GivingUp(model, is_allowed and kind not in spared, growth, ends_pay)
 
         return plan
+
+    def forget(self) -> None:
+        """Drops the model and what it was fitted to, for when the tasks have changed."""
+        self._lessons, self._fit = {}, None
+        self._forgotten += self._fitted + self._unfitted
+        self._fitted = self._unfitted = 0
 
     def _refit_if_due(self) -> None:
         while len(self._lessons) > THRESHOLDS.recent_tasks:
@@ -60,7 +68,8 @@ class GivingUpLearner:
         due = min(2 * THRESHOLDS.growth * self._fitted, THRESHOLDS.recent_tasks)
         if self._unfitted >= due and len(self._lessons) >= THRESHOLDS.least_tasks:
             self._fitted, self._unfitted = self._fitted + self._unfitted, 0
-            self._fit = PendingFit(f"{self._fitted:09}", tuple(self._lessons.values()))
+            name = f"{self._forgotten + self._fitted:09}"
+            self._fit = PendingFit(name, tuple(self._lessons.values()))
 
 
 def attempts_in(load: Callable[[], dict[str, Any]]) -> list[PlainAttempt]:
