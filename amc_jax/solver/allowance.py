@@ -11,13 +11,15 @@ class Room(NamedTuple):
 
     Attributes:
       used: Here each particle counts as one, whatever it cost.
-      given_up: By the attempts that were given up since the step limit last ended one.
+      given_up: By the attempts that were given up.
+      given_up_lately: By those of them that came after the last to run into the step limit.
     """
 
     used: float
     left: float
     particle: float
-    given_up: float = 0.0
+    given_up: float
+    given_up_lately: float
 
 
 def attempt_cost(rounds: Sequence[Round], usual: float | None) -> float:
@@ -51,12 +53,15 @@ def room(
     A round gives the slots of finished particles to live ones, so a particle can cost more than
     an attempt does.
     """
-    used = spent = given_up = 0.0
+    used = spent = given_up = lately = 0.0
     for one, share in zip(rounds, shares(rounds, attempt_cost(rounds, usual_cost)), strict=True):
         share = max(share, one.particles if one.is_steered else one.calls / max_steps)
         used += one.particles if one.is_steered else share
         spent += share
-        given_up = 0.0 if one.hit_limit else given_up + (share if one.is_cut else 0.0)
+        if one.is_cut:
+            given_up, lately = given_up + share, lately + share
+        elif one.hit_limit:
+            lately = 0.0
     calls = max([1, *(one.calls for one in rounds if not one.is_steered)])
     particle = max(1, usual_particle or min(2, max_steps / calls))
-    return Room(used, attempts - spent, particle, given_up)
+    return Room(used, attempts - spent, particle, given_up, lately)

@@ -29,12 +29,14 @@ class GivingUp(NamedTuple):
       is_allowed: If not, a doubted attempt runs its course, and shows what giving up would forgo.
       growth: How much the price of a call has risen with each step, as a share of the first call's.
       ends_pay: Whether attempts that did not win have been scored, so that each task needs an end.
+      is_proven: Whether giving up has shown a clear gain over going on.
     """
 
     model: Model | None = None
     is_allowed: bool = False
     growth: float = 0.0
     ends_pay: bool = False
+    is_proven: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -76,11 +76,12 @@ async def _plain_attempt(made: Attempts, room: Room, plan: Plan) -> None:
 
 def _must_run_its_course(made: Attempts, room: Room, plan: Plan) -> bool:
     is_last_chance_of_an_end = room.left < 2 and all(one.is_cut for one in made.rounds)
+    given_up = room.given_up_lately if plan.giving_up.is_proven else room.given_up
     return (
         not plan.giving_up.is_allowed
         or (plan.is_control and not made.rounds)
         or (plan.giving_up.ends_pay and is_last_chance_of_an_end)
-        or room.given_up >= THRESHOLDS.most_given_up
+        or given_up >= THRESHOLDS.most_given_up
     )
 
 

@@ -30,9 +30,10 @@ class Thresholds:
       penalties: On the squared lasting and passing weights of its bias, signs and phrases.
       recent_tasks, calls_per_task: The most that its fit uses, beside each task's best attempt.
       sure: Giving up stops at this chance that going on wins more for its cost.
-      clear_gain: Where its own model steers, it gives up only if that wins so many times as often.
-      most_given_up: After attempts worth so many are given up, the task may be of a longer kind
-        than the model knows. Its attempts then run their course, until one runs into the limit.
+      clear_gain: Giving up is proven once restarts surely win so many times as often as going on.
+      most_given_up: After attempts worth so many are given up, a task's attempts run their course,
+        since it may be of a longer kind than the model knows. Where giving up is proven, one that
+        runs into the step limit starts the count anew.
       least_lag, tasks_per_lag, most_lag: A task learns from all but its latest few predecessors.
         That lets a command run them side by side, and still not depend on timing.
     """

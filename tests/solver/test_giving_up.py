@@ -10,6 +10,7 @@ import pytest
 import amc_jax
 from amc_jax.report import retry_estimate, summary, tables
 from amc_jax.report.retry_estimate import Spending
+from amc_jax.solver import allowance
 from amc_jax.solver.giving_up import fitting
 from amc_jax.solver.giving_up.check import GivingUpCheck
 from amc_jax.solver.giving_up.fitting import PlainAttempt
@@ -152,6 +153,12 @@ def test_a_circle_is_doubted_sooner_than_new_ground_and_each_failure_adds_patien
     assert Doubt(flat, 0, failures).first_in(circle) == 7
     # The fourth call costs 5.5 of the first, and 5.5 ** 0.4 > 2 ** 0.8 > 4 ** 0.4.
     assert Doubt(flat, 1.5, []).first_in(onward) == 3
+
+
+def test_an_attempt_that_hits_the_limit_renews_only_the_recent_count_of_what_was_given_up():
+    cut, whole = Round(1, 5, 0, cost=1, is_cut=True), Round(1, 20, 0, cost=16, hit_limit=True)
+    room = allowance.room([cut, cut, whole, cut], 8, 20, None, None)
+    assert (room.left, room.given_up, room.given_up_lately) == (6.25, 0.75, 0.25)
 
 
 @pytest.mark.parametrize(("late_wins", "is_allowed"), [(True, False), (False, True)])

@@ -47,12 +47,13 @@ class GivingUpLearner:
         """Fixes all that a plan depends on. Calling the result may fit a model."""
         fit, is_allowed = self._fit, self._check.allows_giving_up(index, opens_a_share)
         growth, ends_pay = max(self._rise / (self._rise_if_doubling or 1), 0), self._ends_pay
+        is_proven = self._check.shows_a_clear_gain
         # The model that steers learns from whole attempts, and a pause judges it by them.
-        spared = (Kind.PAUSED,) if self._check.shows_a_clear_gain else (Kind.PAUSED, Kind.BY_MODEL)
+        spared = (Kind.PAUSED,) if is_proven else (Kind.PAUSED, Kind.BY_MODEL)
 
         def plan(kind: Kind) -> GivingUp:
             model = self._models.made(fit, wait) if fit else None
-            return GivingUp(model, is_allowed and kind not in spared, growth, ends_pay)
+            return GivingUp(model, is_allowed and kind not in spared, growth, ends_pay, is_proven)
 
         return plan
 
