@@ -30,7 +30,8 @@ class Returns:
         if not (self.wins and self.cost and other.cost):
             return False
         share = times * self.cost / (times * self.cost + other.cost)
-        return 1 - special.betainc(self.wins + 0.5, other.wins + 0.5, share) > THRESHOLDS.sure
+        chance = 1 - float(special.betainc(self.wins + 0.5, other.wins + 0.5, share))
+        return chance > THRESHOLDS.sure
 
 
 class GivingUpCheck:
