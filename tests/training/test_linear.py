@@ -8,6 +8,7 @@ from scipy import optimize, sparse
 import amc_jax
 from amc_jax.training.linear import fitting, lbfgs, trainer
 from amc_jax.training.linear.pairs import pairs_in
+from amc_jax.training.linear.steps import Steps
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout, Step, Trajectory
 from amc_jax.value.linear import phrases
@@ -82,7 +83,7 @@ def test_it_learns_what_progress_looks_like_and_names_it(kind, word, tmp_path):
 def test_a_stored_model_gives_the_log_odds_that_training_saw(tmp_path):
     tasks = vault.attempts()
     fit = fitting.fit(tasks)
-    steps = fitting._Steps(tasks, fit.pairs.trajectories, 0.5)
+    steps = Steps(tasks, fit.pairs.trajectories, 0.5)
     expected = steps.log_odds(fit.model.weights["phrases"][:, :3])
     fit.model.save(tmp_path)
     states = [t.until(n + 1) for t in fit.pairs.trajectories for n in range(vault.STEPS)]
