@@ -1,22 +1,23 @@
 """What plain retrying would have solved for the tokens that a solver spent.
 
 A plain attempt that ran its course is one that retrying would have made too, so its outcome is
-known. The rest is filled in at random, many times over, from the attempts that are known: the end
-of each cut attempt, and the attempts that steering or a budget replaced.
+known. The rest is filled in at random, many times over, by the chances of `difficulty.py`: the end
+of each attempt that was given up, and the attempts that steering or a budget replaced.
 """
 
 import functools
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from amc_jax.report import difficulty
 from amc_jax.store.budget import Bill
 from amc_jax.store.rounds import SPENT, Round, rounds_in
 
 MOST_TASKS = 1000  # The newest are used.
-_LEAST_TASKS, _LEAST_EXAMPLES = 20, 5
+_LEAST_TASKS = 20
 _DRAWS = 400
 _MOST_ATTEMPTS = 200
 _TOO_EARLY = "It is too early to tell what plain retrying would have solved for the same tokens"
@@ -39,8 +40,8 @@ class Spending(NamedTuple):
         return cls(notes["solved"], Bill.of(episode["usage"]).cost, tuple(plain))
 
 
-class _TooFewExamples(Exception):
-    """A lack of plain attempts from which to estimate retrying."""
+class _NoFailureSeen(Exception):
+    """A lack of any failed attempt that ran its course, which would show what one costs."""
 
 
 def estimate(spendings: Iterable[Spending | None]) -> dict[str, Any] | None:
@@ -51,7 +52,7 @@ def estimate(spendings: Iterable[Spending | None]) -> dict[str, Any] | None:
         return None
     try:
         draws = _Retrying(tasks).solved_for(sum(task.cost for task in tasks))
-    except _TooFewExamples:
+    except _NoFailureSeen:
         return None
     low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975]).tolist()
     solved = sum(task.solved for task in tasks)
@@ -79,7 +80,7 @@ class _Retrying:
     def __init__(self, tasks: Sequence[Spending]) -> None:
         self._tasks = tasks
         self._rng = np.random.default_rng(0)
-        self._whole = [one for one in self._attempts(0, None) if not one.is_cut]
+        self._attempts = [one for task in tasks for one in task.plain]
 
     def solved_for(self, budget: float) -> np.ndarray:
         unsolved = np.ones((_DRAWS, len(self._tasks)), bool)
@@ -97,51 +98,61 @@ class _Retrying:
     def _attempt(self, number: int, needed: list[int]) -> tuple[np.ndarray, np.ndarray]:
         won = np.zeros((_DRAWS, len(self._tasks)), bool)
         cost = np.zeros(won.shape)
-        chance = None
         for index in needed:
             plain = self._tasks[index].plain
             one = plain[min(number, len(plain) - 1)]  # An attempt costs about what its last did.
-            won[:, index], cost[:, index] = one.won, one.cost
-            if one.is_cut:
-                late_win, rest = self._late_ends
-                won[:, index] = self._rng.random(_DRAWS) < late_win
-                cost[:, index] += rest
             if number >= len(plain):
-                chance = self._chance(number) if chance is None else chance
-                won[:, index] = self._rng.random(_DRAWS) < chance
-                cost[:, index] *= np.where(won[:, index], self._cost_of_a_win, 1)
+                won[:, index] = self._rng.random(_DRAWS) < self._whole_chances[:, index]
+                failure = one.cost + (self._rest_of_a_failure if one.is_cut else 0)
+                cost[:, index] = failure * np.where(won[:, index], self._cost_of_a_win, 1)
+            elif one.is_cut:
+                won[:, index] = self._rng.random(_DRAWS) < self._chances.late[:, index]
+                rest = np.where(won[:, index], self._rest_of_a_win, self._rest_of_a_failure)
+                cost[:, index] = one.cost + rest
+            else:
+                won[:, index], cost[:, index] = one.won, one.cost
         return won, cost
 
     @functools.cached_property
-    def _late_ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """The chance and the cost of the rest of a cut attempt, from doubted ones that went on.
+    def _chances(self) -> difficulty.Chances:
+        return difficulty.draw_chances([task.plain for task in self._tasks], _DRAWS, self._rng)
 
-        Only a task's first counts. Later ones are mostly at hopeless tasks, and would flatter us.
-        """
-        firsts = (next((r for r in task.plain if r.is_doubted), None) for task in self._tasks)
-        if len(examples := [one for one in firsts if one and not one.is_cut]) < _LEAST_EXAMPLES:
-            raise _TooFewExamples
-        costs = np.array([one.late_cost for one in examples])
-        return self._share(examples), self._rng.dirichlet(np.ones(len(costs)), _DRAWS) @ costs
+    @functools.cached_property
+    def _whole_chances(self) -> np.ndarray:
+        """Of a win by an attempt that runs its course."""
+        early, late = self._chances
+        doubted = [one.is_doubted for one in self._attempts if one.is_doubted or not one.won]
+        return early + (1 - early) * np.mean(doubted) * late
 
-    def _chance(self, number: int) -> np.ndarray:
-        """Of a win after so many failures. Near attempts are counted together."""
-        first = 2 ** (number.bit_length() - 1)
-        while len(examples := self._attempts(first, 2 * number + 1)) < _LEAST_EXAMPLES:
-            if not (first := first // 2):
-                raise _TooFewExamples
-        late_wins = sum(self._late_ends[0] for one in examples if one.is_cut)
-        return self._share(examples) + late_wins / len(examples)
+    @functools.cached_property
+    def _failure(self) -> np.ndarray:
+        """What a failed attempt costs."""
+        if (cost := self._mean(lambda one: not one.won and one.cost)) is None:
+            raise _NoFailureSeen
+        return cost
 
-    def _attempts(self, first: int, last: int | None) -> list[Round]:
-        return [one for task in self._tasks for one in task.plain[first:last]]
+    @functools.cached_property
+    def _rest_of_a_failure(self) -> np.ndarray:
+        """What it costs after it is doubted."""
+        rest = self._mean(lambda one: not one.won and one.late_cost)
+        return self._failure if rest is None else rest
 
-    def _share(self, examples: Sequence[Round]) -> np.ndarray:
-        wins = sum(one.won for one in examples)
-        return self._rng.beta(wins + 0.5, len(examples) - wins + 0.5, _DRAWS)
+    @functools.cached_property
+    def _rest_of_a_win(self) -> np.ndarray:
+        rest = self._mean(lambda one: one.won and one.late_cost)
+        return self._rest_of_a_failure * self._cost_of_a_win if rest is None else rest
 
     @functools.cached_property
     def _cost_of_a_win(self) -> float:
         """As a share of a failure's."""
-        won, failed = ([r.cost for r in self._whole if r.won == side] for side in (True, False))
-        return float(np.mean(won) / np.mean(failed)) if won and any(failed) else 1.0
+        wins = [one.cost for one in self._attempts if one.won]
+        return float(np.mean(wins) / self._failure.mean()) if wins else 1.0
+
+    def _mean(self, cost_of: Callable[[Round], float]) -> np.ndarray | None:
+        """Draws of a mean cost of attempts that ran their course, leaving out costs of 0.
+
+        Each task counts once, however many attempts it had.
+        """
+        whole = ([cost_of(one) for one in task.plain if not one.is_cut] for task in self._tasks)
+        means = [np.mean([*filter(None, costs)]) for costs in whole if any(costs)]
+        return self._rng.dirichlet(np.ones(len(means)), _DRAWS) @ means if means else None
