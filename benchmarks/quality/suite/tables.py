@@ -65,7 +65,7 @@ def as_text(study: Study, results: Mapping[str, Sequence[Mapping[str, Results]]]
         for attempts in study.attempts:
             if rows := list(_gain_rows(cases, attempts)):
                 parts.append(_table(f"Agents: {variant}. Attempts: {attempts}", rows))
-    if rows := list(_estimate_rows(results)):
+    if rows := list(estimate_rows(results)):
         parts.append(_table("The status's estimate of retrying, beside the real loop", rows))
     return "\n\n".join(parts)
 
@@ -93,7 +93,7 @@ def _gain_rows(results: ByCase, attempts: int) -> Iterator[dict[str, Any]]:
             yield {"environment": label} | row
 
 
-def _estimate_rows(
+def estimate_rows(
     results: Mapping[str, Sequence[Mapping[str, Results]]],
 ) -> Iterator[dict[str, Any]]:
     """The real loop has the solver's step limit and draws, and as many tokens."""
