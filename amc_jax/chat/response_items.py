@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from amc_jax.chat.messages import Message, text_of, with_plain_calls
 
-_CALLS = ("function_call", "custom_tool_call")
+CALLS = ("function_call", "custom_tool_call")
 
 
 def as_messages(items: Iterable[Message]) -> list[Message]:
@@ -13,7 +13,7 @@ def as_messages(items: Iterable[Message]) -> list[Message]:
     reply: Message | None = None  # The one that further items belong to.
     for item in items:
         kind = "message" if "role" in item else str(item.get("type"))
-        if kind in _CALLS:
+        if kind in CALLS:
             if reply is None:
                 messages.append(reply := {"role": "assistant", "content": None})
             call = item | {"id": item.get("call_id") or item.get("id")}

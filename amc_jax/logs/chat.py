@@ -14,7 +14,7 @@ from amc_jax.chat.messages import (
     with_plain_calls,
 )
 from amc_jax.errors import require
-from amc_jax.logs import styles
+from amc_jax.logs import styles, unread
 from amc_jax.logs.billing import billing_of
 from amc_jax.logs.entries import (
     Entry,
@@ -81,7 +81,7 @@ def entries_for(record: Record, messages: list[Record], reading: Reading) -> Ite
         require("reward" in record, "the chat has no `reward` or `rewards`.")
         reading.left_out["was not scored"] += 1
     else:
-        messages = styles.as_chat(messages)
+        messages = styles.as_chat(messages, reading.unread)
         opening, turns = _turns(messages, reading)
         if not turns:
             reading.left_out["has no reply to a user"] += 1
@@ -92,6 +92,7 @@ def entries_for(record: Record, messages: list[Record], reading: Reading) -> Ite
             "all its replies are empty. Their text must be in `content`, and their fields are: "
             f"{', '.join(map(str, turns[0][0]))}.",
         )
+        reading.unread.update(unread.in_chat(messages))
         yield Entry(
             trajectory,
             ids_in(record, *TASK_FIELDS),

@@ -52,6 +52,7 @@ class Reading:
     """The options for reading a log, and a count of what could not be kept.
 
     Attributes:
+      lost, unread: Counts of what is no text, and of text that no step holds.
       where: The file and line that is being read.
       faults: For each record that could not be read, its place and the cause.
       holders: The record that is being read, and then each part of it that holds the run at hand.
@@ -61,6 +62,7 @@ class Reading:
     fields: LogFields = LogFields()
     left_out: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     lost: Lost = dataclasses.field(default_factory=collections.Counter)
+    unread: Lost = dataclasses.field(default_factory=collections.Counter)
     doubts: dict[str, None] = dataclasses.field(default_factory=dict)
     where: str = ""
     faults: list[str] = dataclasses.field(default_factory=list)

@@ -251,6 +251,7 @@ def _notes(reading: Reading, skipped: list[str]) -> list[str]:
     if skipped:
         more = f", and {len(skipped) - 8} more" if len(skipped) > 8 else ""
         notes.append(f"In no known format, so passed over: {', '.join(skipped[:8])}{more}.")
-    doubts = list(reading.doubts)
+    unread = [f"Not read: {count:,} x {part}." for part, count in reading.unread.most_common()]
+    doubts = [*reading.doubts, *unread]
     more_doubts = [f"There are {len(doubts) - _SHOWN_DOUBTS} more such doubts."]
     return notes + doubts[:_SHOWN_DOUBTS] + (more_doubts if len(doubts) > _SHOWN_DOUBTS else [])

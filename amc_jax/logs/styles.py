@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from amc_jax.chat import provider_responses, response_items
+from amc_jax.chat.messages import Lost
 from amc_jax.errors import require
 from amc_jax.logs.entries import Record, are_objects, field, objects, within
 
@@ -15,12 +16,14 @@ _ROLES = {
     "model": "assistant",
     "agent": "assistant",
 }
-_TEXT_FIELDS = ("content", "value", "text", "system_prompt")
+_TEXT_FIELDS = ("content", "value", "text", "system_prompt", "refusal")
 _LANGCHAIN_TYPES = ("system", "human", "ai", "tool", "function")
+_CALL_ARGUMENTS = ("action", "actions", "operation", "arguments")
 
 
-def as_chat(messages: list[Record]) -> list[Record]:
-    unpacked = (one for message in messages for one in _unpacked(message))
+def as_chat(messages: list[Record], unread: Lost) -> list[Record]:
+    """`unread` counts the parts that no message holds."""
+    unpacked = (one for message in messages for one in _unpacked(message, unread))
     return [_plain(message) for message in response_items.as_messages(_rejoined(unpacked))]
 
 
@@ -47,9 +50,12 @@ def _request_of(reply: Record) -> tuple[Any, ...]:
     return reply.get("id"), *(within(reply, f"usage.{name}") for name in counts)
 
 
-def _unpacked(message: Record) -> Iterator[Record]:
+def _unpacked(message: Record, unread: Lost) -> Iterator[Record]:
     if message.get("kind") in ("request", "response") and "parts" in message:
-        yield from _pydantic_ai(message)
+        yield from _pydantic_ai(message, unread)
+        return
+    if "role" not in message and str(message.get("type")).endswith("_call"):
+        yield from _response_call(message, unread)
         return
     fields = message.get("kwargs") or message.get("data") or message
     kind = str(within(fields, "type")).lower().removesuffix("messagechunk")
@@ -65,9 +71,24 @@ def _unpacked(message: Record) -> Iterator[Record]:
     }
 
 
-def _pydantic_ai(message: Record) -> Iterator[Record]:
+def _response_call(item: Record, unread: Lost) -> Iterator[Record]:
+    """In the Responses API, a call that waits for an answer has a `call_id`."""
+    if item["type"] in response_items.CALLS:
+        yield item
+    elif "call_id" in item:
+        arguments = next((item[name] for name in _CALL_ARGUMENTS if item.get(name)), None)
+        name = item["type"].removesuffix("_call")
+        yield item | {"type": "function_call", "name": name, "arguments": arguments}
+    else:
+        unread[f"a {item['type']!r:.40} that the provider ran itself"] += 1
+
+
+def _pydantic_ai(message: Record, unread: Lost) -> Iterator[Record]:
     parts = objects(message, "parts")
     if message["kind"] == "response":
+        for kind in (part["part_kind"] for part in parts):
+            if kind not in ("text", "tool-call", "thinking"):
+                unread[f"a reply's part of the kind {kind!r:.40}"] += 1
         yield {
             "role": "assistant",
             "content": "".join(p["content"] for p in parts if p["part_kind"] == "text"),
@@ -88,7 +109,7 @@ def _pydantic_ai(message: Record) -> Iterator[Record]:
 def _plain(message: Record) -> Record:
     """ShareGPT has names of its own."""
     role = str(message.get("role") or message.get("from") or field(message, "role")).strip().lower()
-    content = next((message[name] for name in _TEXT_FIELDS if message.get(name) is not None), None)
+    content = _content_of(message)
     if role == "function_call":
         return {"role": "assistant", "content": None, "function_call": content}
     require(
@@ -97,3 +118,10 @@ def _plain(message: Record) -> Record:
     )
     shown = {GIVEN: True} if message.get("is_demo") is True else {}  # As SWE-agent marks examples.
     return message | {"role": _ROLES.get(role, role), "content": content} | shown
+
+
+def _content_of(message: Record) -> Any:
+    """A table's rows have every column, so an empty one must not hide the text in another."""
+    first, *others = [message[n] for n in _TEXT_FIELDS if message.get(n) is not None] or [None]
+    texts = (other for other in others if other and isinstance(other, str))
+    return next(texts, first) if first in ("", []) else first

@@ -138,3 +138,58 @@ def test_files_of_another_kind_are_named_with_what_to_do(tmp_path, name, content
             amc_jax.read_logs(path)
     saved(tmp_path / "a.jsonl", {"task": 1, "messages": [GO, DONE], "reward": 1})
     assert advice in reading.read(tmp_path).notes[0]
+
+
+def read_chat(tmp_path, *messages):
+    record = {"task": 1, "messages": [GO, *messages, DONE], "reward": 1}
+    return reading.read(saved(tmp_path / "a.jsonl", record, record))
+
+
+@pytest.mark.parametrize("empty", ["", [], None])
+@pytest.mark.parametrize("name", ["text", "value", "refusal"])
+def test_an_empty_content_hides_no_text(tmp_path, name, empty):
+    logs = read_chat(tmp_path, {"role": "assistant", "content": empty, name: "No."}, GO)
+    assert (logs.rollouts[0].trajectory.steps[0].reply, logs.notes) == ("No.", [])
+
+
+@pytest.mark.parametrize(
+    ("tool", "name"),
+    [
+        ("shell", "action"),
+        ("local_shell", "action"),
+        ("computer", "actions"),
+        ("apply_patch", "operation"),
+    ],
+)
+def test_a_built_in_tool_that_the_agent_ran_is_a_step(tmp_path, tool, name):
+    call = {"type": f"{tool}_call", "id": "i", "call_id": "c", name: {"do": "ls"}}
+    logs = read_chat(tmp_path, call, {"type": f"{tool}_call_output", "output": "a.py"})
+    first, _ = logs.rollouts[0].trajectory.steps
+    assert (first.action, first.observation, logs.notes) == (tool + '({"do": "ls"})', "a.py", [])
+
+
+SAID = {"role": "assistant", "content": "I will list them."}
+SEARCH = {"part_kind": "builtin-tool-call", "tool_name": "search"}
+
+
+@pytest.mark.parametrize(
+    ("messages", "what"),
+    [
+        ([SAID, {"role": "tool", "tool_call_id": "c", "output": "a.py"}], "'output'"),
+        ([SAID, {"role": "user", "content": "", "message": "a.py"}], "'message'"),
+        ([{"role": "assistant", "reasoning_content": "Hm."}, GO], "'reasoning_content'"),
+        ([SAID | {"toolCalls": [{"name": "ls"}]}, GO], "'toolCalls'"),
+        ([SAID | {"action": "ls -a"}, GO], "'action'"),
+        ([SAID, {"role": "system", "content": "a.py"}], "system message"),
+        ([{"type": "mcp_call", "name": "ls", "output": "a.py"}], "'mcp_call'"),
+        ([{"kind": "response", "parts": [SEARCH]}, GO], "'builtin-tool-call'"),
+    ],
+)
+def test_what_no_step_holds_is_named_and_counted(tmp_path, messages, what):
+    (note,) = read_chat(tmp_path, *messages).notes
+    assert note.startswith("Not read: 2 x") and what in note
+
+
+def test_bookkeeping_and_an_action_that_the_text_repeats_get_no_note(tmp_path):
+    silence = {"role": "tool", "content": "", "name": "ls", "tool_call_id": "c", "timestamp": "1"}
+    assert not read_chat(tmp_path, SAID | {"action": "list them\n"}, silence).notes
