@@ -36,6 +36,7 @@ class Description(NamedTuple):
       revision: The backbone's branch, tag or commit on the hub.
       layers: Those that it adapts, if it lists them.
       picks_layers: Whether its patterns may leave some layers out.
+      targets, excluded: Modules, as a pattern or as the ends of their names.
     """
 
     backbone: str
@@ -44,6 +45,32 @@ class Description(NamedTuple):
     revision: str | None
     layers: list[int] | None
     picks_layers: bool
+    targets: str | list[str]
+    excluded: str | list[str]
+
+    def adapts(self, key: str) -> bool:
+        """Whether PEFT would load the tensor of that name."""
+        module = key.removeprefix("base_model.model.").rpartition(".lora_")[0]
+        is_target = self.targets in ([], "all-linear") or _selects(self.targets, module)
+        return is_target and not _selects(self.excluded, module)
+
+
+def _selects(modules: str | list[str], module: str) -> bool:
+    if not isinstance(modules, str):
+        return any(f".{module}".endswith(f".{end}") for end in modules)
+    try:
+        return bool(re.fullmatch(modules, module))
+    except re.error as error:
+        raise InputError(f"Mend the pattern {modules!r:.60} in {CONFIG}: {error}.") from None
+
+
+def refuse_inside(backbone: Path) -> None:
+    """transformers applies an adapter that lies in a model's folder, where vLLM does not."""
+    require(
+        not (backbone / CONFIG).exists(),
+        f"{backbone} holds both a whole model and an adapter, so it is unclear which weights you "
+        f"mean. Move {CONFIG} and {WEIGHTS} to a folder of their own.",
+    )
 
 
 def describe(folder: Path) -> Description:
@@ -64,7 +91,7 @@ def describe(folder: Path) -> Description:
         files.number(config.get(k), f"`{k}` in {folder / CONFIG}") for k in ("r", "lora_alpha")
     )
     scale = alpha / (math.sqrt(rank) if config.get("use_rslora") else rank)
-    layers, targets = config.get("layers_to_transform"), config.get("target_modules") or ()
+    layers, targets = config.get("layers_to_transform"), config.get("target_modules") or []
     is_pattern = isinstance(targets, str) and targets != "all-linear"
     return Description(
         str(config.get("base_model_name_or_path") or ""),
@@ -73,6 +100,8 @@ def describe(folder: Path) -> Description:
         config.get("revision") or None,
         [layers] if isinstance(layers, int) else layers or None,
         bool(is_pattern or config.get("exclude_modules") or re.search(r"\d", str(targets))),
+        targets,
+        config.get("exclude_modules") or [],
     )
 
 
@@ -119,10 +148,15 @@ def read(folder: Path, spec: Spec) -> dict[str, np.ndarray]:
         if "vision_model" in key or "cross_attn" in key:
             continue
         match = _KEY.search(key)
-        if match and match[2] in PROJECTIONS and int(match[1]) in known:
-            found[int(match[1]), match[2], match[3]] = tensor.astype(np.float32).T
-        else:
+        if not (match and match[2] in PROJECTIONS and int(match[1]) in known):
             problems.append(f"{key} has no place in the backbone")
+            continue
+        require(
+            about.adapts(key),
+            f"{key} is no target in {folder / CONFIG}, so PEFT would pass over it. Add its module "
+            f"to the targets, or take it out of {WEIGHTS}.",
+        )
+        found[int(match[1]), match[2], match[3]] = tensor.astype(np.float32).T
     weights = {}
     for name in {name for _, name, _ in found}:
         inputs, outputs = spec.projection_shape(name)

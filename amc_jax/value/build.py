@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from amc_jax.backbone import attention, folders, kernel_check, sharding, weights
+from amc_jax.backbone import attention, folders, kernel_check, peft, sharding, weights
 from amc_jax.backbone.lora import new_adapters
 from amc_jax.backbone.spec import Spec, read_spec, text_config, window_of
 from amc_jax.backbone.stored import StoredWeights
@@ -40,6 +40,7 @@ def untrained(
         card = new_card(settings, spec, template)
         return Checkpoint(card, tokenizer, initial_weights(settings, spec, seed))
     folder = folders.find_backbone(settings.backbone, config_only=True, revision=revision)
+    peft.refuse_inside(folder)
     spec = read_spec(folder)
     card = on_backbone(new_card(settings, spec, template), folder)
     trained = initial_weights(settings, spec, seed)

@@ -27,6 +27,8 @@ def read_peft(folder: Path, backbone: str | None, needs_a_head: bool = True) -> 
     is_its_own = backbone == about.backbone
     revision = (about.revision or (ours.revision if ours else None)) if is_its_own else None
     backbone_folder = folders.find_backbone(backbone, revision=revision)
+    if not (ours or backbone_folder.samefile(folder)):
+        peft.refuse_inside(backbone_folder)
     spec = read_spec(backbone_folder)
     changes: Any = {"backbone": backbone, "spec": spec, "lora_scale": about.scale}
     card = build.on_backbone(

@@ -156,6 +156,47 @@ def test_an_adapter_of_a_deeper_or_shallower_model_is_refused(layers, words, tmp
         amc_jax.ValueModel.load(tmp_path / "adapter", tmp_path / "other")
 
 
+@pytest.mark.parametrize(
+    "edit",
+    [
+        {"target_modules": ["q_proj"]},
+        {"target_modules": r".*\.q_proj"},
+        {"exclude_modules": ["layers.1.self_attn.v_proj"]},
+        {"target_modules": "all-linear", "exclude_modules": ".*v_proj"},
+    ],
+)
+def test_weights_that_peft_would_pass_over_are_refused(edit, tmp_path):
+    save_adapter(save_model(tmp_path / "base"), tmp_path, target_modules=["q_proj", "v_proj"])
+    config = json.loads((tmp_path / peft.CONFIG).read_text())
+    (tmp_path / peft.CONFIG).write_text(json.dumps(config | edit))
+    with pytest.raises(amc_jax.InputError, match=r"v_proj.* is no target"):
+        peft.read(tmp_path, read_spec(tmp_path / "base"))
+
+
+def test_a_backbone_with_an_adapter_inside_is_refused_unless_it_was_trained_on(tmp_path):
+    base = tmp_path / "base"
+    save_adapter(save_model(base), tmp_path / "adapter", target_modules=["q_proj"])
+    name_backbone(tmp_path / "adapter", base)
+    network, alone = amc_jax.ValueNetwork.from_pretrained(str(base)), value_of(tmp_path / "adapter")
+    network.save(tmp_path / "value")
+    amc_jax.ValueModel.load(tmp_path / "value").export_peft(tmp_path / "exported")
+    Source.find(str(base)).write_adapter(
+        tmp_path / "policy", network.trained_weights(), 1, PolicyCard()
+    )
+    shutil.copytree(tmp_path / "adapter", base, dirs_exist_ok=True)
+    for load, folder in [
+        (amc_jax.ValueNetwork.from_pretrained, base),
+        (Source.find, base),
+        (Source.find, tmp_path / "adapter"),
+        (amc_jax.ValueModel.load, tmp_path / "adapter"),
+    ]:
+        with pytest.raises(amc_jax.InputError, match="both a whole model and an adapter"):
+            load(str(folder))
+    assert value_of(tmp_path / "value") == value_of(tmp_path / "exported") == 0
+    assert Source.find(str(tmp_path / "policy")).folder == base
+    assert value_of(base) == alone
+
+
 def test_a_single_file_goes_before_an_old_index_of_shards(tmp_path):
     save_model(tmp_path / "old", shard="20KB")
     expected = save_model(tmp_path / "new", seed=1).model.norm.weight.detach()

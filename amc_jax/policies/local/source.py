@@ -67,6 +67,8 @@ class Source:
         except InputError as error:
             where = f" It is named by base_model_name_or_path in {path / peft.CONFIG}."
             raise InputError(f"{error}{where if adapter else ''}") from None
+        if not (adapter and (path / CARD).exists()):  # Ours were tuned on the model alone.
+            peft.refuse_inside(folder)
         folders.require_unchanged(folder, card.backbone_digest)
         card = dataclasses.replace(card, revision=folders.revision_of(name, folder))
         backbone = name if card.revision else str(folder.resolve())
