@@ -65,7 +65,7 @@ def _selects(modules: str | list[str], module: str) -> bool:
 
 
 def refuse_inside(backbone: Path) -> None:
-    """transformers applies an adapter that lies in a model's folder, where vLLM does not."""
+    """transformers would apply an adapter that lies in a model's folder."""
     require(
         not (backbone / CONFIG).exists(),
         f"{backbone} holds both a whole model and an adapter, so it is unclear which weights you "
