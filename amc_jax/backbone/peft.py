@@ -35,7 +35,6 @@ class Description(NamedTuple):
     Attributes:
       revision: The backbone's branch, tag or commit on the hub.
       layers: Those that it adapts, if it lists them.
-      picks_layers: Whether its patterns may leave some layers out.
       targets, excluded: Modules, as a pattern or as the ends of their names.
     """
 
@@ -44,9 +43,14 @@ class Description(NamedTuple):
     scale: float
     revision: str | None
     layers: list[int] | None
-    picks_layers: bool
     targets: str | list[str]
     excluded: str | list[str]
+
+    @property
+    def picks_layers(self) -> bool:
+        """Whether its patterns may leave some layers out."""
+        is_pattern = isinstance(self.targets, str) and self.targets != "all-linear"
+        return bool(is_pattern or self.excluded or re.search(r"\d", str(self.targets)))
 
     def adapts(self, key: str) -> bool:
         """Whether PEFT would load the tensor of that name."""
@@ -91,16 +95,14 @@ def describe(folder: Path) -> Description:
         files.number(config.get(k), f"`{k}` in {folder / CONFIG}") for k in ("r", "lora_alpha")
     )
     scale = alpha / (math.sqrt(rank) if config.get("use_rslora") else rank)
-    layers, targets = config.get("layers_to_transform"), config.get("target_modules") or []
-    is_pattern = isinstance(targets, str) and targets != "all-linear"
+    layers = config.get("layers_to_transform")
     return Description(
         str(config.get("base_model_name_or_path") or ""),
         int(rank),
         scale,
         config.get("revision") or None,
         [layers] if isinstance(layers, int) else layers or None,
-        bool(is_pattern or config.get("exclude_modules") or re.search(r"\d", str(targets))),
-        targets,
+        config.get("target_modules") or [],
         config.get("exclude_modules") or [],
     )
 
