@@ -22,6 +22,8 @@ FOA = (
     "actions have met and which are still open. Then rate its prospects from 1 (hopeless) to 10 "
     '(certain), and end with a line such as "Score: 4".'
 )
+BRIEFLY = "Use at most 60 words."  # The method `foa` has 128 tokens in which to reach its score.
+_MOST_WORDS_UNLABELLED = 20
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 
 
@@ -101,13 +103,23 @@ def transcript(trajectory: Trajectory) -> str:
 
 
 def read_score(reply: str, out_of_ten: bool) -> float | None:
-    """The number after the last label such as "Score:", or else the only number there is."""
+    """Returns the score that a reply states most plainly, or None if that is unclear."""
     text = without_thinking(reply).lower().replace("\N{MINUS SIGN}", "-").replace("*", "")
     scored = rf"({_NUMBER})\s*(%|(?:/|out of)\s*\d+)?"
-    labelled = re.findall(
-        rf"(?:score|value|reward|rating|estimate)(?:\s*[:=]|\s+is|\s+of)\s*{scored}", text
+    any_label = "(?:score|value|reward|rating|estimate)"
+    asked = "(?:score|rating)" if out_of_ten else any_label
+    stated, in_prose = r"\s*[:=]\s*", r"\s+(?:is|of)\s*"
+    forms = (
+        asked + stated + scored,
+        any_label + stated + scored,
+        rf"(?m)^\s*{scored}\s*$",
+        asked + in_prose + scored,
+        any_label + in_prose + scored,
     )
-    found = labelled[-1:] or re.findall(scored, text)
+    found = next((hits[-1:] for form in forms if (hits := re.findall(form, text))), None)
+    if found is None:  # An analysis that was cut short may hold a number that is no score.
+        is_analysis = out_of_ten and len(text.split()) > _MOST_WORDS_UNLABELLED
+        found = [hit for hit in re.findall(scored, text) if hit[1] or not is_analysis]
     if len(found) != 1:
         return None
     number, unit = found[0]

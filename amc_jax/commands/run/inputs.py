@@ -77,7 +77,8 @@ def template(config: Config, suite: Suite | None, layout: str) -> Template:
 
 def judge_prompt(config: Config, suite: Suite, key: str) -> str:
     if key == "foa":
-        return _prompt(config.prompts.foa, f"{judge.FOA}\n{suite.worked_examples}".strip())
+        built_in = f"{judge.FOA} {judge.BRIEFLY}\n{suite.worked_examples}"
+        return _prompt(config.prompts.foa, built_in.strip())
     return _prompt(config.prompts.zero_shot, judge.ZERO_SHOT)
 
 
