@@ -35,6 +35,11 @@ class Peer:
         head.load_state_dict(torch.load(adapter / "reg_head_state_dict.pt"))
         return cls(model, head)
 
+    def optimiser_at(self, rate: float) -> torch.optim.Optimizer:
+        """Sets the learning rate, and returns the optimiser for a schedule to drive."""
+        self._optimiser.param_groups[0]["lr"] = rate
+        return self._optimiser
+
     def trained(self) -> list[torch.Tensor]:
         return [weight.detach().clone() for weight in self._trained]
 

@@ -1,0 +1,1 @@
+"""How close training gets to the true value, beside the authors' recipe."""
