@@ -37,7 +37,7 @@ examples:
   amc-jax logs my_runs/
   amc-jax solve --config textcraft --config.budget.tokens=2000000
   amc-jax demo --config sciworld_small --workdir runs/science
-  amc-jax collect --config textcraft --config.policy.model=gpt-4.1-mini --dry-run
+  amc-jax collect --config textcraft --config.policy.model=gpt-6-luna --dry-run
   amc-jax evaluate --config my_config.py --config.methods=best_of_n,amc_plus
   amc-jax sweep --workdir runs/demo --config.sweep.particles=5,15,60
   amc-jax report --workdir runs/demo

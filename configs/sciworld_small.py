@@ -18,7 +18,6 @@ def get_config():
     config.search.resample_at = (4, 12)
     config.collect.samples = 8
     config.collect.limit = 160
-    config.train.learning_rate = 3e-3
     config.train.epochs = 1
     config.train.row_tokens = 2048
     config.train.validation_share = 0.1

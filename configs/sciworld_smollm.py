@@ -4,16 +4,16 @@ import amc_jax
 
 
 def get_config():
-    config = amc_jax.get_config("sciworld")
+    config = amc_jax.get_config()
+    config.env.name = "sciworld"
     config.methods = ("single", "best_of_n", "uniform", "amc")
-    config.policy.model = "scripted"
     config.value.backbone = "HuggingFaceTB/SmolLM2-135M-Instruct"
+    config.collect.samples = 3
     config.collect.limit = 20
-    config.train.learning_rate = 3e-4  # At the paper's rate, so few updates would change nothing.
-    config.train.epochs = 1
-    config.train.validate_every = 7
+    config.train.max_updates = 3  # As many as a laptop makes in a minute or two.
     config.train.remat = "off"
-    config.search.beta = 0.2  # At the paper's 1, this model's weights are nearly even.
+    config.search.resample_at = (4, 12)
+    config.search.stop_early = False
     config.search.particles = 5
     config.evaluate.limit = 5
     config.seeds = 1

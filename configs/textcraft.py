@@ -1,17 +1,22 @@
 """TextCraft with the paper's settings. Needs a key and a GPU."""
 
 import amc_jax
+from amc_jax.defaults import default
 
 
 def get_config():
     config = amc_jax.get_config()
     config.env.name = "textcraft"
     config.methods = ("single", "best_of_n", "zero_shot", "amc")
-    config.policy.model = "gpt-4.1-mini"
+    config.policy.model = "gpt-6-luna"
+    config.policy.reasoning_effort = default("none")  # Left out where a server refuses it.
     config.value.backbone = "meta-llama/Llama-3.2-11B-Vision-Instruct"
+    config.value.pooling = "mean"
+    config.train.keep = "best"
     config.evaluate.backbone_judges = True
     config.search.max_steps = 20
     config.search.resample_at = (4,)
+    config.search.beta = 1.0
     config.search.stop_early = False
     config.collect.samples = 8
     config.collect.limit = 44

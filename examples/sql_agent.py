@@ -1,7 +1,7 @@
 """An unmodified openai-agents agent with real tools over SQLite: a retry loop against a Solver.
 
 Run it with `pip install '.[agents]'`, as: python examples/sql_agent.py [TASKS]
-The model is a scripted stand-in. For a real one, pass amc_jax.ChatPolicy("gpt-4.1-mini").
+The model is a scripted stand-in. For a real one, pass amc_jax.ChatPolicy("gpt-6-luna").
 """
 
 import json
@@ -42,7 +42,7 @@ async def agent(task, base_url):
             return f"Error: {error}"
 
     async with openai.AsyncOpenAI(base_url=base_url, api_key="unused") as client:
-        model = agents.OpenAIResponsesModel("gpt-4.1-mini", client)
+        model = agents.OpenAIResponsesModel("gpt-6-luna", client)
         clerk = agents.Agent("clerk", instructions=SCHEMA, tools=[run_sql], model=model)
         await agents.Runner.run(clerk, f"Refund order {task}.", max_turns=TURNS + 1)
     return database.execute("SELECT count(*) FROM refunds").fetchone()[0]

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import mesh_utils
+from jax.experimental import mesh_utils, multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -106,6 +106,14 @@ def for_rows(mesh: Mesh) -> NamedSharding:
 def place(array: np.ndarray, sharding: NamedSharding) -> jax.Array:
     """Puts an array that every host holds on the mesh."""
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+def from_first_host(arrays: Any) -> Any:
+    """Returns the first host's tree of numpy arrays, on every host."""
+    if jax.process_count() == 1:
+        return arrays
+    with jax.set_mesh(None):
+        return jax.tree.map(np.asarray, multihost_utils.broadcast_one_to_all(arrays))
 
 
 def row_spec(rows: int) -> P | None:

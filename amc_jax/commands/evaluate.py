@@ -93,6 +93,7 @@ def evaluate_variants(
         )
         return {}
 
+    variants = [_as_begun(variant, folder) for variant in variants]
     check_policies(variants, suite)
     models = _read_models(variants, folder, tasks)
     variants = [
@@ -152,6 +153,16 @@ def evaluate_variants(
     if advice := tables.step_limit_advice(results):
         _log.warning("%s", advice)
     return results
+
+
+def _as_begun(variant: Variant, folder: RunFolder) -> Variant:
+    """Returns the variant with what was chosen for its row, if that row has results."""
+    row = folder.rows().get(variant.label, {}) if folder.episodes.exists() else {}
+    names = ["judge.temperature", "judge.max_tokens"]
+    chooses = variant.entry.strategy is Strategy.PAPER and variant.entry.model
+    if chooses and variant.config.search.choose_beta is None and row.get("search.beta") == 1:
+        names.append("search.beta")
+    return variant.resuming({name: row[name] for name in names if name in row})
 
 
 def _knowing_its_model(variant: Variant, path: Path, saved: Saved) -> Variant:

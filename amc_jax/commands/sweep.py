@@ -119,7 +119,7 @@ def _bears_on(axis: str, before: Variant, after: Variant) -> bool:
 def _essence(variant: Variant) -> Any:
     """All that decides a row's results."""
     own = variant.entry.strategy is Strategy.PLUS and variant.config.plus
-    chosen = variant.entry.strategy is Strategy.PAPER and variant.config.search.choose_beta
+    chosen = variant.entry.strategy is Strategy.PAPER and variant.config.search.chooses_beta
     return variant.settings, variant.policy, variant.judge, _model_of(variant), own, chosen
 
 

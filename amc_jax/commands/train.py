@@ -43,8 +43,11 @@ _OPERATIONAL = (
     "train.data",
 )
 _LENGTH = ("train.epochs", "train.max_updates", "train.patience")  # These may be raised.
-_CHOSEN_FOR_SCRATCH = ("train.learning_rate", "train.row_tokens")
-_CHOSEN_FOR_PROBE = ("train.learning_rate",)
+_CHOSEN = (  # Unless they are set, a training that has begun keeps these.
+    *("value.layout", "value.pooling", "train.keep"),
+    *("train.learning_rate", "train.epochs", "train.rows_per_update"),
+)
+_NO_SETTING = (None, "auto", PROBE_POOLING)
 _log = logging.getLogger(__name__)
 
 
@@ -77,12 +80,14 @@ def train_models(
     rollouts = data.read(config, suite, folder)
     fingerprint = records.fingerprint(rollouts)
     for path, variant in models.items():
+        recorded = _recorded(folder, path)
+        variant = variant.resuming({k: v for k, v in recorded.items() if v not in _NO_SETTING})
         value, settings = variant.recipe
         keys = dict([*flatten(value, "value."), *flatten(settings, "train.")])
         keys = {key: setting for key, setting in keys.items() if key not in _OPERATIONAL}
-        if value.backbone == SCRATCH:
-            keys |= {key: "auto" for key in _CHOSEN_FOR_SCRATCH if is_default(keys[key])}
-        keys["train.rows_per_update"] = settings.rows_per_update or jax.device_count()
+        if value.backbone == SCRATCH and is_default(settings.row_tokens):
+            keys["train.row_tokens"] = "auto"
+        keys |= {key: recorded[key] for key in recorded if keys.get(key, ...) is None}
         keys |= inputs.prompt_settings(config, "briefing")
         keys |= {
             "search.hidden_rewards": config.search.hidden_rewards,
@@ -90,7 +95,7 @@ def train_models(
         }
         if is_probe := _is_probe(variant, folder, path):
             keys["value.pooling"] = PROBE_POOLING
-            keys |= {key: "auto" for key in _CHOSEN_FOR_PROBE if is_default(keys[key])}
+            keys["train.rows_per_update"] = settings.rows_per_update or jax.device_count()
         keys[inputs.COMMIT] = revision = _revision(value.backbone, folder, path)
         goes_on = _has_more_to_do(keys, folder, path)
         if not progress.is_finished(path) and Path(value.backbone).is_dir():
@@ -177,15 +182,36 @@ def estimate_training(
                 rollouts, _template(config, suite, folder, value.layout), value, settings
             )
             settings = plan.settings
-            epoch, updates = plan.updates(settings.rows_per_update or jax.device_count())
-            length = f"At most {updates:,} updates, of which {epoch:,} make an epoch."
+            length = _schedule_in_words(plan)
         _log.info("train: %s\n%s\n%s", path.name, length, memory.describe(value, settings))
+
+
+def _schedule_in_words(plan: TrainingPlan) -> str:
+    first = f"The head is fitted in one pass over {len(plan.rows):,} rows. " * bool(plan.poolings)
+    if not plan.updates:
+        return f"{first}No update follows."
+    return (
+        f"{first}At most {plan.updates:,} updates, of which {plan.epoch:,} make an epoch. Each has "
+        f"{plan.settings.rows_per_update} rows, and the rate is {plan.settings.learning_rate:g}."
+    )
+
+
+def _recorded(folder: RunFolder, model: Path) -> dict[str, Any]:
+    """Returns the values of the `_CHOSEN` keys with which a model's training began."""
+    has_begun = progress.has_state(model) or progress.is_finished(model)
+    stored = folder.stages().get(f"train:{model.name}", {}) if has_begun else {}
+    return {key: stored[key] for key in _CHOSEN if key in stored}
 
 
 def _has_more_to_do(keys: dict[str, Any], folder: RunFolder, model: Path) -> bool:
     """Whether a limit on a training's length was raised. Its schedule then has the new length."""
     stored = folder.stages().get(f"train:{model.name}", {})
-    limits = [(stored[k] or math.inf, keys[k] or math.inf) for k in _LENGTH if k in stored]
+    chosen = progress.read_history(model).get("chosen", {})
+    before, now = (
+        {**one, "train.epochs": one.get("train.epochs") or chosen.get("epochs")}
+        for one in (stored, keys)
+    )
+    limits = [(before[k] or math.inf, now[k] or math.inf) for k in _LENGTH if k in stored]
     is_raised = any(old < new for old, new in limits) and all(old <= new for old, new in limits)
     if not (is_raised and progress.has_state(model)):
         return False
@@ -235,6 +261,10 @@ def _advise(path: Path, history: dict[str, Any]) -> None:
     scores = "".join(f", {name} {best[name]:.3f}" for name in names)
     if best["update"]:
         _log.info("train: %s is the model of update %d%s.", path, best["update"], scores)
+    elif history.get("chosen"):
+        kept = "the fitted head alone" if history["head"] else "the model that it started from"
+        why = " Held-out tasks did not prefer a later one." * bool(history["losses"])
+        _log.info("train: %s is %s%s.%s", path, kept, scores, why)
     if report["ranking"] is not None:
         by_step = "  ".join(
             f"{step}: {share:.2f}" for step, share in report["ranking_by_step"].items()

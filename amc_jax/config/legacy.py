@@ -24,8 +24,6 @@ _EARLIER: dict[str, dict[str, Earlier]] = {
         "methods": Earlier((*_METHODS, "uniform_plus", "amc_plus", "no_fork")),
         "collect.samples": Earlier(128),
         "train.samples": Earlier(0),
-        "train.learning_rate": Earlier(3e-3),
-        "train.epochs": Earlier(1),
         "train.row_tokens": Earlier(2048),
         "train.validation_share": Earlier(0.1),
     },

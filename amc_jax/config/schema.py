@@ -17,26 +17,32 @@ from amc_jax.value.settings import AUTO, ValueSettings, is_pretrained
 class Search:
     """The `search.*` keys, which set the filter.
 
-    As in `amc_jax.steer`. The defaults are the paper's, except that all methods stop early.
+    As in `amc_jax.steer`. The defaults are the paper's, but for beta and for stopping early.
 
     Attributes:
       ess_threshold: If set, weights are checked at every step, and `resample_at` is not used.
+      beta: Unless it is set, `amc` chooses its own, and other methods take 1.
       stop_early: Every method ends a task at the first step that reaches the top reward.
       candidates, candidate_beta: For `no_fork`: the replies per step, and its own beta.
       choose_beta: `amc` takes its beta from its model's skill on held-out training tasks.
+        Unless this is set, it does so if `beta` is not set.
     """
 
     particles: int = 15
     max_steps: int = 20
     resample_at: tuple[int, ...] = (4,)
     ess_threshold: float | None = None
-    beta: float = 1.0
+    beta: float | None = None
     scheme: str = "multinomial"
     hidden_rewards: bool = False
     stop_early: bool = True
     candidates: int = 4
     candidate_beta: float = default(0.1)
-    choose_beta: bool = False
+    choose_beta: bool | None = None
+
+    @property
+    def chooses_beta(self) -> bool:
+        return self.beta is None if self.choose_beta is None else self.choose_beta
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,8 +2,11 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+from amc_jax.config.loading import flatten, override
 from amc_jax.config.methods import METHODS, PAPER_MODEL, PLUS_MODEL, Method, Strategy
 from amc_jax.config.schema import Config
 from amc_jax.defaults import is_default
@@ -14,6 +17,7 @@ from amc_jax.training.settings import TrainSettings
 from amc_jax.value.settings import AUTO, LINEAR, SCRATCH, ValueSettings, is_pretrained
 
 _PLUS_STATES_PER_ROW = 256
+_JUDGE_TOKENS = {"zero_shot": 10, "foa": 128}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,12 +54,13 @@ class Variant:
             max_steps=search.max_steps * stretch,
             stop_early=search.stop_early,
         )
+        given_beta = 1.0 if search.beta is None else search.beta
         if self.entry.strategy is Strategy.PAPER:
             return dataclasses.replace(
                 settings,
                 resample_at=search.resample_at if search.ess_threshold is None else None,
                 ess_threshold=search.ess_threshold,
-                beta=self._chosen_beta or search.beta,
+                beta=self._chosen_beta or given_beta,
                 scheme=search.scheme,
                 pick_by_weight=True,
                 hidden_rewards=search.hidden_rewards,
@@ -67,7 +72,7 @@ class Variant:
                 settings,
                 resample_at=tuple(range(plus.every, search.max_steps, plus.every)),
                 target_ess=None if beta else plus.target_ess,
-                beta=beta or search.beta,
+                beta=beta or given_beta,
                 scheme=plus.scheme,
                 mode=plus.mode,
                 hedge=plus.hedge if searching and (self.doubted or plus.always_hedge) else 0.0,
@@ -80,7 +85,7 @@ class Variant:
 
     @property
     def _chosen_beta(self) -> float | None:
-        is_chosen = self.config.search.choose_beta and self.confidence is not None
+        is_chosen = self.config.search.chooses_beta and self.confidence is not None
         return beta_for(self.confidence or 0) if is_chosen else None
 
     def _own_beta(self, setting: float | None) -> float | None:
@@ -94,9 +99,17 @@ class Variant:
 
     @property
     def judge(self) -> PolicySettings | None:
+        """Its judge. As in the paper it is greedy and brief, unless `judge.*` says otherwise."""
         if not self.entry.judge:
             return None
-        return self.config.judging_policy
+        asked, judge = self.config.judge, self.config.judging_policy
+        thinks = judge.reasoning_effort not in ("", "none")  # Thinking counts against the limit.
+        brief = asked.max_tokens if thinks else _JUDGE_TOKENS[self.entry.judge]
+        return dataclasses.replace(
+            judge,
+            temperature=0.0 if is_default(asked.temperature) else asked.temperature,
+            max_tokens=brief if is_default(asked.max_tokens) else asked.max_tokens,
+        )
 
     @property
     def outside_checkpoint(self) -> str:
@@ -130,8 +143,8 @@ class Variant:
             "value.lora_rank=0 freezes a pretrained backbone. Name one as value.backbone.",
         )
         require(
-            value.lora_rank or train.loss in ("mse", "contrast"),
-            f"A frozen backbone learns contrasts. For {train.loss}, raise value.lora_rank.",
+            value.lora_rank or train.fit_head,
+            "With value.lora_rank=0 the fitted head is all that learns. Leave train.fit_head on.",
         )
         require(
             not (train.init and self.entry.model) or (value.backbone != LINEAR and value.lora_rank),
@@ -145,9 +158,13 @@ class Variant:
         """Whether its model is a backbone that reads single steps, on top of the linear model."""
         (value, train), plus = self.recipe, self.config.plus
         is_ours = self.entry.model != PAPER_MODEL and train.loss == "contrast" and not train.init
-        return is_pretrained(value.backbone) and (
-            not value.lora_rank or (is_ours and is_default(plus.pooling))
-        )
+        return is_ours and is_pretrained(value.backbone) and is_default(plus.pooling)
+
+    def resuming(self, recorded: Mapping[str, Any]) -> "Variant":
+        """Returns this variant with the `recorded` value for each such key that is not set."""
+        unset = (key for key, value in flatten(self.config) if value is None or is_default(value))
+        changes = {key: recorded[key] for key in unset if key in recorded}
+        return dataclasses.replace(self, config=override(self.config, changes))
 
 
 def variants_of(config: Config) -> list[Variant]:

@@ -11,10 +11,6 @@ from amc_jax.util import intervals
 
 MORE_SAMPLES = "Raise collect.samples or collect.limit."
 MORE_LOGS = "Add logs with several attempts at each task."
-HEAD_HARDLY_MOVED = (
-    "The head has hardly moved from zero: held-out values vary by under a twentieth of what their "
-    "targets do. Raise train.learning_rate or train.epochs, or fit the head with value.lora_rank=0."
-)
 
 
 def advice(

@@ -16,7 +16,9 @@ from amc_jax.training.examples import Run
 from amc_jax.training.settings import TrainSettings
 from amc_jax.value.encoder import Encoder
 
-_ALIGNMENT = 128
+_ALIGNMENT, _CPU_ALIGNMENT = 128, 32
+# About how many tokens of each epoch could be trained in the time that one length compiles.
+_TOKENS_PER_COMPILATION = {"cpu": 3_000, "gpu": 15_000, "tpu": 300_000}
 _LENGTHS = {"gpu": 32, "tpu": 8}  # A GPU compiles one in seconds, and a TPU is far slower.
 
 
@@ -48,6 +50,10 @@ class Batch(NamedTuple):
     earned: Any
     groups: Any
     index: Any
+
+
+def examples_in(rows: Iterable[Row]) -> list[Any]:
+    return [example for row in rows for example in row.examples]
 
 
 def plan_rows(runs: Iterable[Run], encoder: Encoder, settings: TrainSettings) -> list[Row]:
@@ -95,10 +101,14 @@ def _added_tokens(groups: list[list[np.ndarray]], recent: list[np.ndarray]) -> l
 class Feed:
     """The source of training batches. Each host packs only the rows that its own devices get."""
 
-    def __init__(self, pack: Packer, settings: TrainSettings, mesh: Mesh) -> None:
+    def __init__(
+        self, pack: Packer, settings: TrainSettings, mesh: Mesh, sizes: Sequence[int] = ()
+    ) -> None:
+        """`sizes` are those of the rows to come, if they are known."""
         self._pack = pack
         self._settings = settings
         self._devices, self._platform = mesh.size, mesh.local_devices[0].platform
+        self._lengths = lengths_for(sizes, self._platform)
         self._sharding = sharding.for_rows(mesh)
         parts: Any = self._sharding.addressable_devices_indices_map((mesh.size,)).values()
         self._local_rows = sorted(part[0].start or 0 for part in parts)
@@ -116,7 +126,9 @@ class Feed:
         for first in range(0, len(rows), self._devices):
             group = list(rows[first : first + self._devices])
             group += [Row()] * (self._devices - len(group))
-            length = padded_length(max(row.size for row in group), self._settings, self._platform)
+            size = max(row.size for row in group)
+            length = next((length for length in self._lengths if length >= size), 0)
+            length = length or padded_length(size, self._settings, self._platform)
             local = [self._pack(group[i], length, first + i) for i in self._local_rows]
             yield jax.tree.map(lambda *parts: self._on_devices(np.stack(parts)), *local)
 
@@ -144,6 +156,19 @@ def states_packer(encoder: Encoder, settings: TrainSettings) -> Packer:
         )
 
     return pack
+
+
+def lengths_for(sizes: Sequence[int], platform: str) -> list[int]:
+    """Returns the lengths to pad these rows to. Each saves more padding than compiling it costs."""
+    step = _CPU_ALIGNMENT if platform == "cpu" else _ALIGNMENT
+    lengths, counts = np.unique(-(-np.array(sizes, int) // step) * step, return_counts=True)
+    while len(lengths) > 1:
+        added = np.diff(lengths) * counts[:-1]  # If its rows took the next length.
+        if added[dropped := added.argmin()] > _TOKENS_PER_COMPILATION.get(platform, 0):
+            break
+        counts[dropped + 1] += counts[dropped]
+        lengths, counts = np.delete(lengths, dropped), np.delete(counts, dropped)
+    return lengths.tolist()
 
 
 def padded_length(size: int, settings: TrainSettings, platform: str) -> int:

@@ -57,6 +57,20 @@ def nothing_to_learn(loss: str, remedy: str) -> str:
     }.get(loss, "The data holds only continuations.")
 
 
+def require_varied_targets(
+    examples: Sequence[Example], tasks: Tasks, settings: TrainSettings
+) -> None:
+    """Refuses data in which keeping only the best trajectories has left nothing to learn."""
+    targets = {round(example.target, 9) for example in examples}
+    returns = {round(rollout.trajectory.total_reward, 9) for task in tasks for rollout in task}
+    require(
+        settings.keep != "best" or settings.loss == "soft" or len(targets) > 1 or len(returns) < 2,
+        f"train.keep=best keeps only each task's best attempt, and every target is then "
+        f"{min(targets):g}, so the value would be a constant. Learn from the worse attempts too, "
+        "with --config.train.keep=all.",
+    )
+
+
 def by_task(rollouts: Sequence[Rollout], settings: TrainSettings) -> Tasks:
     """In an order that looks random, cut to `max_tasks` and `samples`."""
     grouped = collections.defaultdict(list)

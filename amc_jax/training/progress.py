@@ -31,6 +31,10 @@ class History:
       report: Advice and calibration, once training has finished.
       rounds: For a policy: the `seconds` of each entry in `losses`, and what GRPO played in it.
       target_scale: The reward that an output of 1 stands for. Earlier releases had none.
+      head: The `pooling` and the `penalty` of a head that was fitted first.
+      chosen: The values of the settings that are chosen unless the user sets them.
+      first_errors: The error on each held-out task before the first update.
+      lowest: The index of the validation with the lowest error, which may be so only by chance.
     """
 
     losses: list[float] = dataclasses.field(default_factory=list)
@@ -39,9 +43,13 @@ class History:
     report: dict[str, Any] | None = None
     rounds: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     target_scale: float | None = None
+    head: dict[str, Any] = dataclasses.field(default_factory=dict)
+    chosen: dict[str, Any] = dataclasses.field(default_factory=dict)
+    first_errors: list[float] = dataclasses.field(default_factory=list)
+    lowest: int = 0
 
     def has_stalled(self, patience: int) -> bool:
-        return 0 < patience <= len(self.validations) - 1 - (self.best or 0)
+        return 0 < patience <= len(self.validations) - 1 - max(self.best or 0, self.lowest)
 
     def write(self, folder: Path) -> None:
         files.write_json(folder / HISTORY, {"version": VERSION, **dataclasses.asdict(self)})

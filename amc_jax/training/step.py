@@ -15,7 +15,7 @@ from amc_jax.training.batches import Batch
 from amc_jax.training.losses import Loss
 from amc_jax.training.settings import TrainSettings
 from amc_jax.util import imports
-from amc_jax.value.network import ValueNetwork
+from amc_jax.value.network import ValueNetwork, along_paths
 
 
 class Sums(NamedTuple):
@@ -36,12 +36,14 @@ class Objective:
 
     loss: Loss
     longest_kept: int
+    pooling: str = "mean"
 
     def __call__(self, trained: Any, network: ValueNetwork, batch: Batch, key: jax.Array) -> Any:
         keys = jax.vmap(functools.partial(jax.random.fold_in, key))(batch.index)
         remat = batch.tokens.ids.shape[1] > self.longest_kept
-        outputs = network.with_weights(trained).on_trees(batch.tokens, batch.leaves, keys, remat)
-        return self.loss(outputs, batch)
+        network = network.with_weights(trained)
+        network.card = dataclasses.replace(network.card, pooling=self.pooling)
+        return self.loss(network.on_trees(batch.tokens, batch.leaves, keys, remat), batch)
 
 
 def schedule(settings: TrainSettings, updates: int) -> optax.Schedule:
@@ -52,7 +54,7 @@ def schedule(settings: TrainSettings, updates: int) -> optax.Schedule:
 
 
 def optimiser(settings: TrainSettings, updates: int | None) -> optax.GradientTransformation:
-    """With no number of updates, the rate is constant."""
+    """Returns the clipped optimiser. With no number of updates, its rate is constant."""
     rate = settings.learning_rate if updates is None else schedule(settings, updates)
 
     def is_matrix(trained: Any) -> Any:
@@ -68,6 +70,16 @@ def optimiser(settings: TrainSettings, updates: int | None) -> optax.GradientTra
             f"optimiser, not {chosen!r:.80}.",
         )
     return optax.chain(optax.clip_by_global_norm(settings.clip_norm), chosen)
+
+
+def with_head_scaled(inner: Any, factor: float) -> optax.GradientTransformation:
+    """Returns an optimiser with the same state, whose changes to the head are scaled."""
+
+    def update(gradient: Any, state: Any, trained: Any = None) -> Any:
+        changes, state = inner.update(gradient, state, trained)
+        return changes | {n: factor * changes[n] for n in ("head.weight", "head.bias")}, state
+
+    return optax.GradientTransformation(inner.init, update)
 
 
 def first_state(optimiser: optax.GradientTransformation, trained: Any) -> dict[str, Any]:
@@ -128,8 +140,10 @@ def update(
 
 
 @functools.partial(jax.jit, compiler_options=GPU_OPTIONS)
-def predict(network: ValueNetwork, trained: Any, batch: Batch) -> jax.Array:
-    return _everywhere(network.with_weights(trained).on_trees(batch.tokens, batch.leaves))
+def hidden_states(network: ValueNetwork, trained: Any, batch: Batch) -> tuple[jax.Array, ...]:
+    """Returns what `pool` takes for each example, of the final hidden states: [b, e, d] each."""
+    hidden_btd, _ = network.with_weights(trained).backbone(batch.tokens)
+    return _everywhere(along_paths(hidden_btd.astype(jnp.float32), batch.tokens, batch.leaves))
 
 
 @jax.jit

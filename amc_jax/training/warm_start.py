@@ -5,17 +5,21 @@ from pathlib import Path
 
 from amc_jax.backbone import peft
 from amc_jax.backbone.lora import adapters_in
+from amc_jax.defaults import is_default
 from amc_jax.errors import InputError, require
 from amc_jax.value import build, checkpoint, exchange, model
 from amc_jax.value.checkpoint import Checkpoint
-from amc_jax.value.settings import SCRATCH
+from amc_jax.value.settings import SCRATCH, ValueSettings
 
 
-def started_from(init: str, untrained: Checkpoint) -> Checkpoint:
-    """Its adapters keep their own rank, scale and targets. The wording of states is the run's."""
+def started_from(init: str, untrained: Checkpoint, settings: ValueSettings) -> Checkpoint:
+    """Returns the earlier model as a start. Its adapters keep their rank, scale and targets.
+
+    It keeps its pooling and layout too, unless they are set. The briefing is the run's.
+    """
     card, folder = untrained.card, Path(init).expanduser()
     if not folder.is_dir() or (folder / "config.json").exists():
-        return _with_reward_head(init, untrained)
+        return _with_reward_head(init, untrained, settings.pooling or build.REWARD_POOLING)
     if (folder / peft.CONFIG).exists() and not (folder / checkpoint.CARD).exists():
         require(card.backbone != SCRATCH, f"Set value.backbone to that of train.init, {init}.")
         earlier: model.Saved = exchange.read_peft(folder, card.backbone, needs_a_head=False)
@@ -32,12 +36,17 @@ def started_from(init: str, untrained: Checkpoint) -> Checkpoint:
         is_scratch or (old.spec == card.spec and _is_same_backbone(old, card)),
         f"train.init was trained on another backbone. Set value.backbone={old.backbone}.",
     )
+    has_head = "head.weight" in earlier.weights
     require(
-        old.pooling == card.pooling or "head.weight" not in earlier.weights,
+        not has_head or settings.pooling in (None, old.pooling),
         f"The head of train.init needs its own pooling. Set value.pooling={old.pooling}, or "
         "plus.pooling for amc_plus.",
     )
     kept = {name: getattr(old, name) for name in ("spec", "lora_scale", "output_scale", "tasks")}
+    if has_head:
+        layout = (old if is_default(settings.layout) else card).template.layout
+        template = dataclasses.replace(card.template, layout=layout)
+        kept |= {"pooling": old.pooling, "template": template}
     head = {name: w for name, w in untrained.weights.items() if name.startswith("head.")}
     require(is_scratch or adapters_in(earlier.weights), f"train.init has no adapter in {init}.")
     return Checkpoint(dataclasses.replace(card, **kept), earlier.tokenizer, head | earlier.weights)
@@ -49,11 +58,12 @@ def _is_same_backbone(old: checkpoint.Card, new: checkpoint.Card) -> bool:
     return all(None in pair or pair[0] == pair[1] for pair in marks)
 
 
-def _with_reward_head(name: str, untrained: Checkpoint) -> Checkpoint:
+def _with_reward_head(name: str, untrained: Checkpoint, pooling: str) -> Checkpoint:
     head = build.reward_head(name, key="train.init")
     require(
         head is not None and head.shape == untrained.weights["head.weight"].shape,
         f"train.init must be one of our models, a PEFT adapter, or a reward model as wide as "
         f"value.backbone. {name} is none of these.",
     )
-    return dataclasses.replace(untrained, weights=untrained.weights | {"head.weight": head})
+    card = dataclasses.replace(untrained.card, pooling=pooling)
+    return Checkpoint(card, untrained.tokenizer, untrained.weights | {"head.weight": head})

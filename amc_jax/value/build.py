@@ -22,6 +22,7 @@ from amc_jax.value.encoder import word_tokenizer
 from amc_jax.value.settings import SCRATCH, ValueSettings
 from amc_jax.value.text import Template
 
+REWARD_POOLING = "last"  # A reward model scores its last token.
 _SCRATCH_HEAD_DIM = 32
 _log = logging.getLogger(__name__)
 
@@ -44,14 +45,9 @@ def untrained(
     spec = read_spec(folder)
     card = on_backbone(new_card(settings, spec, template), folder)
     trained = initial_weights(settings, spec, seed)
-    if settings.lora_rank and (head := reward_head(card.backbone, card.revision)) is not None:
+    if (head := reward_head(card.backbone, card.revision)) is not None:
         trained["head.weight"] = head
-        if settings.pooling != "last":
-            _log.warning(
-                "The head starts from that of the reward model %s, which was trained on the last "
-                "token. Set the pooling to last.",
-                settings.backbone,
-            )
+        card = dataclasses.replace(card, pooling=settings.pooling or REWARD_POOLING)
     return Checkpoint(card, folders.read_tokenizer(folder, spec)[0], trained)
 
 
@@ -82,7 +78,8 @@ def reward_head(
 
 def new_card(settings: ValueSettings, spec: Spec, template: Template) -> Card:
     scale = settings.lora_alpha / (settings.lora_rank or 1)
-    return Card(settings.backbone, spec, template, settings.pooling, settings.max_tokens, scale)
+    pooling = settings.pooling or "mean"
+    return Card(settings.backbone, spec, template, pooling, settings.max_tokens, scale)
 
 
 def scratch_spec(settings: ValueSettings, vocab: int) -> Spec:

@@ -74,7 +74,7 @@ class ValueNetwork(nnx.Module):
         cls,
         backbone: str | os.PathLike[str],
         lora_rank: int = 8,
-        pooling: str = "mean",
+        pooling: str | None = None,
         *,
         lora_alpha: float = 16.0,
         lora_dropout: float = 0.1,
@@ -87,7 +87,8 @@ class ValueNetwork(nnx.Module):
         """A new network on a Hugging Face folder or hub id. Its head is zero, or a reward model's.
 
         Args:
-          pooling: "mean", "last" or "sum", over the tokens of a row.
+          pooling: "mean", "last" or "sum", over the tokens of a row. The default is "mean", and
+            "last" for a reward model.
           lora_dropout: Applies only in a call that has a `dropout_key`.
           briefing: Opens the text of every trajectory, and says what progress looks like.
           max_tokens: A longer trajectory loses its oldest steps.
@@ -166,12 +167,8 @@ class ValueNetwork(nnx.Module):
         scores_bt = jnp.dot(
             hidden_btd.astype(jnp.float32), self.head.weight[...], precision="highest"
         )
-        leaf = leaves_be[..., None]
-        on_path = (jnp.arange(scores_bt.shape[1]) <= leaf) & (leaf < tokens.ends[:, None])
-        sums = jnp.einsum("bet,bt->be", on_path.astype(jnp.float32), scores_bt, precision="highest")
-        last = jnp.take_along_axis(scores_bt, leaves_be, 1)
-        lengths = jnp.take_along_axis(tokens.positions, leaves_be, 1) + 1
-        return pool(self.card.pooling, sums, last, lengths) + self.head.bias[...]
+        pooled_be1 = pool(self.card.pooling, *along_paths(scores_bt[..., None], tokens, leaves_be))
+        return pooled_be1[..., 0] + self.head.bias[...]
 
     def encode(self, states: Sequence[Trajectory | str]) -> tuple[np.ndarray, np.ndarray]:
         """The `ids` and `mask` [b, t] of trajectories as a search will show them, or of texts.
@@ -200,6 +197,15 @@ class ValueNetwork(nnx.Module):
         for param in _params(network):
             param.set_value(trained[param.stored_as])
         return network
+
+
+def along_paths(x_btd: jax.Array, tokens: Tokens, leaves_be: jax.Array) -> tuple[jax.Array, ...]:
+    """Returns each prompt's sum of `x` and its last `x`, [b, e, d], and its length, [b, e, 1]."""
+    leaf = leaves_be[..., None]
+    on_path = (jnp.arange(x_btd.shape[1]) <= leaf) & (leaf < tokens.ends[:, None])
+    sums = jnp.einsum("bet,btd->bed", on_path.astype(jnp.float32), x_btd, precision="highest")
+    lengths = jnp.take_along_axis(tokens.positions, leaves_be, 1)[..., None] + 1
+    return sums, jnp.take_along_axis(x_btd, leaf, 1), lengths
 
 
 def pool(pooling: str, sums: Any, last: Any, lengths: Any) -> Any:

@@ -23,7 +23,8 @@ class ValueSettings:
       backbone: A Hugging Face folder or hub id, "scratch" for a small decoder trained whole,
         or "linear". "auto" is "scratch" for the paper's model and "linear" for ours.
       layout: "paper" (history, then the current state) or "append" (each state extends the last).
-      pooling: "mean", "last" or "sum", over the tokens of a state.
+      pooling: "mean", "last" or "sum", over the tokens of a state. Unless it is set, a given
+        head keeps its own, and a fitted one takes "mean" or "last", whichever predicts better.
       max_tokens: A longer state loses its oldest steps.
       lora_rank: 0 leaves a pretrained backbone frozen, and fits a head on its features.
       lora_targets: The projections that get an adapter.
@@ -38,8 +39,8 @@ class ValueSettings:
     """
 
     backbone: str = default(AUTO)
-    layout: str = "paper"
-    pooling: str = "mean"
+    layout: str = default("append", was="paper")
+    pooling: str | None = None
     max_tokens: int = 8192
     lora_rank: int = 8
     lora_alpha: float = 16.0
@@ -59,7 +60,7 @@ class ValueSettings:
             require_choice("projection in value.lora_targets", target, PROJECTIONS)
         require(self.backbone, "value.backbone is empty. Name one, or `auto`.")
         require_choice("value.layout", self.layout, ("paper", "append"))
-        require_choice("value.pooling", self.pooling, ("mean", "last", "sum"))
+        require_choice("value.pooling", self.pooling or "mean", ("mean", "last", "sum"))
         require_choice("value.dtype", self.dtype, ("auto", "float32", "bfloat16"))
         require_choice("value.attention", self.attention, ("auto", "blockwise", "cudnn", "splash"))
         for name in ("max_tokens", "lora_alpha", "layers", "cache_mb"):

@@ -36,7 +36,9 @@ def config(**changes):
 
 @pytest.mark.slow
 def test_a_weak_decoder_at_the_papers_beta_is_warned_of(tmp_path, caplog):
-    weak = config(train__learning_rate=1e-5, train__max_updates=1)
+    weak = config(
+        search__beta=1, train__fit_head=False, train__max_updates=1, train__learning_rate=1e-5
+    )
     amc_jax.collect(weak, tmp_path)
     amc_jax.train(weak, tmp_path)
     assert "At beta=1 the weights would be nearly uniform" in caplog.text

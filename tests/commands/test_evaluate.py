@@ -74,6 +74,21 @@ def test_a_run_of_zeros_explains_itself(server, tmp_path):
         assert count in note
 
 
+@pytest.mark.parametrize(
+    ("method", "changes", "expected"),
+    [
+        ("zero_shot", {}, (0, 10)),
+        ("foa", {"policy__temperature": 0.7, "policy__max_tokens": 50}, (0, 128)),
+        ("foa", {"judge__temperature": 1.0, "judge__max_tokens": 300}, (1, 300)),
+        ("zero_shot", {"policy__reasoning_effort": "low"}, (0, 4096)),
+    ],
+)
+def test_a_judge_is_greedy_and_brief_unless_it_is_set(method, changes, expected, server, tmp_path):
+    amc_jax.evaluate(ladder.config(server, methods=method, tasks=1, seeds=1, **changes), tmp_path)
+    judged = (b for b in server.requests if b["messages"][0]["content"].startswith("You judge"))
+    assert {(body["temperature"], body["max_tokens"]) for body in judged} == {expected}
+
+
 def test_an_outage_is_a_failed_task_and_never_a_zero(server, tmp_path):
     server.intercept = lambda body, _: "ladder 1." in body["messages"][0]["content"] and error(500)
     server.policy = lambda messages, seed: "up"

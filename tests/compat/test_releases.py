@@ -84,10 +84,10 @@ def test_a_newer_version_is_refused(run, name):
 def test_a_released_folder_keeps_the_defaults_and_presets_that_it_started_with(run):
     config = loading.as_of(loading.load("demo"), RunFolder(run).generation())
     assert config.methods == ("single", "best_of_n", "uniform", "amc", "amc_plus")
-    assert (config.collect.samples, config.train.samples, config.train.epochs) == (128, 0, 1)
+    assert (config.collect.samples, config.train.samples) == (128, 0)
     row = dataclasses.replace(variants_of(config)[-1], confidence=3.0)
     value, train = row.recipe
-    assert (value.backbone, train.learning_rate, train.row_tokens) == ("scratch", 3e-3, 2048)
+    assert (value.backbone, train.row_tokens) == ("scratch", 2048)
     assert (row.settings.target_ess, row.settings.beta) == (0.5, 1)
     assert variants_of(loading.load("demo"))[-2].recipe[0].backbone == "linear"
     second = loading.as_of(
@@ -99,10 +99,10 @@ def test_a_released_folder_keeps_the_defaults_and_presets_that_it_started_with(r
 
 def test_a_default_is_still_a_number_to_compute_with():
     config = amc_jax.get_config()
-    assert json.loads(config.to_json())["train"]["learning_rate"] == 1e-5
-    config.train.learning_rate *= 2
-    assert not is_default(loading.load(config).train.learning_rate)
-    assert is_default(copy.deepcopy(loading.load(config)).train.row_tokens)
+    assert json.loads(config.to_json())["train"]["row_tokens"] == 8192
+    config.train.row_tokens *= 2
+    assert not is_default(loading.load(config).train.row_tokens)
+    assert is_default(copy.deepcopy(loading.load(config)).value.cache_mb)
 
 
 def test_a_solvers_folder_of_version_2_opens_and_resumes(tmp_path):

@@ -39,16 +39,16 @@ def test_a_config_runs_as_its_preset_after_any_journey(preset, journey):
 @pytest.mark.parametrize("journey", JOURNEYS.values(), ids=JOURNEYS)
 def test_a_default_that_is_set_by_hand_makes_another_config(journey):
     left, pinned = amc_jax.get_config(), amc_jax.get_config()
-    pinned.train.learning_rate = left.train.learning_rate
+    pinned.train.row_tokens = left.train.row_tokens
     assert left != pinned
-    rates = [loading.load(journey(config)).train.learning_rate for config in (left, pinned)]
-    assert list(map(defaults.is_default, rates)) == [True, False]
+    rows = [loading.load(journey(config)).train.row_tokens for config in (left, pinned)]
+    assert list(map(defaults.is_default, rows)) == [True, False]
 
 
 def test_a_value_that_is_edited_in_a_file_counts_as_set():
     saved = json.loads(amc_jax.get_config().to_json())
-    saved["train"]["learning_rate"] = 0.5
-    assert not defaults.is_default(loading.load(saved).train.learning_rate)
-    saved["train"]["unset"] = "learning_rate"
+    saved["train"]["row_tokens"] = 512
+    assert not defaults.is_default(loading.load(saved).train.row_tokens)
+    saved["train"]["unset"] = "row_tokens"
     with pytest.raises(amc_jax.InputError, match=r"train\.unset"):
         loading.load(saved)

@@ -1,4 +1,9 @@
+import inspect
+import typing
+
+import openai
 import pytest
+from openai.types.chat import completion_create_params
 
 import amc_jax
 from amc_jax.config import loading
@@ -64,3 +69,13 @@ def test_a_mistyped_key_in_a_config_file_suggests_the_right_one(tmp_path):
     (tmp_path / "mine.py").write_text(body)
     with pytest.raises(amc_jax.AmcError, match="particles"):
         loading.load(tmp_path / "mine.py")
+
+
+@pytest.mark.parametrize("preset", ["sciworld", "textcraft", "webshop", "weather", "movie"])
+def test_the_papers_presets_keep_its_choices_and_ask_a_model_that_is_served(preset):
+    config = loading.load(preset)
+    assert (config.search.beta, config.search.chooses_beta, config.train.keep) == (1, False, "best")
+    assert config.policy.reasoning_effort == "none"
+    # The SDK lists every model, and names in this docstring those that have a shutdown date.
+    assert config.policy.model in typing.get_args(openai.types.ChatModel)
+    assert f'"{config.policy.model}"' not in inspect.getsource(completion_create_params)

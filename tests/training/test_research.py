@@ -39,13 +39,12 @@ def standing_still(rate):
 
 
 def test_a_loss_and_an_optimiser_are_import_paths(tmp_path):
-    usual = train(tmp_path / "usual", max_updates=2)
-    own = train(
-        tmp_path / "own", max_updates=2, loss=f"{HERE}:thrice", optimiser=f"{HERE}:standing_still"
-    )
+    same = {"max_updates": 2, "fit_head": False}
+    usual = train(tmp_path / "usual", **same)
+    own = train(tmp_path / "own", loss=f"{HERE}:thrice", optimiser=f"{HERE}:standing_still", **same)
     assert own.losses[0] == pytest.approx(3 * usual.losses[0]) and own.losses[1] > 0
-    assert Checkpoint.read(tmp_path / "usual").weights["head.weight"].any()
-    assert not Checkpoint.read(tmp_path / "own").weights["head.weight"].any()
+    assert usual.validations[-1]["mse"] != usual.validations[0]["mse"]
+    assert own.validations[-1]["mse"] == own.validations[0]["mse"]
 
 
 @pytest.mark.parametrize(
@@ -78,8 +77,8 @@ def test_values_scale_with_the_reward(worth, tmp_path):
 def test_an_interrupt_saves_the_last_whole_update(tmp_path):
     calm, update = train(tmp_path / "calm", max_updates=6), Trainer._update
 
-    def interrupted(self, state, batches, saved):
-        figures = update(self, state, batches, saved)
+    def interrupted(self, state, batches, rate, saved):
+        figures = update(self, state, batches, rate, saved)
         if len(saved.history.losses) == 4:
             raise KeyboardInterrupt
         return figures
@@ -136,8 +135,10 @@ def test_init_takes_a_model_an_adapter_with_or_without_a_head_and_a_reward_model
     np.testing.assert_equal(start_from("ours"), expected)
     np.testing.assert_equal(start_from("adapter"), expected)
     (tmp_path / "adapter" / "reg_head_state_dict.pt").unlink()
-    no_head = {name: 0 * w for name, w in expected.items() if name.startswith("head.")}
-    np.testing.assert_equal(start_from("adapter"), expected | no_head)
+    fitted = start_from("adapter")
+    head = {name: w for name, w in fitted.items() if name.startswith("head.")}
+    np.testing.assert_equal(fitted, expected | head)
+    assert head["head.weight"].any() and head["head.bias"] != expected["head.bias"]
     scorer = save_model(
         tmp_path / "scorer", kind="AutoModelForSequenceClassification", num_labels=1
     )

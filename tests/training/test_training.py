@@ -43,9 +43,10 @@ def targets(rollouts, hidden=False, **settings):
 
 def test_the_papers_recipe_keeps_the_best_trajectory_and_the_reward_that_followed():
     rollouts = [Rollout(earning(0.1)), Rollout(earning(0.5, -0.25, 1))]
-    assert targets(rollouts) == [1.25, 0.75, 1]
-    assert targets(rollouts, discount=0.5) == [0.625, 0.25, 1]
-    assert targets(rollouts, hidden=True) == [1.25] * 3
+    assert targets(rollouts) == [0.1, 1.25, 0.75, 1]
+    assert targets(rollouts, keep="best") == [1.25, 0.75, 1]
+    assert targets(rollouts, keep="best", discount=0.5) == [0.625, 0.25, 1]
+    assert targets(rollouts, keep="best", hidden=True) == [1.25] * 3
 
 
 def test_the_soft_target_is_the_log_mean_exp_of_continuations():
@@ -118,12 +119,16 @@ def test_a_noisy_value_is_scaled_down_only_where_rewards_say_more():
         assert (calibration.fit_trust(states, rng.normal(size=40)) == 1) == trusted
 
 
-def test_the_first_loss_is_the_emphasised_squared_error_of_a_zero_head(tmp_path):
-    rollouts = [Rollout(dataclasses.replace(earning(0.25, 0.5), task=task)) for task in range(5)]
+def test_the_first_loss_is_the_emphasised_squared_error_of_the_fitted_head(tmp_path):
+    rollouts = [
+        Rollout(dataclasses.replace(earning(reward), task=task))
+        for task in range(5)
+        for reward in (0.25, 0.75)
+    ]
     history = train(tmp_path, rollouts=rollouts, emphasis=2.0, max_updates=1)
-    assert history.losses[0] == pytest.approx(
-        np.mean([t * t * math.exp(2 * t) for t in (0.75, 0.5)])
-    )
+    rewards = np.array([0.25, 0.75])
+    errors = rewards - np.average(rewards, weights=np.exp(2 * rewards))
+    assert history.losses[0] == pytest.approx(np.mean(errors**2 * np.exp(2 * rewards)), rel=1e-4)
 
 
 def test_the_saved_model_is_the_best_one_and_training_stops_early(tmp_path):
@@ -133,7 +138,7 @@ def test_the_saved_model_is_the_best_one_and_training_stops_early(tmp_path):
         for t in range(60)
     ]
     history = train(tmp_path, rollouts=noise, epochs=50, validate_every=2, patience=2)
-    assert len(history.validations) == history.best + 3
+    assert len(history.validations) == history.lowest + 3
     held_out = examples.split_by_task(noise, QUICK)[1]
     states = [e for run in examples.runs_for(held_out, QUICK, False) for (e,) in run]
     fit = metrics.measure(
@@ -172,12 +177,12 @@ def test_the_papers_model_can_keep_to_its_first_samples():
 
 @pytest.mark.slow
 def test_a_non_finite_loss_stops_training_and_keeps_the_last_good_model(tmp_path, monkeypatch):
-    monkeypatch.setattr("amc_jax.training.trainer._PLAIN_SIZES", (0, np.inf))  # No scaling.
+    monkeypatch.setattr("amc_jax.training.losses._PLAIN_SIZES", (0, np.inf))  # No scaling.
     rollouts = ladder.rollouts()
     task = examples.split_by_task(rollouts, QUICK)[0][0][0].trajectory.task
     poisoned = Rollout(dataclasses.replace(earning(1e30), task=task))
     with pytest.raises(AmcError, match=r"non-finite.*last good"):
-        train(tmp_path, rollouts=[*rollouts, poisoned], validate_every=1, patience=0)
+        train(tmp_path, rollouts=[*rollouts, poisoned], fit_head=False, patience=0)
     assert np.isfinite(ValueModel.load(tmp_path, cache_mb=8).score_texts(["up"])).all()
 
 
@@ -185,7 +190,7 @@ def test_a_non_finite_loss_stops_training_and_keeps_the_last_good_model(tmp_path
 @pytest.mark.slow
 def test_a_checkpoint_holds_adapters_and_not_the_backbone(tmp_path):
     base = backbones.save("qwen2", tmp_path / "base")
-    train(tmp_path / "model", ValueSettings(str(base)), max_updates=3, row_tokens=256)
+    train(tmp_path / "model", ValueSettings(str(base)), max_updates=9, fit_head=False)
     weights = safetensors.numpy.load_file(tmp_path / "model" / "weights.safetensors")
     assert all(name.startswith("head.") or ".lora_" in name for name in weights)
     assert all(array.any() for array in weights.values())
@@ -201,27 +206,31 @@ def test_lora_lowers_the_loss_and_training_shows_it_from_the_start(tmp_path, cap
     caplog.set_level("INFO", "amc_jax")
     value = ValueSettings(str(reference.FOLDER / "qwen3"), layout="append", pooling="last")
     wins = [Rollout(ladder.play(task, ["up"] * 3)) for task in range(10)]
-    history = train(tmp_path, value, wins, row_tokens=256, epochs=12, validate_every=99)
-    assert history.losses[0] == 1 and history.losses[-1] < 0.05
+    history = train(
+        tmp_path,
+        value,
+        wins,
+        row_tokens=256,
+        epochs=12,
+        rows_per_update=1,
+        validate_every=99,
+        fit_head=False,
+    )
+    assert history.losses[0] > 0.3 and history.losses[-1] < 0.05
     weights = safetensors.numpy.load_file(tmp_path / "weights.safetensors")
     assert len(weights) == 16 and all(array.any() for array in weights.values())
 
     last, loss = len(history.losses), history.losses[-1]
     assert f"tensorboard --logdir {tmp_path / 'tensorboard'}" in caplog.text
-    assert "validation at update 0: mse 1.000" in caplog.text
+    assert f"validation at update 0: mse {history.validations[0]['mse']:.3f}" in caplog.text
     assert f"validation at update {last}: mse {history.validations[-1]['mse']:.3f}" in caplog.text
     first_rate = QUICK.learning_rate / round(QUICK.warmup_share * last)
-    assert f"1 of {last} updates, loss 1, rate {first_rate:.2g}, " in caplog.text
+    assert (
+        f"1 of {last} updates, loss {history.losses[0]:.4g}, rate {first_rate:.2g}, " in caplog.text
+    )
     assert re.search(
         rf"{last} updates, loss {loss:.4g}, rate \S+, [1-9][\d,]* tokens/s", caplog.text
     )
-
-
-@pytest.mark.parametrize(("rate", "is_stuck"), [(1e-5, True), (1e-2, False)])
-def test_the_papers_recipe_warns_when_its_head_has_hardly_moved(rate, is_stuck, tmp_path):
-    value = ValueSettings(str(reference.FOLDER / "qwen3"), layout="append", pooling="last")
-    report = train(tmp_path, value, learning_rate=rate, row_tokens=256, max_updates=8).report
-    assert (advice.HEAD_HARDLY_MOVED in report["warnings"]) == is_stuck
 
 
 def test_the_speed_counts_each_shared_token_once_and_no_padding():

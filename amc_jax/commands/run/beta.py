@@ -15,16 +15,17 @@ def advise(variant: Variant, model: Path) -> None:
     """`variant` knows its model's confidence."""
     if variant.entry.strategy is not Strategy.PAPER:
         return
-    if not variant.config.search.choose_beta:
+    search = variant.config.search
+    require(
+        variant.confidence is not None or not search.choose_beta,
+        f"{model} does not record its skill on held-out tasks, which search.choose_beta needs. "
+        "Train it again, or set search.beta.",
+    )
+    if not search.chooses_beta or variant.confidence is None:
         spreads = (progress.read_history(model).get("report") or {}).get("spread", {})
         if warning := unevenness.warning(spreads, variant.settings):
             _log.warning("%s: %s", variant.label, warning)
         return
-    require(
-        variant.confidence is not None,
-        f"{model} does not record its skill on held-out tasks, which search.choose_beta needs. "
-        "Train it again, or set search.beta.",
-    )
     if variant.confidence:
         _log.info(
             "%s uses beta=%.3g, chosen on held-out tasks.", variant.label, variant.settings.beta

@@ -21,7 +21,6 @@ from scipy import special
 from amc_jax.backbone import sharding
 from amc_jax.backbone.decoder import Blueprint
 from amc_jax.backbone.lora import new_adapters
-from amc_jax.defaults import is_default
 from amc_jax.errors import AmcError
 from amc_jax.training import metrics, step
 from amc_jax.training.linear.fitting import folds_of
@@ -35,7 +34,7 @@ from amc_jax.value.probe.rows import Text, texts_of
 from amc_jax.value.settings import ValueSettings
 
 _RATE, _USUAL_UPDATES = 1e-4, 300  # Other numbers of updates get a rate that moves as far.
-_MOST_RATE = 3e-4
+_MOST_RATE, _EPOCHS = 3e-4, 3
 _MOST_UPDATES_PER_EPOCH, _VALIDATIONS_PER_EPOCH = 1000, 2
 
 
@@ -64,8 +63,10 @@ class AdapterTrainer:
         least = math.ceil(len(self._tasks) / _MOST_UPDATES_PER_EPOCH)
         self._tasks_per_update = max(least, settings.rows_per_update or reader.mesh.size)
         self._epoch = math.ceil(len(self._tasks) / self._tasks_per_update)
-        self._updates = min(settings.epochs * self._epoch, settings.max_updates or math.inf)
-        if is_default(settings.learning_rate):
+        self._updates = min(
+            (settings.epochs or _EPOCHS) * self._epoch, settings.max_updates or math.inf
+        )
+        if settings.learning_rate is None:
             rate = min(_MOST_RATE, _RATE * math.sqrt(_USUAL_UPDATES / self._updates))
             settings = dataclasses.replace(settings, learning_rate=rate)
         self._settings = settings
