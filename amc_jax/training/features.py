@@ -38,7 +38,7 @@ class StoredFeatures:
     def __init__(
         self, network: ValueNetwork, rows: list[Row], poolings: Sequence[str], folder: Path
     ) -> None:
-        self._network, self.rows, self.poolings = network, rows, poolings
+        self._network, self._rows, self._poolings = network, rows, poolings
         about = f"{network.card} {network.backbone.embedding.dtype} {poolings}"
         common = hashlib.sha256(about.encode(errors="replace"))
         for weight in jax.tree.leaves(jax.device_get(network.trained_weights())):
@@ -55,9 +55,9 @@ class StoredFeatures:
     def compute(self, feed: Feed) -> None:
         """Runs the network on the rows that have no file yet."""
         is_stored = sharding.from_first_host(np.array([path.exists() for path in self._paths]))
-        missing = {self._paths[i]: self.rows[i] for i in np.flatnonzero(~is_stored)}
-        trained, total = self._network.trained_weights(), len(self.rows)
-        found = pooled(self._network, trained, feed, list(missing.values()), self.poolings)
+        missing = {self._paths[i]: self._rows[i] for i in np.flatnonzero(~is_stored)}
+        trained, total = self._network.trained_weights(), len(self._rows)
+        found = pooled(self._network, trained, feed, list(missing.values()), self._poolings)
         with reporting.progress("features", "row", total, total - len(missing)) as advance:
             for path, features in zip(missing, found, strict=True):
                 if jax.process_index() == 0:
@@ -67,7 +67,7 @@ class StoredFeatures:
 
     def read(self, pooling: str) -> Iterator[np.ndarray]:
         """Yields the features [examples, hidden] of each row."""
-        return (np.load(path)[self.poolings.index(pooling)] for path in self._paths)
+        return (np.load(path)[self._poolings.index(pooling)] for path in self._paths)
 
 
 def delete(folder: Path) -> None:

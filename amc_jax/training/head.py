@@ -5,14 +5,14 @@ penalty and the pooling. It needs only each fold's XᵀX, so memory does not gro
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
+from amc_jax.training.batches import Row, examples_in
 from amc_jax.training.examples import Example
-from amc_jax.training.features import StoredFeatures
 from amc_jax.training.losses import Loss
 
 _FOLDS = 5
@@ -54,31 +54,37 @@ class _Ridge(NamedTuple):
     means: np.ndarray
 
 
-def fit(features: StoredFeatures, loss: Loss) -> FittedHead:
-    """Returns a head in the ridge's direction, with the slope and bias that suit `loss`."""
-    examples = [example for row in features.rows for example in row.examples]
+def fit(
+    read: Callable[[str], Iterator[np.ndarray]],
+    rows: list[Row],
+    poolings: Sequence[str],
+    loss: Loss,
+) -> FittedHead:
+    """Returns a head in the ridge's direction, with the slope and bias that suit `loss`.
+
+    Given a pooling, `read` yields the features [examples, hidden] of each row, and maybe of more.
+    """
+    examples = examples_in(rows)
     tasks = np.unique([example.group[0] for example in examples], return_inverse=True)[1]
     folds = tasks % _FOLDS
 
     def blocks(pooling: str) -> Iterator[tuple[slice, np.ndarray]]:
-        rows, first = features.read(pooling), 0
-        while block := list(itertools.islice(rows, _ROWS_PER_BLOCK)):
+        unread, first = itertools.islice(read(pooling), len(rows)), 0
+        while block := list(itertools.islice(unread, _ROWS_PER_BLOCK)):
             x = np.concatenate(block, dtype=float)
             yield slice(first, first := first + len(x)), x
 
     def sums(pooling: str) -> Any:
         return sum(_gram(x, examples[at], folds[at], loss) for at, x in blocks(pooling))
 
-    fits = [
-        _cross_validated(sums(pooling), loss.name != "contrast") for pooling in features.poolings
-    ]
+    fits = [_cross_validated(sums(pooling), loss.name != "contrast") for pooling in poolings]
     best = int(np.argmin([one.error for one in fits]))
     _, penalty, weights, means = fits[best]
     slope, level = 1.0, means[-1]
     if not loss.is_squared_error:
         out_of_fold = [
             np.einsum("nd,nd->n", x - means[:-1], weights[folds[at]])
-            for at, x in blocks(features.poolings[best])
+            for at, x in blocks(poolings[best])
         ]
         slope, level = _calibrated(np.concatenate(out_of_fold), examples, loss, level)
     weight = slope * weights[-1]

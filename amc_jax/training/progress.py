@@ -31,7 +31,7 @@ class History:
       report: Advice and calibration, once training has finished.
       rounds: For a policy: the `seconds` of each entry in `losses`, and what GRPO played in it.
       target_scale: The reward that an output of 1 stands for. Earlier releases had none.
-      head: The `pooling` and the `penalty` of a head that was fitted first.
+      head: If one was fitted: its `pooling`, `penalty`, `weight` and `bias`, from all the tasks.
       chosen: The values of the settings that are chosen unless the user sets them.
       first_errors: The error on each held-out task before the first update.
       lowest: The index of the validation with the lowest error, which may be so only by chance.

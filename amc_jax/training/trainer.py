@@ -91,25 +91,34 @@ class Trainer:
             best = self._best or self._validated(validator, state["trained"])
             history.report, confidence = validator.report(best, self._remedy)
             card = dataclasses.replace(best.model.card, confidence=confidence)
+            weights = best.model.weights
+            if history.head and history.best == 0:  # No LoRA needs the held-out tasks unseen.
+                weights = weights | {
+                    f"head.{n}": np.float32(history.head[n]) for n in ("weight", "bias")
+                }
             if progress.is_writer:
-                dataclasses.replace(best.model, card=card).save(self._folder)
+                dataclasses.replace(best.model, card=card, weights=weights).save(self._folder)
             progress.write_history()
             return history
 
     def _fit_head(self, state: dict[str, Any], history: History) -> None:
-        plan, folder = self._plan, self._folder / FEATURES
-        stored = features.StoredFeatures(self._network, plan.rows, plan.poolings, folder)
+        """Fits one head on the training tasks, to validate and go on from, and one on all."""
+        plan, loss, folder = self._plan, self._objective.loss, self._folder / FEATURES
+        rows = plan.rows + plan.validation_rows
+        stored = features.StoredFeatures(self._network, rows, plan.poolings, folder)
         stored.compute(self._feed)
-        fitted = head.FittedHead.like(self._start.card.spec.hidden)
+        whole = first = head.FittedHead.like(self._start.card.spec.hidden)
         if jax.process_index() == 0:
-            fitted = head.fit(stored, self._objective.loss)
-        fitted = sharding.from_first_host(fitted)
+            whole = head.fit(stored.read, rows, plan.poolings, loss)
+            first = head.fit(stored.read, plan.rows, [plan.poolings[whole.pooling]], loss)
+        whole, first = sharding.from_first_host((whole, first))
         everywhere = sharding.replicated(self._mesh)
         state["trained"] = state["trained"] | {
-            "head.weight": sharding.place(fitted.weight, everywhere),
-            "head.bias": sharding.place(fitted.bias, everywhere),
+            "head.weight": sharding.place(first.weight, everywhere),
+            "head.bias": sharding.place(first.bias, everywhere),
         }
-        history.head = {"pooling": plan.poolings[fitted.pooling], "penalty": float(fitted.penalty)}
+        history.head = {"pooling": plan.poolings[whole.pooling], "penalty": float(whole.penalty)}
+        history.head |= {"weight": whole.weight.tolist(), "bias": float(whole.bias)}
         _log.info("train: the head is fitted, with the pooling %s.", history.head["pooling"])
 
     def _adopt(self, history: History) -> None:

@@ -106,21 +106,10 @@ def test_an_update_mixes_many_trajectories_of_several_tasks(horizon, loss):
     assert np.mean([len({e.trajectory.task for e in update}) for update in updates]) >= 3
 
 
-class Given:
-    """Features that no network made, in rows of 20."""
-
-    poolings = "mean", "last"
-
-    def __init__(self, mean, last, targets):
-        states = [
-            Example(Trajectory(n // 10, ""), 0, float(target), 0)
-            for n, target in enumerate(targets)
-        ]
-        self.rows = [batches.Row(states[n : n + 20]) for n in range(0, len(states), 20)]
-        self._features = {"mean": mean, "last": last}
-
-    def read(self, pooling):
-        return (self._features[pooling][n * 20 :][:20] for n in range(len(self.rows)))
+def rows_of(targets):
+    """Of 20 examples each, and with 10 examples to a task."""
+    states = [Example(Trajectory(n // 10, ""), 0, float(y), 0) for n, y in enumerate(targets)]
+    return [batches.Row(states[n : n + 20]) for n in range(0, len(states), 20)]
 
 
 def lower_quartile(outputs, targets):
@@ -140,7 +129,8 @@ def test_the_fitted_head_is_the_known_minimum_of_each_loss(kind):
         "contrast": (Loss("contrast"), wins, x @ [0.4, -0.2, 0, 0, 0.1, 0]),
         "own": (Loss("own", own=lower_quartile), noisy, signal - 0.674),
     }[kind]
-    fitted = head.fit(Given(noise, x, targets), loss)
+    by_row = {"mean": noise.reshape(-1, 20, 6), "last": x.reshape(-1, 20, 6)}
+    fitted = head.fit(by_row.get, rows_of(targets), list(by_row), loss)
     errors = x @ fitted.weight + fitted.bias - expected
     assert fitted.pooling == 1
     assert errors.std() < 0.12 and (kind == "contrast" or abs(errors.mean()) < 0.06)
@@ -149,10 +139,9 @@ def test_the_fitted_head_is_the_known_minimum_of_each_loss(kind):
 def test_fitting_the_head_holds_no_more_features_for_more_data():
     def peak(count):
         row = np.random.default_rng(0).normal(size=(20, 200))
-        given = Given(row, row, np.arange(count) % 2)
-        given.read = lambda pooling: (row for _ in given.rows)
+        rows = rows_of(np.arange(count) % 2)
         tracemalloc.start()
-        head.fit(given, Loss("bce"))
+        head.fit(lambda pooling: (row for _ in rows), rows, ["mean"], Loss("bce"))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return peak
@@ -195,6 +184,17 @@ def test_an_interrupted_fit_computes_no_row_again_unless_its_input_has_changed(t
     assert rows_read(tmp_path / "resumed") == whole - 5
     np.testing.assert_array_equal(values(tmp_path / "resumed"), values(tmp_path / "calm"))
     assert rows_read(tmp_path / "changed", dataclasses.replace(FROZEN, dtype="bfloat16")) == whole
+
+
+def test_a_head_that_is_kept_alone_has_learned_from_the_held_out_tasks_too(tmp_path):
+    rollouts = alike(0.2, 2)
+    held_out = examples.split_by_task(rollouts, TrainSettings())[1]
+    wins = [r for r in alike(1.0, 2) if r.trajectory.task == held_out[0][0].trajectory.task]
+    history = train(tmp_path, FROZEN, rollouts + wins)
+    assert history.validations[0]["mse"] == pytest.approx(
+        (14 * 0.8**2 + 16 * 0.2**2) / 30, abs=1e-3
+    )
+    assert values(tmp_path, [wins[0].trajectory.until(1)]) == pytest.approx(30 / 110, abs=1e-3)
 
 
 def test_lora_that_does_not_help_is_stopped_and_not_kept(tmp_path):

@@ -91,7 +91,9 @@ def test_each_loss_learns_that_higher_is_better(loss, tmp_path):
 
 @pytest.mark.slow
 def test_a_contrast_model_is_centred_on_the_held_out_returns(tmp_path):
-    history = train(tmp_path, dataclasses.replace(SMALL, pooling="sum"), loss="contrast")
+    history = train(
+        tmp_path, dataclasses.replace(SMALL, pooling="sum"), loss="contrast", fit_head=False
+    )
     settings = dataclasses.replace(QUICK, loss="contrast", pairs_per_task=8)
     runs = examples.runs_for(examples.split_by_task(ladder.rollouts(), QUICK)[1], settings, False)
     states = [example for run in runs for pair in run for example in pair]
@@ -137,7 +139,9 @@ def test_the_saved_model_is_the_best_one_and_training_stops_early(tmp_path):
         Rollout(ladder.play(t, rng.choice(["a", "b"], 3)).then(Step("", "", "", rng.normal())))
         for t in range(60)
     ]
-    history = train(tmp_path, rollouts=noise, epochs=50, validate_every=2, patience=2)
+    history = train(
+        tmp_path, rollouts=noise, fit_head=False, epochs=50, validate_every=2, patience=2
+    )
     assert len(history.validations) == history.lowest + 3
     held_out = examples.split_by_task(noise, QUICK)[1]
     states = [e for run in examples.runs_for(held_out, QUICK, False) for (e,) in run]

@@ -96,6 +96,11 @@ class Safe(Game):
     def instruction(self, task: int) -> str:
         return f"Open safe {task % 97}."
 
+    @classmethod
+    def stand_in(cls, messages: list[dict[str, str]], *, seed: int) -> str:
+        """Its moves could not be replayed in another task, which they might have won already."""
+        return f"Action: {random.Random(seed).choice(cls._MOVES)}"
+
     def moves(self, task: int, step: int, clicks: int) -> list[Move]:
         right = self._MOVES[derive_seed("safe", task, step) % len(self._MOVES)]
         good = Move(right, 1, "It clicks.", clicks + 1)

@@ -9,6 +9,7 @@ import amc_jax
 from amc_jax.training.linear import fitting
 from amc_jax.training.settings import TrainSettings
 from amc_jax.training.trainer import Trainer
+from amc_jax.value.checkpoint import Checkpoint
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 from benchmarks.quality.learning import data
@@ -18,7 +19,7 @@ SEARCHED_TASKS = 400
 
 
 def train(game: Game, backbone: Path, split: str, folder: Path) -> list[data.Point]:
-    """The model that is saved after each validation. The first is the fitted head alone."""
+    """The saved model after each validation, and at the end. The first is the head alone."""
     shutil.rmtree(folder, ignore_errors=True)  # A resumed training would have no true time.
     saves: list[tuple[float, Any]] = []
 
@@ -31,7 +32,7 @@ def train(game: Game, backbone: Path, split: str, folder: Path) -> list[data.Poi
     value = ValueSettings(str(backbone))
     template = Template(game.briefing, value.layout)
     Watched(data.training_attempts(game), template, value, TrainSettings(), folder).run()
-    saves[-1] = time.process_time() - started, saves[-1][1]
+    saves.append((time.process_time() - started, Checkpoint.read(folder)))
     states = data.scored_states(game, split)
     models = {id(model): model for _, model in saves}
     values = {key: amc_jax.ValueModel(one, value)(states).tolist() for key, one in models.items()}
