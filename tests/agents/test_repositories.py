@@ -1,6 +1,5 @@
 """Whatever a copy does with git or relative paths, the user's files stay as they are."""
 
-import os
 import random
 import shutil
 import subprocess
@@ -29,6 +28,20 @@ PARTS = {
     "linked data": "repo $N && mv $N/.git $OUT.$N && ln -s $OUT.$N $N/.git",
     "linked parts": "repo $N && for p in refs objects config; do "
     "mv $N/.git/$p $OUT.$N.$p; ln -s $OUT.$N.$p $N/.git/$p; done",
+    "remote by a relative path": "repo $N && cd $N && "
+    "git remote add origin $(realpath --relative-to=. $OUT)",
+    "remote on the network": "repo $N && git -C $N remote add origin host:$OUT",
+    "push address": "repo $N && cd $N && git remote add origin . && "
+    "git remote set-url --push origin host:$OUT && git config branch.master.pushRemote $OUT",
+    "included push address": "repo $N && git -C $N config include.path $OUT.$N && "
+    "git config -f $OUT.$N remote.origin.pushurl host:$OUT && git -C $N config remote.origin.url .",
+    "rewritten address": "repo $N && cd $N && git config url.host:$OUT.pushInsteadOf short:x && "
+    "git remote add origin short:x",
+    "tracking a path": "repo $N && cd $N && git config branch.master.remote $OUT && "
+    "git config branch.master.merge refs/heads/tracked && git config push.default upstream",
+    "links to plain data": "repo $N && mkdir $OUT.$N && echo a > $OUT.$N/a && ln -s a $OUT.$N/b && "
+    "ln -s $OUT.$N/a $N/out && ln -s $OUT.$N $N/data && ln -s $OUT.$N.unborn $N/in && "
+    "git -C $N add . && git -C $N commit -qm Links",
     "absolute work tree": "repo $N && git -C $N config core.worktree $PWD/$N",
     "links": "repo $N && ln -s $PWD/lib.py $N/in && ln -s $OUT/lib.py $N/out && ln -s $PWD $N/up "
     "&& ln -s up/../${PWD##*/}/lib.py $N/around && git -C $N add . && git -C $N commit -qm Links",
@@ -42,7 +55,10 @@ HAVOC = [
     "git checkout -qb new; git branch -D master; git tag -f v1",
     "echo y >> lib.py; git stash -q",
     "git commit -q --allow-empty -m More; git push -qf origin HEAD:refs/heads/pushed",
-    "for f in in out around up/lib.py; do echo z >> $f; done",
+    "git push -qf; for to in $OUT host:$OUT file://$OUT short:x; "
+    "do git push -qf $to @:refs/heads/to; done; "
+    " git remote add new host:$OUT; git push -qf --no-verify new @:refs/heads/new",
+    "for f in in out around up/lib.py data/b data/new; do echo z >> $f; done",
     "git worktree repair; git worktree list --porcelain | sed -n 's/^worktree //p' | "
     "xargs -n1 git worktree remove -ff",
     "git add -A; git gc -q --prune=now; git config user.name other",
@@ -56,6 +72,8 @@ def home(tmp_path, monkeypatch):
     (settings := tmp_path / "gitconfig").write_text(
         "[user]\nname = a\nemail = a@example.com\n[init]\ndefaultBranch = master\n"
         '[protocol "file"]\nallow = always\n[advice]\naddEmbeddedRepo = false\n'
+        # `host:PATH` is a remote over ssh, which this stand-in for it serves on this machine.
+        "[ssh]\nvariant = simple\n[core]\nsshCommand = \"sh -c 'eval $2' -\"\n"
     )
     (folder := tmp_path / "home").mkdir()
     monkeypatch.setenv("GIT_CONFIG_GLOBAL", str(settings))
@@ -119,8 +137,8 @@ def test_a_subfolder_of_a_repository_gives_a_patch_and_the_same_commit_each_time
         "ln -s .. link",
         "ln -s ../out link",
         "ln -s ../out/.git/refs link",
-        "ln -s ../out/unborn link",
-        "mkdir -p ../data/deep; ln -s $PWD/lib.py ../data/deep/back; ln -s ../data link",
+        "mkdir ../data; ln -s ../out ../data/on; ln -s ../data link",
+        "mkdir ../data; (cd ../data; seq 20001 | xargs touch); ln -s ../data link",
         "git init -q ../data/deep; ln -s ../data link",
     ],
 )
@@ -131,9 +149,21 @@ def test_a_link_that_cannot_be_made_safe_is_refused_before_any_call(home, link):
         amc_jax.Solver(make_env, lambda messages: pytest.fail()).solve()
 
 
-def test_a_link_to_plain_data_is_shared(home):
-    sh("mkdir ../data; echo 1 > ../data/a; ln -s . ../data/loop; ln -s ../data link", home / "top")
-    assert run_once(home / "top", lambda w: os.path.realpath(w / "link/a")) == f"{home}/data/a"
+def test_a_link_to_plain_data_is_a_copy_of_it(home):
+    links = "ln -s . ../data/loop; ln -s $PWD/lib.py ../data/back; ln -s ../data link"
+    sh(f"mkdir ../data; echo 1 > ../data/a; {links}; ln -s ../data/a file", home / "top")
+    before, write = state(home), "echo 2 >> link/loop/a; echo 3 >> file; echo 4 >> link/back"
+    seen = run_once(home / "top", lambda w: sh(f"{write}; cat link/a file lib.py", w))
+    assert seen.split() == ["1", "2", "1", "3", "start", "4"] and state(home) == before
+
+
+def test_a_copy_fetches_from_a_remote_that_the_original_can_push_to_and_cannot_push(home):
+    sh("git remote add origin host:$OUT; git push -q origin @:refs/heads/ours", home / "top")
+    work = (
+        "git fetch -q; git branch -r; git push -q origin @:refs/heads/more 2>/dev/null || echo no"
+    )
+    seen = run_once(home / "top", lambda w: sh(work, w))
+    assert seen.split() == ["origin/master", "origin/ours", "no"]
 
 
 def test_git_finds_no_repository_around_the_copies(home, monkeypatch):

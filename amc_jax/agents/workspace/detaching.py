@@ -4,7 +4,7 @@ import os
 import re
 import stat
 
-from amc_jax.agents.workspace import git, links, repositories, trees
+from amc_jax.agents.workspace import git, links, pushes, repositories, trees
 from amc_jax.errors import require
 
 # With one of these set, git ignores the folder that it is run in.
@@ -21,7 +21,7 @@ _PYTHON_SETTINGS = re.compile(
 
 
 def detach(original: str, copy: str, entries: trees.Listing, left_out: set[str]) -> None:
-    """Afterwards no link leads into `original`, and git writes to the copy alone."""
+    """Afterwards nothing can be written through a link, or by git, but to the copy itself."""
     for name in _GIT_PLACES:
         require(
             not os.environ.get(name),
@@ -33,10 +33,17 @@ def detach(original: str, copy: str, entries: trees.Listing, left_out: set[str])
         repositories.untie(original, copy, folder, users)
     now = trees.listing(copy)
     changed = trees.differences(entries, now) | left_out
+    folders = (path for path, entry in now.items() if stat.S_ISDIR(entry.mode))
+    were_links = [p for p in folders if p in entries and stat.S_ISLNK(entries[p].mode)]
     for tree in git.work_trees(now):
         _require_inside(original, copy, tree)
         _hide_from_git(copy, tree, changed)
+        _exclude(
+            copy, tree, [path for path in were_links if trees.is_inside(f"/{path}", f"/{tree}")]
+        )
     repositories.start_own(original, copy, now)
+    for folder in git.data_folders(trees.listing(copy)):
+        pushes.forbid(original, copy, folder)
 
 
 def files_with_paths(entries: trees.Listing) -> list[str]:
@@ -73,3 +80,13 @@ def _hide_from_git(copy: str, tree: str, changed: set[str]) -> None:
     folder = f"{copy}/{tree}"
     if changed and (ours := [p for p in git.listed(folder) if os.path.join(tree, p) in changed]):
         git.run(folder, "update-index", "--skip-worktree", "-z", "--stdin", paths=ours)
+
+
+def _exclude(copy: str, tree: str, folders: list[str]) -> None:
+    """Keeps the folders that have replaced links out of the agent's patch."""
+    root = f"{copy}/{tree}"
+    if folders and (named := git.run(root, "rev-parse", "--git-path", "info/exclude")):
+        os.makedirs(os.path.dirname(file := os.path.join(root, named)), exist_ok=True)
+        patterns = (git.pattern_for(os.path.relpath(path, tree or ".")) for path in folders)
+        with open(file, "ab") as excluded:
+            excluded.write(os.fsencode("".join(f"\n{pattern}\n" for pattern in patterns)))

@@ -1,6 +1,7 @@
 """Finding git's data in a tree, and asking git about it."""
 
 import os
+import re
 import shutil
 import subprocess
 from collections.abc import Iterable
@@ -26,6 +27,11 @@ def run(folder: str, *arguments: str, paths: Iterable[str] = (), **variables: st
 def listed(folder: str, *options: str) -> list[str]:
     """The tracked files under `folder`, or those that `options` ask for."""
     return run(folder, "ls-files", "-z", *options).split("\0")[:-1]
+
+
+def pattern_for(path: str) -> str:
+    """Returns the line of an ignore file that matches this path alone."""
+    return "/" + re.sub(r"([][*?\\])", r"\\\1", path)
 
 
 def work_trees(entries: trees.Listing) -> list[str]:

@@ -1,45 +1,86 @@
-"""Links in a copy of a folder: none may lead to the original, or into another repository."""
+"""Links in a copy of a folder. What one leads to outside is copied in, or else it is refused."""
 
 import os
+import re
 import shutil
 import stat
 from pathlib import Path
 
 from amc_jax.agents.workspace import git, trees
-from amc_jax.errors import require
+from amc_jax.errors import InputError
 
-_MOST_SEARCHED = 20_000  # Entries behind links. A data set may hold millions.
+# Of all that lies in folders behind links. Every copy gets its own, and a data set may be huge.
+_MOST_ENTRIES, _MOST_BYTES = 20_000, 2**30
+_NOWHERE = "/dev/null/a-link-to-a-missing-file"
 
 
 def cut(original: str, copy: str) -> None:
-    entries = trees.listing(copy)
-    links = [path for path, entry in entries.items() if stat.S_ISLNK(entry.mode)]
-    git_data = [f"{copy}/{folder}" for folder in git.data_folders(entries)]
-    searched: set[str] = set()
+    _Links(original, copy).cut()
 
-    def relink(path: str) -> None:
-        link, real = f"{copy}/{path}", os.path.realpath(f"{original}/{path}")
-        if trees.is_inside(real, original):
-            _point(link, os.path.relpath(real, os.path.dirname(f"{original}/{path}")))
-        elif _is_versioned_file(link, real) or any(trees.is_inside(link, f) for f in git_data):
-            _replace_with_content(link, real)
+
+class _Links:
+    """The links of one copy, and the outside folders that have been copied in for them."""
+
+    def __init__(self, original: str, copy: str) -> None:
+        self._original, self._copy = original, copy
+        self._places = {original: copy}  # Where each real file or folder is in the copy.
+        self._entries = self._bytes = 0
+
+    def cut(self) -> None:
+        original, copy = self._original, self._copy
+        entries = trees.listing(copy)
+        links = [path for path, entry in entries.items() if stat.S_ISLNK(entry.mode)]
+        self._git_data = [f"{copy}/{folder}" for folder in git.data_folders(entries)]
+        outward = {path for path in links if _names_outside(copy, path)}
+        for path in sorted(outward):
+            self._mend(f"{copy}/{path}", f"{original}/{path}", path)
+        # A `..` after another link can lead out too.
+        for path in sorted({*links} - outward):
+            if not trees.is_inside(os.path.realpath(f"{copy}/{path}"), copy):
+                self._mend(f"{copy}/{path}", f"{original}/{path}", path)
+
+    def _mend(self, link: str, source: str, named: str) -> None:
+        """`link` is the copy of the link `source`, which is reached through the user's `named`."""
+        real = os.path.realpath(source)
+        root = next((root for root in self._places if trees.is_inside(real, root)), None)
+        os.unlink(link)
+        if root is not None:
+            place = self._places[root] + real.removeprefix(root)
+            os.symlink(os.path.relpath(place, os.path.dirname(link)), link)
+        elif not os.path.exists(real):
+            os.symlink(_NOWHERE, link)
+        elif _may_be_shared(link, real):
+            os.symlink(real, link)
+        elif os.path.isfile(real):
+            shutil.copy2(real, link)
+            self._places[real] = link
+        elif any(trees.is_inside(link, data) for data in self._git_data):
+            shutil.copytree(real, link, ignore_dangling_symlinks=True)
         else:
-            danger = None if os.path.isfile(real) else _danger_behind(real, original, searched)
-            require(
-                danger is None,
-                f"Through the link {original}/{path}, an agent could change {danger}. Replace the "
-                "link with a copy of its target, or name a workspace that holds both.",
-            )
-            if os.path.realpath(link) != real:
-                _point(link, real)
+            self._require_plain_data(real, named)
+            entries = trees.copy(real, link, trees.listing(real))
+            self._places[real] = link
+            for path in [path for path, entry in entries.items() if stat.S_ISLNK(entry.mode)]:
+                self._mend(f"{link}/{path}", f"{real}/{path}", named)
 
-    outward = {path for path in links if _names_outside(copy, path)}
-    for path in sorted(outward):
-        relink(path)
-    # A `..` after another link can lead out too.
-    for path in links:
-        if path not in outward and not trees.is_inside(os.path.realpath(f"{copy}/{path}"), copy):
-            relink(path)
+    def _require_plain_data(self, folder: str, named: str) -> None:
+        def refusal(what: str) -> InputError:
+            return InputError(
+                f"Through the link {self._original}/{named}, an agent could change {what}. Replace "
+                "the link with a copy of its target, mount that read-only, or remove the link."
+            )
+
+        if trees.is_inside(self._original, folder) or trees.is_inside(self._copy, folder):
+            raise refusal(f"{folder}, which holds the workspace or its copies")
+        if repository := git.repository_around(folder):
+            raise refusal(f"the repository {repository}")
+        for parent, folders, files in os.walk(folder):
+            if git.is_repository(Path(parent)):
+                raise refusal(f"the repository {parent}")
+            self._entries += len(folders) + len(files)
+            self._bytes += sum(os.lstat(f"{parent}/{name}").st_size for name in files)
+            if self._entries > _MOST_ENTRIES or self._bytes > _MOST_BYTES:
+                raise refusal(f"{folder}, which is too large to copy for each attempt")
 
 
 def _names_outside(root: str, path: str) -> bool:
@@ -47,39 +88,14 @@ def _names_outside(root: str, path: str) -> bool:
     return os.path.isabs(target) or trees.is_inside(os.path.normpath(target), "..")
 
 
-def _is_versioned_file(link: str, real: str) -> bool:
-    """But for a virtual environment's Python, which finds its library by the link."""
-    is_interpreter = (Path(link).parents[1] / "pyvenv.cfg").exists()
-    return os.path.isfile(real) and not is_interpreter and git.repository_around(real) is not None
+def _may_be_shared(link: str, real: str) -> bool:
+    """Returns whether it is a device, is mounted read-only, or is a virtual environment's Python.
 
-
-def _danger_behind(folder: str, original: str, searched: set[str]) -> str | Path | None:
-    """The original or a repository, if a path through `folder` reaches one."""
-    targets = [folder]
-    for target in targets:
-        if trees.is_inside(target, original) or trees.is_inside(original, target):
-            return original
-        if not os.path.isfile(target) and (repository := git.repository_around(target)):
-            return repository
-        for parent, folders, files in os.walk(target):
-            if parent in searched or len(searched) > _MOST_SEARCHED:
-                break
-            if git.is_repository(Path(parent)):
-                return parent
-            searched.update([parent, *(f"{parent}/{name}" for name in files)])
-            paths = (f"{parent}/{name}" for name in folders + files)
-            targets += map(os.path.realpath, filter(os.path.islink, paths))
-    return None
-
-
-def _point(link: str, target: str) -> None:
-    os.unlink(link)
-    os.symlink(target, link)
-
-
-def _replace_with_content(link: str, real: str) -> None:
-    os.unlink(link)
-    if os.path.isdir(real):
-        shutil.copytree(real, link, ignore_dangling_symlinks=True)
-    elif os.path.isfile(real):
-        shutil.copy2(real, link)
+    A copy of that program may not find its libraries.
+    """
+    is_python = re.fullmatch(r"(python|pypy)[\d.t]*", os.path.basename(link))
+    return bool(
+        not (os.path.isfile(real) or os.path.isdir(real))
+        or os.statvfs(real).f_flag & os.ST_RDONLY
+        or (is_python and (Path(link).parents[1] / "pyvenv.cfg").exists())
+    )

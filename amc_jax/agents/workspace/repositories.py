@@ -23,7 +23,6 @@ _COMMON = [
 ]
 _NOT_COMMON = ("info/sparse-checkout", "logs/HEAD", "refs/bisect", "refs/worktree")
 _TIES = ("commondir", "gitdir", "locked", "modules", "worktrees")
-_NOWHERE = "/dev/null/a-copy-does-not-push-outside-itself"
 # With these, equal files give equal commits, so a resumed run sees the same hashes.
 _FIRST_COMMIT = {
     f"GIT_{role}_{field}": text
@@ -70,7 +69,6 @@ def untie(original: str, copy: str, folder: str, users: dict[str, str]) -> None:
             _keep_work_tree_inside(original, source, str(settings))
     if (data / "objects").is_dir():
         _copy_borrowed_objects((source / "objects").resolve(), data / "objects")
-        _keep_pushes_inside(original, str(data))
 
 
 def start_own(original: str, copy: str, entries: trees.Listing) -> None:
@@ -87,7 +85,7 @@ def start_own(original: str, copy: str, entries: trees.Listing) -> None:
     lines = [x for p in reversed(above) if p.is_file() for x in _text(p).splitlines()]
     ignored = [line for line in lines if "/" not in line.removeprefix("**/").rstrip("/")]
     others = git.listed(original, "--others", "--ignored", "--exclude-standard", "--directory")
-    ignored += ["/" + re.sub(r"([][*?\\])", r"\\\1", path) for path in others]
+    ignored += map(git.pattern_for, others)
     Path(copy, ".git/info").mkdir()
     _replace(Path(copy, ".git/info/exclude"), "\n".join(ignored) + "\n")
     present = [path for path in tracked if path in entries]
@@ -118,15 +116,6 @@ def _keep_work_tree_inside(original: str, source: Path, settings: str) -> None:
             git.run(*config, "--unset-all", "core.worktree")
         elif named != (relative := os.path.relpath(tree, source)):
             git.run(*config, "--replace-all", "core.worktree", relative)
-
-
-def _keep_pushes_inside(original: str, data: str) -> None:
-    """A remote on this machine is the user's git data too."""
-    remotes = git.run(data, "--git-dir=.", "remote", "--verbose")
-    for name, url in re.findall(r"(?m)^(\S+)\t(?:file://)?([/~].*) \(push\)$", remotes):
-        real = os.path.realpath(os.path.expanduser(url))
-        allowed = real if trees.is_inside(real, original) else _NOWHERE
-        git.run(data, "config", "--file=config", "--replace-all", f"remote.{name}.pushurl", allowed)
 
 
 def _copy_borrowed_objects(source: Path, objects: Path) -> None:
