@@ -152,7 +152,7 @@ def _policy(config: Config) -> str:
 
 def _without_secrets(text: str, config: Config) -> str:
     """A server's error, or a user's own policy, may quote any key."""
-    names = {config.policy.api_key_env, *filter(_SECRET_NAME.search, os.environ)}
+    names = {config.policy.api_key_env or "", *filter(_SECRET_NAME.search, os.environ)}
     text = api_keys.hidden_in(text, (os.environ.get(name, "").strip() for name in names))
     text = re.sub(r"(?<=://)[^/\s@]+@", f"{api_keys.HIDDEN}@", text)
     return re.sub(rf"{re.escape(str(Path.home()))}(?=[/\\])", "~", text)

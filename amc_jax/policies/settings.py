@@ -29,7 +29,8 @@ class PolicySettings:
       base_url: An OpenAI-compatible server. Default: OpenAI.
       function: `module:attribute` or `file.py:attribute` of your own policy, used instead.
       skill: How often a scripted stand-in takes a useful action.
-      api_key_env: The environment variable that holds the key.
+      api_key_env: The environment variable that holds the key. Unless it is set, that is
+        OPENAI_API_KEY, or one of Azure's.
       extra_body: A JSON object merged into every request.
       share_requests: Particles with the same history ask once, through `n`.
       timeout: Seconds for one request.
@@ -44,7 +45,7 @@ class PolicySettings:
     base_url: str = ""
     function: str = ""
     skill: float | None = None
-    api_key_env: str = "OPENAI_API_KEY"
+    api_key_env: str | None = None
     temperature: float = default(1.0)
     top_p: float = default(0.95)
     max_tokens: int = default(4096)
@@ -86,7 +87,8 @@ class PolicySettings:
             "Give both input_price and output_price, or neither.",
         )
         require(
-            self.api_key_env.isidentifier() and self.api_key_env.isupper(),
+            self.api_key_env is None
+            or (self.api_key_env.isidentifier() and self.api_key_env.isupper()),
             "api_key_env is the name of an environment variable, such as MY_KEY, not the key.",
         )
         try:

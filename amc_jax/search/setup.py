@@ -11,7 +11,7 @@ from amc_jax.errors import require
 from amc_jax.policies.function import as_sampler
 from amc_jax.protocols import Env, Host, Notes, Policy, Request, Sampler, derive_seed
 from amc_jax.trajectory import Trajectory
-from amc_jax.util import concurrency, threads
+from amc_jax.util import api_keys, concurrency, threads
 from amc_jax.util.content import Snapshot
 
 
@@ -58,6 +58,7 @@ class Setup:
 
     def on(self, task: Any) -> "Setup":
         threads.claim_process()
+        api_keys.protect_all_in_environment()
         return dataclasses.replace(self, task=Snapshot(task))
 
     def asking(self, sampler: Sampler) -> "Setup":

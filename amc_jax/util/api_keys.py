@@ -1,10 +1,16 @@
-"""The API keys that this process uses. A tool may print one, and no file of ours may hold it."""
+"""The secrets of this process. A tool may print one, and no file of ours may hold it."""
 
 import hashlib
+import json
 import os
+import re
 from collections.abc import Iterable
 
 HIDDEN = "[key]"
+_SECRET_NAME = re.compile(
+    r"(?i)(?:(?:^|_)(?:KEY|PASS|PAT|AUTH)|APIKEY|TOKEN|SECRET|PASSWORD|PASSWD|CREDENTIALS?)(?:_|$)"
+)
+_URL_PASSWORD = re.compile(r"://[^/\s:@]*:([^/\s@]+)@")
 _SHORTEST = 8
 _keys: frozenset[str] = frozenset()
 
@@ -21,8 +27,12 @@ def protect(*keys: str) -> None:
 
 
 def protect_all_in_environment() -> None:
-    """For a user's own policy, which may read any of them."""
-    protect(*(key.strip() for name, key in os.environ.items() if name.endswith("_API_KEY")))
+    """Protects every secret in the environment, since any tool may print them all."""
+    variables = list(os.environ.items())
+    named = (value.strip() for name, value in variables if _SECRET_NAME.search(name))
+    secrets = [value for value in named if not (os.path.isabs(value) and os.path.exists(value))]
+    secrets += [found for _, value in variables for found in _URL_PASSWORD.findall(value)]
+    protect(*secrets, *(json.dumps(secret)[1:-1] for secret in secrets))
 
 
 def hidden_in(text: str, others: Iterable[str] = ()) -> str:

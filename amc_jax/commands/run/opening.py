@@ -16,7 +16,7 @@ from amc_jax.envs.suite import Suite
 from amc_jax.policies.local.source import CARD
 from amc_jax.store.folder import RunFolder
 from amc_jax.tuning.settings import GRPO
-from amc_jax.util import imports, reporting
+from amc_jax.util import api_keys, imports, reporting
 
 Workdir = str | os.PathLike[str]
 
@@ -28,6 +28,7 @@ def open_run(
     folder = RunFolder(workdir)
     config = loading.as_of(loading.load(source), folder.generation())
     config = _with_earlier_judge(with_own_grpo(config, folder), folder)
+    api_keys.protect_all_in_environment()
     hosts.join(config)
     writes = not dry_run and jax.process_index() == 0
     with (

@@ -16,6 +16,7 @@ from amc_jax.errors import CopyError, require
 from amc_jax.policies import billing
 from amc_jax.policies.chat import ChatPolicy
 from amc_jax.policies.function import FunctionPolicy
+from amc_jax.policies.http import address
 from amc_jax.policies.local.policy import LocalPolicy
 from amc_jax.policies.paid import PaidSampler
 from amc_jax.policies.settings import LOCAL_OPTIONS, PolicySettings
@@ -88,7 +89,7 @@ def make_sampler(settings: PolicySettings, suite: Suite, config: Config) -> Samp
     if settings.function:
         return FunctionPolicy(imports.resolve(settings.function), settings)
     if not settings.local:
-        return ChatPolicy(**dataclasses.asdict(settings))
+        return ChatPolicy(**dataclasses.asdict(address.beside(config.policy, settings)))
     return LocalPolicy(settings.local, **{name: getattr(settings, name) for name in LOCAL_OPTIONS})
 
 

@@ -130,7 +130,7 @@ class Jvm:
         self._while_running.enter_context(process.quieted("py4j", logging.CRITICAL))
         # py4j's own launcher runs Python between fork and exec, which JAX's threads make unsafe.
         classpath = os.pathsep.join([java_gateway.find_jar_path(), _constants().JAR_PATH])
-        server = ["py4j.GatewayServer", "--die-on-broken-pipe", "0"]
+        server = ["py4j.GatewayServer", "--die-on-broken-pipe", "--enable-auth", "0"]
         self.process = subprocess.Popen(
             ["java", "-classpath", classpath, *_JVM_FLAGS, *server],
             cwd=_constants().BASEPATH,
@@ -142,8 +142,10 @@ class Jvm:
         port = self.process.stdout.readline().strip()
         if not port.isdigit():
             raise ServiceError("SciWorld's JVM did not start. Check that `java -version` works.")
+        # The gateway runs any code, so other users of this host must not reach it.
+        token = self.process.stdout.readline().strip().decode()
         threading.Thread(target=_discard, args=[self.process.stdout], daemon=True).start()
-        parameters = java_gateway.GatewayParameters(port=int(port))
+        parameters = java_gateway.GatewayParameters(port=int(port), auth_token=token)
         self._gateway = java_gateway.JavaGateway(gateway_parameters=parameters)
         ids = self._gateway.jvm.util.UniqueIdentifier
         self._get_next_id, self._set_next_id = ids.count, getattr(ids, "count_$eq")

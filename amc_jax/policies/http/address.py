@@ -10,15 +10,31 @@ from amc_jax.policies.settings import PolicySettings
 from amc_jax.util import api_keys
 
 _OPENAI = "https://api.openai.com/v1"
+_OPENAI_KEY, _NO_KEY = "OPENAI_API_KEY", "NO_KEY"
 _AZURE_HOST = re.compile(r"\.(?:openai|cognitiveservices|services\.ai)\.azure\.(?:com|us|cn)$")
 _AZURE_KEYS = ("AZURE_OPENAI_AD_TOKEN", "AZURE_OPENAI_API_KEY")
 
 
 def base_url(settings: PolicySettings) -> str:
-    azure = (
-        None if os.environ.get(settings.api_key_env) else os.environ.get("AZURE_OPENAI_ENDPOINT")
-    )
+    has_key = os.environ.get(settings.api_key_env or _OPENAI_KEY)
+    azure = None if has_key else os.environ.get("AZURE_OPENAI_ENDPOINT")
     return settings.base_url or os.environ.get("OPENAI_BASE_URL") or azure or _OPENAI
+
+
+def beside(policy: PolicySettings, other: PolicySettings) -> PolicySettings:
+    """Returns the settings of a run's second model, which gets only a key meant for its server."""
+
+    def server(url: str) -> tuple[str, str]:
+        return urllib.parse.urlsplit(url.lower())[:2]
+
+    if other.api_key_env or other == policy:
+        return other
+    own, is_served = base_url(other), not (policy.is_scripted or policy.function or policy.local)
+    if is_served and server(own) == server(base_url(policy)):
+        return dataclasses.replace(other, api_key_env=policy.api_key_env)
+    usual = base_url(PolicySettings()), os.environ.get("AZURE_OPENAI_ENDPOINT", "")
+    is_usual = server(own) in map(server, usual)
+    return other if is_usual else dataclasses.replace(other, api_key_env=_NO_KEY)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,18 +58,21 @@ class Address:
         given = base_url(settings)
         url = urllib.parse.urlsplit(given)
         path, query = url.path.rstrip("/").removesuffix("/chat/completions"), url.query
-        key_name, header = settings.api_key_env, "Authorization"
+        key_name, header = settings.api_key_env or _OPENAI_KEY, "Authorization"
         if _is_azure(given):
-            if key_name == PolicySettings.api_key_env:
+            if key_name == _OPENAI_KEY:
                 key_name = next(filter(os.environ.get, (*_AZURE_KEYS, key_name)), _AZURE_KEYS[1])
             path, query = _azure_route(path, query, settings.model)
             # The v1 route also takes an Entra token, which only works as a bearer.
             is_token = key_name == _AZURE_KEYS[0] or os.environ.get(key_name, "").startswith("eyJ")
             header = "Authorization" if is_token else "api-key"
-        key = os.environ.get(key_name, "").strip()
+        key, fix = os.environ.get(key_name, "").strip(), f"Run `export {key_name}=...`"
+        if key_name == _NO_KEY:
+            key, key_name = "", "this model's api_key_env, without which it gets no key"
+            fix = f"Set {key_name}"
         require(
             key or not (url.hostname == "api.openai.com" or _AZURE_HOST.search(url.hostname or "")),
-            f"{settings.model} needs an API key. Run `export {key_name}=...`, or name your own "
+            f"{settings.model} needs an API key. {fix}, or name your own "
             "server with --config.policy.base_url=URL, or try --config.policy.model=scripted.",
         )
         require(
