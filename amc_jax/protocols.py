@@ -33,6 +33,7 @@ class Env(Protocol):
       tools: In the OpenAI format. `step` then gets each call as a `ToolCall`.
       max_reward: The total reward of a solved task.
       replayable: False if its actions have real effects. None is then ever executed again.
+        True lets a solver fork it by replaying.
       blocking: False to run on the thread of the search. Otherwise each copy has its own.
     """
 
@@ -197,7 +198,7 @@ def top_reward(env: Any, otherwise: Any = None) -> float | None:
     top = getattr(env, "max_reward", None)
     if otherwise is not None and (top is None or is_default(top)):
         top = otherwise
-    return None if top is None else files.number(top, "max_reward")
+    return top if top is None or is_default(top) else files.number(top, "max_reward")
 
 
 def scoring_of(env: Any, max_reward: float | None) -> Scoring:
@@ -206,7 +207,15 @@ def scoring_of(env: Any, max_reward: float | None) -> Scoring:
 
 
 def is_replayable(env: Any) -> bool:
-    return bool(getattr(env, "replayable", True))
+    """Returns False if the environment forbids executing an action again."""
+    stated = getattr(env, "replayable", None)
+    return stated is None or bool(stated)
+
+
+def invites_forks(env: Any) -> bool:
+    """Returns whether the environment says that it may be forked, or has a way to copy itself."""
+    stated = getattr(env, "replayable", None)
+    return hasattr(env, "fork") if stated is None else bool(stated)
 
 
 def derive_seed(*parts: object) -> int:

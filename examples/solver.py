@@ -3,6 +3,7 @@ import amc_jax
 
 class Lock:  # Opens once every digit of the code has been guessed. It jams after 20 guesses.
     max_reward = 1.0
+    replayable = True  # Its actions are safe to execute again, so the solver may fork it.
     def reset(self, task):
         self.left, self.guesses = task, 0
         return "Guess the next digit."

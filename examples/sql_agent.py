@@ -48,6 +48,9 @@ async def agent(task, base_url):
     return database.execute("SELECT count(*) FROM refunds").fetchone()[0]
 
 
+agent.replayable = True  # So the solver may fork it.
+
+
 def stand_in(messages, *, seed):
     """Tries one plausible statement a turn, and stops after the refund or its last turn."""
     order = re.search(r"\d+", messages[1]["content"])[0]

@@ -42,13 +42,14 @@ class AgentEnv(OwnLoop):
 
     A fork runs the agent again on the recorded replies, **and so runs its tools again**, but for
     those under `@amc_jax.once`. Give each run its own copy of whatever they change. If they have
-    real effects, set `agent.replayable = False`, and no step is ever repeated.
+    real effects, set `agent.replayable = False`, and no step is ever repeated. A solver forks it
+    only if it has a workspace, or sets `agent.replayable = True`.
 
     Args:
       agent: `agent(task, base_url)` returns the reward, or `(reward, output)`; plain or async. It
         sends its model requests to `base_url`, with any API key. Calls to a simulated user or a
         judge go to `base_url + "/side"`, or name another model: those are not steps.
-      max_reward: The reward of a solved task.
+      max_reward: The reward of a solved task. Unless it is set, that is 1 until a run earns more.
       workspace: A folder, or a function from a task to one. Each run then gets its own copy, as
         `agent(task, base_url, workspace)`, and a fork gets its parent's files. It is no sandbox.
       keep_files: A folder in which to keep each winner's copy. `result.files` names it.
@@ -74,7 +75,9 @@ class AgentEnv(OwnLoop):
         )
         require(workspace is not None or keep_files is None, "keep_files needs a workspace.")
         self.max_reward = max_reward
-        self.replayable = all(map(is_replayable, (self, agent, getattr(agent, "func", None))))
+        homes = self, agent, getattr(agent, "func", None)
+        stated = [s for home in homes if (s := getattr(home, "replayable", None)) is not None]
+        self.replayable = all(stated) if stated or workspace is not None else None
         self._agent = agent
         self._folder = workspace
         self._keep_files = None if keep_files is None else Path(keep_files)
@@ -158,7 +161,7 @@ class AgentEnv(OwnLoop):
             )
 
         def run() -> Any:
-            tool_calls.CURRENT.set(tools if self.replayable else None)
+            tool_calls.CURRENT.set(tools if is_replayable(self) else None)
             return self._agent(*arguments)
 
         self._runner = Runner(run, children)

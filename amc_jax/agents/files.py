@@ -1,17 +1,27 @@
 """What is a copy's own: its address, and its folder with the paths that lead there."""
 
 import functools
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from amc_jax.agents.workspace import kept_files
+from amc_jax.agents.workspace import digest, kept_files
 from amc_jax.agents.workspace.base import Base, cannot_copy
 from amc_jax.agents.workspace.changes import Changes
 from amc_jax.agents.workspace.paths import Move
 from amc_jax.agents.workspace.workspace import FilesSnapshot, Workspace
 from amc_jax.protocols import Host
 from amc_jax.util import concurrency, plain
+
+WORKSPACE = "workspace"  # The note of an episode that says which files it began with.
+
+
+def has_changed(noted: dict[str, str] | None) -> bool:
+    """Returns whether the workspace of an episode's note now holds other files."""
+    if not noted or not os.path.isdir(noted["folder"]):  # A temporary folder is made anew.
+        return False
+    return digest.of_folder(noted["folder"]) != noted["digest"]
 
 
 class ParentFiles(NamedTuple):
@@ -44,6 +54,10 @@ class AgentFiles:
             host.shared["base"] = await concurrency.call(Base, named)
             host.cleanup.callback(host.shared.pop, "base", None)
             host.cleanup.push_async_callback(concurrency.call, host.shared["base"].remove)
+            if host.notes and host.notes.recall(WORKSPACE) is None:
+                original = host.shared["base"].originals[0]
+                files = await _copying(digest.of_folder, original)
+                await host.notes.note(WORKSPACE, {"folder": original, "digest": files})
         self._base, self._keep_files = host.shared["base"], keep_files
         if keep_files:
             kept_files.require_usable(keep_files, self._base)

@@ -4,7 +4,6 @@ import numbers
 from typing import Any
 
 from amc_jax.errors import require
-from amc_jax.protocols import is_replayable
 
 
 class GymnasiumEnv:
@@ -12,7 +11,7 @@ class GymnasiumEnv:
 
     def __init__(self, env: Any) -> None:
         self._env = env
-        self.replayable = is_replayable(getattr(env, "unwrapped", env))
+        self.replayable = getattr(getattr(env, "unwrapped", env), "replayable", None)
 
     def reset(self, task: int | None) -> str:
         require(

@@ -174,6 +174,7 @@ class EnvFactory:
 
     Attributes:
       drops_failed: Whether a search goes on without a copy that failed.
+      has_exceeded_top: Whether an attempt has earned more than a full score that we assumed.
     """
 
     def __init__(
@@ -184,6 +185,7 @@ class EnvFactory:
     ) -> None:
         require(timeout > 0, f"env_timeout must be above 0 seconds, not {timeout!r}.")
         self.drops_failed = drops_failed
+        self.has_exceeded_top = False
         self._make_env = make_env
         self._timeout = timeout
         self._threaded = _wants_a_thread(make_env) and not concurrency.is_async(make_env)

@@ -25,9 +25,8 @@ class FunctionPolicy(PaidSampler):
         self, policy: Policy, settings: PolicySettings = PolicySettings(function="own")
     ) -> None:
         super().__init__(settings.max_requests)
-        api_keys.protect_all_in_environment()
         self._settings = settings
-        self._policy = policy
+        self.function = policy
         try:
             parameters = list(inspect.signature(policy).parameters.values())
         except ValueError:  # Some built-in functions have no signature.
@@ -39,7 +38,7 @@ class FunctionPolicy(PaidSampler):
     @property
     def settings(self) -> dict[str, Any]:
         """A function is a black box, but for the plain values that `partial` has fixed."""
-        fixed = self._policy.keywords if isinstance(self._policy, functools.partial) else {}
+        fixed = self.function.keywords if isinstance(self.function, functools.partial) else {}
         return {name: value for name, value in fixed.items() if type(value) in (str, int, float)}
 
     async def sample(self, request: Request, account: Account = NO_ACCOUNT) -> list[str]:
@@ -70,7 +69,7 @@ class FunctionPolicy(PaidSampler):
             for k, v in offered.items()
             if k in self._keywords and (v or k not in self._optional)
         }
-        policy = functools.partial(self._policy, **given) if given else self._policy
+        policy = functools.partial(self.function, **given) if given else self.function
         messages = [dict(message) for message in request.messages]
         try:
             returned = await concurrency.call(policy, messages, waits_if_cancelled=False)

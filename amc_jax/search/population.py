@@ -9,13 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from amc_jax.defaults import is_default
 from amc_jax.errors import CopyError, require
-from amc_jax.protocols import SlowToStart, Value, derive_seed, is_replayable, scoring_of
+from amc_jax.protocols import (
+    SlowToStart,
+    Value,
+    derive_seed,
+    invites_forks,
+    is_replayable,
+    scoring_of,
+)
 from amc_jax.search.agent_particle import AgentParticle, open_particle
 from amc_jax.search.particle import CANNOT_FORK, Particle
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import SearchContext, Setup
-from amc_jax.trajectory import Scoring, Trajectory
+from amc_jax.trajectory import Scoring, Trajectory, exceeds
 from amc_jax.util import concurrency
 
 _STARTS = 3
@@ -26,7 +34,7 @@ class Population:
 
     Attributes:
       check_steps: The steps at which it is weighed. There are none without a value.
-      scoring, replayable: The environment's, once it has started.
+      scoring, replayable, invites_forks: The environment's, once it has started.
       failures: Of the copies that were dropped.
     """
 
@@ -36,7 +44,7 @@ class Population:
         self.context = SearchContext(setup, seed)
         self.check_steps = [] if value is None else settings.check_steps
         self.scoring = Scoring(setup.max_reward)
-        self.replayable = True
+        self.replayable = self.invites_forks = True
         self.failures: list[CopyError] = []
         self._setup = setup
         self._settings = settings
@@ -75,6 +83,8 @@ class Population:
         first = await self._first(prefix)
         env = first.env
         self.scoring, self.replayable = scoring_of(env, self._setup.max_reward), is_replayable(env)
+        self.invites_forks = invites_forks(env)
+        self._review_top(0.0)
         require(self.replayable or not self.check_steps, CANNOT_FORK)
         # An agent's own code fails on some replies, as it would in a retry loop.
         self._drops_failed |= first.has_own_loop
@@ -225,6 +235,7 @@ class Population:
         step = len(particle.trajectory.steps) + 1
         self._turns.append((step, bool(action)))
         await particle.execute(reply, action, self._turn_seed(particle, slot))
+        self._review_top(particle.trajectory.total_reward)
         stops_early = self._settings.stop_early and not self._settings.hidden_rewards
         if stops_early and self.scoring.solves(particle.trajectory):
             self._last_step = min(self._last_step, step)
@@ -233,6 +244,13 @@ class Population:
         elif self._gives_up(particle.trajectory):
             particle.is_cut = True
             await particle.finish()
+
+    def _review_top(self, reward: float) -> None:
+        """A full score that we only assumed is dropped for good, once any attempt earns more."""
+        envs, top = self._setup.envs, self.scoring.max_reward
+        if is_default(top) and (envs.has_exceeded_top or exceeds(reward, top)):
+            envs.has_exceeded_top, self._last_step = True, self._settings.max_steps
+            self.scoring = self.scoring._replace(max_reward=None)
 
     def _gives_up(self, trajectory: Trajectory) -> bool:
         """Actions with real effects are never broken off."""

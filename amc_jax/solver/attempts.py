@@ -37,7 +37,7 @@ class Attempts:
         Those of an environment that is not replayable are always stored.
       is_rerun: Whether an earlier run ended with attempts lost. A round that loses copies on its
         stored replies is then drawn anew, as one that is lost whole always is.
-      scoring, replayable: The environment's, once a round has finished.
+      scoring, replayable, invites_forks: The environment's, once a round has finished.
       rounds: Those of `results` that ran their course.
       ran_out: Whether the account's cap has ended the task.
       used: How many particles the rounds have started.
@@ -54,6 +54,7 @@ class Attempts:
     forks: Forks = dataclasses.field(default_factory=Forks)
     scoring: Scoring = Scoring()
     replayable: bool = True
+    invites_forks: bool = True
     results: list[Result] = dataclasses.field(default_factory=list)
     rounds: list[Round] = dataclasses.field(default_factory=list)
     ran_out: bool = False
@@ -88,6 +89,7 @@ class Attempts:
         for particles in range(1, most_particles + 1):
             if kept := self.account.recall(f"round-{self.used}+{particles}"):
                 self.scoring, self.replayable = Scoring(*kept["scoring"]), kept["replayable"]
+                self.invites_forks = kept.get("invites_forks", True)
                 result = records.result_from(kept["result"], self.setup.task.original)
                 spent = kept.get(SPENT) or spent_in_costs(kept.get("costs", ()))
                 self._add(self._round(result, particles, *spent), result)
@@ -140,7 +142,7 @@ class Attempts:
             self._lost_calls += sum(search.population.calls for search in searches[-1:])
             return
         population = searches[-1].population
-        self.scoring, self.replayable = population.scoring, population.replayable
+        self._learn_of_environment(population)
         self.forks.add(result)
         cost = sum(sorted(self.account.costs.values()))  # The order of replies must not matter.
         played = self._round(result, settings.particles, cost)._replace(by_value=by_value)
@@ -159,6 +161,7 @@ class Attempts:
         # A win is stored with its episode. A round that lost copies may do better next time.
         if not self.replayable or (self.keeps_rounds and not (self.solved or result.failures)):
             kept = {"scoring": self.scoring, "replayable": self.replayable, SPENT: played.spent}
+            kept["invites_forks"] = self.invites_forks
             await self.account.note(
                 f"round-{name}", kept | {"result": records.result_record(result)}
             )
@@ -194,6 +197,10 @@ class Attempts:
             best, trajectories, weights / weights.sum(), self.results[-1].checks, **counts
         )
 
+    def _learn_of_environment(self, population: Population) -> None:
+        self.scoring, self.replayable = population.scoring, population.replayable
+        self.invites_forks = population.invites_forks
+
     def _round(self, result: Result, particles: int, *spent: Any) -> Round:
         best, calls = result.best, result.policy_calls
         return Round(particles, calls, best.total_reward, self.scoring.solves(best), *spent)
@@ -209,7 +216,7 @@ class Attempts:
     def _break_off(self, population: Population) -> None:
         """Keeps the trajectories as they stood when the cap was reached."""
         self.ran_out = True
-        self.scoring, self.replayable = population.scoring, population.replayable
+        self._learn_of_environment(population)
         with contextlib.suppress(CopyError):  # Every copy was lost.
             finals = list(itertools.compress(*population.finals()))
             if population.calls:

@@ -40,6 +40,11 @@ def edition_of(make_env: Any) -> str:
     return digest_of(sorted({*sources, *constants}))
 
 
+def edition_of_policy(policy: Any) -> str:
+    """Covers which function it is, the plain values that it holds, and its source files."""
+    return digest_of([identity.describe_environment(policy), edition_of(policy)])
+
+
 def _with_imports(modules: Iterable[types.ModuleType], code: identity.Code) -> Iterator[str]:
     found = list(modules)
     for module in found:

@@ -16,6 +16,7 @@ import weakref
 from collections.abc import AsyncIterator
 from typing import Any
 
+from amc_jax.agents.files import WORKSPACE, has_changed
 from amc_jax.errors import require
 from amc_jax.protocols import derive_seed
 from amc_jax.solver.identity import is_told_by_its_text, label_of
@@ -119,11 +120,14 @@ class Episodes:
         if key is None and is_told_by_its_text(task):
             journal.adopt(title, slot_name)
         number, record = journal.newest(slot_name)
+        fresh = fresh or bool(record and has_changed(record.get(WORKSPACE)))
         is_rerun = bool(record and record.get("incomplete") and not fresh)
         if record and not (fresh or is_rerun):
             return Episode("", label, 0, record=record)
         number += bool(record and fresh)
-        while (name := f"{slot_name}/{number}") in self._running:
+        while (name := f"{slot_name}/{number}") in self._running or has_changed(
+            journal.ledger.noted(name, WORKSPACE)
+        ):
             number += 1
         running = asyncio.current_task()
         assert running

@@ -56,13 +56,13 @@ class Journal:
 
         `on_reading` gets the stored episodes at first, and again if the files have changed.
         """
-        self._folder = None if folder is None else RunFolder(Path(folder).resolve())
+        self._folder = None if folder is None else RunFolder(Path(folder).expanduser().resolve())
         self._fixed = fixed
         self._acting = {name: digest_of([ascii(value)]) for name, value in acting.items()}
         self._on_reading = on_reading
         self.settings = digest_of([ascii(sorted((fixed | self._acting).items()))])
         stored = self._folder.stages().get(_EDITIONS, {}) if self._folder else {}
-        self._first_editions = {self.settings: stored.get(self.settings, editions)}
+        self._first_editions = {self.settings: editions | stored.get(self.settings, {})}
         if edited := {
             k: v for k, v in editions.items() if v != self._first_editions[self.settings][k]
         }:
@@ -199,14 +199,16 @@ class Journal:
         if changed and has_results:
             _log.warning(
                 "%s was last used with another %s. Results from then are kept, but not reused. "
-                "To keep results while you edit an environment, give it a `version`.",
+                "To keep results while you edit an environment or a policy, give it a `version`.",
                 folder.path,
                 " and ".join(changed),
             )
         row = {"method": _ROW, "policy.function": "", "subsets": []}
         row |= {"policy.model": self._fixed["policy.model"]}
         folder.claim(_NAMED_BY_TEXT, stages[_NAMED_BY_TEXT], has_results=False)
-        folder.claim(_EDITIONS, self._first_editions | stages.get(_EDITIONS, {}), False)
+        editions = stages.get(_EDITIONS, {})
+        first = {k: found | editions.get(k, {}) for k, found in self._first_editions.items()}
+        folder.claim(_EDITIONS, editions | first, has_results=False)
         folder.claim(_ACTING, self._acting, has_results=False)
         folder.claim(f"row:{_ROW}", row | {"search.particles": self._fixed["attempts"]}, False)
 

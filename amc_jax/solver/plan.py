@@ -16,6 +16,7 @@ class Kind(enum.Enum):
     PAUSED = "retrying after steering has lost"
     CONTROL = "retrying for comparison"
     UNFORKABLE = "retrying since actions cannot be repeated"
+    UNINVITED = "retrying since nobody has allowed forks"
     BY_REWARD = "steering by the reward so far"
     BY_MODEL = "steering by the model"
     BY_VALUE = "steering by the user's value"

@@ -21,6 +21,10 @@ from amc_jax.value.linear.model import LinearValue
 
 _BY_REWARD = "steering by the reward so far, since attempts earn reward before their end"
 _UNFORKABLE = "retrying, since the environment is not replayable"
+_UNINVITED = (
+    "retrying, since steering would execute actions again. To allow that, set replayable = True "
+    "on the environment or the agent"
+)
 _GIVING_UP = "; it gives an attempt up once a fresh one promises more"
 
 Replan = Callable[[Attempts, Plan], Awaitable[Plan]]
@@ -101,6 +105,10 @@ def _approach(made: Attempts, plan: Plan, given: GivenValue | None) -> tuple[Kin
     """The plan's, unless this task's own attempts call for another."""
     if not made.replayable:
         return Kind.UNFORKABLE, _UNFORKABLE
+    if not (made.invites_forks or given):
+        return Kind.UNINVITED, _UNINVITED
+    if plan.kind is Kind.UNINVITED:  # They are allowed since this task was planned.
+        return Kind.LEARNING, "retrying, until a model is ready"
     if made.forks.keep_diverging:
         return Kind.DOUBTING, f"retrying, since {forks.WHY}"
     if plan.kind is Kind.BY_VALUE and given and given.fault:

@@ -9,13 +9,14 @@ from typing import Any
 
 from amc_jax.errors import InputError, RunStopped, require
 from amc_jax.logs.reading import Paths, read_logs
+from amc_jax.policies.function import FunctionPolicy
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Policy, Sampler, Value, top_reward
 from amc_jax.search.result import Result
 from amc_jax.search.settings import MAX_PARTICLES, Settings
 from amc_jax.search.setup import Setup
 from amc_jax.search.steer import own_errors, warn_of_faults
 from amc_jax.solver.batch import solve_together
-from amc_jax.solver.edition import edition_of
+from amc_jax.solver.edition import edition_of, edition_of_policy
 from amc_jax.solver.episodes import Episodes
 from amc_jax.solver.forks import Forks
 from amc_jax.solver.identity import describe_environment
@@ -43,7 +44,8 @@ class Solver:
 
     Args:
       make_env, policy, max_steps, system_prompt, env_timeout: As for `steer`. Steering forks the
-        environment, so actions are executed again, unless it sets `replayable = False`.
+        environment, which executes its actions again. So it steers only if the environment has a
+        `fork()` or a workspace or sets `replayable = True`, or if it is given a `value`.
       folder: Keeps every reply, result and model. A solver on the same folder goes on from there,
         and returns the stored result for a task that was solved before with the same settings.
       value: A function of trajectories, a `ValueModel` or a `Judge`. It steers from the first
@@ -97,6 +99,8 @@ class Solver:
         }
         edition = "" if folder is None else edition_of(make_env)
         editions = {"environment": edition, "policy's weights": sampler.weights}
+        if folder is not None and isinstance(sampler, FunctionPolicy):
+            editions["policy function"] = edition_of_policy(sampler.function)
         self._journal = Journal(folder, fixed, acting, editions, self._learn_from)
         self._episodes = Episodes(self._journal, seed)
 

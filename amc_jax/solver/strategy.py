@@ -90,7 +90,7 @@ class Learner:
         self._longest_win = 0
         self._repetition = _Mean()
         self._successes: dict[int, _Mean] = collections.defaultdict(_Mean)
-        self._dense, self._replayable = False, True
+        self._dense, self._replayable, self._may_fork = False, True, True
         for task, group in (logged or {}).items():
             self._remember(task, group)
         self._refit_if_due()
@@ -103,6 +103,7 @@ class Learner:
         notes, was_paused = finished.notes, self._own.paused_until is not None
         self._dense |= notes["dense"]
         self._replayable = notes.get("kind") != Kind.UNFORKABLE.name
+        self._may_fork = notes.get("kind") != Kind.UNINVITED.name or self._value is not None
         lesson = functools.partial(attempts_in, finished.load)
         rounds, value = rounds_in(notes), notes.get("value")
         self.observe(RoundsSoFar(finished.episode, rounds, finished.observed, value, lesson))
@@ -143,11 +144,11 @@ class Learner:
         A first attempt `opens_a_share` of a budget that other tasks' first attempts could have.
         """
         giving_up = self._giving_up.planner(index, wait, opens_a_share)
-        replayable = self._replayable
+        replayable, may_fork = self._replayable, self._may_fork
         fit, informative, paused_until = self._fit, len(self._groups), self._own.paused_until
         is_dropped = self._given.paused_until is not None
         by_value = self._value is not None and not is_dropped
-        needs_a_model = replayable and not by_value
+        needs_a_model = replayable and may_fork and not by_value
         factor = (self._given if by_value else self._own).factor
         worth = f"a steered token seems worth {factor:.1f} tokens of retrying"
         bar = self._bar()
@@ -166,6 +167,8 @@ class Learner:
         # A z-score that is looked at after every fit proves nothing, so the words claim little.
         def decide(model: Model | None) -> tuple[Kind, str]:
             z = model.checkpoint.card.evidence if model else 0.0
+            if not may_fork:
+                return Kind.UNINVITED, Kind.UNINVITED.value
             if paused_until is not None and not by_value:
                 why = f"until task {paused_until}, since steering solved less than retrying"
                 return Kind.PAUSED, f"retrying {why}"

@@ -23,7 +23,7 @@ class RunFolder:
     """The paths, the lock and the recorded settings of one run."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).absolute()  # An environment may change the working directory.
+        self.path = Path(path).expanduser().absolute()  # An environment may change directory.
         self.manifest = self.path / "run.json"
         self.trajectories = self.path / "trajectories.jsonl"
         self.replies = self.path / "replies.jsonl"

@@ -47,6 +47,11 @@ class Ledger:
         """One for each unfinished episode."""
         return self._read(records[0] for records in self._records.values())
 
+    def noted(self, episode: str, key: str) -> Any:
+        """Returns a note of an unfinished episode, or None."""
+        results = (record["results"] for record in self._read(self._records.get(episode, ())))
+        return next((found[key] for found in results if key in found), None)
+
     def rename(self, episode: str, name: str) -> None:
         if episode in self._records:
             self._records[name][:0] = self._records.pop(episode)

@@ -1,6 +1,7 @@
 """A value checkpoint on disk: all that is needed to use it, except frozen weights."""
 
 import dataclasses
+import os
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,13 @@ import safetensors.numpy
 from tokenizers import Tokenizer
 
 from amc_jax.backbone.spec import Spec
-from amc_jax.errors import InputError
+from amc_jax.errors import InputError, require
 from amc_jax.util import files
 from amc_jax.value.text import Template
 
 VERSION = 3
 CARD, WEIGHTS, TOKENIZER = "value.json", "weights.safetensors", "tokenizer.json"
+EXPORTED_CARD = "amc_jax_value.json"  # What PEFT has no place for: template, pooling and loss.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +83,17 @@ class Checkpoint:
         except Exception as error:
             raise InputError(f"The checkpoint in {folder} is damaged: {error}") from None
         return cls(card, tokenizer, weights)
+
+
+def folder_to_write(folder: str | os.PathLike[str]) -> Path:
+    """Returns the folder, unless writing there would replace the tokenizer of another model."""
+    path = Path(folder).expanduser()
+    is_ours = (path / CARD).exists() or (path / EXPORTED_CARD).exists()
+    require(
+        not (path / "config.json").exists() and (is_ours or not (path / TOKENIZER).exists()),
+        f"{path} holds another model, whose files would be overwritten. Name a new folder.",
+    )
+    return path
 
 
 def read_card(path: Path) -> Card:

@@ -15,15 +15,14 @@ from amc_jax.value.checkpoint import Card, Checkpoint
 from amc_jax.value.settings import SCRATCH
 
 _HEAD = "reg_head_state_dict.pt"
-_EXPORTED_CARD = "amc_jax_value.json"  # What PEFT has no place for: template, pooling and loss.
 
 
 def read_peft(folder: Path, backbone: str | None, needs_a_head: bool = True) -> Checkpoint:
     about = peft.describe(folder)
     backbone = backbone or about.backbone
     require(backbone, f"{folder / peft.CONFIG} names no base model. Pass backbone=...")
-    is_ours = (folder / _EXPORTED_CARD).exists()
-    ours = checkpoint.read_card(folder / _EXPORTED_CARD) if is_ours else None
+    is_ours = (folder / checkpoint.EXPORTED_CARD).exists()
+    ours = checkpoint.read_card(folder / checkpoint.EXPORTED_CARD) if is_ours else None
     is_its_own = backbone == about.backbone
     revision = (about.revision or (ours.revision if ours else None)) if is_its_own else None
     backbone_folder = folders.find_backbone(backbone, revision=revision)
@@ -49,7 +48,8 @@ def write_peft(saved: Checkpoint, folder: Path) -> None:
     torch = _torch()
     write_adapter(saved, weights, card.spec, folder)
     files.write_json(
-        folder / _EXPORTED_CARD, {"version": checkpoint.VERSION, **dataclasses.asdict(card)}
+        folder / checkpoint.EXPORTED_CARD,
+        {"version": checkpoint.VERSION, **dataclasses.asdict(card)},
     )
     head = {"weight": weights["head.weight"][None], "bias": weights["head.bias"][None]}
     torch.save({name: torch.tensor(array) for name, array in head.items()}, folder / _HEAD)

@@ -69,7 +69,7 @@ class ValueModel(Calibrated):
             gives half of what is free.
         """
         require(loss in (None, "mse", "bce"), f'loss must be "mse" or "bce", not {loss!r}.')
-        saved = read(Path(folder), None if backbone is None else os.fspath(backbone))
+        saved = read(Path(folder).expanduser(), None if backbone is None else os.fspath(backbone))
         if loss is not None and isinstance(saved, Checkpoint):
             saved = dataclasses.replace(saved, card=dataclasses.replace(saved.card, loss=loss))
         return cls(saved, ValueSettings(dtype=dtype, fsdp=fsdp, cache_mb=cache_mb))
@@ -131,10 +131,11 @@ class ValueModel(Calibrated):
         """
         if isinstance(self._saved, LinearCheckpoint):
             raise InputError("A linear model has no adapter to export.")
+        target = checkpoint.folder_to_write(folder)
         if isinstance(self._saved, ProbeCheckpoint):
-            self._saved.export_peft(Path(folder))
+            self._saved.export_peft(target)
         else:
-            exchange.write_peft(self._saved, Path(folder))
+            exchange.write_peft(self._saved, target)
 
 
 def weights_as_bytes(saved: Saved) -> bytes:

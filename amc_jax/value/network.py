@@ -7,7 +7,6 @@ Axes: b rows, t tokens, e prompts in a row, d features.
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, Self
 
 import jax
@@ -24,7 +23,7 @@ from amc_jax.backbone.weights import Weights
 from amc_jax.errors import require
 from amc_jax.trajectory import Trajectory
 from amc_jax.value import build
-from amc_jax.value.checkpoint import Card, Checkpoint
+from amc_jax.value.checkpoint import Card, Checkpoint, folder_to_write
 from amc_jax.value.encoder import Encoder
 from amc_jax.value.settings import AUTO, ValueSettings, is_pretrained
 from amc_jax.value.text import Template
@@ -185,7 +184,7 @@ class ValueNetwork(nnx.Module):
             "The network has weights that are not finite, so it is not saved. Train it again with "
             "a lower learning rate.",
         )
-        Checkpoint(self.card, self.encoder.tokenizer, weights).save(Path(folder))
+        Checkpoint(self.card, self.encoder.tokenizer, weights).save(folder_to_write(folder))
 
     def trained_weights(self) -> Weights:
         """For internal use: all that is trained, by its name in a checkpoint."""

@@ -3,6 +3,7 @@
 import collections
 import copy
 import random
+from unittest import mock
 
 import amc_jax
 
@@ -59,4 +60,6 @@ def never(messages):
 
 
 def solver(make_env=Coin, policy=None, folder=None, **options):
-    return amc_jax.Solver(make_env, policy or Tosser(), folder, **{"attempts": 5} | options)
+    """All its policy functions count as one, so that `never` can show that nothing is asked."""
+    with mock.patch("amc_jax.solver.solver.edition_of_policy", return_value=""):
+        return amc_jax.Solver(make_env, policy or Tosser(), folder, **{"attempts": 5} | options)

@@ -10,6 +10,7 @@ class Ladder:
     tasks = range(16)
     max_reward = 1.0
     blocking = False
+    replayable = True
 
     def reset(self, task):
         self.height = 0

@@ -98,7 +98,7 @@ class Base:
         original = self.originals[1]
         try:
             found = trees.listing(original)
-            left_out = _in_run_folders(original, found)
+            left_out = in_run_folders(original, found)
             wanted = {path: entry for path, entry in found.items() if path not in left_out}
             entries = trees.copy(original, self.folder, wanted)
             self._fence(os.path.dirname(self.folder))
@@ -122,7 +122,7 @@ def cannot_copy(error: OSError) -> RunStopped:
     return RunStopped(f"Cannot copy the workspace: {error}. Free some space, or set TMPDIR.")
 
 
-def _in_run_folders(original: str, entries: trees.Listing) -> set[str]:
+def in_run_folders(original: str, entries: trees.Listing) -> set[str]:
     """Our own records, from which a copy could read what other attempts did."""
     runs = [os.path.dirname(path) for path in entries if _is_manifest(original, path)]
     require("" not in runs, f"The workspace {original} is a run folder. Keep runs in another one.")

@@ -15,6 +15,8 @@ class ServerEnv:
     Speaks the dialect that most servers share. A step's `score` or `reward` is the total.
     """
 
+    replayable = True
+
     def __init__(self, server: Server, task_key: str = "data_idx") -> None:
         self._server = server
         self._task_key = task_key

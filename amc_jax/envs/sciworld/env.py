@@ -38,6 +38,7 @@ class SciWorld(SlowToStart):
     """
 
     max_reward = 1.0
+    replayable = True
     system_prompt = react.system_prompt(GUIDE)
     parse_action = staticmethod(parse_action)
 
