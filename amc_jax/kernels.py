@@ -25,6 +25,7 @@ Resampler = Callable[[jax.Array, jax.Array, int], jax.Array]
 
 _ALL_PAIRS_LIMIT = 32  # Up to this N, comparing all pairs beats a scatter or a search.
 _RUN = 16
+_SMALL = 2048  # Up to this N, 32 bits resolve every weight and every stratum.
 _TOTAL_MASS = 2.0**30  # Leaves int32 room for rounding.
 
 
@@ -115,7 +116,9 @@ def normalise(log_weights: ArrayLike) -> jax.Array:
 def ess(log_weights: ArrayLike) -> jax.Array:
     """The effective sample size, from 1 to N."""
     weights = _relative(jnp.asarray(log_weights, float))
-    return weights.sum(-1) ** 2 / (weights**2).sum(-1)
+    size, n = weights.sum(-1) ** 2 / (weights**2).sum(-1), weights.shape[-1]
+    # The square of a large N is rounded, and equal weights must still give N.
+    return size if n <= _SMALL else jnp.where((weights == 1).all(-1), n, size)
 
 
 @jax.jit
@@ -191,6 +194,8 @@ def _least_ess(threshold: ArrayLike | None, n: int, dtype: np.dtype) -> ArrayLik
     require(threshold >= 0, f"ess_threshold is a share of the particles, not {threshold!r}.")
     # Rounded up, so that comparing in float32 gives what comparing in Python does.
     least = dtype.type(threshold * n)
+    if threshold == 1:  # As the ESS of equal weights is rounded.
+        return least
     return least if float(least) >= threshold * n else np.nextafter(least, dtype.type(math.inf))
 
 
@@ -248,6 +253,18 @@ def _cumulative(weights: jax.Array) -> jax.Array:
     return _sums_of_one_run(counts) if counts.size <= _RUN else _running_sum(counts)
 
 
+def _cumulative_shares(weights: jax.Array, total: int) -> tuple[jax.Array, jax.Array]:
+    """Returns the running sum of the weights, scaled to about `total`, in 64-bit fixed point.
+
+    That is its whole part, and its fraction in units of 2⁻³². Not every device has 64-bit numbers.
+    """
+    shares = weights * (total / weights.sum())
+    whole = jnp.floor(shares)
+    parts = ((shares - whole) * 2.0**32).astype(jnp.uint32)
+    fraction = _running_sum(parts)  # It wraps around, and has carried wherever it is below a part.
+    return _running_sum(whole.astype(jnp.int32) + (fraction < parts)), fraction
+
+
 def _ancestors(offspring_so_far: jax.Array, count: int) -> jax.Array:
     """Turns a running count of offspring into the ancestor of each of `count` slots."""
     if offspring_so_far.size <= _ALL_PAIRS_LIMIT:
@@ -256,6 +273,13 @@ def _ancestors(offspring_so_far: jax.Array, count: int) -> jax.Array:
 
 
 def _one_draw_per_stratum(weights: jax.Array, offsets: jax.Array, count: int) -> jax.Array:
+    if max(weights.size, count) > _SMALL:
+        whole, fraction = _cumulative_shares(weights, count)
+        offset = offsets if offsets.ndim == 0 else offsets[jnp.minimum(whole, count - 1)]
+        so_far = whole + (fraction > (offset * 2.0**32).astype(jnp.uint32))
+        # The sum of the weights was rounded. A draw that is left over goes to the heaviest.
+        is_later = jnp.arange(weights.size) >= weights.argmax()
+        return _ancestors(so_far + is_later * jnp.maximum(count - so_far[-1], 0), count)
     mass = _cumulative(weights)
     strata = mass.astype(jnp.float32) * (count / mass[-1].astype(jnp.float32))
     whole = strata.astype(jnp.int32)
@@ -272,16 +296,33 @@ def _stratified(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
 
 
 def _multinomial(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
+    if (n := weights.size) > _SMALL:
+        whole, fraction = _cumulative_shares(weights, int(_TOTAL_MASS))
+        keys = jax.random.split(key)
+        draws = jax.random.randint(keys[0], (count,), 0, whole[-1], jnp.int32)
+        rests = jax.random.bits(keys[1], (count,), jnp.uint32)
+
+        def is_passed(index: jax.Array) -> jax.Array:
+            reached, beyond = (part.at[index].get(mode="clip") for part in (whole, fraction))
+            return (reached < draws) | ((reached == draws) & (beyond <= rests))
+
+        return _search(is_passed, n, draws)
     mass = _cumulative(weights)
     draws = (jax.random.uniform(key, (count,)) * mass[-1]).astype(jnp.int32)
-    draws, n = jnp.minimum(draws, mass[-1] - 1), weights.size
+    draws = jnp.minimum(draws, mass[-1] - 1)
     if n <= _ALL_PAIRS_LIMIT:
         return (mass <= draws[:, None]).sum(-1, dtype=jnp.int32)
+    return _search(lambda index: mass.at[index].get(mode="clip") <= draws, n, draws)
 
-    # A binary search that carries one array. jnp.searchsorted carries two, and is slower.
+
+def _search(is_passed: Callable[[jax.Array], jax.Array], n: int, draws: jax.Array) -> jax.Array:
+    """Returns how many of `n` sorted entries each draw has passed.
+
+    This binary search carries one array. jnp.searchsorted carries two, and is slower.
+    """
+
     def advance(found: jax.Array, stride: jax.Array) -> tuple[jax.Array, None]:
-        passed = mass.at[found + stride - 1].get(mode="clip") <= draws
-        return jnp.where(passed, found + stride, found), None
+        return jnp.where(is_passed(found + stride - 1), found + stride, found), None
 
     strides = 2 ** np.arange((n - 1).bit_length(), dtype=np.int32)[::-1]
     # Under shard_map, the start must vary over devices as the draws do.

@@ -149,3 +149,35 @@ def test_4096_filters_of_100_steps_in_one_call_find_the_kalman_filters_means():
 
 def test_filters_split_over_devices_draw_what_one_device_does():
     assert processes.run(checks.steps_under_shard_map, devices=2) == 0
+
+
+@pytest.mark.parametrize("n", [2049, 23_173, 1_000_003])
+def test_equal_weights_are_not_resampled(n):
+    _, info = kernels.step(jax.random.key(0), kernels.init(n), np.full(n, 0.3))
+    assert info.ess == n and not info.resampled
+
+
+@pytest.mark.parametrize("scheme", kernels.SCHEMES)
+def test_a_million_small_weights_get_the_draws_that_they_are_due(scheme):
+    log_weights = np.full(10**6 + 1, np.log(4e-10))
+    log_weights[0], log_weights[1::2] = 0, -np.inf
+    log_weights[2::2] += np.log(2)
+    drawn = np.asarray(kernels.resample(jax.random.key(0), log_weights, scheme))
+    assert 340 < np.count_nonzero(drawn) < 460 and not (drawn % 2).any()
+    assert 0.4e6 < drawn[drawn > 0].mean() < 0.6e6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["systematic", "stratified", "residual"])
+def test_none_of_ten_million_equal_weights_is_lost(scheme):
+    drawn = kernels.resample(jax.random.key(0), np.zeros(10**7, np.float32), scheme)
+    np.testing.assert_array_equal(drawn, np.arange(10**7))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_many_particles_each_gets_its_share_to_within_one(seed):
+    log_weights = 3 * np.random.default_rng(seed).normal(size=200_000).astype(np.float32)
+    due = np.exp(log_weights.astype(float))
+    drawn = kernels.resample(jax.random.key(seed), log_weights)
+    counts = np.bincount(drawn, minlength=len(due))
+    assert len(counts) == len(due) and np.abs(counts - due * len(due) / due.sum()).max() < 1.05
