@@ -9,7 +9,7 @@ from typing import Any
 from amc_jax.config.loading import flatten, override
 from amc_jax.config.methods import METHODS, PAPER_MODEL, PLUS_MODEL, Method, Strategy
 from amc_jax.config.schema import Config
-from amc_jax.defaults import is_default
+from amc_jax.defaults import default, is_default
 from amc_jax.errors import require
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.search.settings import Settings, beta_for
@@ -107,7 +107,7 @@ class Variant:
         brief = asked.max_tokens if thinks else _JUDGE_TOKENS[self.entry.judge]
         return dataclasses.replace(
             judge,
-            temperature=0.0 if is_default(asked.temperature) else asked.temperature,
+            temperature=default(0.0) if is_default(asked.temperature) else asked.temperature,
             max_tokens=brief if is_default(asked.max_tokens) else asked.max_tokens,
         )
 

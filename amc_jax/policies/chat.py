@@ -17,7 +17,7 @@ from amc_jax.policies.http import sizes
 from amc_jax.policies.http.address import Address
 from amc_jax.policies.http.connections import Connections, Unreachable
 from amc_jax.policies.http.faults import Fault
-from amc_jax.policies.http.quirks import MAX_CHOICES, Quirks, limit_in
+from amc_jax.policies.http.quirks import LIMITS, MAX_CHOICES, Quirks, limit_in, was_cut
 from amc_jax.policies.paid import (
     Account,
     Completion,
@@ -40,6 +40,10 @@ _BROKEN_OFF = (
     "engine_overloaded",
 )
 _UNREADABLE = (ValueError, TypeError, KeyError, AttributeError, RecursionError)
+_CUT_BY_OLLAMA = (
+    "The chat is over the maximum context length, so Ollama read only its end. Start Ollama with a "
+    "higher OLLAMA_CONTEXT_LENGTH."
+)
 _LONGEST_WAIT = 300.0
 
 
@@ -96,6 +100,11 @@ class ChatPolicy(PaidSampler):
                 quirks.longest_reply = min(longest, quirks.longest_reply or longest)
             elif answer.is_overflow and refusal is None:
                 draft.shrink(limit, answer.message)
+            elif not answer.is_overflow and (name := self._users_own(answer, body)):
+                raise RunStopped(
+                    f"{self._url} refuses {name}={body[name]}, which you set. Leave it unset: "
+                    f"{answer.message}"
+                )
             elif not answer.is_overflow and quirks.learns_from(answer, body):
                 pass
             elif refusal is not None and "n" in body:
@@ -114,6 +123,15 @@ class ChatPolicy(PaidSampler):
             raise error(f"{self._url} failed ({kind}): {fault.message}")
         backoff = min(0.25 * 2**failures, 20) * random.SystemRandom().uniform(0.5, 1)
         await asyncio.sleep(max(fault.wait or 0, backoff))
+
+    def _users_own(self, fault: Fault, body: dict[str, Any]) -> str | None:
+        """Returns the refused parameter, if the user chose it. Only our defaults may be dropped."""
+        chosen = {n: v for n in _SAMPLING if not is_default(v := getattr(self._settings, n))}
+        chosen |= json.loads(self._settings.extra_body)
+        # Those choices are for the policy's model, and an agent's side call may name another.
+        name = fault.refused_parameter(body) if body["model"] == self.model else None
+        is_renamed = name in LIMITS  # The limit still goes out, under its other name.
+        return name if name in chosen and body[name] == chosen[name] and not is_renamed else None
 
     def _most_replies(self, request: Request) -> int:
         return self._quirks_for(request.options).choices
@@ -176,7 +194,7 @@ class ChatPolicy(PaidSampler):
 
     async def _completion(
         self, text: str, body: dict[str, Any], is_own: bool, account: Account
-    ) -> Completion | None:
+    ) -> Completion | Fault | None:
         """None if the body is cut off, or is an error in disguise. That may be billed too."""
         settings = self._settings
         if body["model"] != self.model:
@@ -195,7 +213,10 @@ class ChatPolicy(PaidSampler):
                 await account.charge(usage)
             check_size(replies)
             return None
-        self._quirks_for(body).check_for_cuts(body, data, usage["input_tokens"])
+        if was_cut(body, data, usage["input_tokens"]):
+            await account.charge(usage)
+            return Fault(400, _CUT_BY_OLLAMA, "context_length_exceeded")
+        replies = self._quirks_for(body).usable(body, replies)
         choices = data["choices"][: len(replies)]
         counts: Usage = {
             "calls": len(replies),

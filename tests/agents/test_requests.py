@@ -105,3 +105,9 @@ def test_a_tool_results_status_and_a_messages_clear_at_are_honoured():
     assert (chat("failed"), chat("completed")) == (["Error: No.", "New."], ["No.", "New."])
     with pytest.raises(Refusal, match="status"):
         chat("running")
+
+
+def test_a_tools_input_examples_reach_the_model():
+    tool = {"name": "add", "input_schema": {"type": "object"}, "input_examples": [{"a": 41}]}
+    body = {"model": "m", "messages": [{"role": "user", "content": "Go."}], "tools": [tool]}
+    assert '{"a": 41}' in messages.as_chat(body)["tools"][0]["function"]["description"]

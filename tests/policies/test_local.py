@@ -241,13 +241,11 @@ def test_a_template_that_prints_the_date_prints_the_same_every_day(backbone, tmp
     assert chat.text(chat.prompt(CHAT, {}).tolist()).startswith("2024-07-26")
 
 
-def test_every_option_that_is_not_obeyed_is_warned_of_once(backbone, caplog):
+def test_an_option_that_is_not_obeyed_is_refused(backbone):
     policy = policy_on(backbone("qwen3"), max_tokens=1)
     sample(policy, [0], options={"repetition_penalty": 1.0, "top_k": -1, "user": "me"})
-    assert not caplog.text
-    for _ in range(2):
-        sample(policy, [0], options={"repetition_penalty": 1.1, "brand_new": True})
-    assert len(caplog.records) == 2 and "repetition_penalty" in caplog.text
+    with pytest.raises(amc_jax.InputError, match="cannot obey brand_new, top_k"):
+        sample(policy, [0], options={"top_k": 20, "brand_new": True})
 
 
 def test_a_models_own_sampling_settings_are_not_ignored_silently(backbone, tmp_path, caplog):

@@ -73,16 +73,51 @@ def test_no_stored_text_makes_later_requests_fail(server):
 
 
 @pytest.mark.parametrize(
-    ("fingerprint", "letters", "warnings"),
-    [("fp_ollama", 4200, 1), ("fp_ollama", 2000, 0), ("fp_other", 4200, 0)],
+    ("fingerprint", "letters", "is_cut"),
+    [("fp_ollama", 4200, True), ("fp_ollama", 2000, False), ("fp_other", 4200, False)],
 )
-def test_a_chat_that_ollama_cut_is_warned_of_once(server, caplog, fingerprint, letters, warnings):
+def test_a_chat_that_ollama_cut_is_an_overflow(server, fingerprint, letters, is_cut):
     about = {"system_fingerprint": fingerprint, "usage": {"prompt_tokens": 502}}
     server.intercept = lambda body, _: (200, server.completion(body) | about)
+    older = [{"role": role, "content": "x" * (letters // 4)} for role in ["assistant", "user"] * 2]
+    asyncio.run(amc_jax.ChatPolicy("toy", server.url)([{"role": "user", "content": "Go."}, *older]))
+    answered = server.requests[-1]["messages"]
+    assert (len(server.requests) > 1) == is_cut and answered[0]["content"].startswith("Go.")
+    assert fingerprint != "fp_ollama" or sum(len(m["content"]) for m in answered) < 6 * 502
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "is_dropped"),
+    [
+        ("top_p", {}, True),
+        ("top_p", {"top_p": 0.5}, False),
+        ("reasoning_effort", {"reasoning_effort": "none"}, False),
+    ],
+)
+def test_only_our_own_defaults_are_dropped(server, name, options, is_dropped):
+    refusal = error(400, f"Unsupported parameter: {name}", param=name, code="unsupported_parameter")
+    server.intercept = lambda body, _: name in body and refusal
+    if is_dropped:
+        assert ask(server.url, **options)
+    else:
+        with pytest.raises(RunStopped, match=f"refuses {name}=.*which you set"):
+            ask(server.url, **options)
+
+
+@pytest.mark.parametrize("copies", [True, False])
+def test_copies_of_one_reply_do_not_make_the_particles_alike(server, copies):
+    def copied(body, handler):
+        completion = server.completion(body)
+        return 200, completion | {"choices": completion["choices"][:1] * body.get("n", 1)}
+
+    server.intercept = copied
+    if not copies:  # Its separate replies are equal too, so requests may stay shared.
+        server.policy = lambda messages, seed: "up"
     policy = amc_jax.ChatPolicy("toy", server.url)
-    for _ in range(2):
-        asyncio.run(policy([{"role": "user", "content": "x" * letters}]))
-    assert caplog.text.count("OLLAMA_CONTEXT_LENGTH") == warnings
+    for task in range(2):
+        result = amc_jax.steer(ladder.Ladder, policy, task=task, particles=6, max_steps=1)
+        assert len({t.steps[0].reply for t in result.trajectories}) == (6 if copies else 1)
+    assert sum("n" in body for body in server.requests) == (1 if copies else 2)
 
 
 def test_a_flagged_task_fails_alone_with_its_reason(server, tmp_path):

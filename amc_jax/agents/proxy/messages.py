@@ -80,6 +80,9 @@ def _tool(tool: Block) -> Block:
     if tool.get("type") not in (None, "custom"):
         raise Refusal(400, "Only tools with an `input_schema` can be steered, and no built-in one.")
     named = {name: tool[name] for name in ("name", "description", "strict") if name in tool}
+    if examples := tool.get("input_examples"):  # A chat has no field for them.
+        shown = "".join(f"\n{json.dumps(example, ensure_ascii=False)}" for example in examples)
+        named["description"] = f"{named.get('description', '')}\n\nExample inputs:{shown}".strip()
     return {"type": "function", "function": named | {"parameters": tool["input_schema"]}}
 
 

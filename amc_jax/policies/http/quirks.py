@@ -2,9 +2,9 @@
 
 import dataclasses
 import logging
-from typing import Any
+from typing import Any, NamedTuple
 
-from amc_jax.chat.messages import Message, text_of
+from amc_jax.chat.messages import Message, action_of, message_of, text_of
 from amc_jax.policies.http.faults import Fault
 
 MAX_CHOICES = 128
@@ -12,6 +12,15 @@ LIMITS = ("max_tokens", "max_completion_tokens")  # Two names of the reply limit
 _REASONING = "reasoning_content"
 _MOST_CHARS_PER_TOKEN = 6  # Prose has about 4.
 _log = logging.getLogger(__name__)
+
+
+class _Trial(NamedTuple):
+    """A chat that got only one reply, how many separate ones are `left`, and `choices` before."""
+
+    messages: list[Message]
+    said: str
+    left: int
+    choices: int
 
 
 @dataclasses.dataclass
@@ -23,7 +32,7 @@ class Quirks:
       longest_reply: In tokens.
       refused, refused_fields: Parameters of a request, and fields of the earlier replies in it.
       needs_reasoning: Whether each earlier reply must have reasoning, even one that never had any.
-      cuts_chats: Whether it was seen to answer only the end of a chat.
+      trials_left: How often equal replies to one request are still checked against separate ones.
     """
 
     choices: int
@@ -31,7 +40,8 @@ class Quirks:
     refused: set[str] = dataclasses.field(default_factory=set)
     refused_fields: set[str] = dataclasses.field(default_factory=set)
     needs_reasoning: bool = False
-    cuts_chats: bool = False
+    trials_left: int = 3
+    _trial: _Trial | None = None
 
     def applied_to(self, body: dict[str, Any]) -> dict[str, Any]:
         body = {name: value for name, value in body.items() if value is not None}
@@ -57,18 +67,27 @@ class Quirks:
             return False
         return True
 
-    def check_for_cuts(self, body: dict[str, Any], response: dict[str, Any], read: float) -> None:
-        """Ollama does not refuse a chat that overflows. Only its count of `read` tokens tells."""
-        if self.cuts_chats or response.get("system_fingerprint") != "fp_ollama":
-            return
-        chars = sum(len(text_of(message.get("content"))) for message in body["messages"])
-        if chars > _MOST_CHARS_PER_TOKEN * read:
-            self.cuts_chats = True
-            _log.warning(
-                "Ollama read only %d tokens of a chat of %d characters, so %s may not have seen "
-                "its task. Start Ollama with a higher OLLAMA_CONTEXT_LENGTH.",
-                *(read, chars, body["model"]),
-            )
+    def usable(self, body: dict[str, Any], replies: list[str]) -> list[str]:
+        """Returns the replies, or only the first if they may be copies that ignore `n`.
+
+        The rest are then asked for one by one, which shows whether they could have differed.
+        """
+        said = set(map(_without_ids, replies))
+        if self._trial and self._trial.messages == body["messages"] and len(replies) == 1:
+            if said != {self._trial.said}:
+                self._trial, self.trials_left = None, 0
+            elif (left := self._trial.left - 1) > 0:
+                self._trial = self._trial._replace(left=left)
+            else:
+                self.choices, self._trial = self._trial.choices, None
+        elif len(said) > 1:
+            self.trials_left = 0
+        elif len(replies) > 1 and body.get("temperature") != 0:
+            if self.trials_left and self.choices > 1:
+                self._trial = _Trial(body["messages"], *said, len(replies) - 1, self.choices)
+                self.choices, self.trials_left = 1, self.trials_left - 1
+            return replies[: 1 if self.choices == 1 else None]
+        return replies
 
     def _can_add_reasoning(self, messages: list[Message]) -> bool:
         replies = (message for message in messages if message["role"] == "assistant")
@@ -94,6 +113,18 @@ class Quirks:
                 body[parameter],
             )
         self.refused.add(parameter)
+
+
+def was_cut(body: dict[str, Any], response: dict[str, Any], read: float) -> bool:
+    """Ollama does not refuse a chat that overflows. Only its count of `read` tokens tells."""
+    if response.get("system_fingerprint") != "fp_ollama":
+        return False
+    chars = sum(len(text_of(message.get("content"))) for message in body["messages"])
+    return chars > _MOST_CHARS_PER_TOKEN * read
+
+
+def _without_ids(reply: str) -> str:
+    return f"{reply}\n{action_of(message_of(reply))}"
 
 
 def limit_in(body: dict[str, Any]) -> int:

@@ -22,7 +22,7 @@ from amc_jax.util import files
 
 _REPLY_ROOM = 256  # Tokens. A chat that leaves fewer is shortened.
 _STOP_TOKENS = 64  # A stop text is looked for in this many of the newest tokens.
-# Any other option is warned of. The second row's change no reply.
+# Any other option is refused. The second row's change no reply.
 _OBEYED = (
     "temperature top_p max_tokens max_completion_tokens stop tools chat_template_kwargs "
     "user metadata store service_tier prompt_cache_key safety_identifier"
@@ -56,7 +56,6 @@ class Writer:
         self.replicas = Replicas(load, mesh.shape["data"], settings.cache_mb)
         self._settings = settings
         self._format = ChatFormat(source)
-        self._ignored: set[str] = set()
         if unused := [n for n in _SHAPING if not _is_neutral(n, self._format.generation.get(n))]:
             _log.warning(
                 "A local policy does not obey %s in the model's generation_config.json, so it "
@@ -117,10 +116,10 @@ class Writer:
         for name in (*ours, *options.keys() & {"max_completion_tokens"}):
             options[name] = files.number(options[name], name)
             require(options[name] >= 0, f"{name} must not be negative.")
-        for name in options.keys() - {*_OBEYED.split()} - self._ignored:
-            if not _is_neutral(name, options[name]):
-                self._ignored.add(name)
-                _log.warning("A local policy does not obey %s, and samples without it.", name)
+        unknown = sorted(
+            n for n in options.keys() - {*_OBEYED.split()} if not _is_neutral(n, options[n])
+        )
+        require(not unknown, f"A local policy cannot obey {', '.join(unknown)}. Leave that out.")
         return options
 
 
