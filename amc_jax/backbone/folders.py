@@ -10,6 +10,7 @@ from typing import Any
 from tokenizers import Tokenizer
 
 from amc_jax.backbone.spec import Spec
+from amc_jax.backbone.stored import weight_files
 from amc_jax.errors import InputError, require
 from amc_jax.util import files
 
@@ -23,6 +24,7 @@ _TOKENIZER_FILES = (
     "vocab.json",
     "merges.txt",
 )
+_OF_NO_FILE = hashlib.sha256().hexdigest()[:16]
 _SAMPLES, _SAMPLE_BYTES = 16, 4096  # Of each tensor.
 
 
@@ -69,6 +71,13 @@ def find_backbone(
         ) from None
 
 
+def holds_a_model(folder: Path) -> bool:
+    """Returns whether it is a whole model's. Some trainers put its config beside an adapter too."""
+    has_weights = any(not path.name.startswith("adapter") for path in folder.glob("*.safetensors"))
+    is_adapter = (folder / "adapter_config.json").exists() and not has_weights
+    return (folder / "config.json").exists() and not is_adapter
+
+
 def revision_of(name: str, folder: Path) -> str | None:
     """The hub commit that `find_backbone(name)` gave, which its cache names the folder after."""
     return None if Path(name).expanduser().is_dir() else folder.name
@@ -81,7 +90,7 @@ def local_digest(name: str, folder: Path) -> str | None:
 
 def require_unchanged(folder: Path, digest: str | None) -> None:
     require(
-        digest is None or digest == weights_digest(folder),
+        digest in (None, _OF_NO_FILE) or digest == weights_digest(folder),
         f"The weights in {folder} are not those that this model was trained on. Put those back, "
         "or train again.",
     )
@@ -90,7 +99,10 @@ def require_unchanged(folder: Path, digest: str | None) -> None:
 def weights_digest(folder: Path) -> str:
     """Of samples from every tensor, so that it takes under a second for a large model too."""
     digest = hashlib.sha256()
-    for path in sorted(folder.glob(_WEIGHTS)):
+    paths = set(folder.glob(_WEIGHTS))
+    with contextlib.suppress(InputError, OSError):
+        paths |= set(filter(Path.exists, weight_files(folder)))
+    for path in sorted(paths):
         # A damaged file is named when it is loaded.
         with contextlib.suppress(ValueError, KeyError, TypeError), path.open("rb") as file:
             header = file.read(min(int.from_bytes(file.read(8), "little"), 2**27))

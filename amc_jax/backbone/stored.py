@@ -13,6 +13,7 @@ from amc_jax.backbone.spec import Spec, text_config
 from amc_jax.errors import InputError, refuse, require
 
 OUTPUT = "lm_head.weight"
+HEADS = "score", "value_head", "v_head.summary"  # As transformers, OpenRLHF and TRL name them.
 Where = tuple[slice, ...]
 
 _PREFIX = re.compile(r"^(language_model\.model\.|model\.language_model\.|model\.)")
@@ -60,8 +61,12 @@ class StoredWeights:
     def __init__(self, folder: Path, spec: Spec) -> None:
         self._folder, self._spec = folder, spec
         self._tensors: dict[str, _Tensor] = {}
-        files = _weight_files(folder)
+        files = weight_files(folder)
         problems = [problem for file in files if (problem := self._list(file))]
+        is_quantised = (folder / "hf_quant_config.json").exists() or any(
+            tensor.dtype.startswith("F8") for tensor in self._tensors.values()
+        )
+        require(not is_quantised, f"The weights in {folder} are quantised. Use the plain model.")
         problems += self._misfits()
         refuse(f"The weights in {folder} do not fit its config", problems, "Download them again.")
         self.identity = frozenset((file.resolve(), file.stat().st_mtime_ns) for file in files)
@@ -95,12 +100,16 @@ class StoredWeights:
         )
         return output.shape
 
-    def reward_head(self) -> np.ndarray | None:
-        """[hidden] That of a classifier with one output."""
-        head = self._tensors.get("score.weight")
-        if head is None or head.shape != (1, self._spec.hidden):
-            return None
-        return head.read((slice(None),))[0].astype(np.float32)
+    def reward_head(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Returns the weight [hidden] and the bias [] of a head with one output, if it has one."""
+        for name in HEADS:
+            weight, bias = (self._tensors.get(f"{name}.{part}") for part in ("weight", "bias"))
+            if weight is not None and weight.shape == (1, self._spec.hidden):
+                level = bias.read((slice(None),))[0] if bias else 0
+                return weight.read((slice(None),))[0].astype(np.float32), np.array(
+                    level, np.float32
+                )
+        return None
 
     def _list(self, file: Path) -> str | None:
         try:
@@ -145,7 +154,7 @@ def _would_be_ignored(name: str, spec: Spec) -> bool:
     return not in_a_gap and "cross_attn" not in name
 
 
-def _weight_files(folder: Path) -> list[Path]:
+def weight_files(folder: Path) -> list[Path]:
     """Those that transformers would load. A single file goes before an index of shards."""
     named = json.loads((folder / "config.json").read_bytes()).get("transformers_weights")
     names = [Path(named).name] if named else ["model.safetensors", "model.safetensors.index.json"]

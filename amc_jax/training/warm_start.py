@@ -3,7 +3,7 @@
 import dataclasses
 from pathlib import Path
 
-from amc_jax.backbone import peft
+from amc_jax.backbone import folders, peft
 from amc_jax.backbone.lora import adapters_in
 from amc_jax.defaults import is_default
 from amc_jax.errors import InputError, require
@@ -18,7 +18,7 @@ def started_from(init: str, untrained: Checkpoint, settings: ValueSettings) -> C
     It keeps its pooling and layout too, unless they are set. The briefing is the run's.
     """
     card, folder = untrained.card, Path(init).expanduser()
-    if not folder.is_dir() or (folder / "config.json").exists():
+    if not folder.is_dir() or folders.holds_a_model(folder):
         return _with_reward_head(init, untrained, settings.pooling or build.REWARD_POOLING)
     if (folder / peft.CONFIG).exists() and not (folder / checkpoint.CARD).exists():
         require(card.backbone != SCRATCH, f"Set value.backbone to that of train.init, {init}.")
@@ -46,7 +46,7 @@ def started_from(init: str, untrained: Checkpoint, settings: ValueSettings) -> C
     if has_head:
         layout = (old if is_default(settings.layout) else card).template.layout
         template = dataclasses.replace(card.template, layout=layout)
-        kept |= {"pooling": old.pooling, "template": template}
+        kept |= {"pooling": old.pooling, "confidence": old.confidence, "template": template}
     head = {name: w for name, w in untrained.weights.items() if name.startswith("head.")}
     require(is_scratch or adapters_in(earlier.weights), f"train.init has no adapter in {init}.")
     return Checkpoint(dataclasses.replace(card, **kept), earlier.tokenizer, head | earlier.weights)
@@ -61,9 +61,9 @@ def _is_same_backbone(old: checkpoint.Card, new: checkpoint.Card) -> bool:
 def _with_reward_head(name: str, untrained: Checkpoint, pooling: str) -> Checkpoint:
     head = build.reward_head(name, key="train.init")
     require(
-        head is not None and head.shape == untrained.weights["head.weight"].shape,
+        head is not None and head["head.weight"].shape == untrained.weights["head.weight"].shape,
         f"train.init must be one of our models, a PEFT adapter, or a reward model as wide as "
         f"value.backbone. {name} is none of these.",
     )
     card = dataclasses.replace(untrained.card, pooling=pooling)
-    return Checkpoint(card, untrained.tokenizer, untrained.weights | {"head.weight": head})
+    return Checkpoint(card, untrained.tokenizer, untrained.weights | head)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from jax.sharding import Mesh
 from amc_jax.backbone import attention, folders, kernel_check, peft, sharding, weights
 from amc_jax.backbone.lora import new_adapters
 from amc_jax.backbone.spec import Spec, read_spec, text_config, window_of
-from amc_jax.backbone.stored import StoredWeights
+from amc_jax.backbone.stored import HEADS, StoredWeights
 from amc_jax.backbone.weights import Weights
 from amc_jax.errors import refuse, require
 from amc_jax.value.checkpoint import Card, Checkpoint
@@ -46,7 +47,7 @@ def untrained(
     card = on_backbone(new_card(settings, spec, template), folder)
     trained = initial_weights(settings, spec, seed)
     if (head := reward_head(card.backbone, card.revision)) is not None:
-        trained["head.weight"] = head
+        trained |= head
         card = dataclasses.replace(card, pooling=settings.pooling or REWARD_POOLING)
     return Checkpoint(card, folders.read_tokenizer(folder, spec)[0], trained)
 
@@ -65,15 +66,25 @@ def on_backbone(card: Card, folder: Path) -> Card:
 
 def reward_head(
     name: str, revision: str | None = None, key: str = "value.backbone"
-) -> np.ndarray | None:
-    """[hidden] None unless it is a reward model. Only such a model's weights are fetched."""
-    config = text_config(folders.find_backbone(name, True, revision, key))
-    if not any("ForSequenceClassification" in kind for kind in config.architectures or ()):
+) -> dict[str, np.ndarray] | None:
+    """Returns the head of a reward model or a critic. Only such a model's weights are fetched."""
+    folder = folders.find_backbone(name, True, revision, key)
+    config, index = text_config(folder), folder / "model.safetensors.index.json"
+    is_classifier = any("Classification" in kind for kind in config.architectures or ())
+    may_have_one = (
+        not all(re.search("CausalLM|Generation", kind) for kind in config.architectures or ())
+        or hasattr(config, "value_head_prefix")
+        or any(folder.glob("*.safetensors"))
+        or (index.exists() and any(f'"{h}.weight"'.encode() in index.read_bytes() for h in HEADS))
+    )
+    if not may_have_one:
         return None
     folder = folders.find_backbone(name, revision=revision)
-    if (head := StoredWeights(folder, read_spec(folder)).reward_head()) is None:
+    if (head := StoredWeights(folder, read_spec(folder)).reward_head()) is not None:
+        return {"head.weight": head[0], "head.bias": head[1]}
+    if is_classifier:
         _log.warning("%s is a classifier with no single score, so its head is not used.", name)
-    return head
+    return None
 
 
 def new_card(settings: ValueSettings, spec: Spec, template: Template) -> Card:
@@ -100,6 +111,14 @@ def initial_weights(settings: ValueSettings, spec: Spec, seed: int) -> dict[str,
         if settings.lora_rank
         else {}
     )
+
+
+def with_digest(card: Card) -> Card:
+    """Returns the card with a digest of its backbone, by which another folder can be checked."""
+    if card.backbone == SCRATCH or card.backbone_digest:
+        return card
+    folder = folders.find_backbone(card.backbone, revision=card.revision)
+    return dataclasses.replace(card, backbone_digest=folders.weights_digest(folder))
 
 
 def place(

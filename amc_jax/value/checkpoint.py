@@ -68,6 +68,18 @@ class Checkpoint:
     tokenizer: Tokenizer
     weights: dict[str, Any]
 
+    def in_rewards(self) -> "Checkpoint":
+        """Returns the same model with its scale in its head, so that outputs are rewards.
+
+        The outputs of "bce" and "contrast" are log-odds, and stay so.
+        """
+        if self.card.loss in ("bce", "contrast"):
+            return self
+        scale = np.float32(self.card.output_scale)
+        head = {name: scale * self.weights[name] for name in ("head.weight", "head.bias")}
+        card = dataclasses.replace(self.card, output_scale=1.0)
+        return Checkpoint(card, self.tokenizer, self.weights | head)
+
     def save(self, folder: Path) -> None:
         files.write_atomically(folder / TOKENIZER, self.tokenizer.to_str())
         arrays = {name: np.array(array, order="C") for name, array in self.weights.items()}

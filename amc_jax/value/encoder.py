@@ -39,10 +39,13 @@ class Encoder:
         # States repeat their parts, so each is tokenised once, if that gives the same tokens.
         opening, history, newest = template.parts(_PROBE)
         parts = [self._part(opening, True), *(self._part(text) for text in history + newest)]
-        self._by_parts = np.array_equal(np.concatenate(parts), self.text(template.render(_PROBE)))
+        self._by_parts = np.array_equal(
+            np.concatenate(parts), self._tokens(template.render(_PROBE), True)
+        )
 
     def text(self, text: str) -> np.ndarray:
-        tokens = self._tokens(text, True)
+        """Returns the ids that transformers gives. Special tokens in the text stay special."""
+        tokens = np.array(self._for_texts.encode(_encodable(text)).ids, np.int32)
         require(len(tokens), "A value model cannot score an empty text.")
         return tokens
 
@@ -58,7 +61,7 @@ class Encoder:
             length -= len(parts[dropped])
         if self._by_parts:
             return np.concatenate([parts[0], *parts[1 + dropped :]])
-        return self.text("".join([opening, *history[dropped:], *newest]))
+        return self._tokens("".join([opening, *history[dropped:], *newest]), True)
 
     def padded(self, states: Sequence[Trajectory | str]) -> tuple[np.ndarray, np.ndarray]:
         """Their ids and the mask of real tokens, padded on the right."""
@@ -96,8 +99,18 @@ class Encoder:
         return texts
 
     def _tokens(self, text: str, opens: bool = False) -> np.ndarray:
-        text = text.encode(errors="replace").decode()  # Lone surrogates do come out of JSON.
-        return np.array(self.tokenizer.encode(text, add_special_tokens=opens).ids, np.int32)
+        encoded = self.tokenizer.encode(_encodable(text), add_special_tokens=opens)
+        return np.array(encoded.ids, np.int32)
+
+    @functools.cached_property
+    def _for_texts(self) -> Tokenizer:
+        tokenizer = Tokenizer.from_str(self.tokenizer.to_str())
+        tokenizer.encode_special_tokens = False
+        return tokenizer
+
+
+def _encodable(text: str) -> str:
+    return text.encode(errors="replace").decode()  # Lone surrogates do come out of JSON.
 
 
 def word_tokenizer(texts_by_task: Iterable[str], min_share: float) -> Tokenizer:

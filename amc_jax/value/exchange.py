@@ -17,6 +17,12 @@ from amc_jax.value.settings import SCRATCH
 _HEAD = "reg_head_state_dict.pt"
 
 
+def is_foreign(folder: Path) -> bool:
+    """Returns whether it holds an adapter that does not say how its states are worded."""
+    cards = checkpoint.CARD, checkpoint.EXPORTED_CARD
+    return (folder / peft.CONFIG).exists() and not any((folder / card).exists() for card in cards)
+
+
 def read_peft(folder: Path, backbone: str | None, needs_a_head: bool = True) -> Checkpoint:
     about = peft.describe(folder)
     backbone = backbone or about.backbone
@@ -34,7 +40,7 @@ def read_peft(folder: Path, backbone: str | None, needs_a_head: bool = True) -> 
         dataclasses.replace(ours or Card(backbone, spec), **changes), backbone_folder
     )
     if ours:
-        folders.require_unchanged(backbone_folder, ours.backbone_digest if is_its_own else None)
+        folders.require_unchanged(backbone_folder, ours.backbone_digest)
         card = dataclasses.replace(card, window=ours.window)
     has_tokenizer = (folder / "tokenizer.json").exists()
     tokenizer, _ = folders.read_tokenizer(folder if has_tokenizer else backbone_folder, spec)

@@ -98,7 +98,7 @@ class ValueModel(Calibrated):
         mesh = sharding.users_mesh()
         if mesh is None and self._settings.fsdp != 1:
             mesh = sharding.make_mesh(self._settings.fsdp, local=True)
-        return ValueNetwork.from_checkpoint(self._saved, self._settings, mesh)
+        return ValueNetwork.from_checkpoint(self._saved.in_rewards(), self._settings, mesh)
 
     def score_texts(self, texts: Sequence[str]) -> np.ndarray:
         """The output for each text as it is: with no template, no cut and no step offset."""
@@ -135,7 +135,7 @@ class ValueModel(Calibrated):
         if isinstance(self._saved, ProbeCheckpoint):
             self._saved.export_peft(target)
         else:
-            exchange.write_peft(self._saved, target)
+            exchange.write_peft(self._saved.in_rewards(), target)
 
 
 def weights_as_bytes(saved: Saved) -> bytes:
@@ -180,5 +180,5 @@ def _read_ours(folder: Path, backbone: str | None) -> Saved:
     saved = (ProbeCheckpoint if fields.get("pooling") == POOLING else Checkpoint).read(folder)
     if backbone is None or Path(backbone).resolve() == Path(saved.card.backbone).resolve():
         return saved
-    card = dataclasses.replace(saved.card, backbone=backbone, revision=None, backbone_digest=None)
+    card = dataclasses.replace(saved.card, backbone=backbone, revision=None)
     return dataclasses.replace(saved, card=card)

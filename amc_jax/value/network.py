@@ -116,7 +116,7 @@ class ValueNetwork(nnx.Module):
     @classmethod
     def from_checkpoint(cls, saved: Checkpoint, settings: ValueSettings, mesh: Mesh | None) -> Self:
         """For internal use. `ValueModel.load(folder).network` opens a saved network."""
-        card = saved.card
+        card = build.with_digest(saved.card)
         encoder = Encoder(saved.tokenizer, card.template, card.max_tokens, card.window)
         trained, frozen, kernel = build.place(saved, settings, mesh)
         return cls(card, encoder, trained, frozen, kernel, settings.lora_dropout)

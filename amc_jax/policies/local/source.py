@@ -53,7 +53,7 @@ class Source:
     @classmethod
     def find(cls, name: str, config_only: bool = False, revision: str | None = None) -> "Source":
         path, adapter, card = Path(name).expanduser(), {}, PolicyCard(revision=revision)
-        if (path / peft.CONFIG).exists() and not (path / "config.json").exists():
+        if (path / peft.CONFIG).exists() and not folders.holds_a_model(path):
             name, rank, scale, pinned, *_ = peft.describe(path)
             card = PolicyCard(revision=revision or pinned)
             require(name, f"{path / peft.CONFIG} has no base_model_name_or_path. Add it.")
