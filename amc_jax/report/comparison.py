@@ -18,10 +18,11 @@ _NOTE = (
 
 def compare(workdirs: Sequence[str | os.PathLike[str]]) -> tables.Sheet:
     figures, notes = [], [_NOTE]
-    for folder in map(RunFolder.existing, dict.fromkeys(Path(w).resolve() for w in workdirs)):
+    paths = list(dict.fromkeys(Path(workdir).expanduser().resolve() for workdir in workdirs))
+    for name, folder in zip(_names(paths), map(RunFolder.existing, paths), strict=True):
         results = summary.summarise(folder)
         seconds, rows = results["seconds"], tables.Sheet.of(results).figures
-        about = {"run": folder.path.name, "environment": results["environment"] or ""}
+        about = {"run": name, "environment": results["environment"] or ""}
         about |= {"tasks": results["tasks"], "seeds": results["seeds"]}
         for row in rows:
             stages = [row["training_stage"], "collect"] if row["training_stage"] in seconds else []
@@ -31,15 +32,26 @@ def compare(workdirs: Sequence[str | os.PathLike[str]]) -> tables.Sheet:
             }
             figures.append(about | row | hours)
         if not rows:
-            notes.append(f"{folder.path.name} has no results yet.")
+            notes.append(f"{name} has no results yet.")
         if unscored := sum(row["failed"] + row["pending"] for row in rows):
-            notes.append(f"In {folder.path.name}, {unscored:,} episodes failed or have yet to run.")
+            notes.append(f"In {name}, {unscored:,} episodes failed or have yet to run.")
     if any(row["policy"] == SCRIPTED for row in figures):
         notes.append(f"A policy named {SCRIPTED} is a stand-in, and no language model.")
     figures.sort(key=lambda row: (row["environment"], row["policy"]))
     cells = list(map(_cells, figures))
     header = [name for name in cells[0] if any(row[name] for row in cells)] if cells else []
     return tables.Sheet(header, [[row[name] for name in header] for row in cells], notes, figures)
+
+
+def _names(paths: list[Path]) -> list[str]:
+    """Returns the shortest end of each path that no other has."""
+
+    def name(path: Path) -> str:
+        ends = (path.parts[-count:] for count in range(1, len(path.parts) + 1))
+        own = next(end for end in ends if sum(p.parts[-len(end) :] == end for p in paths) == 1)
+        return str(Path(*own))
+
+    return list(map(name, paths))
 
 
 def _cells(row: dict[str, Any]) -> dict[str, str]:

@@ -2,6 +2,8 @@
 
 import collections
 import io
+import itertools
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ from amc_jax.report.summary import cost_of
 
 Methods = dict[str, dict[str, Any]]
 
+_LOOKS = [marker + line for line in ("--", ":", "-.") for marker in "xs^vD+*<>P"]
 _STYLE = {
     "axes.spines.right": False,
     "axes.spines.top": False,
@@ -74,19 +77,29 @@ def _scores_against(methods: Methods, key: str, axis_label: str, caption: str) -
     """Rows that differ only in N are joined by a line."""
     lines = collections.defaultdict(list)
     for label, method in methods.items():
-        lines[method["method"] if "[particles=" in label else label].append(method)
+        lines[_without_n(label)].append(method)
     axes = _axes(axis_label, "score")
+    looks: Any = collections.defaultdict(lambda: itertools.cycle(_LOOKS))  # Of a method's lines.
     for label, points in lines.items():
         x, y, error = zip(
             *sorted((p[key], p["score"], p["stderr"] or 0) for p in points), strict=True
         )
-        colour, marker = METHODS[points[0]["method"]].colour, "x" if "[" in label else "o"
-        axes.errorbar(x, y, error, color=colour, marker=marker, capsize=2, label=label[:40])
+        method = points[0]["method"]
+        look = "o-" if label == method else next(looks[method])
+        axes.errorbar(x, y, error, fmt=look, color=METHODS[method].colour, capsize=2, label=label)
     axes.set_xlim(left=0)
     if key == "tokens":
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.figure.legend(loc="outside right upper", fontsize=8)
     return _chart(f"{caption}, with standard errors", axes)
+
+
+def _without_n(label: str) -> str:
+    name, _, changes = label.removesuffix("]").partition("[")
+    others = [
+        change for change in changes.split(",") if not re.fullmatch(r"particles=\d+|", change)
+    ]
+    return f"{name}[{','.join(others)}]" if others else name
 
 
 def _training_charts(name: str, history: dict[str, Any]) -> Iterator[Chart]:

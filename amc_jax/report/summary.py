@@ -42,6 +42,7 @@ class _Stored(NamedTuple):
     tables: dict[str, Table]
     spent: dict[str, Any]
     seconds: dict[str, float]
+    settings: dict[str, dict[str, Any]]
 
 
 def summarise(folder: RunFolder) -> dict[str, Any]:
@@ -58,13 +59,13 @@ def tables_of(folder: RunFolder) -> dict[str, Table]:
 
 
 def _summary(stored: _Stored) -> dict[str, Any]:
-    plan, methods, tables, spent, seconds = stored
+    plan, methods, tables, spent, seconds, settings = stored
     tasks = plan["tasks"] or {task for table in tables.values() for _, task in table}
     for label, method in methods.items():
         method |= _aggregate(tables[label])
         method["pending"] = len(tasks) * plan["seeds"] - method["episodes"] - method["failed"]
     for label, method in methods.items():
-        for key, baseline in _baselines(label, methods).items():
+        for key, baseline in _baselines(label, methods, settings).items():
             if gain := paired_gain(tables[label], tables[baseline]):
                 method[key] = {"over": baseline, **gain}
                 method["reworded_tasks"] = _reworded(tables[label], tables[baseline])
@@ -179,7 +180,8 @@ def _read(folder: RunFolder) -> _Stored:
     spent = {
         row: _spent(by_row[row].values(), left, "" if is_solver else f"{row}/") for row in rows
     }
-    return _Stored(plan, methods, tables, spent, folder.seconds())
+    settings = {name: keys for keys in rows.values() for name, _ in keys["subsets"]} | rows
+    return _Stored(plan, methods, tables, spent, folder.seconds(), settings)
 
 
 def _name_of(episode: dict[str, Any]) -> str:
@@ -269,15 +271,30 @@ def _training_calls(keys: dict[str, Any], folder: RunFolder) -> int | None:
     return keys["training_calls"]
 
 
-def _baselines(label: str, methods: dict[str, Any]) -> dict[str, str]:
-    """By the key of its gain: the row with the same N if there is one, or else the run's own."""
-    own = methods[label]
-    return {
-        key: other
-        for key, name in METHODS[own["method"]].baselines.items()
-        for other in (name, f"{name}[particles={own['particles']}]")
-        if other in methods
-    }
+def _baselines(
+    label: str, methods: dict[str, Any], settings: dict[str, dict[str, Any]]
+) -> dict[str, str]:
+    """Returns, by the key of its gain, the row with the same policy, step limit and N, if any."""
+    own, entry = methods[label], METHODS[methods[label]["method"]]
+    # A tuned policy is compared with the one that it started from.
+    shared = ("env.", "prompts.agent", "prompts.style", *([] if entry.is_tuned else ["policy."]))
+    has_n = entry.stretch == 1 and entry.strategy not in (Strategy.ONE, Strategy.PROPOSALS)
+
+    def is_alike(other: str) -> bool:
+        ours, theirs = settings[label], settings[other]
+        return (
+            all(ours[key] == theirs[key] for key in ours.keys() & theirs if key.startswith(shared))
+            and methods[other]["max_steps"] * entry.stretch == own["max_steps"]
+            and (not has_n or methods[other]["particles"] == own["particles"])
+        )
+
+    found = {}
+    for key, name in entry.baselines.items():
+        alike = [other for other in methods if methods[other]["method"] == name and is_alike(other)]
+        preferred = name + label.removeprefix(own["method"]), name
+        if in_order := [*filter(alike.__contains__, preferred), *alike]:
+            found[key] = in_order[0]
+    return found
 
 
 def _reworded(table: Table, baseline: Table) -> int:

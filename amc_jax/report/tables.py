@@ -246,7 +246,7 @@ class Sheet(NamedTuple):
 
     def as_markdown(self) -> str:
         def escaped(text: str) -> str:
-            return re.sub(r"([\\`*_|<>&\[\]])", r"\\\1", text)
+            return re.sub(r"([\\`*_|<>&\[\]~]|^#)", r"\\\1", " ".join(text.split()))
 
         return "\n\n".join([self._table("pipe", escaped), *map(escaped, self.notes)]) + "\n"
 
