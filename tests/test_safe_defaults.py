@@ -118,7 +118,10 @@ def test_a_stored_result_is_for_the_files_and_the_policy_that_made_it(tmp_path):
     def agent(task, base_url, workspace):
         return 1.0, (workspace / "lib").read_text() + ask(base_url)
 
+    tally = {"calls": 0}
+
     def first(messages):
+        tally["calls"] += 1
         return "first"
 
     def second(messages):

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import logging
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +48,13 @@ def collect(config: Any, workdir: Workdir, *, dry_run: bool = False) -> Path:
 
 
 def sample_trajectories(
-    config: Config, suite: Suite, folder: RunFolder, dry_run: bool = False
+    config: Config,
+    suite: Suite,
+    folder: RunFolder,
+    dry_run: bool = False,
+    unseen: Container[str] = (),
 ) -> int:
-    """Returns how many tasks failed.
+    """Samples all training tasks but the `unseen`, and returns how many failed.
 
     A later call may add tasks. All else that decides a trajectory must stay the same.
     """
@@ -66,6 +71,7 @@ def sample_trajectories(
         if len(stored[task]) >= record.get("samples", 1):
             finished.add(task)
     tasks = inputs.choose_tasks(config, suite, "train", config.collect.limit)
+    tasks = [task for task in tasks if str(task) not in unseen]
     jobs = [Job(task, first_seed=config.seed) for task in tasks if str(task) not in finished]
     policy = collecting_policy(config)
     if not dry_run:

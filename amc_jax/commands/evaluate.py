@@ -27,10 +27,11 @@ from amc_jax.store.folder import RunFolder
 from amc_jax.training import progress
 from amc_jax.training.examples import calls_in
 from amc_jax.util import concurrency, files
-from amc_jax.value import model
+from amc_jax.value import exchange, model
 from amc_jax.value.model import Saved
 from amc_jax.value.settings import AUTO, LINEAR, SCRATCH
 
+_MOST_EPISODES = 5_000_000
 _log = logging.getLogger(__name__)
 
 
@@ -86,6 +87,12 @@ def evaluate_variants(
 ) -> dict[str, Any]:
     """A later call may add variants. It tries failed episodes again."""
     tasks = inputs.choose_tasks(config, suite, config.evaluate.split, config.evaluate.limit)
+    require(
+        len(tasks) * config.seeds * len(variants) <= _MOST_EPISODES,
+        f"{len(variants):,} rows of {len(tasks):,} tasks and {config.seeds:,} seeds are more than "
+        f"the {_MOST_EPISODES:,} episodes that one run can hold.",
+    )
+    variants = [variant for variant in variants if not _is_in_a_pool(variant, folder)]
     if dry_run:
         _log.info(
             "evaluate: %s",
@@ -104,30 +111,32 @@ def evaluate_variants(
     learners = [variant.label for variant in variants if variant.entry.strategy is Strategy.AUTO]
     logged = data.read(config, suite, folder) if learners and config.train.data else []
     earlier = groups_from(trajectory for trajectory, branch_at in logged if branch_at is None)
-    inputs.warn_if_seen(
-        "auto, with train.data,", tuple(str(r.trajectory.task) for r in logged), tasks
-    )
+    logged_tasks = tuple(str(rollout.trajectory.task) for rollout in logged)
+    inputs.require_unseen(config, "auto, with train.data,", logged_tasks, tasks)
     episodes = EpisodeLog(folder, variants, tasks, config.seeds, earlier)
     started = episodes.started_labels
-    plan = {"tasks": [records.task_id(task) for task in tasks], "seeds": config.seeds}
-    plan |= {"seed": config.seed, "max_reward": suite.max_reward, "env.name": config.env.label}
-    if not started:
-        folder.forget("row:")
-    folder.claim("evaluate", plan, has_results=bool(started))
+    stages = {"evaluate": plan_of(config, suite, tasks)}
     find = functools.cache(inputs.find_config)  # It may ask the hub, and hashes an adapter.
     for variant in variants:
         saved = models[variant.label][1] if variant.label in models else None
-        settings = _variant_settings(variant, saved, find)
+        settings = stages[f"row:{variant.label}"] = _variant_settings(variant, saved, find)
         if variant.policy.local:
             card = find(variant.policy.local).card
-            inputs.warn_if_seen(variant.policy.local, card.tasks, tasks)
+            inputs.require_unseen(config, variant.policy.local, card.tasks, tasks)
             settings |= {"training_calls": card.training_calls} if variant.entry.is_tuned else {}
         if variant.label in learners:
             settings |= {
                 "train.data": records.fingerprint(logged),
                 "training_calls": calls_in([logged]),
             }
-        folder.claim(f"row:{variant.label}", settings, variant.label in started)
+    # Every check comes first, so that a refusal leaves the folder as it was.
+    for stage, settings in stages.items():
+        if stage.removeprefix("row:") in started or (started and stage == "evaluate"):
+            folder.require_same(stage, settings)
+    if not started:
+        folder.forget("row:")
+    for stage, settings in stages.items():
+        folder.claim(stage, settings, has_results=False)
     _log.info("evaluate: %s", estimate(config, episodes.jobs))
     try:
         timed = folder.timed("evaluate", bool(episodes.jobs))
@@ -153,6 +162,28 @@ def evaluate_variants(
     if advice := tables.step_limit_advice(results):
         _log.warning("%s", advice)
     return results
+
+
+def plan_of(config: Config, suite: Suite, tasks: list[Any]) -> dict[str, Any]:
+    """Returns what all rows of an evaluation have in common."""
+    plan = {"tasks": [records.task_id(task) for task in tasks], "seeds": config.seeds}
+    return plan | {
+        "seed": config.seed,
+        "max_reward": suite.max_reward,
+        "env.name": config.env.label,
+    }
+
+
+def _is_in_a_pool(variant: Variant, folder: RunFolder) -> bool:
+    """Returns whether a larger Best-of-N of this folder gives the row already, by its subsets."""
+    rows = folder.rows() if folder.episodes.exists() else {}
+    subset = [variant.label, variant.settings.particles]
+    pool = next((label for label, keys in rows.items() if subset in keys["subsets"]), None)
+    if pool is None or variant.label in rows:
+        return False
+    acting = inputs.acting_settings(variant.config, variant.policy, "policy")
+    folder.require_same(f"row:{pool}", acting)
+    return True
 
 
 def _as_begun(variant: Variant, folder: RunFolder) -> Variant:
@@ -206,7 +237,13 @@ def _read_model(path: Path, variant: Variant, tasks: list[Any]) -> Saved:
         f"{path} was trained with search.hidden_rewards={saved.card.template.hidden_rewards}. "
         "Use the same setting.",
     )
-    inputs.warn_if_seen(path, saved.card.tasks, tasks)
+    inputs.require_unseen(variant.config, path, saved.card.tasks, tasks)
+    if variant.config.prompts.briefing and exchange.is_foreign(path):
+        template = dataclasses.replace(
+            saved.card.template, briefing=inputs.template(variant.config, None, "paper").briefing
+        )
+        card: Any = dataclasses.replace(saved.card, template=template)
+        return dataclasses.replace(saved, card=card)
     return saved
 
 
@@ -218,11 +255,14 @@ def _variant_settings(variant: Variant, saved: Saved | None, find: inputs.Find) 
         "subsets": variant.subsets,
         "subsets_stop_early": variant.subsets_stop_early,
     }
+    settings |= inputs.code_settings({"search.scheme": variant.settings.scheme})
     if variant.judge is not None:
         settings |= inputs.policy_settings(variant.judge, "judge", find)
         settings |= inputs.prompt_settings(variant.config, "briefing", variant.entry.judge)
     if saved is not None:
         settings["the value model"] = inputs.digest(model.weights_as_bytes(saved))
+        about = saved.card.template, getattr(saved.card, "output_scale", None)
+        settings["the value model's wording and scale"] = inputs.digest(ascii(about).encode())
         if not variant.outside_checkpoint:
             settings[summary.MODEL_FOLDER] = variant.entry.model + variant.model_suffix
         settings["training_calls"] = saved.card.training_calls

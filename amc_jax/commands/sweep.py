@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,6 @@ from amc_jax.config.schema import Config
 from amc_jax.config.variants import Variant, variants_of
 from amc_jax.errors import require
 from amc_jax.protocols import derive_seed
-from amc_jax.training import progress
 from amc_jax.value.settings import LINEAR
 
 # The axes that have a short name: each one's section, and the methods that it bears on.
@@ -28,6 +28,7 @@ _SHORT_AXES: dict[str, tuple[str, Callable[[Method], bool]]] = {
     "loss": ("train", lambda method: method.model == PAPER_MODEL),
 }
 _KEYS = {name: f"{section}.{name}" for name, (section, _) in _SHORT_AXES.items()}
+_LARGEST_GRID = 2000
 _OF_A_ROW = ("search.", "plus.", "value.", "train.", "policy.", "judge.", "grpo.")
 _OF_A_RUN = ("search.hidden_rewards", "train.data", "value.cache_mb")
 
@@ -38,11 +39,7 @@ def sweep(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, 
         variants = runnable(sweep_variants(config))
         if not dry_run:
             check_policies(variants, suite)
-            models = models_to_train(variants, folder)
-            lacking = {
-                path: variant for path, variant in models.items() if not progress.is_finished(path)
-            }
-            train_models(config, suite, folder, lacking)
+            train_models(config, suite, folder, models_to_train(variants, folder))
         return evaluate_variants(config, suite, folder, variants, dry_run)
 
 
@@ -50,6 +47,10 @@ def sweep_variants(config: Config) -> list[Variant]:
     base, axes = variants_of(config), _axes(config)
     points = [{axis: value} for axis, values in axes.items() for value in values]
     if config.sweep.grid:
+        size = math.prod(map(len, axes.values()))
+        require(
+            size <= _LARGEST_GRID, f"The grid has {size:,} points. The most is {_LARGEST_GRID:,}."
+        )
         points = [dict(zip(axes, one, strict=True)) for one in itertools.product(*axes.values())]
     rows, idle = {variant.label: variant for variant in base}, set(axes) - {"particles"}
     for point, variant in itertools.product(points, base):

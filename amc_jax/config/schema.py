@@ -133,6 +133,7 @@ class Evaluate:
       limit: Use only this many tasks of the split. 0 is all.
       checkpoint, plus_checkpoint: Models for `amc` and `amc_plus` from outside the run folder.
       backbone_judges: Unless `judge` is set, a pretrained `value.backbone` is the judge.
+      allow_seen: Score models also on tasks that they have learned from.
     """
 
     split: str = "test"
@@ -140,6 +141,7 @@ class Evaluate:
     checkpoint: str = ""
     plus_checkpoint: str = ""
     backbone_judges: bool = False
+    allow_seen: bool = False
 
     def __post_init__(self) -> None:
         require_choice("evaluate.split", self.split, SPLITS)

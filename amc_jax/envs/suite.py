@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import re
 from pathlib import Path
 from typing import Any
 
@@ -133,6 +134,7 @@ def split_by_share(tasks: Any, split: str) -> list[Any]:
 
 
 def numbered_task(name: str, count: int | None) -> int:
+    name = re.sub(r"^(?:webshop|sciworld|textcraft|weather|movie)_", "", name)  # AgentGym's ids.
     span = f" from 0 to {count - 1}" if count else ""
     require(
         name.isascii() and name.isdigit() and (not count or int(name) < count),

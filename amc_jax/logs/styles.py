@@ -51,6 +51,9 @@ def _request_of(reply: Record) -> tuple[Any, ...]:
 
 
 def _unpacked(message: Record, unread: Lost) -> Iterator[Record]:
+    if message.get("object") == "response" and are_objects(message.get("output")):
+        yield from (one for item in message["output"] for one in _unpacked(item, unread))
+        return
     if message.get("kind") in ("request", "response") and "parts" in message:
         yield from _pydantic_ai(message, unread)
         return

@@ -10,7 +10,7 @@ from amc_jax.errors import require, require_choice
 from amc_jax.trajectory import Trajectory
 from amc_jax.util import imports
 
-MAX_PARTICLES = 100_000
+MAX_PARTICLES = MAX_STEPS = 100_000
 DEFAULT_TARGET_ESS = 0.5
 # Log-odds at their own scale would sample successes fairly. Sharper ones find the first sooner.
 SHARPNESS = 3.0
@@ -48,8 +48,8 @@ class Settings:
             f"not {self.particles!r}.",
         )
         require(
-            _whole(self.max_steps) and self.max_steps >= 1,
-            f"max_steps must be a whole number of at least 1, not {self.max_steps!r}.",
+            _whole(self.max_steps) and 1 <= self.max_steps <= MAX_STEPS,
+            f"max_steps must be a whole number from 1 to {MAX_STEPS:,}, not {self.max_steps!r}.",
         )
         for step in self.resample_at or ():
             require(

@@ -21,16 +21,17 @@ _CONSTANTS = (str, bytes, int, float, type(None), enum.Enum, range, re.Pattern, 
 _SOLVING = ("solve", "solve_async", "solve_all", "solve_all_async")
 
 
-def edition_of(make_env: Any) -> str:
+def edition_of(make_env: Any, skipped: str = "") -> str:
     """It covers the files that define `make_env` and what that uses, and the user's modules that
     those files import. Code with a `version` is left out, and so is the file that only calls it.
+    So are top-level functions with the name `skipped`.
     """
     factory = getattr(getattr(make_env, "__self__", None), "users_code", make_env)
     code = identity.read_code(factory)
     modules = {sys.modules.get(thing.__module__) for thing in code.definitions}
     if code.has_version:
         modules.discard(sys.modules.get(getattr(factory, "__module__", "")))
-    sources = _with_imports(filter(None, modules), code)
+    sources = _with_imports(filter(None, modules), code, skipped)
     constants = (
         f"{name}={value!r}"
         for thing in code.definitions
@@ -42,24 +43,27 @@ def edition_of(make_env: Any) -> str:
 
 def edition_of_policy(policy: Any) -> str:
     """Covers which function it is, the plain values that it holds, and its source files."""
-    return digest_of([identity.describe_environment(policy), edition_of(policy)])
+    return digest_of([identity.describe_policy(policy), edition_of(policy)])
 
 
-def _with_imports(modules: Iterable[types.ModuleType], code: identity.Code) -> Iterator[str]:
+def _with_imports(
+    modules: Iterable[types.ModuleType], code: identity.Code, skipped: str
+) -> Iterator[str]:
     found = list(modules)
     for module in found:
         with contextlib.suppress(OSError, SyntaxError, ValueError):  # A notebook has no file.
             file = Path(getattr(module, "__file__", None) or "")
-            digest, imported = _parsed(file.read_bytes(), module.__package__ or "")
+            digest, imported = _parsed(file.read_bytes(), module.__package__ or "", skipped)
             yield digest
             others = {sys.modules.get(name) for name in imported} - {None, *found}
             found += (other for other in others if other and code.is_users(other))
 
 
 @functools.lru_cache(256)
-def _parsed(source: bytes, package: str) -> tuple[str, list[str]]:
+def _parsed(source: bytes, package: str, skipped: str) -> tuple[str, list[str]]:
     """A digest without comments and the arguments of `solve`, and the names of what it imports."""
     tree = parsing.parse(source)
+    tree.body = [node for node in tree.body if getattr(node, "name", None) != skipped]
     imported: list[str] = []
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _SOLVING:

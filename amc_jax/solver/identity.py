@@ -69,6 +69,19 @@ def describe_environment(make_env: Any) -> str:
     return digest_of(sorted(reader.parts | values))
 
 
+def describe_policy(policy: Any) -> str:
+    """As `describe_environment`, but without the numbers that a policy may keep as tallies."""
+    reader = _Reader()
+    reader.read(policy)
+    changing = read_code(policy).changing
+    values = {
+        f"{name}={value!r}"
+        for name, value in reader.values
+        if name.rpartition(".")[2] not in changing and (isinstance(value, str) or "['" not in name)
+    }
+    return digest_of(sorted(reader.parts | values))
+
+
 class Code(NamedTuple):
     """The classes and functions of an environment that have no `version`.
 

@@ -137,6 +137,8 @@ class EpisodeRun:
         )
         self._index = index
         outcome = await solve_in_rounds(made, shared.attempts, plan, shared.value, self._replan)
+        if made.ran_out:  # Stores the estimate of tokens for replies that are not stored.
+            await account.note("ran out", True)
         if not made.results:
             return {}
         outcome["auto"]["index"] = index

@@ -95,22 +95,26 @@ class RunFolder:
         self, stage: str, settings: dict[str, Any], has_results: bool, option: str = "--workdir"
     ) -> None:
         """Records a stage's settings. They may change only while it has stored nothing."""
-        stages = self.stages()
-        settings = json.loads(json.dumps(settings))
         if has_results:
-            # Only stored keys are compared, so that a later release may add keys.
-            changed = [
-                f"{key} was {old!r:.80}, and is now {settings[key]!r:.80}"
-                for key, old in stages.get(stage, {}).items()
-                if key in settings and settings[key] != old
-            ]
-            refuse(
-                f"{self.path} holds results of `{stage}` made with other settings",
-                changed,
-                f"Put the old values back to resume, or pick another {option}.",
-            )
+            self.require_same(stage, settings, option)
+        stages, settings = self.stages(), json.loads(json.dumps(settings))
         if stages.get(stage) != settings:
             self._write(stages | {stage: settings})
+
+    def require_same(self, stage: str, settings: dict[str, Any], option: str = "--workdir") -> None:
+        """Refuses settings that differ from those that a stage recorded. It writes nothing."""
+        settings = json.loads(json.dumps(settings))
+        # Only stored keys are compared, so that a later release may add keys.
+        changed = [
+            f"{key} was {old!r:.80}, and is now {settings[key]!r:.80}"
+            for key, old in self.stages().get(stage, {}).items()
+            if key in settings and settings[key] != old
+        ]
+        refuse(
+            f"{self.path} holds results of `{stage}` made with other settings",
+            changed,
+            f"Put the old values back to resume, or pick another {option}.",
+        )
 
     def forget(self, prefix: str) -> None:
         """Drops the stages that were claimed by a command that then stored nothing."""

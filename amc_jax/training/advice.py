@@ -71,6 +71,8 @@ def table_of_models(report: dict[str, Any]) -> str:
 
 
 def _about_the_policy(returns: np.ndarray) -> list[str]:
+    if not len(returns):
+        return []
     if np.ptp(returns) == 0:
         return [
             f"Every held-out trajectory scored {returns[0]:g}: the policy always wins or always "

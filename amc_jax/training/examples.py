@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import math
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 
 from scipy.special import logsumexp
 
@@ -94,11 +94,15 @@ def calls_in(tasks: Tasks) -> int:
     return sum(len(t.steps[branch_at:]) for task in tasks for t, branch_at in task)
 
 
-def split_by_task(rollouts: Sequence[Rollout], settings: TrainSettings) -> tuple[Tasks, Tasks]:
-    """Training and validation tasks."""
+def split_by_task(
+    rollouts: Sequence[Rollout], settings: TrainSettings, seen: Container[str] = ()
+) -> tuple[Tasks, Tasks]:
+    """Returns training and validation tasks. Those that a starting model has `seen` only train."""
     tasks = by_task(rollouts, settings)
-    held_out = min(max(1, round(len(tasks) * settings.validation_share)), len(tasks) - 1)
-    return tasks[held_out:], tasks[:held_out]
+    count = min(max(1, round(len(tasks) * settings.validation_share)), len(tasks) - 1)
+    held_out = [task for task in tasks if str(task[0].trajectory.task) not in seen][:count]
+    places = set(map(id, held_out))
+    return [task for task in tasks if id(task) not in places], held_out
 
 
 def runs_for(tasks: Tasks, settings: TrainSettings, hidden_rewards: bool) -> Iterator[Run]:

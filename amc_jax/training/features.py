@@ -3,7 +3,7 @@
 import hashlib
 import io
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +52,7 @@ class StoredFeatures:
 
         self._paths = list(map(path, rows))
 
-    def compute(self, feed: Feed) -> None:
+    def compute(self, feed: Feed, after_row: Callable[[], None]) -> None:
         """Runs the network on the rows that have no file yet."""
         is_stored = sharding.from_first_host(np.array([path.exists() for path in self._paths]))
         missing = {self._paths[i]: self._rows[i] for i in np.flatnonzero(~is_stored)}
@@ -64,6 +64,7 @@ class StoredFeatures:
                     np.save(data := io.BytesIO(), features)
                     files.write_atomically(path, data.getvalue())
                 advance()
+                after_row()
 
     def read(self, pooling: str) -> Iterator[np.ndarray]:
         """Yields the features [examples, hidden] of each row."""

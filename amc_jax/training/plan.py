@@ -28,6 +28,7 @@ _LEAST_TRAJECTORIES = 8
 _LEAST_ROWS = 4
 _MOST_UPDATES_PER_EPOCH = 256  # Beyond it updates grow, which also gives more devices work.
 _ENOUGH_UPDATES, _FEWEST_EPOCHS, _MOST_EPOCHS = 200, 3, 8
+_MOST_UPDATES = 10_000_000
 _LONG_EPOCH = 64  # In updates. A longer one is validated twice.
 _SCRATCH_RATE = 3e-3
 _RATE, _USUAL_WIDTH = 2e-4, 576  # A fitted head magnifies each change, so higher rates undo it.
@@ -61,12 +62,15 @@ class TrainingPlan:
         start = build.untrained(value, template, texts, settings.seed, revision)
         if settings.init:
             start = warm_start.started_from(settings.init, start, value)
+            seen = set(start.card.tasks)
+            self.training, self.held_out = examples.split_by_task(rollouts, settings, seen)
         has_head = any(start.weights[name].any() for name in ("head.weight", "head.bias"))
         self.poolings: tuple[str, ...] = ()
-        if not has_head and settings.fit_head:
-            self.poolings = (value.pooling,) if value.pooling else _POOLINGS
-        elif not has_head:
+        self.has_random_head = not (has_head or settings.fit_head)
+        if self.has_random_head:
             start = _with_random_head(start, settings.seed)
+        elif not has_head:
+            self.poolings = (value.pooling,) if value.pooling else _POOLINGS
         self.start, card = start, start.card
         self.encoder = Encoder(start.tokenizer, card.template, value.max_tokens, card.window)
 
@@ -87,6 +91,10 @@ class TrainingPlan:
         )
         planned = epochs * self.epoch if value.lora_rank else 0
         self.updates = min(planned, settings.max_updates or planned)
+        require(
+            self.updates <= _MOST_UPDATES,
+            f"train.epochs gives {self.updates:,} updates. The most is {_MOST_UPDATES:,}.",
+        )
         self.settings = dataclasses.replace(
             settings,
             rows_per_update=rows_per_update,

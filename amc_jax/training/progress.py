@@ -11,6 +11,8 @@ from typing import Any, Self
 import jax
 import orbax.checkpoint as ocp
 
+from amc_jax.errors import InputError
+from amc_jax.training.signals import HeldSignals
 from amc_jax.util import files, process
 from amc_jax.value import checkpoint
 
@@ -33,7 +35,8 @@ class History:
       target_scale: The reward that an output of 1 stands for. Earlier releases had none.
       head: If one was fitted: its `pooling`, `penalty`, `weight` and `bias`, from all the tasks.
       chosen: The values of the settings that are chosen unless the user sets them.
-      first_errors: The error on each held-out task before the first update.
+      first_errors: The error on each held-out task before the first update, for a later model
+        to beat. A random head sets no such bar.
       lowest: The index of the validation with the lowest error, which may be so only by chance.
     """
 
@@ -63,6 +66,8 @@ class Progress:
 
     def __init__(self, folder: Path) -> None:
         self._cleanup = contextlib.ExitStack()
+        self._signals = HeldSignals()
+        self._cleanup.enter_context(self._signals.holding())
         self._cleanup.enter_context(process.quieted("absl", logging.ERROR))
         # Orbax unsets the event loop of the thread that calls it.
         self._aside = self._cleanup.enter_context(ThreadPoolExecutor(1)).submit
@@ -80,17 +85,21 @@ class Progress:
         return self
 
     def __exit__(self, kind: Any, *error: Any) -> None:
-        """Pre-emption or Ctrl-C saves the last whole update, unless hosts must agree on it."""
+        """Pre-emption or Ctrl-C saves the last whole update."""
         with contextlib.closing(self):
             if kind is not KeyboardInterrupt or self._unsaved is None:
                 return
+            self._aside(lambda: None).result()  # A checkpoint that has begun is finished first.
             state, self.history = self._unsaved
-            update, saved = len(self.history.losses), self._states.latest_step() or 0
-            if jax.process_count() == 1 and update > saved:
+            if (update := len(self.history.losses)) != self._states.latest_step():
                 self.save(state)
-                _log.info("Update %d is saved.", update)
-            elif update > saved:
-                _log.warning("The %d updates since the last checkpoint are lost.", update - saved)
+            self.write_history()
+            _log.info("Update %d is saved.", update)
+
+    def stop_if_signalled(self) -> None:
+        """On several hosts, a signal to any of them takes effect here, on all."""
+        if self._signals.has_any_host_one():
+            raise KeyboardInterrupt
 
     def reach(self, state: dict[str, Any], saves: bool) -> None:
         """To be called after each update."""
@@ -98,14 +107,20 @@ class Progress:
         self._unsaved = dict(state), dataclasses.replace(self.history, **lists)
         if saves:
             self.save(state)
+        self.stop_if_signalled()
 
     def restore(self, state: Any) -> Any:
         """The newest saved state, laid out like `state`; or `state` if there is none."""
         if (update := self._states.latest_step()) is not None:
             wanted = {"state": ocp.args.StandardRestore(state), "history": ocp.args.JsonRestore()}
-            saved = self._aside(
-                self._states.restore, update, args=ocp.args.Composite(**wanted)
-            ).result()
+            restoring = self._aside(self._states.restore, update, args=ocp.args.Composite(**wanted))
+            try:
+                saved = restoring.result()
+            except Exception as error:
+                raise InputError(
+                    f"The checkpoint in {self._folder / 'state'} is incomplete or damaged. Copy it "
+                    f"whole, or delete that folder to train from the start ({error!s:.120})."
+                ) from None
             files.check_version(saved["history"], VERSION, str(self._folder / "state"))
             state, self.history = saved["state"], History(**saved["history"]["history"])
         if self.is_writer:

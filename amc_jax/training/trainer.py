@@ -20,7 +20,7 @@ from amc_jax.training.progress import History, Progress
 from amc_jax.training.settings import TrainSettings
 from amc_jax.training.validation import Validated, Validator
 from amc_jax.trajectory import Rollout
-from amc_jax.util import reporting
+from amc_jax.util import intervals, reporting
 from amc_jax.value.network import ValueNetwork
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
@@ -61,6 +61,7 @@ class Trainer:
         self._start = dataclasses.replace(start, card=card, weights=start.weights | rescaled)
 
         self._network = ValueNetwork.from_checkpoint(self._start, value, self._mesh)
+        self._start = dataclasses.replace(self._start, card=self._network.card)
         sizes = [row.size for row in plan.rows + plan.validation_rows]
         self._feed = Feed(states_packer(plan.encoder, settings), settings, self._mesh, sizes)
         dtype = self._network.backbone.embedding.dtype
@@ -77,7 +78,7 @@ class Trainer:
             history = progress.history
             is_new = not (history.validations or history.losses)
             if is_new and self._plan.poolings:
-                self._fit_head(state, history)
+                self._fit_head(state, progress)
             self._adopt(history)
             validator = Validator(self._plan, self._network, self._feed, self._objective.loss)
             if is_new:
@@ -90,7 +91,9 @@ class Trainer:
                 self._train(validator, state, progress)
             best = self._best or self._validated(validator, state["trained"])
             history.report, confidence = validator.report(best, self._remedy)
-            card = dataclasses.replace(best.model.card, confidence=confidence)
+            card = best.model.card  # With no task held out, it keeps the confidence it came with.
+            if self._plan.held_out:
+                card = dataclasses.replace(card, confidence=confidence)
             weights = best.model.weights
             if history.head and history.best == 0:  # No LoRA needs the held-out tasks unseen.
                 weights = weights | {
@@ -101,12 +104,13 @@ class Trainer:
             progress.write_history()
             return history
 
-    def _fit_head(self, state: dict[str, Any], history: History) -> None:
+    def _fit_head(self, state: dict[str, Any], progress: Progress) -> None:
         """Fits one head on the training tasks, to validate and go on from, and one on all."""
         plan, loss, folder = self._plan, self._objective.loss, self._folder / FEATURES
         rows = plan.rows + plan.validation_rows
         stored = features.StoredFeatures(self._network, rows, plan.poolings, folder)
-        stored.compute(self._feed)
+        stored.compute(self._feed, progress.stop_if_signalled)
+        history = progress.history
         whole = first = head.FittedHead.like(self._start.card.spec.hidden)
         if jax.process_index() == 0:
             whole = head.fit(stored.read, rows, plan.poolings, loss)
@@ -187,7 +191,7 @@ class Trainer:
         if validated.errors:
             scores = metrics.measure(validator.states, validated.values)
             progress.log_validation(scores := scores | {"error": np.mean(validated.errors).item()})
-        if not history.losses:
+        if not history.losses and not self._plan.has_random_head:
             history.first_errors = validated.errors
         history.validations.append({"update": len(history.losses), **scores})
         errors = [validation.get("error", math.inf) for validation in history.validations]
@@ -212,11 +216,10 @@ class Trainer:
 
 
 def _is_preferred(new: Validated, best: Validated, first_errors: list[float]) -> bool:
-    """Returns whether it is the best yet, and beats the first model by over a standard error."""
+    """Returns whether it is the best yet, and beats the first model by more than chance."""
     if sum(new.errors) > sum(best.errors):
         return False
-    if not first_errors:  # No held-out task can judge.
+    if len(first_errors) < 2:  # There is no spread to judge by.
         return True
-    gains = np.subtract(first_errors, new.errors)
-    margin = gains.std(ddof=1) / math.sqrt(len(gains)) if len(gains) > 1 else 0
-    return bool(gains.mean() > margin)
+    gains = list(np.subtract(first_errors, new.errors))
+    return bool(np.mean(gains) > intervals.margin(gains, 0.9))  # One-sided, at 95%.

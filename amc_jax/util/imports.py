@@ -1,8 +1,10 @@
 """Finds the code that a config names."""
 
 import functools
+import hashlib
 import importlib
 import importlib.util
+import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +14,7 @@ from typing import Any
 from amc_jax.errors import InputError, require, unknown
 from amc_jax.util import process
 
+_AT = "__at_"
 _added: set[str] = set()
 
 
@@ -39,6 +42,14 @@ def users_folders() -> Iterator[None]:
     _added.clear()
 
 
+def loaded(name: str) -> ModuleType:
+    """Returns a module that is loaded. A user's file that has moved is found by its name alone."""
+    if name in sys.modules:
+        return sys.modules[name]
+    alike = [other for other in list(sys.modules) if other.startswith(name.split(_AT)[0] + _AT)]
+    return sys.modules[alike[0] if len(alike) == 1 else name]
+
+
 def _search(folder: Path) -> None:
     if str(folder) not in sys.path:
         _added.add(str(folder))
@@ -57,7 +68,8 @@ def _load_module(name: str) -> ModuleType:
 @functools.cache
 def _load_file(path: Path) -> ModuleType:
     require(path.is_file(), f"There is no file {path}.")
-    name = f"_amc_jax_user_{path.stem}"
+    place = hashlib.sha256(os.fsencode(path)).hexdigest()[:8]
+    name = f"_amc_jax_user_{path.stem}{_AT}{place}"  # Two files may have one name.
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec and spec.loader
     module = sys.modules[name] = importlib.util.module_from_spec(spec)

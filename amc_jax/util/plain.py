@@ -8,11 +8,12 @@ import enum
 import functools
 import math
 import subprocess
-import sys
 import types
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+from amc_jax.util import imports
 
 _KIND = "$"
 _COLLECTIONS = {kind.__name__: kind for kind in (tuple, set, frozenset)}
@@ -130,7 +131,7 @@ def _instance(kind: Any, fields: dict[str, Any]) -> Any:
 def _loaded_class(name: str) -> Any:
     module, _, path = name.partition(":")
     return functools.reduce(
-        lambda home, part: vars(home)[part], path.split("."), sys.modules[module]
+        lambda home, part: vars(home)[part], path.split("."), imports.loaded(module)
     )
 
 

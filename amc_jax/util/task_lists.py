@@ -98,6 +98,13 @@ def _entries_of_table(path: Path, lines: list[str]) -> list[tuple[int, str]]:
     first, column = _first_entry([cells for _, cells in rows])
     if not first and _are_sentences(path, lines):
         return [(number, line.strip()) for number, line in enumerate(lines, 1) if line.strip()]
+    if rows and not any(_header_among(cells, not n) for n, (_, cells) in enumerate(rows[:5])):
+        names = [cell for cell in rows[0][1] if cell]
+        require(
+            len(names) < 2 or not all(re.fullmatch(r"[^\W\d][\w ]*", name) for name in names),
+            f"{path} has the columns {', '.join(names):.200}, and none is known to hold the tasks. "
+            "Head that one `task`.",
+        )
     header = rows[first - 1][1] if first else None  # Files that were joined repeat it.
     found = [(n, "".join(row[column : column + 1])) for n, row in rows[first:] if row != header]
     is_bulleted = all(_BULLET.match(cell) for _, cell in found)

@@ -32,6 +32,11 @@ def state(folder):
     return sh(f"({listed}; find . -type f -exec cksum {{}} +) | sort", folder)
 
 
+def as_copied(folder):
+    """Without git's settings, to which a copy adds the rule against pushing."""
+    return [line for line in state(folder).splitlines() if "./.git/config" not in line]
+
+
 @pytest.fixture(autouse=True)
 def temporary(tmp_path, monkeypatch):
     (folder := tmp_path / "temporary").mkdir()
@@ -94,7 +99,7 @@ def test_a_fork_gets_its_parents_files_whatever_its_replay_made(project):
 
 
 def test_modes_times_and_git_survive(project):
-    assert run_once(project, state) == state(project)
+    assert run_once(project, as_copied) == as_copied(project)
     assert run_once(project, lambda w: sh("git status -s; git log --format=%s", w)) == "First\n"
 
 
@@ -247,7 +252,8 @@ def test_any_changes_are_carried_over_exactly(project, seed):
     sh("printf X | dd of=.git/config conv=notrunc status=none", fork.folder)
     fork.remove(is_dropped=True)
     reborn = Workspace(base).folder
-    assert state(reborn) == state(project) and Path(reborn, ".git/HEAD").stat().st_ino == untouched
+    assert state(reborn) == state(base.folder) and as_copied(reborn) == as_copied(project)
+    assert Path(reborn, ".git/HEAD").stat().st_ino == untouched
     base.remove()
 
 

@@ -374,3 +374,25 @@ def test_a_solver_and_auto_steer_from_the_first_task_with_logs(tmp_path):
     config = vault.config(methods="auto", tasks=range(100, 108), train__data=log)
     row = amc_jax.evaluate(config, tmp_path / "run")["methods"]["auto"]
     assert row["score"] > 0.6 and row["training_calls"] == 30 * 8 * vault.STEPS
+
+
+def test_replies_that_are_whole_response_objects_are_read(tmp_path):
+    call = {
+        "type": "function_call",
+        "call_id": "c",
+        "name": "bash",
+        "arguments": '{"command": "ls"}',
+    }
+    said = {
+        "type": "message",
+        "role": "assistant",
+        "content": [{"type": "output_text", "text": "Hm"}],
+    }
+    messages = [
+        {"role": "user", "content": "Look."},
+        {"object": "response", "id": "r", "output": [said, call], "extra": {"cost": 0.1}},
+        {"type": "function_call_output", "call_id": "c", "output": "a.py"},
+    ]
+    (path := tmp_path / "log.json").write_text(json.dumps({"messages": messages, "reward": 1}))
+    ((step,),) = (attempt.steps for attempt in amc_jax.read_logs(path))
+    assert (step.reply, step.observation) == ("Hm", "a.py") and "ls" in step.action

@@ -79,8 +79,9 @@ def test_threads_share_a_solver_and_its_folder(tmp_path):
     one = solver(folder=tmp_path, attempts=3)
     with concurrent.futures.ThreadPoolExecutor(6) as threads:
         results = list(threads.map(one.solve, range(12)))
-    again = solver(policy=lambda messages: 1 / 0, folder=tmp_path, attempts=3)
-    assert facts(map(again.solve, range(12))) == facts(results)
+    again = solver(folder=tmp_path, attempts=3)
+    stored = list(map(again.solve, range(12)))
+    assert facts(stored) == facts(results) and all(result.stored for result in stored)
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ from amc_jax import AmcError
 from amc_jax.commands.run import inputs
 from amc_jax.config import loading
 from amc_jax.envs.registry import open_suite
+from amc_jax.envs.suite import numbered_task
 from tests.support import ladder
 
 
@@ -140,3 +141,13 @@ def test_tasks_in_words_are_kept_whole(tmp_path):
 )
 def test_sentences_with_commas_stay_whole(tmp_path, lines):
     assert free_tasks_in(tmp_path / "tasks.txt", "\n".join(lines)) == lines
+
+
+def test_a_table_with_no_known_column_is_refused(tmp_path):
+    (path := tmp_path / "tasks.csv").write_text("difficulty,description\neasy,Go.\nhard,Run.\n")
+    with pytest.raises(AmcError, match="columns difficulty, description"):
+        tasks_in(path, ladder.config())
+
+
+def test_agentgyms_ids_are_task_numbers():
+    assert numbered_task("webshop_12", 100) == 12

@@ -29,8 +29,6 @@ def forbid(original: str, copy: str, folder: str) -> None:
 
     if not (common := ask("rev-parse", "--git-common-dir")):  # Git is missing, or cannot use it.
         return
-    file = os.path.join(data, common, "config")
-    before = os.stat(file if os.path.exists(file) else data)
     for key, _ in configured(r"^(remote\..*\.pushurl|url\..*\.pushinsteadof)$"):
         ask("config", "--local", "--unset-all", key)
     for remote in ask("remote").splitlines():
@@ -41,9 +39,8 @@ def forbid(original: str, copy: str, folder: str) -> None:
     longer = [prefix + character for prefix in prefixes for character in _URL_CHARACTERS]
     rules += [("pushInsteadOf", prefix) for prefix in ["", *longer]]
     lines = "".join(f"\t{key} = {_quoted(value)}\n" for key, value in rules)
-    with open(file, "ab") as settings:
+    with open(os.path.join(data, common, "config"), "ab") as settings:
         settings.write(os.fsencode(f'\n[url "{_NOWHERE}"]\n{lines}'))
-    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
     for name, url in re.findall(r"(?m)^(\S+)\t(.*) \(push\)$", ask("remote", "--verbose")):
         require(
             url.startswith(_NOWHERE),

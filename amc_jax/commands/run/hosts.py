@@ -14,6 +14,8 @@ def join(config: Config) -> None:
     hosts = config.hosts
     if not hosts.coordinator or jax.distributed.is_initialized():
         return
+    # JAX's notifier would take SIGTERM for itself, and the command would never hear of it.
+    jax.config.update("jax_enable_preemption_service", False)
     if hosts.coordinator == "auto":
         jax.distributed.initialize(local_device_ids=local_device_ids())
     else:

@@ -2,7 +2,9 @@
 
 import functools
 import hashlib
+import inspect
 import logging
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,8 @@ from amc_jax.policies.local.source import Source
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Sampler
 from amc_jax.search.setup import Setup
-from amc_jax.util import files, task_lists
+from amc_jax.solver.edition import edition_of
+from amc_jax.util import files, imports, task_lists
 from amc_jax.value import judge
 from amc_jax.value.text import Template
 
@@ -93,6 +96,33 @@ def warn_if_seen(path: Any, trained_on: tuple[str, ...], tasks: Iterable[Any]) -
         )
 
 
+def require_unseen(
+    config: Config, path: Any, trained_on: tuple[str, ...], tasks: list[Any]
+) -> None:
+    """Refuses to score a model on tasks that it has learned from, unless that is asked for."""
+    seen = sorted(set(trained_on) & set(map(str, tasks)))
+    require(
+        not seen or config.evaluate.allow_seen or config.evaluate.split == "train",
+        f"{path} has learned from {len(seen)} of these tasks, such as "
+        f"{min(seen, default='')!r:.80}, so its score would be too kind. Evaluate other tasks, "
+        "or ask for these with --config.evaluate.allow_seen=true.",
+    )
+    warn_if_seen(path, trained_on, tasks)
+
+
+def code_settings(paths: dict[str, str]) -> dict[str, str]:
+    """Returns a digest of the user's code behind each key that holds an import path.
+
+    Installed packages are left out, and so is a `get_config` in the same file.
+    """
+    found = {key: imports.resolve(path) for key, path in paths.items() if ":" in path}
+    return {
+        f"{key}'s code": edition_of(code, skipped="get_config")
+        for key, code in found.items()
+        if not re.search("(site|dist)-packages", getattr(inspect.getmodule(code), "__file__", ""))
+    }
+
+
 def _prompt(file: str, default: str) -> str:
     if not file:
         return default
@@ -108,6 +138,7 @@ def acting_settings(
     env = {k: v for k, v in flatten(config.env, "env.") if k not in _OPERATIONAL_ENV_KEYS}
     return (
         env
+        | code_settings({"env.name": config.env.label})
         | policy_settings(policy, role, find)
         | prompt_settings(config, "agent")
         | {
@@ -122,7 +153,8 @@ def policy_settings(policy: PolicySettings, role: str, find: Find | None = None)
     if policy.local:
         source = (find or find_config)(policy.local)
         keys |= {"model": source.name, "weights": source.weights}
-    return {f"{role}.{key}": setting for key, setting in keys.items()}
+    code = code_settings({f"{role}.function": policy.function})
+    return {f"{role}.{key}": setting for key, setting in keys.items()} | code
 
 
 def prompt_settings(config: Config, *names: str) -> dict[str, str]:

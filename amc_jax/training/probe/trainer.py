@@ -158,7 +158,7 @@ class ProbeTrainer:
 
     def _identity(self) -> str:
         card, dtype = self._start.card, self._reader.frozen["embed_tokens.weight"].dtype
-        return f"{card.revision or card.backbone_digest} {dtype}"
+        return f"{card.revision or card.backbone_digest} {card.spec} {dtype}"
 
     def _lap(self, name: str) -> None:
         before, self._clock = self._clock, time.perf_counter()

@@ -84,12 +84,10 @@ def compare(name: str, backbone: Path, options: argparse.Namespace) -> None:
     ]
     header = name, "CPU seconds", "variance explained", "pairs in order"
     print("\n" + tabulate(rows, header, floatfmt=("", ".0f", ".3f", ".3f")))
-    for what, other in {
-        "the head that LoRA starts from": own[0],
-        "the linear model": linear,
-    }.items():
-        explained, ranking = (f(own[-1]) - f(other) for f in (truth.explained, truth.ranking))
-        print(f"Over {what}: {with_margin(explained)} explained, {with_margin(ranking)} in order.")
+    pairs = {"LoRA over its head": (own[-2], own[0]), "Over the linear model": (own[-1], linear)}
+    for what, (one, other) in pairs.items():
+        explained, ranking = (f(one) - f(other) for f in (truth.explained, truth.ranking))
+        print(f"{what}: {with_margin(explained)} explained, {with_margin(ranking)} in order.")
     if rivals:
         end = max(
             (points[-1] for points in rivals.values()), key=lambda p: truth.explained(p).mean()
