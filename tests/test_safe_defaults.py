@@ -166,6 +166,23 @@ def test_an_interrupted_task_does_not_resume_on_other_files(tmp_path):
     assert solve("new").best.output == "new"
 
 
+def reading(task, base_url, workspace):
+    return 1.0, (workspace / "lib").read_text() + ask(base_url)
+
+
+def test_an_evaluation_does_not_resume_on_other_files(tmp_path, monkeypatch):
+    (folder := tmp_path / "project").mkdir()
+    (folder / "lib").write_text("old")
+    monkeypatch.setattr(reading, "workspace", folder, raising=False)
+    config = ladder.config(methods="single", tasks=1, seeds=1, env__name="textcraft")
+    config["env.agent"] = f"{__name__}:reading"
+    for _ in range(2):
+        assert amc_jax.evaluate(config, tmp_path / "run")["methods"]["single"]["score"] == 1
+    (folder / "lib").write_text("new")
+    with pytest.raises(amc_jax.InputError, match="project has changed"):
+        amc_jax.evaluate(config, tmp_path / "run")
+
+
 def test_saving_overwrites_no_other_model_and_knows_the_home_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.chdir(tmp_path)

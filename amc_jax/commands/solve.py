@@ -45,7 +45,7 @@ def solve(config: Config, workdir: Path, value: str | None = None) -> Iterator[s
             suite.make,
             values.uncapped_sampler(config.policy, suite, config),
             workdir,
-            values.named(value, config, tasks) if value else None,
+            values.named(value, config, ()) if value else None,
             attempts=config.search.particles,
             max_steps=config.search.max_steps,
             seed=config.seed,

@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
+from amc_jax.agents.files import WORKSPACE
 from amc_jax.errors import LostAttempt, ServiceError, TaskError
 from amc_jax.protocols import derive_seed
 from amc_jax.search.setup import Setup
@@ -96,4 +97,6 @@ async def run_charged(
             break
         await account.charge({"server_errors": 1})
         await asyncio.sleep(pause)
+    if workspace := account.recall(WORKSPACE):
+        outcome[WORKSPACE] = workspace
     return outcome | {"usage": dict(account.usage)}

@@ -4,7 +4,6 @@ import collections
 import dataclasses
 from typing import Any, NamedTuple
 
-from amc_jax.agents.files import WORKSPACE
 from amc_jax.errors import RunStopped
 from amc_jax.policies.paid import Usage
 from amc_jax.search.result import Result
@@ -146,8 +145,6 @@ class EpisodeRun:
             outcome["out_of_budget"] = True
         if (outcome.get("failures") or made.ran_out) and not made.solved:
             outcome["incomplete"] = True  # Asking again makes the attempts that are missing.
-        if workspace := account.recall(WORKSPACE):
-            outcome[WORKSPACE] = workspace
         return outcome | {"content": setup.task.content.digest}
 
     async def _first_plan(self, account: EpisodeAccount) -> tuple[int, int, Plan] | None:

@@ -60,10 +60,10 @@ def _is_same_backbone(old: checkpoint.Card, new: checkpoint.Card) -> bool:
 
 def _with_reward_head(name: str, untrained: Checkpoint, pooling: str) -> Checkpoint:
     head = build.reward_head(name, key="train.init")
-    require(
-        head is not None and head["head.weight"].shape == untrained.weights["head.weight"].shape,
-        f"train.init must be one of our models, a PEFT adapter, or a reward model as wide as "
-        f"value.backbone. {name} is none of these.",
-    )
+    if head is None or head["head.weight"].shape != untrained.weights["head.weight"].shape:
+        raise InputError(
+            f"train.init must be one of our models, a PEFT adapter, or a reward model as wide as "
+            f"value.backbone. {name} is none of these."
+        )
     card = dataclasses.replace(untrained.card, pooling=pooling)
     return Checkpoint(card, untrained.tokenizer, untrained.weights | head)

@@ -16,7 +16,8 @@ def of_folder(folder: str, seen: tuple[str, ...] = ()) -> str:
     """Covers the names and contents of its files, also behind links. Git's data is left out."""
     seen = (*seen, root := os.path.realpath(folder))
     entries = trees.listing(root, lost=set())
-    left_out, parts = in_run_folders(root, entries), []
+    left_out = in_run_folders(root, entries)
+    parts: list[str] = []
     for path, entry in sorted(entries.items()):
         if path in left_out or stat.S_ISDIR(entry.mode) or _CACHES & {*path.split("/")}:
             continue

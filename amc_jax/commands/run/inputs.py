@@ -89,15 +89,8 @@ def rating_prompt(config: Config) -> str:
     return _prompt(config.prompts.foa, judge.FOA)
 
 
-def warn_if_seen(path: Any, trained_on: tuple[str, ...], tasks: Iterable[Any]) -> None:
-    if seen := set(trained_on) & set(map(str, tasks)):
-        _log.warning(
-            "%s was trained on %d of these tasks, so its score is too kind.", path, len(seen)
-        )
-
-
 def require_unseen(
-    config: Config, path: Any, trained_on: tuple[str, ...], tasks: list[Any]
+    config: Config, path: Any, trained_on: tuple[str, ...], tasks: Iterable[Any]
 ) -> None:
     """Refuses to score a model on tasks that it has learned from, unless that is asked for."""
     seen = sorted(set(trained_on) & set(map(str, tasks)))
@@ -107,7 +100,10 @@ def require_unseen(
         f"{min(seen, default='')!r:.80}, so its score would be too kind. Evaluate other tasks, "
         "or ask for these with --config.evaluate.allow_seen=true.",
     )
-    warn_if_seen(path, trained_on, tasks)
+    if seen:
+        _log.warning(
+            "%s was trained on %d of these tasks, so its score is too kind.", path, len(seen)
+        )
 
 
 def code_settings(paths: dict[str, str]) -> dict[str, str]:

@@ -21,7 +21,7 @@ JUDGE = "judge"
 
 
 def named(name: str, config: Config, tasks: Iterable[Any]) -> Any:
-    """A model's folder, a `module:function`, or the judge. `tasks` are those that it will score."""
+    """A model's folder, a `module:function`, or the judge. It must not have seen the `tasks`."""
     if name == JUDGE:
         settings = config.judging_policy
         require(not settings.is_scripted, "A judge is a language model. Set --config.judge.model.")
@@ -34,7 +34,7 @@ def named(name: str, config: Config, tasks: Iterable[Any]) -> Any:
         require(":" in name, f"--value {name} is no folder, no module:function, and not `{JUDGE}`.")
         return imports.resolve(name)
     saved = model.read(Path(name))
-    inputs.warn_if_seen(name, saved.card.tasks, tasks)
+    inputs.require_unseen(config, name, saved.card.tasks, tasks)
     return model.ValueModel(saved, config.value)
 
 

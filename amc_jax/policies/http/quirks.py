@@ -84,7 +84,7 @@ class Quirks:
             self.trials_left = 0
         elif len(replies) > 1 and body.get("temperature") != 0:
             if self.trials_left and self.choices > 1:
-                self._trial = _Trial(body["messages"], *said, len(replies) - 1, self.choices)
+                self._trial = _Trial(body["messages"], said.pop(), len(replies) - 1, self.choices)
                 self.choices, self.trials_left = 1, self.trials_left - 1
             return replies[: 1 if self.choices == 1 else None]
         return replies
