@@ -36,7 +36,13 @@ COLLECTING = {
 }
 # Each rung adds its keys to those of the rungs before it.
 RUNGS: dict[str, dict[str, Any]] = {
-    "The paper's recipe": {"methods": "amc", "value.backbone": "scratch"},
+    "The paper's recipe": {
+        "methods": "amc",
+        "value.backbone": "scratch",
+        "value.pooling": "mean",
+        "train.keep": "best",
+        "search.beta": 1,
+    },
     "β chosen on validation": {"search.choose_beta": True},
     "Training on all samples": {"train.keep": "all", "train.samples": 0},
     "The contrasting loss": {"train.loss": "contrast"},
