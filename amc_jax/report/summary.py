@@ -10,7 +10,7 @@ import numpy as np
 from amc_jax.chat import noise
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.protocols import derive_seed
-from amc_jax.report import retry_estimate, scores, spending
+from amc_jax.report import scores, spending
 from amc_jax.store import records, unfinished
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.log import read_log
@@ -160,8 +160,6 @@ def _read(folder: RunFolder) -> _Stored:
             },
         }
         if METHODS[keys["method"]].strategy is Strategy.AUTO:
-            spendings = map(retry_estimate.Spending.of, scored.values())
-            about["retry_estimate"] = retry_estimate.estimate(spendings)
             about["older_episodes"] = sum(SPENT not in e["auto"] for e in scored.values())
         if not keys["subsets"]:
             methods[label] = about | {"particles": keys["search.particles"]}

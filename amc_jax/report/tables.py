@@ -13,7 +13,7 @@ from tabulate import tabulate
 
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.policies.settings import SCRIPTED
-from amc_jax.report import retry_estimate, spending
+from amc_jax.report import spending
 from amc_jax.report.summary import may_be_chance
 from amc_jax.search.step_limit import Cuts
 from amc_jax.trajectory import exceeds
@@ -111,8 +111,6 @@ def notes(summary: Summary) -> list[str]:
     lines += _set_up(summary)
     lines += filter(None, [*_longer_rows(methods), step_limit_advice(summary)])
     for label, method in methods.items():
-        if "retry_estimate" in method and top is not None:
-            lines.append(f"{label}: {retry_estimate.in_words(method['retry_estimate'])}.")
         if 0 < (older := method.get("older_episodes", 0)) < method["episodes"]:
             lines.append(
                 f"{label} mixes two releases. An older one, which gave up attempts by another rule "
@@ -234,7 +232,7 @@ class Sheet(NamedTuple):
             | {
                 f"{name}_{part}": figure
                 for name, gain in method.items()
-                if name.startswith(("gain", "retry_estimate")) and gain
+                if name.startswith("gain") and gain
                 for part, figure in gain.items()
             }
             for label, method in summary["methods"].items()

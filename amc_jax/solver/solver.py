@@ -106,7 +106,7 @@ class Solver:
 
     @property
     def status(self) -> str:
-        """What it does and why, what is done, spent and left, and how plain retrying compares."""
+        """What it does and why, and what is done, spent and left."""
         return str(self._status)
 
     def solve(

@@ -1,12 +1,11 @@
-"""What a solver tells of itself: its approach, tasks, bill and gain, and what holds it back."""
+"""What a solver tells of itself: its approach, tasks and bill, and what holds it back."""
 
 import collections
 import threading
 from typing import Any
 
 from amc_jax.policies.paid import Usage
-from amc_jax.report import retry_estimate, spending
-from amc_jax.report.retry_estimate import Spending
+from amc_jax.report import spending
 from amc_jax.search.step_limit import Cuts
 from amc_jax.util import reporting
 
@@ -24,16 +23,14 @@ class Status:
 
     def clear(self) -> None:
         self.approach = "retrying, since no task has been tried"
-        self._spendings: dict[str, Spending] = {}  # By episode, the newest last.
         self._final: collections.Counter[str] = collections.Counter()
         self._final_usage: Any = collections.Counter()
         self._open: dict[str, tuple[str, Usage]] = {}
 
     def __str__(self) -> str:
         with self._lock:
-            spendings, tally = list(self._spendings.values()), self._tally()
-        gain = retry_estimate.in_words(retry_estimate.estimate(spendings))
-        return ". ".join(filter(None, [self.approach, tally, gain, self._advice]))
+            tally = self._tally()
+        return ". ".join(filter(None, [self.approach, tally, self._advice]))
 
     def track(self, episode: str, state: str, usage: Usage) -> None:
         """For an episode with no final result. Its `usage` may go on growing."""
@@ -50,10 +47,6 @@ class Status:
                 del self._open[episode]
                 self._final[state] += 1
                 self._final_usage.update(usage)
-            if spent := Spending.of(record):
-                self._spendings[episode] = spent
-                if len(self._spendings) > retry_estimate.MOST_TASKS:
-                    del self._spendings[next(iter(self._spendings))]
 
     def add(self, record: dict[str, Any], is_new: bool) -> None:
         """For each result that is returned. A new one may bring a warning."""

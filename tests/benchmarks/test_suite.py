@@ -18,7 +18,7 @@ from benchmarks.quality.suite import ceiling, results, retrying, tables
 from benchmarks.quality.suite.cases import CASES
 from benchmarks.quality.suite.chain import Chain
 from benchmarks.quality.suite.meter import Meter
-from benchmarks.quality.suite.methods import METHODS, Estimate, Trial
+from benchmarks.quality.suite.methods import METHODS, Trial
 from benchmarks.quality.suite.retrying import Outcome
 from benchmarks.quality.suite.variants import VARIANTS
 
@@ -102,33 +102,6 @@ def test_the_rival_mixes_its_best_loops_at_any_limits():
     assert [*free.rival, *fixed.rival] == pytest.approx([0.7, 0.6, 0.55, 0.525])
     assert (free.token_share, fixed.token_share) == pytest.approx((175 / 250, 175 / 300))
     assert tables.gain([free])["high"] == pytest.approx(0.15 + 12.706 * 0.05, 1e-3)
-
-
-def test_an_estimate_is_judged_by_the_loop_with_the_solvers_limit_and_tokens():
-    def seed(estimate):
-        curves = {
-            limit: [Outcome(0, 0, 0), Outcome(solved, 0, 200)]
-            for limit, solved in [(20, 0.2), (60, 0.8)]
-        }
-        run = ("solver", 8)
-        return {"plain": results.Results(None, {run: Outcome(1, 0, 100)}, curves, {run: estimate})}
-
-    seeds = [seed(Estimate(0.5, 0.4, 0.6)), seed(Estimate(0.1, 0, 0.3)), seed(None)]
-    assert next(tables.estimate_rows({"taxi": seeds})) == {
-        "runs": "solver (2)",
-        "interval holds": "50%",
-        "too low": "50%",
-        "mean error": "-0.100",
-        "mean absolute error": "0.200",
-        "mean width": "0.25",
-    }
-
-
-def test_a_trial_reads_the_estimate_from_the_solvers_status():
-    trial = Trial(CASES["orders"], chain_of("orders"), "train", 0, 40)
-    ours = asyncio.run(trial.run(METHODS["solver_fixed"], 2))
-    middle, low, high = trial.estimate
-    assert low <= middle <= high and middle == pytest.approx(ours.solved, abs=0.15)
 
 
 def test_the_true_value_is_the_chance_of_a_win():

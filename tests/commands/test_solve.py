@@ -22,7 +22,7 @@ def test_it_shares_a_budget_resumes_and_leaves_a_folder_to_report_on(tmp_path, s
         assert f"of 6 tasks for {tokens:,} tokens" in printed and "out of budget" in printed
     assert solve(tmp_path, server) == 0 and "out of budget" not in capsys.readouterr().out
     assert cli.main(["report", f"--workdir={tmp_path}"]) == 0
-    assert "too early to tell" in (tmp_path / "report.html").read_text()
+    assert "auto" in (tmp_path / "report.html").read_text()
     assert solve(tmp_path, server, prompts__style="reflact") == 2
 
 

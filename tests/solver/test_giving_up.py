@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import amc_jax
-from amc_jax.report import retry_estimate, summary, tables
-from amc_jax.report.retry_estimate import Spending
+from amc_jax.report import summary, tables
 from amc_jax.solver import allowance
 from amc_jax.solver.giving_up import fitting
 from amc_jax.solver.giving_up.check import GivingUpCheck
@@ -170,88 +169,3 @@ def test_giving_up_stops_once_going_on_has_won_more_for_its_cost(late_wins, is_a
         check.observe([doubted._replace(is_cut=True, late_cost=0), fresh], 0)
         check.observe([doubted._replace(won=late_wins)], 0)
     assert [check.allows_giving_up(index, False) for index in (0, 1)] == [is_allowed] * 2
-
-
-def retried_for(tokens, tasks, seed):
-    """What a real retry loop solves for as many tokens."""
-    solved = spent = 0
-    for attempts in range(1, 9):
-        one = solver(only_retrying(maze.Maze), attempts=attempts, seed=seed)
-        more_solved, more_spent = totals([*map(one.solve, tasks)])
-        if more_spent >= tokens:
-            return solved + (more_solved - solved) * (tokens - spent) / (more_spent - spent)
-        solved, spent = more_solved, more_spent
-    raise AssertionError("The solver spent more than 8 attempts at each task would.")
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("is_batch", [False, True])
-@pytest.mark.slow
-def test_the_estimate_of_retrying_holds_what_retrying_really_solves(tmp_path, seed, is_batch):
-    one, tasks = solver(folder=tmp_path, seed=seed), range(100 * seed, 100 * seed + 60)
-    assert "too early" in one.status
-    # A 95% interval misses some runs, so timing must not choose which run this is.
-    results = one.solve_all(tasks, 250_000, concurrency=1) if is_batch else [*map(one.solve, tasks)]
-    solved, tokens = totals(results)
-    whole = summary.summarise(RunFolder(tmp_path))
-    found = whole["methods"]["auto"]["retry_estimate"]
-    assert found["solved"] == solved > found["high"]
-    assert found["low"] - 1e-9 <= retried_for(tokens, tasks, seed) <= found["high"]
-    words = retry_estimate.in_words(found)
-    assert words in tables.as_text(whole) and "95% interval" in one.status
-    assert words in solver(folder=tmp_path, seed=seed).status
-
-
-def simulated(seed, hopeless, late):
-    """A solver's spendings on 100 tasks, and what retrying solves for as much on the same draws.
-
-    An attempt wins early for a cost of 1, or is doubted, and then may win `late` for 9 more.
-    """
-    rng, spendings, loops = random.Random(seed), [], []
-    for task in range(100):
-        has_hope, plain = rng.random() >= hopeless, []
-        attempts = [
-            Round(1, 1, 1, won=True, cost=1)
-            if has_hope and rng.random() < 0.2
-            else Round(1, 9, 0, has_hope and rng.random() < late, cost=10, late_cost=9)
-            for _ in range(60)
-        ]
-        for number, one in enumerate(attempts):
-            is_spared = number == 0 and task % 10 == 0
-            is_cut = one.is_doubted and not is_spared
-            plain.append(Round(1, 1, 0, cost=1, is_cut=True) if is_cut else one)
-            if plain[-1].won:
-                break
-        spendings.append(Spending(plain[-1].won, sum(one.cost for one in plain), plain))
-        first_win = next((n for n, one in enumerate(attempts) if one.won), len(attempts))
-        loops.append(attempts[: first_win + 1])
-    turns = [
-        [(0, 0)],
-        *([(r.cost, r.won) for r in turn if r] for turn in itertools.zip_longest(*loops)),
-    ]
-    costs, wins = np.cumsum([np.sum(turn, 0) for turn in turns], 0).T
-    return spendings, np.interp(sum(task.cost for task in spendings), costs, wins)
-
-
-@pytest.mark.parametrize(("hopeless", "late"), [(0.5, 0.7), (0.5, 0.3), (0.0, 0.3)])
-def test_the_estimate_credits_late_wins_only_to_tasks_that_could_have_them(hopeless, late):
-    runs = [simulated(seed, hopeless, late) for seed in range(10)]
-    found = [(retry_estimate.estimate(spendings), truth) for spendings, truth in runs]
-    assert sum(one["low"] <= truth <= one["high"] for one, truth in found) >= 8
-    assert abs(np.mean([one["retrying"] - truth for one, truth in found])) < 8
-
-
-def test_the_estimate_needs_one_failure_that_ran_its_course_and_no_more():
-    cut, won = Round(1, 1, 0, cost=1, is_cut=True), Round(1, 1, 1, won=True, cost=1)
-    tasks = [Spending(True, 2, [cut, won])] * 20
-    assert retry_estimate.estimate(tasks) is None
-    failed = Spending(False, 9, [Round(1, 9, 0, cost=9)])
-    assert retry_estimate.estimate([*tasks, failed])["tasks"] == 21
-
-
-def test_a_solver_that_has_only_retried_claims_no_gain():
-    one = solver(only_retrying(maze.Maze))
-    list(map(one.solve, range(19)))
-    assert "too early" in one.status
-    one.solve(19)
-    assert "of the last 20 tasks, as plain retrying would have" in one.status

@@ -3,9 +3,8 @@
 import dataclasses
 import functools
 import random
-import re
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from scipy import special
 
@@ -23,15 +22,6 @@ from benchmarks.quality.suite.chain import Chain
 from benchmarks.quality.suite.meter import Meter
 
 _BATCH_ATTEMPTS = 60  # So many that only the budget binds.
-_ESTIMATE = re.compile(r"about (\d+) \(95% interval: (\d+) to (\d+)\)")
-
-
-class Estimate(NamedTuple):
-    """The share of tasks that a solver says retrying would have solved, with its interval."""
-
-    middle: float
-    low: float
-    high: float
 
 
 class Trial(PaidSampler):
@@ -44,7 +34,6 @@ class Trial(PaidSampler):
         self.tasks = random.Random(seed).sample(tasks, count)
         self.true_value = ceiling.TrueValue(case.longest_limit)
         self.meters: dict[int, Meter] = {}
-        self._solver: amc_jax.Solver | None = None
 
     async def complete(self, request: Request, account: Account) -> Completion:
         meter = self.meters[request.task]
@@ -52,22 +41,16 @@ class Trial(PaidSampler):
         return Completion(replies, {"input_tokens": round(meter.tokens - before), "unpriced": 1})
 
     async def run(self, method: "Method", attempts: int) -> retrying.Outcome:
-        self.meters, self._solver = {task: Meter(self.chain, task) for task in self.tasks}, None
+        self.meters = {task: Meter(self.chain, task) for task in self.tasks}
         solved = await method.count_solved(self, method.limit_on(self.case), attempts)
         return retrying.Outcome.of(solved, list(self.meters.values()))
-
-    @property
-    def estimate(self) -> Estimate | None:
-        """What the status of the last run's solver says of retrying, if it gives an interval."""
-        found = self._solver and _ESTIMATE.search(self._solver.status.replace(",", ""))
-        return Estimate(*(int(n) / len(self.tasks) for n in found.groups())) if found else None
 
     @functools.cached_property
     def system_prompt(self) -> str:
         return self.chain.game.system_prompt("react")
 
     def solver(self, limit: int, attempts: int, value: Any = None) -> amc_jax.Solver:
-        self._solver = amc_jax.Solver(
+        return amc_jax.Solver(
             functools.partial(self.chain.variant.environment, self.chain.game),
             self,
             value=value,
@@ -76,7 +59,6 @@ class Trial(PaidSampler):
             seed=self.seed,
             system_prompt=self.system_prompt,
         )
-        return self._solver
 
 
 class _TrueLogOdds(Calibrated):

@@ -15,7 +15,7 @@ from amc_jax.util import files, process
 from benchmarks.quality.suite import retrying
 from benchmarks.quality.suite.cases import CASES, LIMIT_FACTORS, Case, Profile
 from benchmarks.quality.suite.chain import Chain
-from benchmarks.quality.suite.methods import METHODS, Estimate, Trial
+from benchmarks.quality.suite.methods import METHODS, Trial
 from benchmarks.quality.suite.retrying import Outcome
 from benchmarks.quality.suite.variants import PLAIN, VARIANTS
 
@@ -37,13 +37,12 @@ class Study:
 class Results:
     """The results of one seed and variant.
 
-    `outcomes` and `estimates` are by method and attempts. `curves` are the rival's.
+    `outcomes` are by method and attempts. `curves` are the rival's.
     """
 
     profile: Profile
     outcomes: dict[tuple[str, int], Outcome]
     curves: retrying.Curves
-    estimates: dict[tuple[str, int], Estimate | None] = dataclasses.field(default_factory=dict)
 
 
 def folder_for_this_code(workdir: Path) -> Path:
@@ -66,9 +65,8 @@ def run(study: Study, folder: Path, name: str, seed: int) -> dict[str, Results]:
             Profile(*profile),
             {tuple(key): Outcome(*outcome) for key, outcome in outcomes},
             {limit: [Outcome(*point) for point in points] for limit, points in curves},
-            {tuple(key): estimate and Estimate(*estimate) for key, estimate in estimates},
         )
-        for variant, (profile, outcomes, curves, estimates) in json.loads(path.read_text()).items()
+        for variant, (profile, outcomes, curves) in json.loads(path.read_text()).items()
     }
 
 
@@ -91,13 +89,10 @@ def _measure_variant(study: Study, trial: Trial, variant: str) -> tuple[Any, ...
         if study.steer_held_out or not (case.held_out and method.steers)
         for attempts in (study.attempts if method.every_budget else study.attempts[-1:])
     ]
-    outcomes, estimates = {}, []
-    for name, attempts in runs:
-        outcomes[name, attempts] = asyncio.run(trial.run(METHODS[name], attempts))
-        estimates.append(((name, attempts), trial.estimate))
+    outcomes = {(name, n): asyncio.run(trial.run(METHODS[name], n)) for name, n in runs}
     curves = [
         (limit, retrying.curve(*work, limit, list(outcomes.values())))
         for limit in (factor * case.limit for factor in LIMIT_FACTORS)
     ]
     profile = retrying.profile(*work, case.limit, case.like.tries)
-    return profile, list(outcomes.items()), curves, estimates
+    return profile, list(outcomes.items()), curves

@@ -1,6 +1,5 @@
 """The suite's results as gains over the rival, and as tables."""
 
-import collections
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -65,8 +64,6 @@ def as_text(study: Study, results: Mapping[str, Sequence[Mapping[str, Results]]]
         for attempts in study.attempts:
             if rows := list(_gain_rows(cases, attempts)):
                 parts.append(_table(f"Agents: {variant}. Attempts: {attempts}", rows))
-    if rows := list(estimate_rows(results)):
-        parts.append(_table("The status's estimate of retrying, beside the real loop", rows))
     return "\n\n".join(parts)
 
 
@@ -91,31 +88,6 @@ def _gain_rows(results: ByCase, attempts: int) -> Iterator[dict[str, Any]]:
                     row["its tokens"] = f"{np.mean([one.spent for one in found]):,.0f}"
         if row:
             yield {"environment": label} | row
-
-
-def estimate_rows(
-    results: Mapping[str, Sequence[Mapping[str, Results]]],
-) -> Iterator[dict[str, Any]]:
-    """The real loop has the solver's step limit and draws, and as many tokens."""
-    groups = collections.defaultdict(list)
-    for name, seeds in results.items():
-        for one in (variant for seed in seeds for variant in seed.values()):
-            for (method, attempts), estimate in one.estimates.items():
-                solved, _, tokens = np.array(one.curves[METHODS[method].limit_on(CASES[name])]).T
-                truth = np.interp(one.outcomes[method, attempts].tokens, tokens, solved)
-                for label in (method, "all", *["held out"] * CASES[name].held_out):
-                    groups[label] += [np.subtract(estimate, round(truth, 2))] if estimate else []
-    for label, errors in groups.items():
-        if errors:
-            middle, low, high = np.round(errors, 9).T
-            yield {
-                "runs": f"{label} ({len(errors)})",
-                "interval holds": f"{np.mean((low <= 0) & (high >= 0)):.0%}",
-                "too low": f"{np.mean(high < 0):.0%}",
-                "mean error": f"{middle.mean():+.3f}",
-                "mean absolute error": f"{np.abs(middle).mean():.3f}",
-                "mean width": f"{np.mean(high - low):.2f}",
-            }
 
 
 def _profiles(results: ByCase) -> Iterator[dict[str, Any]]:
