@@ -165,13 +165,9 @@ class Decoder(nnx.Module):
         x_btd, fresh = self.advance(self.embed(tokens.ids), tokens, past, dropout_keys, remat)
         return self.norm(x_btd), fresh
 
-    def watching(
-        self, tokens: Tokens, marked_bt: jax.Array, dropout_keys: jax.Array | None = None
-    ) -> tuple[jax.Array, jax.Array]:
+    def watching(self, tokens: Tokens, marked_bt: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Final hidden states, and each head's attention on the marked tokens [l, b, t, heads]."""
-        x_btd, shares = self.advance(
-            self.embed(tokens.ids), tokens, None, dropout_keys, marked_bt=marked_bt
-        )
+        x_btd, shares = self.advance(self.embed(tokens.ids), tokens, None, marked_bt=marked_bt)
         return self.norm(x_btd), shares
 
     def embed(self, ids_bt: jax.Array) -> jax.Array:

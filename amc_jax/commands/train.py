@@ -129,8 +129,7 @@ def estimate_training(
         value = dataclasses.replace(value, fsdp=capacity.training_fsdp(variant))
         if stages.is_probe(variant, folder, path):
             _log.info(
-                "train: %s is a probe. The backbone's lower layers read each distinct step once, "
-                "and any LoRA then takes up to train.epochs passes over them.",
+                "train: %s is a probe. The backbone's lower layers read each distinct step once.",
                 path.name,
             )
             continue

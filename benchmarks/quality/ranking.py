@@ -76,7 +76,7 @@ def train(model: str, tasks: Tasks, backbone: str, folder: Path) -> None:
     if model in ("linear", "no overlap"):
         fitting.fit(tasks, reads_overlap=model == "linear").model.save(folder)
         return
-    value = ValueSettings(backbone, lora_rank=8 * (model == "LoRA"))
+    value = ValueSettings(backbone)
     rollouts = [Rollout(attempt) for task in tasks for attempt in task]
     trainer = BackboneAlone if model == "alone" else ProbeTrainer
     history = trainer(rollouts, TEMPLATE, value, TrainSettings(), folder).run()
@@ -121,7 +121,7 @@ def in_points(shares: list[float], sign: str = "") -> str:
 
 
 if __name__ == "__main__":
-    models = ("no overlap", "linear", "frozen", "alone", "LoRA")
+    models = ("no overlap", "linear", "frozen", "alone")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="+", help=f"log files, or one of: {', '.join(DATA)}")
     parser.add_argument("--models", nargs="+", default=models[:3], choices=models)

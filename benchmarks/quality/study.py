@@ -41,7 +41,7 @@ RUNS = {  # By folder: what the table calls each of its rows.
     "paper": {"amc": "amc"},
     "linear": {"amc_plus": "amc_plus"},
     "alone": {"amc_plus": "amc_plus, frozen backbone alone"},
-    "stacked": {"amc_plus": "amc_plus, backbone and LoRA offered"},
+    "stacked": {"amc_plus": "amc_plus, backbone on the linear model"},
 }
 ENV = {"env.name": "benchmarks.environments.short_craft:ShortCraft", "search.max_steps": 8}
 

@@ -2,18 +2,15 @@ import json
 import logging
 from unittest import mock
 
-import jax
 import numpy as np
 import pytest
-from scipy import special
 
 import amc_jax
 from amc_jax import cli
 from amc_jax.store.records import trajectory_record
-from amc_jax.training import progress, step
+from amc_jax.training import progress
 from amc_jax.training.linear import fitting
 from amc_jax.training.probe import head
-from amc_jax.training.probe.adapters import AdapterTrainer
 from amc_jax.training.probe.contrasts import Contrasts
 from amc_jax.training.probe.trainer import ProbeTrainer
 from amc_jax.training.settings import TrainSettings
@@ -42,10 +39,10 @@ def report_of(model):
     return progress.read_history(model)["report"]
 
 
-def trainer_of(folder, tasks=GARBLED, rank=0, dropout=0.05, **settings):
+def trainer_of(folder, tasks=GARBLED):
     rollouts = [Rollout(attempt) for task in tasks for attempt in task]
-    value = ValueSettings(BACKBONE, lora_rank=rank, lora_dropout=dropout)
-    return ProbeTrainer(rollouts, Template("", "append"), value, TrainSettings(**settings), folder)
+    value = ValueSettings(BACKBONE)
+    return ProbeTrainer(rollouts, Template("", "append"), value, TrainSettings(), folder)
 
 
 @pytest.fixture(scope="module")
@@ -154,83 +151,17 @@ def test_margins_are_differences_of_sums_over_steps():
     assert contrasts.transposed(pulls) @ scores == pytest.approx(pulls @ margins)
 
 
-@pytest.mark.slow
-def test_the_two_passes_of_lora_give_the_slope_of_the_loss_even_with_dropout(tmp_path):
-    trainer = trainer_of(tmp_path, GARBLED[:12], rank=2, dropout=0.3)
-    reader, contrasts, rng = trainer._reader, trainer._contrasts, np.random.default_rng(0)
-    width = network.feature_count(reader.blueprint.spec)
-    start = {"head.weight": rng.normal(size=(2, width)), "head.bias": np.zeros(2)}
-    adapting = AdapterTrainer(reader, contrasts, start, TrainSettings(rows_per_update=12))
-    stored = reader.place(reference.stored("qwen3")["weights"])
-    adapters = {name: weight[:1] for name, weight in stored.items()}
-
-    def loss_at(trained):
-        state = step.first_state(adapting._optimiser, trained)
-        with progress.Progress(tmp_path) as saved, jax.set_mesh(reader.mesh):
-            adapting._update(1, state, saved)
-        return saved.history.losses[0]
-
-    with jax.set_mesh(reader.mesh), mock.patch.object(step, "apply", wraps=step.apply) as apply:
-        loss_at(adapters)
-        gradient = apply.call_args.args[-1].gradient
-        norm = np.sqrt(sum(float((g**2).sum()) for g in gradient.values()))
-        up, down = (
-            loss_at({name: w + size * gradient[name] / norm for name, w in adapters.items()})
-            for size in (1e-2, -1e-2)
-        )
-    tasks = len(adapting._tasks)
-    weight = contrasts.pairs.importance[~adapting.held_out].sum() / tasks
-    assert (up - down) / 2e-2 * weight == pytest.approx(norm, rel=0.02)
-
-
-@pytest.mark.slow
-def test_train_prints_all_three_models_and_drops_a_lora_that_does_not_help(
-    frozen, tmp_path, caplog
-):
-    keys = config(tmp_path, train__max_updates=2)
+def test_train_prints_both_models_and_trains_no_adapter(frozen, tmp_path, caplog):
     with caplog.at_level(logging.INFO, "amc_jax"):
-        (model,) = amc_jax.train(keys, tmp_path / "run")
+        (model,) = amc_jax.train(config(tmp_path), tmp_path / "run")
     table = next(text for text in caplog.messages if "95% interval" in text).splitlines()[3:]
-    assert [line.split("  ")[0] for line in table] == ["linear", "frozen backbone (kept)", "LoRA"]
-    history = progress.read_history(model)
-    assert len(history["losses"]) == 2
+    assert [line.split("  ")[0] for line in table] == ["linear", "frozen backbone (kept)"]
     assert amc_jax.ValueModel.load(model).digest() == amc_jax.ValueModel.load(frozen).digest()
 
 
 @pytest.mark.slow
-def test_a_lora_that_helps_is_kept_resumes_and_scores_as_it_was_validated(tmp_path, monkeypatch):
-    monkeypatch.setattr(head, "_STRENGTHS", (64.0,))  # Such a timid head leaves much to gain.
-    monkeypatch.setattr(head.calibration, "trusted_share", lambda z: 0.1)
-    settings = {"rank": 2, "learning_rate": 0.02, "epochs": 1, "checkpoint_every": 1}
-    calm = trainer_of(tmp_path / "calm", **settings)
-    history = calm.run()
-    assert history.report["kept"] == "LoRA"
-
-    update = AdapterTrainer._update
-
-    def stopping(self, number, *rest):
-        if number == 5:
-            raise KeyboardInterrupt
-        return update(self, number, *rest)
-
-    with mock.patch.object(AdapterTrainer, "_update", stopping), pytest.raises(KeyboardInterrupt):
-        trainer_of(tmp_path / "stopped", **settings).run()
-    with mock.patch.object(AdapterTrainer, "_update", autospec=True, side_effect=update) as spy:
-        assert trainer_of(tmp_path / "stopped", **settings).run().losses == history.losses
-    assert spy.call_count == len(history.losses) - 4
-
-    pairs, model = calm._contrasts.pairs, amc_jax.ValueModel.load(tmp_path / "stopped")
-    states = [t.until(n + 1) for t in pairs.trajectories for n in range(len(t.steps))]
-    added = (model(states) - model._value._linear(states)) * model.confidence
-    margins = calm._contrasts.offsets + added[pairs.better] - added[pairs.worse]
-    weights = pairs.importance * (fitting.folds_of(pairs) == 0)
-    loss = np.average(-special.log_expit(margins), weights=weights)
-    assert loss == pytest.approx(history.validations[history.best]["loss"], rel=1e-3)
-
-
-@pytest.mark.slow
 def test_one_device_and_two_hosts_train_the_same_probe(tmp_path):
-    keys = config(tmp_path, train__max_updates=2, train__rows_per_update=4, value__lora_dropout=0)
+    keys = config(tmp_path)
     (one,) = amc_jax.train(keys, tmp_path / "one")
     keys |= {"hosts.coordinator": f"127.0.0.1:{processes.free_port()}", "hosts.count": 2}
     command = ["train", f"--workdir={tmp_path / 'hosts'}", *ladder.flags(keys | {"value.fsdp": 2})]
@@ -238,7 +169,6 @@ def test_one_device_and_two_hosts_train_the_same_probe(tmp_path):
         assert processes.run(cli.main, command, devices=2) == 0
         assert processes.exit_code(second) == 0
     both = one, tmp_path / "hosts" / one.name
-    np.testing.assert_allclose(*(progress.read_history(m)["losses"] for m in both), rtol=0.02)
     np.testing.assert_allclose(*(amc_jax.ValueModel.load(m)(STATES) for m in both), atol=0.02)
 
 
@@ -266,7 +196,7 @@ def test_a_training_that_began_on_whole_states_goes_on_with_them(tmp_path):
     ("changes", "words"),
     [
         ({"value__backbone": "scratch"}, "freezes a pretrained backbone"),
-        ({"methods": "amc", "train__loss": "bce"}, "raise value.lora_rank"),
+        ({"methods": "amc", "train__fit_head": False}, "Leave train.fit_head on"),
         ({"value__lora_rank": -1}, "0 for a frozen backbone"),
     ],
 )

@@ -77,7 +77,6 @@ def checked(variant: Variant, folder: RunFolder, model: Path, data: str) -> Stag
     keys[inputs.COMMIT] = _revision(keys["value.backbone"], folder, model)
     if probes := is_probe(variant, folder, model):
         keys["value.pooling"] = PROBE_POOLING
-        keys["train.rows_per_update"] = keys["train.rows_per_update"] or jax.device_count()
     goes_on = _has_more_to_do(keys, folder, model)
     stage = Stage(variant, model, keys, probes, goes_on or not progress.is_finished(model))
     if progress.has_state(model) or progress.is_finished(model):

@@ -142,12 +142,9 @@ def _proposal_weights(steps: Steps, log_odds: np.ndarray) -> np.ndarray:
     return linalg.lsqr(inputs.tocsr(), targets, damp=2.0, iter_lim=30)[0].reshape(2, -1).T
 
 
-def step_offsets(
-    trajectories: Sequence[Trajectory], values: np.ndarray, used: np.ndarray | None = None
-) -> tuple[float, ...]:
-    """What makes the mean of a step's `used` values its mean reward to come. See `centring`."""
+def step_offsets(trajectories: Sequence[Trajectory], values: np.ndarray) -> tuple[float, ...]:
+    """What makes the mean of a step's values its mean reward to come. See `centring`."""
     table = np.array([(n, t.total_reward) for t in trajectories for n in range(len(t.steps))])
-    chosen = slice(None) if used is None else used
-    step, returns = table[chosen, 0].astype(int), table[chosen, 1]
-    errors = np.bincount(step, returns - values[chosen]) / np.bincount(step)
+    step, returns = table[:, 0].astype(int), table[:, 1]
+    errors = np.bincount(step, returns - values) / np.bincount(step)
     return (float(returns[step == 0].mean()), *errors.tolist())

@@ -47,22 +47,22 @@ def train(
 
 
 def report_on(
-    fit: fitting.FittedModel, tasks: Sequence[Sequence[Trajectory]], remedy: str, judged: Any = ...
+    fit: fitting.FittedModel, tasks: Sequence[Sequence[Trajectory]], remedy: str
 ) -> dict[str, Any]:
-    """The advice, from the `judged` pairs."""
+    """Returns the advice, with what the fit chose and found."""
     returns = [trajectory.total_reward for task in tasks for trajectory in task]
-    return advice.advice(returns, shares_right(fit, judged), remedy) | {
+    return advice.advice(returns, shares_right(fit), remedy) | {
         "strength": fit.strength,
         "phrases": weighed_most(fit),
-        "spread": unevenness.spread_by_step(fit.pairs.step[judged], fit.gaps[judged]),
+        "spread": unevenness.spread_by_step(fit.pairs.step, fit.gaps),
     }
 
 
-def shares_right(fit: fitting.FittedModel, judged: Any = ...) -> dict[tuple[Any, int], float]:
+def shares_right(fit: fitting.FittedModel) -> dict[tuple[Any, int], float]:
     """For each (task, step), the share of pairs that held-out fits order rightly. Ties halve."""
-    places = np.stack([fit.pairs.task, fit.pairs.step], 1)[judged]
+    places = np.stack([fit.pairs.task, fit.pairs.step], 1)
     keys, place_of, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
-    right = np.bincount(place_of.ravel(), metrics.credit(fit.margins[judged], 0)) / counts
+    right = np.bincount(place_of.ravel(), metrics.credit(fit.margins, 0)) / counts
     return {
         (task, step): share
         for (task, step), share in zip(keys.tolist(), right.tolist(), strict=True)

@@ -1,1 +1,1 @@
-"""Fitting a probe: its head on frozen features, and then adapters under that head."""
+"""Fitting a probe: a head on the frozen features of single steps."""

@@ -21,12 +21,10 @@ class FittedHead(NamedTuple):
     Attributes:
       weights: From all tasks, and scaled down as far as chance could explain its gain.
       margins: [pairs] What it adds at that scale, from fits that never saw the task.
-      without_first_fold: A head that has not seen the first fold, and is not scaled down.
     """
 
     weights: dict[str, np.ndarray]
     margins: np.ndarray
-    without_first_fold: dict[str, np.ndarray]
     features: str
     strength: float
 
@@ -45,8 +43,8 @@ def fit(contrasts: Contrasts, features: np.ndarray, kinds: dict[str, slice]) -> 
     z = calibration.evidence(best.margins, pairs.importance, pairs.task, offsets)
     slope = calibration.fit_slope(best.margins, pairs.importance, offsets)
     scale = slope * calibration.trusted_share(z)
-    whole, apart = design.head(scale * best.weights[..., FOLDS]), design.head(best.weights[..., 0])
-    return FittedHead(whole, scale * best.margins, apart, name, best.strength)
+    weights = design.head(scale * best.weights[..., FOLDS])
+    return FittedHead(weights, scale * best.margins, name, best.strength)
 
 
 class _Design:

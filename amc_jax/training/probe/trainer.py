@@ -1,10 +1,9 @@
-"""Fits the linear model, a frozen backbone's head on top of it, and LoRA under that head.
+"""Fits the linear model, and a frozen backbone's head on top of it.
 
-Each is judged on held-out tasks, and a later one is kept only as far as those prefer it.
+Both are judged on held-out tasks, and the head is kept only as far as those prefer it.
 """
 
 import dataclasses
-import logging
 import shutil
 import time
 from collections.abc import Sequence
@@ -13,7 +12,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import special
 
 from amc_jax.backbone import sharding
 from amc_jax.errors import InputError
@@ -21,11 +19,9 @@ from amc_jax.training import advice, examples, progress
 from amc_jax.training.linear import fitting
 from amc_jax.training.linear import trainer as linear_trainer
 from amc_jax.training.probe import features, head
-from amc_jax.training.probe.adapters import AdapterTrainer
 from amc_jax.training.probe.contrasts import Contrasts
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout
-from amc_jax.util import intervals
 from amc_jax.value import build
 from amc_jax.value.probe import network
 from amc_jax.value.probe.model import POOLING, ProbeCheckpoint, StepReader, scores_of
@@ -34,9 +30,7 @@ from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 
 FEATURES = "features"
-LINEAR, FROZEN, LORA = "linear", "frozen backbone", "LoRA"
-_LEAST_HELD_OUT = 3  # Tasks. Fewer could not prefer LoRA.
-_log = logging.getLogger(__name__)
+LINEAR, FROZEN = "linear", "frozen backbone"
 
 
 class ProbeTrainer:
@@ -64,7 +58,6 @@ class ProbeTrainer:
             start.card,
             pooling=POOLING,
             max_tokens=min(value.max_tokens, ROW_TOKENS, start.card.window or ROW_TOKENS),
-            lora_scale=value.lora_alpha / (value.lora_rank or 1),
             loss="contrast",
             tasks=fit.model.card.tasks,
             confidence=fit.model.card.confidence,
@@ -81,7 +74,7 @@ class ProbeTrainer:
         return fit
 
     def run(self) -> progress.History:
-        contrasts, history = self._contrasts, progress.History()
+        contrasts = self._contrasts
         found = features.computed(
             self._reader, contrasts.texts, self._folder / FEATURES, self._identity()
         )
@@ -89,69 +82,34 @@ class ProbeTrainer:
         self._lap(FROZEN)
         added = {LINEAR: np.zeros_like(fitted.margins), FROZEN: fitted.margins}
         kept = FROZEN if fitted.margins.any() else LINEAR
-        weights, judged = fitted.weights, np.ones(len(fitted.margins), bool)
-        scores = scores_of(contrasts.texts, found, weights)
-        if self._tries_lora():
-            history, judged, added[LORA], adapted, own_scores = self._adapt(fitted, found)
-            if self._is_better(added[LORA], added[FROZEN], judged):
-                kept, weights, scores = LORA, adapted, own_scores
-        report = self._report(added[kept], judged | (kept != LORA))
+        report = self._report(added[kept])
         report |= {"features": fitted.features, "strength": fitted.strength, "kept": kept}
-        report["models"] = [self._row(name, margins, judged) for name, margins in added.items()]
-        if kept != LORA:
-            history.validations[:1], history.best = [{"update": 0, "ranking": report["ranking"]}], 0
-        history.report = report
+        report["models"] = [self._row(name, margins) for name, margins in added.items()]
+        history = progress.History([], [{"update": 0, "ranking": report["ranking"]}], 0, report)
         if jax.process_index() == 0:
-            self._checkpoint(weights, scores, judged | (kept != LORA)).save(self._folder)
+            scores = scores_of(contrasts.texts, found, fitted.weights)
+            self._checkpoint(fitted.weights, scores).save(self._folder)
             history.write(self._folder)
             shutil.rmtree(self._folder / FEATURES, ignore_errors=True)
         return history
 
-    def _tries_lora(self) -> bool:
-        pairs = self._contrasts.pairs
-        held_out = len(np.unique(pairs.task[fitting.folds_of(pairs) == 0]))
-        if self._value.lora_rank and held_out < _LEAST_HELD_OUT:
-            _log.info("train: too few tasks have better and worse attempts to try LoRA.")
-        return bool(self._value.lora_rank) and held_out >= _LEAST_HELD_OUT
-
-    def _adapt(self, fitted: head.FittedHead, found: np.ndarray) -> tuple[Any, ...]:
-        """Its history, the pairs that it has not seen, its margins, its weights and its scores."""
-        contrasts, start = self._contrasts, fitted.without_first_fold
-        trainer = AdapterTrainer(self._reader, contrasts, start, self._settings)
-        first_margins = contrasts.margins(scores_of(contrasts.texts, found, start))
-        with progress.Progress(self._folder) as saved:
-            adapters = trainer.run(saved, self._value, first_margins)
-        scores = trainer.scores(self._reader.place(adapters))
-        self._lap(LORA)
-        return saved.history, trainer.held_out, contrasts.margins(scores), start | adapters, scores
-
-    def _is_better(self, margins: np.ndarray, rival: np.ndarray, judged: np.ndarray) -> bool:
-        """Whether its loss is lower by more than chance, over the tasks of the `judged` pairs."""
-        pairs, offsets = self._contrasts.pairs, self._contrasts.offsets
-        gains = special.log_expit(offsets + margins) - special.log_expit(offsets + rival)
-        tasks = np.unique(pairs.task[judged], return_inverse=True)[1]
-        by_task = list(np.bincount(tasks, (pairs.importance * gains)[judged]))
-        return bool(np.mean(by_task) > intervals.margin(by_task))
-
-    def _report(self, added: np.ndarray, judged: np.ndarray) -> dict[str, Any]:
+    def _report(self, added: np.ndarray) -> dict[str, Any]:
         linear, confidence = self._linear, self._linear.model.card.confidence
         gaps = linear.gaps + added / confidence
         # A model that is scaled down to nothing is still judged by its order.
         margins = gaps * confidence if added.any() else linear.margins
         stacked = dataclasses.replace(linear, margins=margins, gaps=gaps)
-        return linear_trainer.report_on(stacked, self._whole, self._remedy, judged)
+        return linear_trainer.report_on(stacked, self._whole, self._remedy)
 
-    def _row(self, name: str, added: np.ndarray, judged: np.ndarray) -> dict[str, Any]:
-        report = self._report(added, judged)
+    def _row(self, name: str, added: np.ndarray) -> dict[str, Any]:
+        report = self._report(added)
         figures = {key: report[key] for key in ("ranking", "ranking_interval", "tasks")}
         return {"model": name, **figures, "seconds": round(self._seconds[name], 1)}
 
-    def _checkpoint(self, weights: Any, scores: np.ndarray, judged: np.ndarray) -> ProbeCheckpoint:
+    def _checkpoint(self, weights: Any, scores: np.ndarray) -> ProbeCheckpoint:
         linear, pairs = self._linear, self._contrasts.pairs
         log_odds = linear.log_odds + self._contrasts.states(scores)
-        values = log_odds / linear.model.card.confidence
-        used = np.union1d(pairs.better[judged], pairs.worse[judged])
-        offsets = fitting.step_offsets(pairs.trajectories, values, None if judged.all() else used)
+        offsets = fitting.step_offsets(pairs.trajectories, log_odds / linear.model.card.confidence)
         card = dataclasses.replace(linear.model.card, step_offsets=offsets)
         under = dataclasses.replace(linear.model, card=card)
         return ProbeCheckpoint(self._start.card, self._start.tokenizer, weights, under)

@@ -44,7 +44,7 @@ class ProbeCheckpoint(Checkpoint):
         super().save(folder)
 
     def export_peft(self, folder: Path) -> None:
-        """If LoRA was not kept, the adapter changes nothing."""
+        """Only a probe of 0.4.0 can have adapters. For any other, the adapter changes nothing."""
         spec = network.lower_layers(self.card.spec)
         weights = self.weights if adapters_in(self.weights) else new_adapters(spec, 1, 0)
         exchange.write_adapter(self, weights, spec, folder)
@@ -63,7 +63,7 @@ class StepReader:
         self.packer = Packer(saved.tokenizer, card.max_tokens)
         self.mesh = mesh
         self.frozen, kernel = build.place_backbone(card, settings, mesh, spec)
-        self.blueprint = Blueprint(spec, LoRA(card.lora_scale, settings.lora_dropout), kernel)
+        self.blueprint = Blueprint(spec, LoRA(card.lora_scale), kernel)
 
     def place(self, weights: dict[str, Any]) -> dict[str, jax.Array]:
         """The adapters among `weights`, on every device."""

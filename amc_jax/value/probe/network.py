@@ -49,14 +49,14 @@ def feature_count(spec: Spec) -> int:
 
 
 def features(
-    blueprint: Blueprint, adapters: Weights, frozen: Weights, batch: StepBatch, keys_b: Any = None
+    blueprint: Blueprint, adapters: Weights, frozen: Weights, batch: StepBatch
 ) -> jax.Array:
     """[b, e, f] Means over the tokens of each text, in float32.
 
     Attention has a quadratic mean, so that one word which matches the instruction stands out.
     """
     decoder, tokens = blueprint.decoder(adapters, frozen), batch.tokens
-    hidden_btd, attention_lbth = decoder.watching(tokens, batch.is_instruction, keys_b)
+    hidden_btd, attention_lbth = decoder.watching(tokens, batch.is_instruction)
     attention_btf = jnp.moveaxis(attention_lbth, 0, 2).reshape(*tokens.ids.shape, -1)
     leaf = batch.leaves[..., None]
     on_path = (jnp.arange(tokens.ids.shape[1]) <= leaf) & (leaf < tokens.ends[:, None])
