@@ -35,6 +35,12 @@ def test_any_key_is_swept_for_the_methods_that_it_changes():
     assert len({row.model_suffix for row in rows.values()}) == 3
 
 
+def test_the_papers_rate_is_a_row_like_any_other():
+    rows = rows_of("amc", train__learning_rate=None, sweep__train__learning_rate="1e-5,1e-4")
+    assert [row.recipe[1].learning_rate for row in rows.values()] == [None, 1e-5, 1e-4]
+    assert len({row.model_suffix for row in rows.values()}) == 3
+
+
 def test_a_grid_has_every_combination_and_shares_models_between_searches():
     axes = {"train.epochs": [2, 3], "search.resample_at": ["1+2", "3"]}
     rows = rows_of("best_of_n,amc", sweep__grid=True, sweep__particles=5, sweep__axes=axes)
@@ -89,12 +95,13 @@ def test_the_values_backbone_judges_in_the_papers_presets(preset):
     assert (judge(**{"judge.model": "m"}).model, judge(**{"judge.model": "m"}).local) == ("m", "")
 
 
-def test_a_run_in_which_the_policy_has_judged_keeps_that_judge(server, tmp_path):
-    config = ladder.config(server, methods="zero_shot", seeds=1, evaluate__limit=1)
-    amc_jax.evaluate(config, tmp_path)
-    config |= {"evaluate.backbone_judges": True, "value.backbone": "some/model"}
+def test_a_resumed_run_keeps_the_backbone_as_its_judge_though_the_policy_has_its_name(tmp_path):
+    model = loading.load("sciworld").value.backbone
+    config = loading.load("sciworld", {"env.name": "textcraft", "policy.model": model})
+    RunFolder(tmp_path).claim("row:zero_shot", {"judge.model": model, "policy.model": model}, False)
+    RunFolder(tmp_path).episodes.touch()
     with open_run(config, tmp_path, dry_run=True) as (resumed, *_):
-        assert resumed.judging_policy.model == "toy"
+        assert resumed.judging_policy.local == model
 
 
 def test_several_runs_make_one_table_with_errors_dollars_and_hours(server, tmp_path, capsys):

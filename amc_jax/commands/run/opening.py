@@ -27,7 +27,7 @@ def open_run(
 ) -> Iterator[tuple[Config, Suite, RunFolder]]:
     folder = RunFolder(workdir)
     config = loading.as_of(loading.load(source), folder.generation())
-    config = _with_earlier_judge(with_own_grpo(config, folder), folder)
+    config = with_own_grpo(config, folder)
     api_keys.protect_all_in_environment()
     hosts.join(config)
     writes = not dry_run and jax.process_index() == 0
@@ -46,14 +46,3 @@ def with_own_grpo(config: Config, folder: RunFolder) -> Config:
         return config
     tuned = dataclasses.replace(config.policy, local=str(folder.path / GRPO))
     return dataclasses.replace(config, grpo=tuned)
-
-
-def _with_earlier_judge(config: Config, folder: RunFolder) -> Config:
-    """A run in which the policy has begun to judge goes on so."""
-    judged = (row for row in folder.rows().values() if "judge.model" in row)
-    if (
-        any(row["judge.model"] == row["policy.model"] for row in judged)
-        and folder.episodes.exists()
-    ):
-        return loading.override(config, {"evaluate.backbone_judges": False})
-    return config
