@@ -162,8 +162,8 @@ class Variant:
 
     def resuming(self, recorded: Mapping[str, Any]) -> "Variant":
         """Returns this variant with the `recorded` value for each such key that is not set."""
-        unset = (key for key, value in flatten(self.config) if value is None or is_default(value))
-        changes = {key: recorded[key] for key in unset if key in recorded}
+        unset = {k: v for k, v in flatten(self.config) if v is None or is_default(v)}
+        changes = {key: old for key, old in recorded.items() if unset.get(key, old) != old}
         return dataclasses.replace(self, config=override(self.config, changes))
 
 

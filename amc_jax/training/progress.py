@@ -37,7 +37,7 @@ class History:
       chosen: The values of the settings that are chosen unless the user sets them.
       first_errors: The error on each held-out task before the first update, for a later model
         to beat. A random head sets no such bar.
-      lowest: The index of the validation with the lowest error, which may be so only by chance.
+      lowest: The index of the last validation that showed progress, if not enough to be `best`.
     """
 
     losses: list[float] = dataclasses.field(default_factory=list)

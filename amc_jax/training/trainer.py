@@ -27,6 +27,8 @@ from amc_jax.value.text import Template
 
 FEATURES = "features"
 _FITTED_HEAD_RATE = 0.03  # As a share. At the full rate, Adam's first steps would undo the fit.
+# Of two-sided intervals over held-out tasks. A hint of a gain buys more updates, but no more.
+_LEVEL_TO_GO_ON, _LEVEL_TO_KEEP = 0.7, 0.9
 _log = logging.getLogger(__name__)
 
 
@@ -194,11 +196,15 @@ class Trainer:
         if not history.losses and not self._plan.has_random_head:
             history.first_errors = validated.errors
         history.validations.append({"update": len(history.losses), **scores})
-        errors = [validation.get("error", math.inf) for validation in history.validations]
-        if errors[-1] <= min(errors):
-            history.lowest = len(errors) - 1
-        if self._best is None or _is_preferred(validated, self._best, history.first_errors):
-            history.best, state["best"], self._best = len(errors) - 1, state["trained"], validated
+        newest, first = len(history.validations) - 1, history.first_errors
+        lowest = history.validations[history.lowest].get("error", math.inf)
+        if scores.get("error", 0) <= lowest and _beats(validated.errors, first, _LEVEL_TO_GO_ON):
+            history.lowest = newest
+        if self._best is None or (
+            sum(validated.errors) <= sum(self._best.errors)
+            and _beats(validated.errors, first, _LEVEL_TO_KEEP)
+        ):
+            history.best, state["best"], self._best = newest, state["trained"], validated
             if progress.is_writer:
                 validated.model.save(self._folder)
 
@@ -215,11 +221,9 @@ class Trainer:
         )
 
 
-def _is_preferred(new: Validated, best: Validated, first_errors: list[float]) -> bool:
-    """Returns whether it is the best yet, and beats the first model by more than chance."""
-    if sum(new.errors) > sum(best.errors):
-        return False
+def _beats(errors: list[float], first_errors: list[float], level: float) -> bool:
+    """Returns whether the tasks' errors are below the first model's, by an interval at `level`."""
     if len(first_errors) < 2:  # There is no spread to judge by.
         return True
-    gains = list(np.subtract(first_errors, new.errors))
-    return bool(np.mean(gains) > intervals.margin(gains, 0.9))  # One-sided, at 95%.
+    gains = list(np.subtract(first_errors, errors))
+    return bool(np.mean(gains) > intervals.margin(gains, level))

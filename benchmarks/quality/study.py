@@ -102,7 +102,7 @@ class Study:
         self.train_and_evaluate("stacked", {"methods": "amc_plus", "value.backbone": self.model})
 
     def paper(self) -> None:
-        """The paper's recipe for TextCraft: the best of 8 samples, mean pooling, and a beta of 1."""
+        """The paper's recipe for TextCraft: the best of 8 samples, mean pooling and beta 1."""
         keys = {"methods": "amc", "value.backbone": self.model, "train.samples": 8}
         keys |= {"train.keep": "best", "value.pooling": "mean", "search.beta": 1}
         self.train_and_evaluate("paper", keys)

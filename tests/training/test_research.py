@@ -147,6 +147,15 @@ def test_init_takes_a_model_an_adapter_with_or_without_a_head_and_a_reward_model
     )
 
 
+def test_init_keeps_the_layout_of_its_model_also_when_it_is_resumed(tmp_path):
+    train(tmp_path / "first", dataclasses.replace(SMALL, layout="paper"), max_updates=1)
+    config = ladder.config(methods="amc", collect__samples=4, train__init=tmp_path / "first")
+    amc_jax.collect(config, tmp_path / "run")
+    for updates in (1, 2):
+        (model,) = amc_jax.train(config | {"train.max_updates": updates}, tmp_path / "run")
+        assert Checkpoint.read(model).card.template.layout == "paper"
+
+
 def test_lora_targets_pick_the_projections(tmp_path):
     value = dataclasses.replace(LORA, lora_targets=("q_proj", "down_proj"))
     train(tmp_path, value, max_updates=1)

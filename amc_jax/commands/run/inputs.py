@@ -115,7 +115,7 @@ def code_settings(paths: dict[str, str]) -> dict[str, str]:
     return {
         f"{key}'s code": edition_of(code, skipped="get_config")
         for key, code in found.items()
-        if not re.search("(site|dist)-packages", getattr(inspect.getmodule(code), "__file__", ""))
+        if not re.search("(site|dist)-packages", str(inspect.getmodule(code)))
     }
 
 
