@@ -17,7 +17,7 @@ from amc_jax.policies.http import sizes
 from amc_jax.policies.http.address import Address
 from amc_jax.policies.http.connections import Connections, Unreachable
 from amc_jax.policies.http.faults import Fault
-from amc_jax.policies.http.quirks import LIMITS, MAX_CHOICES, Quirks, limit_in, was_cut
+from amc_jax.policies.http.quirks import LIMITS, MAX_CHOICES, Quirks, are_alike, limit_in, was_cut
 from amc_jax.policies.paid import (
     Account,
     Completion,
@@ -44,6 +44,7 @@ _CUT_BY_OLLAMA = (
     "The chat is over the maximum context length, so Ollama read only its end. Start Ollama with a "
     "higher OLLAMA_CONTEXT_LENGTH."
 )
+_SEPARATE_REQUESTS = 3
 _LONGEST_WAIT = 300.0
 
 
@@ -84,6 +85,9 @@ class ChatPolicy(PaidSampler):
             body = self._body(draft.messages, seeds, draft.options, quirks)
             answer = await self._post(body, request.is_own, account, faults["server_errors"])
             if isinstance(answer, Completion):
+                is_suspect = quirks.suspects_copies(body, answer.replies)
+                if is_suspect and await self._differ_apart(body, answer, request, account):
+                    answer = Completion(answer.replies[:1], answer.usage)
                 if len(answer.replies) < body.get("n", 1):
                     quirks.choices = len(answer.replies)
                 return Completion(answer.replies, answer.usage | _those_above_zero(faults))
@@ -115,6 +119,24 @@ class ChatPolicy(PaidSampler):
                 await self._wait_or_give_up(answer, faults["server_errors"])
                 faults["server_errors"] += 1
             await account.pace()
+
+    async def _differ_apart(
+        self, body: dict[str, Any], answer: Completion, request: Request, account: Account
+    ) -> bool:
+        """Returns whether separate requests get other replies. Some servers answer `n` with copies.
+
+        They have the seeds of the later choices, so a server that obeys both repeats itself.
+        """
+        single = {name: value for name, value in body.items() if name != "n"}
+        for index in range(1, min(len(answer.replies), _SEPARATE_REQUESTS + 1)):
+            seeded = single | ({"seed": body["seed"] + index} if "seed" in body else {})
+            if isinstance(
+                other := await self._post(seeded, request.is_own, account, 0), Completion
+            ):
+                await account.charge(other.usage)
+                if not are_alike([answer.replies[0], *other.replies]):
+                    return True
+        return False
 
     async def _wait_or_give_up(self, fault: Fault, failures: float) -> None:
         if not fault.is_passing or failures >= self._settings.retries:
@@ -216,7 +238,6 @@ class ChatPolicy(PaidSampler):
         if was_cut(body, data, usage["input_tokens"]):
             await account.charge(usage)
             return Fault(400, _CUT_BY_OLLAMA, "context_length_exceeded")
-        replies = self._quirks_for(body).usable(body, replies)
         choices = data["choices"][: len(replies)]
         counts: Usage = {
             "calls": len(replies),

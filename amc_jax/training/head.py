@@ -20,7 +20,7 @@ _PENALTIES = np.logspace(-4, 4, 17)  # For standardised features, beside the mea
 _ROWS_PER_BLOCK = 32  # One large product is far quicker than many thin ones.
 
 
-class FittedHead(NamedTuple):
+class RidgeHead(NamedTuple):
     """A head for raw features, and what cross-validation chose for it.
 
     Attributes:
@@ -33,7 +33,7 @@ class FittedHead(NamedTuple):
     penalty: np.ndarray
 
     @classmethod
-    def like(cls, hidden: int) -> "FittedHead":
+    def like(cls, hidden: int) -> "RidgeHead":
         """Returns zeros of the right shapes and types."""
         scalar = np.zeros((), np.float32)
         return cls(np.zeros(hidden, np.float32), scalar, np.zeros((), np.int32), scalar)
@@ -59,7 +59,7 @@ def fit(
     rows: list[Row],
     poolings: Sequence[str],
     loss: Loss,
-) -> FittedHead:
+) -> RidgeHead:
     """Returns a head in the ridge's direction, with the slope and bias that suit `loss`.
 
     Given a pooling, `read` yields the features [examples, hidden] of each row, and maybe of more.
@@ -89,8 +89,8 @@ def fit(
         slope, level = _calibrated(np.concatenate(out_of_fold), examples, loss, level)
     weight = slope * weights[-1]
     fitted = weight, level - means[:-1] @ weight, best, penalty
-    zeros = FittedHead.like(len(weight))
-    return FittedHead(*(np.array(x, z.dtype) for x, z in zip(fitted, zeros, strict=True)))
+    zeros = RidgeHead.like(len(weight))
+    return RidgeHead(*(np.array(x, z.dtype) for x, z in zip(fitted, zeros, strict=True)))
 
 
 def _gram(x: np.ndarray, examples: Sequence[Example], folds: np.ndarray, loss: Loss) -> np.ndarray:

@@ -113,7 +113,7 @@ class Trainer:
         stored = features.StoredFeatures(self._network, rows, plan.poolings, folder)
         stored.compute(self._feed, progress.stop_if_signalled)
         history = progress.history
-        whole = first = head.FittedHead.like(self._start.card.spec.hidden)
+        whole = first = head.RidgeHead.like(self._start.card.spec.hidden)
         if jax.process_index() == 0:
             whole = head.fit(stored.read, rows, plan.poolings, loss)
             first = head.fit(stored.read, plan.rows, [plan.poolings[whole.pooling]], loss)

@@ -125,7 +125,7 @@ class Bench:
 
     def _train_ours(self) -> Iterator[tuple[float, float]]:
         states = examples.examples_of(self.trajectories[0], 1, False)
-        update: Any = self.our_update(states, TrainSettings(row_tokens=4096))
+        update: Any = self.our_update(states, TrainSettings(row_tokens=4096, learning_rate=1e-5))
         yield seconds(update), update(states[:2], 0.0)
         while True:
             with resident_bytes() as samples:
@@ -216,7 +216,7 @@ class Bench:
 
     def _memory_at(self, tokens: int) -> int:
         state = Trajectory(0, " a" * (tokens - 300), (Step("", "wait", "Time passes."),))
-        settings = TrainSettings(row_tokens=tokens, remat="on")
+        settings = TrainSettings(row_tokens=tokens, remat="on", learning_rate=1e-5)
         update = self.our_update(examples.examples_of(state, 1, False), settings)
         gc.collect()
         with resident_bytes() as samples:

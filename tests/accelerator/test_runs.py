@@ -77,6 +77,7 @@ def test_training_lowers_the_loss_and_the_model_steers(backbone_name, rate, tmp_
         seeds=1,
         policy__function="tests.accelerator.test_runs:stubborn",
         search__resample_at="1,2",
+        search__beta=1,
         value__backbone=backbone_name,
         value__pooling="last",
         train__learning_rate=rate,

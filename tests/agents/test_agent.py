@@ -297,7 +297,7 @@ def test_retry_and_no_fork_repeat_no_step_and_the_commands_take_an_agent(
     assert json.loads(stored["details"])["message"]["tool_calls"][0]["signature"] == "s"
     amc_jax.train(config, tmp_path)
     pulls.clear()
-    amc_jax.evaluate(config, tmp_path)
+    amc_jax.evaluate(config | {"evaluate.allow_seen": True}, tmp_path)
     assert len(pulls) == sum(len(e["rewards"]) for e in ladder.records(tmp_path / "episodes.jsonl"))
     assert page.write_report(tmp_path).exists()
 

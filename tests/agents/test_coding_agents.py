@@ -94,6 +94,7 @@ def solve(repository, folder, hangs_after=None):
             time.sleep(600)
         return counting(example.stand_in)(messages, seed=seed)
 
+    policy.version = 1  # It is the same policy whenever it hangs.
     make_env = functools.partial(AgentEnv, example.agent, workspace=repository)
     return amc_jax.Solver(make_env, policy, folder, attempts=40).solve(TASK)
 

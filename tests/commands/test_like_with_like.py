@@ -182,7 +182,7 @@ HARMLESS = (
     *("policy.fsdp", "policy.dtype", "evaluate.allow_seen", "collect.limit", "evaluate.limit"),
     *("surrogate.", "judge.", "grpo.", "tune.", "sweep.", "logs.", "plus.", "search.candidate"),
     *("evaluate.backbone_judges", "evaluate.plus_checkpoint", "prompts.zero_shot", "prompts.foa"),
-    "search.choose_beta",  # It chooses already.
+    *("search.choose_beta", "evaluate.split"),  # It chooses already, and has a list of tasks.
 )
 OWN_CODE = """
 from tests.support.ladder import Ladder as Base
@@ -207,7 +207,6 @@ OTHER_TEXTS = {
     "train.keep": "best",
     "train.loss": "mse",
     "train.optimiser": "optax:lion",
-    "evaluate.split": "validation",
     "policy.extra_body": '{"top_k": 3}',
 }
 

@@ -52,7 +52,7 @@ def test_costs_count_the_training_data_and_a_loss_is_said_plainly(tmp_path):
     assert "against all tokens so far" in shown and "<td>clicks</td>" in shown
 
     misled = vault.config("Reversing", methods="retry,amc_plus", tasks=range(60, 110))
-    misled["evaluate.plus_checkpoint"] = model
+    misled |= {"evaluate.plus_checkpoint": model, "evaluate.allow_seen": True}
     assert "amc_plus lost to retry" in tables.as_text(amc_jax.evaluate(misled, tmp_path / "lost"))
     hedged = amc_jax.evaluate(misled | {"plus.always_hedge": True}, tmp_path / "hedged")
     assert hedged["methods"]["amc_plus"]["score"] > 0

@@ -244,5 +244,5 @@ def test_a_score_above_max_reward_is_warned_of():
         return solver(lambda: amc_jax.AgentEnv(agent), **options).solve(0).best.total_reward
 
     with pytest.warns(UserWarning, match="more than max_reward=1"):
-        assert solve() == 2
+        assert solve(max_reward=1) == 2
     assert solve(max_reward=10) == 10

@@ -156,7 +156,7 @@ class OneBadTask(Ladder):
 
 
 def test_one_bad_task_costs_only_itself_and_keeps_its_traceback(tmp_path):
-    config = config_for("OneBadTask", tasks=range(8), methods="amc_plus")
+    config = config_for("OneBadTask", tasks=range(8), methods="amc_plus", evaluate__allow_seen=True)
     with pytest.raises(RunStopped, match="1 tasks failed"):
         amc_jax.collect(config, tmp_path)
     assert '{}[\\"missing\\"]' in (tmp_path / "failures.jsonl").read_text()

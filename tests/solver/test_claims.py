@@ -103,11 +103,13 @@ def test_long_tasks_get_their_share_of_the_calls():
     assert sum(r.best.total_reward for r in long) >= sum(r.best.total_reward for r in retried)
 
 
-def test_auto_warns_of_evaluated_tasks_in_its_logs(tmp_path, caplog):
+def test_auto_refuses_evaluated_tasks_in_its_logs(tmp_path, caplog):
     logs = (records.trajectory_record(t) for task in vault.attempts(tasks=3) for t in task)
     (data := tmp_path / "logs.jsonl").write_text("\n".join(map(json.dumps, logs)))
     config = vault.config(methods="auto", train__data=data, tasks="1,2,50", search__particles=2)
-    amc_jax.evaluate(config, tmp_path / "run")
+    with pytest.raises(amc_jax.InputError, match="has learned from 2 of these tasks"):
+        amc_jax.evaluate(config, tmp_path / "run")
+    amc_jax.evaluate(config | {"evaluate.allow_seen": True}, tmp_path / "run")
     assert "was trained on 2 of these tasks" in caplog.text
 
 

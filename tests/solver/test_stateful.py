@@ -64,6 +64,8 @@ async def live(folder, seed, is_last):
         )
         return toss
 
+    policy.version = 1  # It is the same policy whenever it dies.
+
     def reopened():
         return amc_jax.Solver(Tally, policy, folder / "run", attempts=4, max_steps=3)
 

@@ -187,7 +187,7 @@ def test_grpo_raises_the_reward_and_its_methods_then_run_it(imitated, tmp_path):
     rounds = history(tmp_path / "grpo")["rounds"]
     rewards = [played["reward"] for played in rounds]
     assert np.mean(rewards[-3:]) > np.mean(rewards[:3]) + 0.2
-    methods = amc_jax.evaluate(config, tmp_path)["methods"]
+    methods = amc_jax.evaluate(config | {"evaluate.allow_seen": True}, tmp_path)["methods"]
     assert methods["grpo"]["training_calls"] == sum(played["calls"] for played in rounds)
     assert methods["grpo"]["policy"] != methods["single"]["policy"]
     assert methods["grpo_best_of_n"]["gain"]["over"] == "best_of_n"

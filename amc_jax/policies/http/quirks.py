@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from typing import Any, NamedTuple
+from typing import Any
 
 from amc_jax.chat.messages import Message, action_of, message_of, text_of
 from amc_jax.policies.http.faults import Fault
@@ -12,15 +12,6 @@ LIMITS = ("max_tokens", "max_completion_tokens")  # Two names of the reply limit
 _REASONING = "reasoning_content"
 _MOST_CHARS_PER_TOKEN = 6  # Prose has about 4.
 _log = logging.getLogger(__name__)
-
-
-class _Trial(NamedTuple):
-    """A chat that got only one reply, how many separate ones are `left`, and `choices` before."""
-
-    messages: list[Message]
-    said: str
-    left: int
-    choices: int
 
 
 @dataclasses.dataclass
@@ -41,7 +32,6 @@ class Quirks:
     refused_fields: set[str] = dataclasses.field(default_factory=set)
     needs_reasoning: bool = False
     trials_left: int = 3
-    _trial: _Trial | None = None
 
     def applied_to(self, body: dict[str, Any]) -> dict[str, Any]:
         body = {name: value for name, value in body.items() if value is not None}
@@ -67,27 +57,14 @@ class Quirks:
             return False
         return True
 
-    def usable(self, body: dict[str, Any], replies: list[str]) -> list[str]:
-        """Returns the replies, or only the first if they may be copies that ignore `n`.
-
-        The rest are then asked for one by one, which shows whether they could have differed.
-        """
-        said = set(map(_without_ids, replies))
-        if self._trial and self._trial.messages == body["messages"] and len(replies) == 1:
-            if said != {self._trial.said}:
-                self._trial, self.trials_left = None, 0
-            elif (left := self._trial.left - 1) > 0:
-                self._trial = self._trial._replace(left=left)
-            else:
-                self.choices, self._trial = self._trial.choices, None
-        elif len(said) > 1:
+    def suspects_copies(self, body: dict[str, Any], replies: list[str]) -> bool:
+        """Returns whether equal replies to one request should be checked against separate ones."""
+        if len(replies) < 2 or body.get("temperature") == 0:
+            return False
+        if not are_alike(replies):
             self.trials_left = 0
-        elif len(replies) > 1 and body.get("temperature") != 0:
-            if self.trials_left and self.choices > 1:
-                self._trial = _Trial(body["messages"], said.pop(), len(replies) - 1, self.choices)
-                self.choices, self.trials_left = 1, self.trials_left - 1
-            return replies[: 1 if self.choices == 1 else None]
-        return replies
+        self.trials_left -= (is_tried := self.trials_left > 0)
+        return is_tried
 
     def _can_add_reasoning(self, messages: list[Message]) -> bool:
         replies = (message for message in messages if message["role"] == "assistant")
@@ -123,8 +100,9 @@ def was_cut(body: dict[str, Any], response: dict[str, Any], read: float) -> bool
     return chars > _MOST_CHARS_PER_TOKEN * read
 
 
-def _without_ids(reply: str) -> str:
-    return f"{reply}\n{action_of(message_of(reply))}"
+def are_alike(replies: list[str]) -> bool:
+    """Tool calls are compared without their ids."""
+    return len({(str(reply), action_of(message_of(reply))) for reply in replies}) == 1
 
 
 def limit_in(body: dict[str, Any]) -> int:

@@ -51,7 +51,7 @@ def random_network(spec: Spec, work: Workload, mesh: Mesh) -> ValueNetwork:
 
 
 def training(network: ValueNetwork, work: Workload, kind: str, mesh: Mesh) -> Callable[[], Any]:
-    settings, encoder = TrainSettings(row_tokens=work.long_row), network.encoder
+    settings, encoder = TrainSettings(row_tokens=work.long_row, learning_rate=1e-5), network.encoder
     spec, dtype = network.card.spec, network.backbone.embedding.dtype
     kept = memory.longest_kept(
         settings, spec, dtype, memory.room_for_activations(spec, dtype, mesh)
