@@ -108,3 +108,9 @@ def test_vllm_is_never_started_with_a_models_whole_window():
     """A 24 GB card has no room for it."""
     lines = [line for page in PAGES for line in re.findall("vllm serve.*", page.read_text())]
     assert lines and all("--max-model-len" in line for line in lines)
+
+
+def test_the_papers_backbone_sweep_names_instruction_tuned_models():
+    page = (Path(__file__).parents[1] / "docs/paper.md").read_text()
+    names = re.search(r"sweep\.backbone=([^`]+)`", page)[1].split(",")
+    assert all(name.endswith("-Instruct") or name == "Qwen/Qwen3-4B" for name in names)

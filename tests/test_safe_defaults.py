@@ -2,9 +2,12 @@
 
 import json
 import shutil
+import tomllib
 import urllib.request
+from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 import amc_jax
 from tests.support import ladder, reference
@@ -196,6 +199,12 @@ def test_saving_overwrites_no_other_model_and_knows_the_home_folder(tmp_path, mo
         with pytest.raises(amc_jax.InputError, match="holds another model"):
             save(model)
     assert {path: path.read_bytes() for path in model.iterdir()} == before
+
+
+def test_no_pytorch_is_admitted_whose_safe_loading_can_run_code():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    (torch,) = map(Requirement, project["optional-dependencies"]["exchange"])
+    assert "2.9.1" not in torch.specifier and "2.10" in torch.specifier
 
 
 @pytest.mark.needs("java")

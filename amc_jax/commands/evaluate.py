@@ -189,11 +189,13 @@ def _is_in_a_pool(variant: Variant, folder: RunFolder) -> bool:
 def _as_begun(variant: Variant, folder: RunFolder) -> Variant:
     """Returns the variant with what was chosen for its row, if that row has results."""
     row = folder.rows().get(variant.label, {}) if folder.episodes.exists() else {}
-    names = ["judge.temperature", "judge.max_tokens"]
+    chosen = dict(flatten(variant.judge, "judge.")) if variant.judge else {}
+    names = [name for name in ("judge.temperature", "judge.max_tokens") if name in chosen]
+    recorded = {name: row[name] for name in names if row.get(name, chosen[name]) != chosen[name]}
     chooses = variant.entry.strategy is Strategy.PAPER and variant.entry.model
     if chooses and variant.config.search.choose_beta is None and row.get("search.beta") == 1:
-        names.append("search.beta")
-    return variant.resuming({name: row[name] for name in names if name in row})
+        recorded["search.beta"] = 1.0
+    return variant.resuming(recorded)
 
 
 def _knowing_its_model(variant: Variant, path: Path, saved: Saved) -> Variant:
@@ -239,9 +241,8 @@ def _read_model(path: Path, variant: Variant, tasks: list[Any]) -> Saved:
     )
     inputs.require_unseen(variant.config, path, saved.card.tasks, tasks)
     if variant.config.prompts.briefing and exchange.is_foreign(path):
-        template = dataclasses.replace(
-            saved.card.template, briefing=inputs.template(variant.config, None, "paper").briefing
-        )
+        briefing = inputs.template(variant.config, None, "paper").briefing
+        template = dataclasses.replace(saved.card.template, briefing=briefing)
         card: Any = dataclasses.replace(saved.card, template=template)
         return dataclasses.replace(saved, card=card)
     return saved

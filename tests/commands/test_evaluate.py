@@ -89,6 +89,15 @@ def test_a_judge_is_greedy_and_brief_unless_it_is_set(method, changes, expected,
     assert {(body["temperature"], body["max_tokens"]) for body in judged} == {expected}
 
 
+def test_a_server_that_refuses_a_greedy_judge_still_judges_when_the_run_resumes(server, tmp_path):
+    refusal = error(400, "Unsupported", param="temperature")
+    server.intercept = lambda body, _: body.get("temperature") == 0 and refusal
+    config = ladder.config(server, methods="zero_shot", tasks="1,2", seeds=1, concurrency=1)
+    with pytest.raises(amc_jax.RunStopped, match="budget"):
+        amc_jax.evaluate(config | {"budget.calls": 40}, tmp_path)
+    assert amc_jax.evaluate(config, tmp_path)["methods"]["zero_shot"]["episodes"] == 2
+
+
 def test_an_outage_is_a_failed_task_and_never_a_zero(server, tmp_path):
     server.intercept = lambda body, _: "ladder 1." in body["messages"][0]["content"] and error(500)
     server.policy = lambda messages, seed: "up"

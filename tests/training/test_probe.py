@@ -1,5 +1,6 @@
 import json
 import logging
+import shutil
 from unittest import mock
 
 import numpy as np
@@ -20,6 +21,7 @@ from amc_jax.value.probe.model import StepReader
 from amc_jax.value.probe.rows import texts_of
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
+from tests.backbone.test_checkpoints import edit_config
 from tests.support import ladder, processes, reference, vault
 from tests.training.test_linear import good_and_bad
 
@@ -110,6 +112,21 @@ def test_features_are_kept_across_a_resume(frozen, tmp_path):
         (model,) = amc_jax.train(keys, tmp_path / "run")
     assert run.call_count == 1
     assert amc_jax.ValueModel.load(model).digest() == amc_jax.ValueModel.load(frozen).digest()
+
+
+def test_features_are_computed_again_once_the_backbones_config_is_edited(tmp_path):
+    backbone = shutil.copytree(BACKBONE, tmp_path / "backbone")
+    keys = config(tmp_path, GARBLED[:8], value__backbone=backbone)
+    stored = []
+    for eps in (1e-6, 1e-2):
+        edit_config(backbone, rms_norm_eps=eps)
+        with (
+            mock.patch.object(head, "fit", side_effect=KeyboardInterrupt) as fit,
+            pytest.raises(KeyboardInterrupt),
+        ):
+            amc_jax.train(keys, tmp_path / "run")
+        stored.append(fit.call_args.args[1])
+    assert not np.allclose(*stored)
 
 
 def test_with_shuffled_rewards_no_model_beats_chance_and_none_steers(tmp_path):
