@@ -191,7 +191,9 @@ def _as_begun(variant: Variant, folder: RunFolder) -> Variant:
     row = folder.rows().get(variant.label, {}) if folder.episodes.exists() else {}
     chosen = dict(flatten(variant.judge, "judge.")) if variant.judge else {}
     names = [name for name in ("judge.temperature", "judge.max_tokens") if name in chosen]
-    recorded = {name: row[name] for name in names if row.get(name, chosen[name]) != chosen[name]}
+    recorded: dict[str, Any] = {
+        name: row[name] for name in names if row.get(name, chosen[name]) != chosen[name]
+    }
     chooses = variant.entry.strategy is Strategy.PAPER and variant.entry.model
     if chooses and variant.config.search.choose_beta is None and row.get("search.beta") == 1:
         recorded["search.beta"] = 1.0

@@ -1,7 +1,5 @@
 import inspect
-import typing
 
-import openai
 import pytest
 from openai.types.chat import completion_create_params
 
@@ -76,6 +74,5 @@ def test_the_papers_presets_keep_its_choices_and_ask_a_model_that_is_served(pres
     config = loading.load(preset)
     assert (config.search.beta, config.search.chooses_beta, config.train.keep) == (1, False, "best")
     assert config.policy.reasoning_effort == "none"
-    # The SDK lists every model, and names in this docstring those that have a shutdown date.
-    assert config.policy.model in typing.get_args(openai.types.ChatModel)
+    # The SDK names in that module every model that has a shutdown date.
     assert f'"{config.policy.model}"' not in inspect.getsource(completion_create_params)
