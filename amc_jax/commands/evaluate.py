@@ -189,10 +189,8 @@ def _is_in_a_pool(variant: Variant, folder: RunFolder) -> bool:
 def _as_begun(variant: Variant, folder: RunFolder) -> Variant:
     """Returns the variant with what was chosen for its row, if that row has results."""
     row = folder.rows().get(variant.label, {}) if folder.episodes.exists() else {}
-    chosen = dict(flatten(variant.judge, "judge.")) if variant.judge else {}
-    names = [name for name in ("judge.temperature", "judge.max_tokens") if name in chosen]
     recorded: dict[str, Any] = {
-        name: row[name] for name in names if row.get(name, chosen[name]) != chosen[name]
+        name: row[name] for name in ("judge.temperature", "judge.max_tokens") if name in row
     }
     chooses = variant.entry.strategy is Strategy.PAPER and variant.entry.model
     if chooses and variant.config.search.choose_beta is None and row.get("search.beta") == 1:

@@ -163,7 +163,8 @@ class Variant:
     def resuming(self, recorded: Mapping[str, Any]) -> "Variant":
         """Returns this variant with the `recorded` value for each such key that is not set."""
         unset = {k: v for k, v in flatten(self.config) if v is None or is_default(v)}
-        changes = {key: old for key, old in recorded.items() if unset.get(key, old) != old}
+        in_use = unset | (dict(flatten(self.judge, "judge.")) if self.judge else {})
+        changes = {key: old for key, old in recorded.items() if key in unset and in_use[key] != old}
         return dataclasses.replace(self, config=override(self.config, changes))
 
 
