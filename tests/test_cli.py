@@ -152,7 +152,8 @@ def test_the_short_examples_open_their_locks():
     example = ROOT / "examples" / "solver.py"
     assert example.read_text() in (ROOT / "README.md").read_text()
     lines = python(example).stdout.splitlines()
-    assert any(line.startswith("1.0") for line in lines) and "of the last 60 tasks" in lines[-1]
+    counts = map(int, re.findall(r"(\d+) (?:un)?solved", lines[-1]))
+    assert any(line.startswith("1.0") for line in lines) and sum(counts) == 60
     assert sum(int(line.split()[1]) for line in lines[:-1]) < 1_010_000
 
 

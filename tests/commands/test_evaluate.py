@@ -93,9 +93,12 @@ def test_a_server_that_refuses_a_greedy_judge_still_judges_when_the_run_resumes(
     refusal = error(400, "Unsupported", param="temperature")
     server.intercept = lambda body, _: body.get("temperature") == 0 and refusal
     config = ladder.config(server, methods="zero_shot", tasks="1,2", seeds=1, concurrency=1)
+    amc_jax.evaluate(config, tmp_path / "whole")
     with pytest.raises(amc_jax.RunStopped, match="budget"):
-        amc_jax.evaluate(config | {"budget.calls": 40}, tmp_path)
-    assert amc_jax.evaluate(config, tmp_path)["methods"]["zero_shot"]["episodes"] == 2
+        amc_jax.evaluate(config | {"budget.calls": server.calls // 2}, tmp_path / "cut")
+    before = len(server.requests)
+    assert amc_jax.evaluate(config, tmp_path / "cut")["methods"]["zero_shot"]["episodes"] == 2
+    assert len(server.requests) > before
 
 
 def test_an_outage_is_a_failed_task_and_never_a_zero(server, tmp_path):

@@ -161,7 +161,11 @@ def test_it_tests_a_function_and_a_trained_model(tmp_path, capsys, vault_log):
     shown = {}
     for name in ("clicks", "lengths", model):
         value = f"{__name__}:{name}" if isinstance(name, str) else str(name)
-        assert cli.main(["logs", vault_log, "--value", value]) == 0
+        command = ["logs", vault_log, "--value", value]
+        if name == model:
+            assert cli.main(command) == 2 and "has learned from" in capsys.readouterr().err
+            command.append("--config.evaluate.allow_seen=true")
+        assert cli.main(command) == 0
         shown[name] = capsys.readouterr()
     assert ranked_rightly(shown["clicks"].out) > 70 and ranked_rightly(shown["lengths"].out) == 50
     assert ranked_rightly(shown[model].out) > 60 and "was trained on" in shown[model].err
