@@ -69,17 +69,18 @@ def checked(variant: Variant, folder: RunFolder, model: Path, data: str) -> Stag
 
     `data` is the fingerprint of the trajectories.
     """
-    recorded = _recorded(folder, model)
+    stored, has_begun = _stored(folder, model), _has_begun(model)
+    recorded = {key: stored[key] for key in _CHOSEN if key in stored and has_begun}
     variant = variant.resuming({k: v for k, v in recorded.items() if v not in _NO_SETTING})
     keys = _keys(variant)
     keys |= {key: recorded[key] for key in recorded if keys.get(key, ...) is None}
-    keys["the training data"] = _as_stored(data, variant.config, folder, model)
-    keys[inputs.COMMIT] = _revision(keys["value.backbone"], folder, model)
+    keys["the training data"] = _as_stored(data, variant.config, folder, stored)
+    keys[inputs.COMMIT] = _revision(keys["value.backbone"], stored, model)
     if probes := is_probe(variant, folder, model):
         keys["value.pooling"] = PROBE_POOLING
-    goes_on = _has_more_to_do(keys, folder, model)
+    goes_on = _has_more_to_do(keys, stored, folder, model)
     stage = Stage(variant, model, keys, probes, goes_on or not progress.is_finished(model))
-    if progress.has_state(model) or progress.is_finished(model):
+    if has_begun:
         fixed = {key: keys[key] for key in keys if not (goes_on and key in _LENGTH)}
         folder.require_same(stage.name, fixed)
     return stage
@@ -123,16 +124,19 @@ def _digest(folder: Path, *patterns: str) -> str:
     return inputs.digest(b"".join(path.read_bytes() for path in paths))
 
 
-def _recorded(folder: RunFolder, model: Path) -> dict[str, Any]:
-    """Returns the values of the `_CHOSEN` keys with which a model's training began."""
-    has_begun = progress.has_state(model) or progress.is_finished(model)
-    stored = folder.stages().get(f"train:{model.name}", {}) if has_begun else {}
-    return {key: stored[key] for key in _CHOSEN if key in stored}
+def _stored(folder: RunFolder, model: Path) -> dict[str, Any]:
+    """Returns the keys that the folder has recorded for a model's training."""
+    return folder.stages().get(f"train:{model.name}", {})
 
 
-def _has_more_to_do(keys: dict[str, Any], folder: RunFolder, model: Path) -> bool:
+def _has_begun(model: Path) -> bool:
+    return progress.has_state(model) or progress.is_finished(model)
+
+
+def _has_more_to_do(
+    keys: dict[str, Any], stored: dict[str, Any], folder: RunFolder, model: Path
+) -> bool:
     """Whether a limit on a training's length was raised. Its schedule then has the new length."""
-    stored = folder.stages().get(f"train:{model.name}", {})
     chosen = progress.read_history(model).get("chosen", {})
     before, now = (
         {**one, "train.epochs": one.get("train.epochs") or chosen.get("epochs")}
@@ -159,21 +163,19 @@ def _has_more_to_do(keys: dict[str, Any], folder: RunFolder, model: Path) -> boo
 
 def is_probe(variant: Variant, folder: RunFolder, model: Path) -> bool:
     """A training that an earlier release began goes on with the network that it had."""
-    stored = folder.stages().get(f"train:{model.name}", {}).get("value.pooling", PROBE_POOLING)
-    has_results = progress.has_state(model) or progress.is_finished(model)
-    return variant.trains_a_probe and (stored == PROBE_POOLING or not has_results)
+    pooling = _stored(folder, model).get("value.pooling", PROBE_POOLING)
+    return variant.trains_a_probe and (pooling == PROBE_POOLING or not _has_begun(model))
 
 
-def _revision(backbone: str, folder: RunFolder, model: Path) -> str | None:
-    stored = folder.stages().get(f"train:{model.name}", {})
+def _revision(backbone: str, stored: dict[str, Any], model: Path) -> str | None:
     is_same = stored.get("value.backbone") == backbone and inputs.COMMIT in stored
     if is_same or not is_pretrained(backbone) or progress.is_finished(model):
         return stored.get(inputs.COMMIT) if is_same else None
     return revision_of(backbone, find_backbone(backbone, config_only=True))
 
 
-def _as_stored(fingerprint: str, config: Config, folder: RunFolder, model: Path) -> str:
+def _as_stored(fingerprint: str, config: Config, folder: RunFolder, keys: dict[str, Any]) -> str:
     """The first release worded some imported actions otherwise, so there only the count is held."""
-    stored = folder.stages().get(f"train:{model.name}", {}).get("the training data", "")
+    stored = keys.get("the training data", "")
     same_count = stored.partition(" ")[0] == fingerprint.partition(" ")[0]
     return stored if config.train.data and folder.generation() == 1 and same_count else fingerprint
