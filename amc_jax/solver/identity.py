@@ -63,17 +63,15 @@ def describe_environment(make_env: Any) -> str:
 
     Folders name their results by it, so it must stay as it is. `edition_of` sees what it misses.
     """
-    reader = _Reader()
-    reader.read(make_env)
+    reader = _Reader(make_env)
     values = {f"{k}={v!r}" for k, v in reader.values if k not in reader.assigned}
     return digest_of(sorted(reader.parts | values))
 
 
 def describe_policy(policy: Any) -> str:
     """As `describe_environment`, but without the numbers that a policy may keep as tallies."""
-    reader = _Reader()
-    reader.read(policy)
-    changing = read_code(policy).changing
+    reader = _Reader(policy)
+    changing = reader.changing()
     values = {
         f"{name}={value!r}"
         for name, value in reader.values
@@ -97,15 +95,8 @@ class Code(NamedTuple):
 
 
 def read_code(make_env: Any) -> Code:
-    reader = _Reader()
-    reader.read(make_env)
-    operations = (
-        op for d in reader.definitions if not isinstance(d, type) for op in _operations(d.__code__)
-    )
-    attributes = {op.argval for op in operations if op.opname == "STORE_ATTR"}
-    return Code(
-        reader.definitions, reader.has_version, reader.assigned | attributes, reader.follows
-    )
+    reader = _Reader(make_env)
+    return Code(reader.definitions, reader.has_version, reader.changing(), reader.follows)
 
 
 class _Reader:
@@ -114,7 +105,7 @@ class _Reader:
     Lists, sets and reassigned names are left out, since they change while a program runs.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, make_env: Any) -> None:
         self.parts: set[str] = set()
         self.values: list[tuple[str, Any]] = []
         self.assigned: set[str] = set()
@@ -122,9 +113,6 @@ class _Reader:
         self.has_version = False
         self._seen: dict[int, Any] = {}
         self._unread: collections.deque[tuple[Any, bool]] = collections.deque()
-        self._packages: set[str] = set()
-
-    def read(self, make_env: Any) -> None:
         given = [make_env]
         if isinstance(make_env, functools.partial):
             given = [make_env.func, *make_env.args, *make_env.keywords.values()]
@@ -132,6 +120,12 @@ class _Reader:
         self._queue(make_env, is_factory=True)
         while self._unread:
             self._read(*self._unread.popleft())
+
+    def changing(self) -> set[str]:
+        """Returns the globals and attributes that the code assigns."""
+        functions = (one for one in self.definitions if not isinstance(one, type))
+        operations = (op for function in functions for op in _operations(function.__code__))
+        return self.assigned | {op.argval for op in operations if op.opname == "STORE_ATTR"}
 
     def _queue(self, thing: Any, is_factory: bool = False) -> None:
         if id(thing) not in self._seen:
