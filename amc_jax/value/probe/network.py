@@ -44,10 +44,6 @@ def kinds_of_feature(spec: Spec) -> dict[str, slice]:
     return {"attention": slice(heads), "hidden states": slice(heads, heads + spec.hidden)}
 
 
-def feature_count(spec: Spec) -> int:
-    return spec.layers * spec.heads + spec.hidden
-
-
 def features(
     blueprint: Blueprint, adapters: Weights, frozen: Weights, batch: StepBatch
 ) -> jax.Array:
