@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import sys
 import threading
 from typing import Any
 
@@ -30,17 +31,30 @@ class Interrupts:
         self._earlier = signal.set_wakeup_fd(self._waker.fileno(), warn_on_full_buffer=False)
         signal.signal(signal.SIGINT, signal.default_int_handler)
         signal.signal(signal.SIGTERM, self._as_ctrl_c)
+        self._usual_hook, sys.unraisablehook = sys.unraisablehook, self._on_unraisable
         threading.Thread(target=self._watch, daemon=True).start()
         return self
 
     def __exit__(self, *error: Any) -> None:
         self._over.set()
+        sys.unraisablehook = self._usual_hook
         signal.set_wakeup_fd(self._earlier)
         self._waker.close()
 
     def _as_ctrl_c(self, number: int, frame: Any) -> None:
         self.received.append(number)
         signal.raise_signal(signal.SIGINT)
+
+    def _on_unraisable(self, unraisable: Any) -> None:
+        """Interrupts again if Python dropped the exception, as it does in a garbage collection."""
+        if unraisable.exc_type is KeyboardInterrupt:
+            threading.Thread(target=self._interrupt_after, args=(0.01,), daemon=True).start()
+        else:
+            self._usual_hook(unraisable)
+
+    def _interrupt_after(self, seconds: float) -> None:
+        if not self._over.wait(seconds):
+            os.kill(os.getpid(), signal.SIGINT)
 
     def _watch(self) -> None:
         with self._listener:
@@ -50,8 +64,7 @@ class Interrupts:
             ):
                 pass
             self.received += heard
-            if not self._over.wait(_TIMEOUT):
-                os.kill(os.getpid(), signal.SIGINT)
+            self._interrupt_after(_TIMEOUT)
             if not self._over.wait(_TIMEOUT):
                 os.write(
                     2,

@@ -1,5 +1,6 @@
 """SIGTERM at any moment of `train` saves it, and ends it with 143."""
 
+import gc
 import os
 import random
 import shutil
@@ -44,6 +45,22 @@ def signalled(folder, moment, calls, delay):
 
     with mock.patch.object(home, name, watched):
         return cli.main(arguments(folder))
+
+
+def signalled_while_collecting_garbage():
+    def command(argv):
+        gc.callbacks.append(lambda *_: (gc.callbacks.pop(), signal.raise_signal(signal.SIGTERM)))
+        gc.collect()
+        time.sleep(3)
+        return 0
+
+    with mock.patch.object(cli, "_main", command):
+        return cli.main([])
+
+
+def test_a_signal_is_not_lost_where_python_ignores_exceptions(capfd):
+    assert processes.run(signalled_while_collecting_garbage) == 143
+    assert "Traceback" not in capfd.readouterr().err
 
 
 @pytest.mark.slow

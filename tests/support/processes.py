@@ -8,6 +8,8 @@ import socket
 import sys
 import time
 
+import jax
+
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
@@ -21,7 +23,10 @@ _CONTEXT.set_forkserver_preload(
 
 def _enter(function, args, variables):
     os.environ |= variables
-    sys.exit(function(*args))
+    code = function(*args)
+    # A forked child skips `atexit`, where hosts wait for each other. One left behind would abort.
+    jax.distributed.shutdown()
+    sys.exit(code)
 
 
 @contextlib.contextmanager
