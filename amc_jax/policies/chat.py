@@ -85,12 +85,10 @@ class ChatPolicy(PaidSampler):
             body = self._body(draft.messages, seeds, draft.options, quirks)
             answer = await self._post(body, request.is_own, account, faults["server_errors"])
             if isinstance(answer, Completion):
-                is_suspect = quirks.suspects_copies(body, answer.replies)
-                if is_suspect and await self._differ_apart(body, answer, request, account):
-                    answer = Completion(answer.replies[:1], answer.usage)
+                answer = await self._without_copies(body, answer, request, account)
                 if len(answer.replies) < body.get("n", 1):
                     quirks.choices = len(answer.replies)
-                return Completion(answer.replies, answer.usage | _those_above_zero(faults))
+                return dataclasses.replace(answer, usage=answer.usage | _those_above_zero(faults))
             is_agents = request.is_own and not answer.is_passing
             refusal = as_error(answer.status, answer.as_error) if is_agents else None
             limit = limit_in(body)
@@ -120,10 +118,33 @@ class ChatPolicy(PaidSampler):
                 faults["server_errors"] += 1
             await account.pace()
 
+    async def _without_copies(
+        self, body: dict[str, Any], answer: Completion, request: Request, account: Account
+    ) -> Completion:
+        """Keeps only the first reply if the server answers `n` with copies of it."""
+        quirks = self._quirks_for(request.options)
+        if len(answer.replies) < 2 or body.get("temperature") == 0:
+            return answer
+        findings = {}
+        if quirks.trials_left:
+            key = f"copies:{derive_seed(self._url, body['model']):x}"
+            if stored := (await account.findings()).get(key):
+                quirks.gives_copies |= stored["gives_copies"]
+                quirks.trials_left = min(quirks.trials_left, stored["trials_left"])
+            if not are_alike(answer.replies):
+                quirks.trials_left = 0
+            elif quirks.trials_left:
+                quirks.trials_left -= 1
+                if await self._differ_apart(body, answer, request, account):
+                    quirks.gives_copies, quirks.trials_left = True, 0
+            findings[key] = {"gives_copies": quirks.gives_copies, "trials_left": quirks.trials_left}
+        replies = answer.replies[:1] if quirks.gives_copies else answer.replies
+        return Completion(replies, answer.usage, findings)
+
     async def _differ_apart(
         self, body: dict[str, Any], answer: Completion, request: Request, account: Account
     ) -> bool:
-        """Returns whether separate requests get other replies. Some servers answer `n` with copies.
+        """Returns whether separate requests get other replies.
 
         They have the seeds of the later choices, so a server that obeys both repeats itself.
         """

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import random
 from collections.abc import Awaitable, Callable
+from typing import Any
 
 from amc_jax.chat.messages import Message, message_of
 from amc_jax.errors import ServiceError
@@ -19,10 +20,15 @@ Usage = dict[str, float]
 
 @dataclasses.dataclass(frozen=True)
 class Completion:
-    """The result of one request. It may hold fewer replies than were asked for."""
+    """The result of one request. It may hold fewer replies than were asked for.
+
+    Attributes:
+      findings: What it cost money to learn about a server. It is stored with the replies.
+    """
 
     replies: list[str]
     usage: Usage
+    findings: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 class Account:
@@ -36,6 +42,10 @@ class Account:
         self, request: Request, fetch: Callable[[], Awaitable[Completion]]
     ) -> Completion:
         return await fetch()
+
+    async def findings(self) -> dict[str, Any]:
+        """Returns the findings of all stored completions, of any episode."""
+        return {}
 
     async def charge(self, usage: Usage) -> None:
         """Counts what brought no reply."""
@@ -88,7 +98,9 @@ class PaidSampler(Sampler):
             async def fetch() -> Completion:
                 with place.pop_all():
                     paid = await self.complete(request, account)
-                    return Completion(list(map(request.marked, paid.replies)), paid.usage)
+                    return dataclasses.replace(
+                        paid, replies=list(map(request.marked, paid.replies))
+                    )
 
             return await account.spend(request, fetch)
 

@@ -83,6 +83,8 @@ class EpisodeAccount(Account):
                 if usage.get("unmetered"):
                     usage = usage | {"text_tokens": text_tokens(request, completion.replies)}
                 record = self._take_in({"results": results, "usage": _by_role(request, usage)})
+                if completion.findings:
+                    record["findings"] = completion.findings
                 self._count(request.seeds[: len(results)], usage)
                 return completion
             finally:
@@ -103,6 +105,9 @@ class EpisodeAccount(Account):
         task.add_done_callback(self._in_flight.discard)
         task.add_done_callback(concurrency.retrieve)
         return await asyncio.shield(task)
+
+    async def findings(self) -> dict[str, Any]:
+        return await self._ledger.findings()
 
     async def pace(self) -> None:
         await self._ledger.pace()

@@ -33,8 +33,10 @@ class Ledger:
         self._calls_in_flight: Usage = collections.defaultdict(int)
         self._next_request = 0.0
         self._stopped = False
+        self._findings: dict[str, Any] = {}
         for offset, record in index_log(path, VERSION) if path else ():
             self._cap.add_earlier(record["usage"])
+            self._findings |= record.get("findings", {})
             if record["episode"] in unfinished:
                 self._records[record["episode"]].append(offset)
         self._log = Log(path) if path else None
@@ -42,6 +44,9 @@ class Ledger:
     async def open_episode(self, episode: str) -> list[dict[str, Any]]:
         self._calls_in_flight.pop(episode, None)  # A worker that died may have left some.
         return self._read(self._records.get(episode, ()))
+
+    async def findings(self) -> dict[str, Any]:
+        return self._findings
 
     def first_records(self) -> list[dict[str, Any]]:
         """One for each unfinished episode."""
@@ -103,6 +108,7 @@ class Ledger:
         if record is None:
             return
         self._cap.add(record["usage"])
+        self._findings |= record.get("findings", {})
         if self._log:
             whole = any(isinstance(result, dict) for result in record["results"].values())
             stored = {"version": VERSION if whole else 1, "episode": episode, **record}

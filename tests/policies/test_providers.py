@@ -120,6 +120,23 @@ def test_copies_of_one_reply_do_not_make_the_particles_alike(server, copies):
     assert sum("n" in body for body in server.requests) == (1 if copies else 2)
 
 
+@pytest.mark.parametrize("copies", [True, False])
+def test_a_run_checks_for_copies_only_once_over_all_its_commands(server, tmp_path, copies):
+    def copied(body, handler):
+        completion = server.completion(body)
+        return 200, completion | {"choices": completion["choices"][:1] * body.get("n", 1)}
+
+    server.intercept = copied
+    if not copies:
+        server.policy = lambda messages, seed: "up"
+    config = ladder.config(server, methods="best_of_n", seeds=1, concurrency=1)
+    config |= {"search.max_steps": 1, "search.particles": 6}
+    amc_jax.collect(config | {"tasks": "1,2,3", "collect.samples": 6}, tmp_path)
+    server.requests.clear()
+    amc_jax.evaluate(config | {"tasks": "4"}, tmp_path)
+    assert len(server.requests) == (6 if copies else 1)
+
+
 def test_a_flagged_task_fails_alone_with_its_reason(server, tmp_path):
     flagged = error(403, "Your input was flagged for violence")
     server.intercept = lambda body, _: "ladder 1." in body["messages"][0]["content"] and flagged

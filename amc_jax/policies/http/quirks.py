@@ -23,6 +23,7 @@ class Quirks:
       longest_reply: In tokens.
       refused, refused_fields: Parameters of a request, and fields of the earlier replies in it.
       needs_reasoning: Whether each earlier reply must have reasoning, even one that never had any.
+      gives_copies: Whether it answers `n` with copies of one reply.
       trials_left: How often equal replies to one request are still checked against separate ones.
     """
 
@@ -31,6 +32,7 @@ class Quirks:
     refused: set[str] = dataclasses.field(default_factory=set)
     refused_fields: set[str] = dataclasses.field(default_factory=set)
     needs_reasoning: bool = False
+    gives_copies: bool = False
     trials_left: int = 3
 
     def applied_to(self, body: dict[str, Any]) -> dict[str, Any]:
@@ -56,15 +58,6 @@ class Quirks:
         else:
             return False
         return True
-
-    def suspects_copies(self, body: dict[str, Any], replies: list[str]) -> bool:
-        """Returns whether equal replies to one request should be checked against separate ones."""
-        if len(replies) < 2 or body.get("temperature") == 0:
-            return False
-        if not are_alike(replies):
-            self.trials_left = 0
-        self.trials_left -= (is_tried := self.trials_left > 0)
-        return is_tried
 
     def _can_add_reasoning(self, messages: list[Message]) -> bool:
         replies = (message for message in messages if message["role"] == "assistant")
