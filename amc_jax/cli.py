@@ -13,7 +13,6 @@ from typing import Any
 import amc_jax
 from amc_jax.config import loading
 from amc_jax.config.schema import Config
-from amc_jax.envs.suite import EnvSettings
 from amc_jax.errors import AmcError, InputError, RunStopped, require, unknown
 from amc_jax.util import imports, reporting
 from amc_jax.util.interrupts import Interrupts
@@ -89,7 +88,7 @@ def _main(argv: Sequence[str] | None) -> int:
 
 def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
     # With no --config, the preset's environment is only a default: logs are not taken for its own.
-    unchosen = {} if options.config else {"env.name": EnvSettings.name}
+    unchosen = {} if options.config else {"env.name": None}
     config = loading.load(options.config or "demo", unchosen | overrides)
     name = Path(options.config or "demo").stem + ("-solve" if options.command == "solve" else "")
     workdir = (options.workdir or Path("runs") / name).absolute()

@@ -11,10 +11,10 @@ from typing import Any, Protocol
 
 from amc_jax.chat import noise
 from amc_jax.chat.messages import Reply, bare, message_of
-from amc_jax.defaults import is_default
 from amc_jax.trajectory import Message, Scoring, Trajectory
 from amc_jax.util import files
 
+ASSUMED_MAX_REWARD = 1.0  # For an agent that states none.
 DEFAULT_TIMEOUT = 600.0  # Seconds for one call of an environment.
 
 Policy = Callable[..., Any]  # Messages to a reply: text, or a message with tool calls.
@@ -195,10 +195,15 @@ class OwnLoop(abc.ABC):
 
 
 def top_reward(env: Any, otherwise: Any = None) -> float | None:
+    """Returns the environment's full score, or `otherwise` if it states none."""
     top = getattr(env, "max_reward", None)
-    if otherwise is not None and (top is None or is_default(top)):
+    if otherwise is not None and (top is None or is_top_assumed(env, top)):
         top = otherwise
-    return top if top is None or is_default(top) else files.number(top, "max_reward")
+    return None if top is None else files.number(top, "max_reward")
+
+
+def is_top_assumed(env: Any, top: float | None) -> bool:
+    return getattr(env, "assumes_max_reward", False) and top == ASSUMED_MAX_REWARD
 
 
 def scoring_of(env: Any, max_reward: float | None) -> Scoring:

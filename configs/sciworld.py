@@ -1,7 +1,6 @@
 """SciWorld with the paper's settings. Needs Java, a key and a GPU."""
 
 import amc_jax
-from amc_jax.defaults import default
 
 
 def get_config():
@@ -9,7 +8,7 @@ def get_config():
     config.env.name = "sciworld"
     config.methods = ("single", "best_of_n", "zero_shot", "amc")
     config.policy.model = "gpt-6-luna"
-    config.policy.reasoning_effort = default("none")  # Left out where a server refuses it.
+    config.policy.reasoning_effort = "off"
     config.value.backbone = "meta-llama/Llama-3.1-8B-Instruct"
     config.value.pooling = "mean"
     config.train.keep = "best"

@@ -1,7 +1,6 @@
 """WebShop with the paper's settings. Needs its server, a key and a GPU."""
 
 import amc_jax
-from amc_jax.defaults import default
 
 
 def get_config():
@@ -10,7 +9,7 @@ def get_config():
     config.env.url = "http://127.0.0.1:36001"
     config.methods = ("single", "best_of_n", "zero_shot", "foa", "amc")
     config.policy.model = "gpt-6-luna"
-    config.policy.reasoning_effort = default("none")  # Left out where a server refuses it.
+    config.policy.reasoning_effort = "off"
     config.value.backbone = "meta-llama/Llama-3.2-11B-Vision-Instruct"
     config.value.pooling = "mean"
     config.train.keep = "best"

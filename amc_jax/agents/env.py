@@ -8,7 +8,7 @@ import re
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from amc_jax.agents import tool_calls
 from amc_jax.agents.children import Children
@@ -20,9 +20,8 @@ from amc_jax.agents.proxy.endpoint import Endpoint
 from amc_jax.agents.proxy.inbox import Inbox, Question
 from amc_jax.agents.runner import Runner
 from amc_jax.chat import noise
-from amc_jax.defaults import default
 from amc_jax.errors import CopyError, InputError, require
-from amc_jax.protocols import Host, OwnLoop, Request, is_replayable
+from amc_jax.protocols import ASSUMED_MAX_REWARD, Host, OwnLoop, Request, is_replayable
 
 Folder = str | os.PathLike[str]
 
@@ -49,7 +48,7 @@ class AgentEnv(OwnLoop):
       agent: `agent(task, base_url)` returns the reward, or `(reward, output)`; plain or async. It
         sends its model requests to `base_url`, with any API key. Calls to a simulated user or a
         judge go to `base_url + "/side"`, or name another model: those are not steps.
-      max_reward: The reward of a solved task. Unless it is set, that is 1 until a run earns more.
+      max_reward: The reward of a solved task. "auto" is 1 until a run earns more.
       workspace: A folder, or a function from a task to one. Each run then gets its own copy, as
         `agent(task, base_url, workspace)`, and a fork gets its parent's files. It is no sandbox.
       keep_files: A folder in which to keep each winner's copy. `result.files` names it.
@@ -61,7 +60,7 @@ class AgentEnv(OwnLoop):
     def __init__(
         self,
         agent: Callable[..., Any],
-        max_reward: float | None = default(1.0),
+        max_reward: float | Literal["auto"] | None = "auto",
         *,
         workspace: Folder | Callable[[Any], Folder] | None = None,
         keep_files: Folder | None = None,
@@ -74,7 +73,8 @@ class AgentEnv(OwnLoop):
             "With a workspace, the agent is called as agent(task, base_url, workspace).",
         )
         require(workspace is not None or keep_files is None, "keep_files needs a workspace.")
-        self.max_reward = max_reward
+        self.assumes_max_reward = max_reward == "auto"
+        self.max_reward = ASSUMED_MAX_REWARD if max_reward == "auto" else max_reward
         homes = self, agent, getattr(agent, "func", None)
         stated = [s for home in homes if (s := getattr(home, "replayable", None)) is not None]
         self.replayable = all(stated) if stated or workspace is not None else None

@@ -43,6 +43,4 @@ def once(tool: F) -> F:
                 call.result = await tool(*args, **keywords)
         return call.result
 
-    wrapper: Any = awaited if concurrency.is_async(tool) else plain
-    wrapper.runs_once = wrapper.__code__
-    return cast(F, wrapper)
+    return cast(F, awaited if concurrency.is_async(tool) else plain)

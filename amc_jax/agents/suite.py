@@ -4,7 +4,6 @@ import inspect
 from typing import Any
 
 from amc_jax.agents.env import AgentEnv, takes_arguments
-from amc_jax.defaults import default
 from amc_jax.envs.custom import CustomSuite
 from amc_jax.envs.suite import EnvSettings
 
@@ -34,7 +33,9 @@ class AgentSuite(CustomSuite):
             options = {k: v for k, v in options.items() if k not in ("workspace", "keep_files")}
         # A module's IGNORE may mean anything, so only the function's own attribute counts.
         options["ignore"] = getattr(agent, "ignore", ())
-        top = default(1.0) if settings.max_reward is None else settings.max_reward
+        top = stated.pop(
+            "max_reward", "auto" if settings.max_reward is None else settings.max_reward
+        )
 
         def make() -> AgentEnv:
             env = AgentEnv(agent, top, **options)

@@ -19,7 +19,6 @@ from amc_jax.backbone.decoder import Decoder, Tokens
 from amc_jax.backbone.extension import KeyValuePool
 from amc_jax.backbone.slots import Slots, prefix_hashes
 from amc_jax.backbone.spec import Spec
-from amc_jax.defaults import is_default
 
 # The only shapes that are compiled: these numbers of new tokens, and a few of cached ones.
 _CHUNKS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 448, 512, 576, 640, 768, 1024)
@@ -32,6 +31,7 @@ _QUERY_BLOCKS = (8, 32, blockwise.BLOCK)
 _LEAST_PAST = 1024
 # An accelerator reads the weights no faster than it computes 256 tokens, and is slow to compile.
 _ACCELERATOR_CHUNKS: tuple[int, ...] = (256, 512, LARGEST_CHUNK)
+USUAL_MB = 2048
 _MAX_SLOTS, _MAX_ACCELERATOR_SLOTS = 2**17, 2**18
 # Below this many weights, padding costs less than compiling another shape.
 _SMALL_MODEL = 5_000_000
@@ -50,9 +50,9 @@ class _Chunk:
     stage: int = 0
 
 
-def capacity_for(spec: Spec, dtype: Any, cache_mb: int, free_bytes: int = 0) -> int:
+def capacity_for(spec: Spec, dtype: Any, cache_mb: int | None, free_bytes: int = 0) -> int:
     """In tokens. Unless `cache_mb` is set, it takes half of an accelerator's free memory."""
-    size = free_bytes // 2 if free_bytes and is_default(cache_mb) else cache_mb * 2**20
+    size = cache_mb * 2**20 if cache_mb else free_bytes // 2 or USUAL_MB * 2**20
     return min(
         size // token_bytes(spec, dtype), _MAX_ACCELERATOR_SLOTS if free_bytes else _MAX_SLOTS
     )
@@ -70,7 +70,9 @@ class PrefixCache:
     A token's output is its final hidden state, times `readout` [hidden] if that is given.
     """
 
-    def __init__(self, decoder: Decoder, mesh: Mesh, cache_mb: int, readout: Any = None) -> None:
+    def __init__(
+        self, decoder: Decoder, mesh: Mesh, cache_mb: int | None, readout: Any = None
+    ) -> None:
         self._readout = readout
         self._mesh = mesh
         self._spec = spec = decoder.spec
@@ -141,10 +143,7 @@ class PrefixCache:
         try:
             self._pool = jax.block_until_ready(jax.tree.map(zeros, shapes))
         except jax.errors.JaxRuntimeError as error:
-            if (
-                not (sharding.ran_out_of_memory(error) and is_default(self._cache_mb))
-                or size == least
-            ):
+            if self._cache_mb or size == least or not sharding.ran_out_of_memory(error):
                 raise
             self._allocate(size // 2, least)
         else:

@@ -18,9 +18,10 @@ ROWS = ("data", "fsdp")  # A batch is split over every device; weights over "fsd
 _COLLECTIVES = threading.RLock()
 
 
-def make_mesh(fsdp: int = 1, local: bool = False) -> Mesh:
+def make_mesh(fsdp: int | None = 1, local: bool = False) -> Mesh:
     """All devices, in groups of `fsdp` that share one copy of the weights. 0 makes one group."""
     devices = jax.local_devices() if local else jax.devices()
+    fsdp = 1 if fsdp is None else fsdp
     fsdp = math.gcd(fsdp, len(devices)) if local else fsdp or len(devices)
     require(
         fsdp > 0 and len(devices) % fsdp == 0,

@@ -189,12 +189,19 @@ def _is_in_a_pool(variant: Variant, folder: RunFolder) -> bool:
 def _as_begun(variant: Variant, folder: RunFolder) -> Variant:
     """Returns the variant with what was chosen for its row, if that row has results."""
     row = folder.rows().get(variant.label, {}) if folder.episodes.exists() else {}
-    recorded: dict[str, Any] = {
-        name: row[name] for name in ("judge.temperature", "judge.max_tokens") if name in row
+    sampling = variant.judge.sampling if variant.judge else {}
+    recorded = {
+        key: row[key]
+        for name in ("temperature", "max_tokens")
+        if row.get(key := f"judge.{name}") not in (None, sampling.get(name))
     }
     chooses = variant.entry.strategy is Strategy.PAPER and variant.entry.model
     if chooses and variant.config.search.choose_beta is None and row.get("search.beta") == 1:
         recorded["search.beta"] = 1.0
+    if variant.entry.strategy is Strategy.PLUS:
+        recorded["plus.target_ess"] = row.get("search.target_ess")
+    if variant.entry.strategy is Strategy.PROPOSALS:
+        recorded["search.candidate_beta"] = row.get("search.beta")
     return variant.resuming(recorded)
 
 

@@ -81,7 +81,7 @@ def train_models(
             with folder.timed(stage.name, is_writer), capacity.naming_remedies():
                 run: Any = functools.partial(linear_trainer.train, *arguments)
                 if value.backbone != LINEAR:
-                    trainer = ProbeTrainer if stage.is_probe else Trainer
+                    trainer = ProbeTrainer if variant.trains_a_probe else Trainer
                     run = trainer(*arguments, stage.revision).run
                 stages.begin(stage, folder)
                 run()
@@ -127,7 +127,7 @@ def estimate_training(
             )
             continue
         value = dataclasses.replace(value, fsdp=capacity.training_fsdp(variant))
-        if stages.is_probe(variant, folder, path):
+        if variant.trains_a_probe:
             _log.info(
                 "train: %s is a probe. The backbone's lower layers read each distinct step once.",
                 path.name,
@@ -153,7 +153,7 @@ def _schedule_in_words(plan: TrainingPlan) -> str:
     )
 
 
-def _template(config: Config, suite: Suite, folder: RunFolder, layout: str) -> Template:
+def _template(config: Config, suite: Suite, folder: RunFolder, layout: str | None) -> Template:
     return inputs.template(config, data.source_suite(config, suite, folder), layout)
 
 

@@ -79,7 +79,8 @@ def _imitate(
 def _reinforce(
     config: Config, suite: Suite, folder: RunFolder, source: Source, dry_run: bool
 ) -> None:
-    require(config.policy.temperature > 0, "GRPO compares samples. Set policy.temperature above 0.")
+    temperature = config.policy.sampling["temperature"]
+    require(temperature > 0, "GRPO compares samples. Set policy.temperature above 0.")
     require(jax.process_count() == 1, "GRPO runs on one host. Leave hosts.coordinator unset.")
     tune = config.tune
     tasks = inputs.choose_tasks(config, suite, "train", tune.max_tasks)
@@ -91,7 +92,7 @@ def _reinforce(
         keys = inputs.acting_settings(config, config.policy, "policy")
         keys["the training tasks"] = inputs.digest(ascii(tasks).encode())
         rollouts = GrpoRollouts(config, suite, Writer(source, config.policy), tasks)
-        _tuner(config, folder, source, keys).reinforce(rollouts, config.policy.temperature)
+        _tuner(config, folder, source, keys).reinforce(rollouts, temperature)
 
 
 def _tuner(config: Config, folder: RunFolder, source: Source, keys: dict[str, Any]) -> Tuner:

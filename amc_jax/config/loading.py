@@ -13,9 +13,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from amc_jax.config import legacy
+from amc_jax import migrations
 from amc_jax.config.schema import Config
-from amc_jax.defaults import UNSET, default_of, is_default, marked_again
 from amc_jax.errors import InputError, require, require_choice, unknown
 from amc_jax.util import parsing
 
@@ -25,26 +24,19 @@ _KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: 
 
 
 def get_config(base: str | os.PathLike[str] | None = None) -> Any:
-    """A locked `ConfigDict` to change and run: the defaults, a preset, or a config file."""
-    from amc_jax.config.editable import editable
+    """Returns a locked `ConfigDict` to change and run: the defaults, a preset, or a file."""
+    from ml_collections import ConfigDict
 
-    return editable(load(base)).lock()
-
-
-def as_of(config: Config, generation: int) -> Config:
-    """With the defaults that a run folder was started under."""
-    marked = {key: value for key, value in flatten(config) if is_default(value)}
-    return override(config, {key: default_of(generation, value) for key, value in marked.items()})
+    return ConfigDict(dataclasses.asdict(load(base)), type_safe=False).lock()
 
 
 def load(source: Any = None, overrides: Mapping[str, Any] | None = None) -> Config:
-    """`source` is a preset's name, a file, a mapping or a `Config`. Overrides have dotted keys."""
+    """Returns the config of a preset's name, a file or a mapping. Overrides have dotted keys."""
     if isinstance(source, (str, os.PathLike)):
-        source = _read_file(_config_file(Path(source)))
+        source = _run_file(_config_file(Path(source)))
     if isinstance(source, Config):
         return override(source, overrides or {})
-    defaults = legacy.marked(legacy.SCHEMA, dict(flatten(Config())))
-    return override(Config(), {**defaults, **dict(flatten(source or {})), **(overrides or {})})
+    return override(Config(), {**dict(flatten(source or {})), **(overrides or {})})
 
 
 def override(config: Config, changes: Mapping[str, Any]) -> Config:
@@ -87,14 +79,11 @@ def _with_axes(config: Config, changes: Mapping[str, Any], known: list[str]) -> 
 
 
 def flatten(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """(dotted key, value) for a dataclass, a dict or a ConfigDict."""
+    """Yields (dotted key, value) for a dataclass, a dict or a ConfigDict."""
     try:
-        section = vars(tree) if dataclasses.is_dataclass(tree) else marked_again(tree)
+        section = vars(tree) if dataclasses.is_dataclass(tree) else migrations.config_section(tree)
     except (TypeError, ValueError, AttributeError):
-        raise InputError(
-            f"A config is a mapping of keys, in which {prefix}{UNSET} is as get_config() gave it "
-            "or is left out."
-        ) from None
+        raise InputError(f"A config is a mapping of keys, not {tree!r:.80}.") from None
     for name, value in section.items():
         is_section = dataclasses.is_dataclass(value) or hasattr(value, "items")
         if is_section and not name.endswith(("extra_body", "axes")):
@@ -121,14 +110,6 @@ def _config_file(path: Path) -> Path:
     require(path.suffix != ".py", f"There is no config file {path}.")
     require_choice("preset", str(path), presets())
     return presets()[str(path)]
-
-
-def _read_file(path: Path) -> dict[str, Any]:
-    """A preset is known by its content, since a wheel and a checkout each have a copy of it."""
-    keys, preset = dict(flatten(_run_file(path))), presets().get(path.stem)
-    if preset and preset.read_bytes() == path.read_bytes():
-        return keys | legacy.marked(path.stem, keys)
-    return keys
 
 
 def _run_file(path: Path) -> Any:
@@ -164,8 +145,6 @@ def _replaced(section: Any, changes: Mapping[str, Any], prefix: str) -> Any:
 
 
 def _coerced(value: Any, kind: Any, key: str) -> Any:
-    if is_default(value):
-        return value
     if isinstance(kind, types.UnionType):
         is_none = value is None or str(value).strip().lower() in ("", "none")
         return None if is_none else _coerced(value, typing.get_args(kind)[0], key)

@@ -4,7 +4,6 @@ import dataclasses
 
 from amc_jax.chat import react
 from amc_jax.config.methods import METHODS
-from amc_jax.defaults import default
 from amc_jax.envs.suite import SPLITS, EnvSettings
 from amc_jax.errors import require, require_choice
 from amc_jax.policies.settings import SCRIPTED, PolicySettings, check_url
@@ -37,7 +36,7 @@ class Search:
     hidden_rewards: bool = False
     stop_early: bool = True
     candidates: int = 4
-    candidate_beta: float = default(0.1)
+    candidate_beta: float | None = None
     choose_beta: bool | None = None
 
     @property
@@ -51,20 +50,21 @@ class Plus:
 
     Attributes:
       every: Resample once in this many steps.
-      target_ess: Unless it is set, a search with a model follows that model's confidence.
+      target_ess: Unless it is set, a search with a model follows that model's confidence, and any
+        other takes 0.5. With 0, the weights are not tempered.
       hedge: The share of particles left unsteered, if `train` warned about the model.
       always_hedge: Hedge whatever `train` said.
       pooling: If it is set, a pretrained backbone reads whole states, and is no probe.
     """
 
     every: int = 1
-    target_ess: float | None = default(0.5)
+    target_ess: float | None = None
     scheme: str = "systematic"
     mode: str = "search"
     hedge: float = 0.5
     always_hedge: bool = False
     loss: str = "contrast"
-    pooling: str = default("sum")
+    pooling: str | None = None
 
     def __post_init__(self) -> None:
         require(self.every >= 1, "plus.every must be at least 1.")
@@ -199,7 +199,7 @@ class Ray:
     workers: int = 0
     address: str = ""
     value_actors: int = 1
-    value_gpus: float = default(0.0)
+    value_gpus: float | None = None
 
     def __post_init__(self) -> None:
         require(self.workers >= 0, "ray.workers must not be negative.")
@@ -238,7 +238,7 @@ class Config:
     """
 
     tasks: tuple[str, ...] = ()
-    methods: tuple[str, ...] = default(("single", "retry", "best_of_n", "amc_plus"))
+    methods: tuple[str, ...] = ("single", "retry", "best_of_n", "amc_plus")
     seeds: int = 3
     seed: int = 0
     concurrency: int = 8

@@ -9,10 +9,9 @@ from typing import Any
 from amc_jax.config.loading import flatten, override
 from amc_jax.config.methods import METHODS, PAPER_MODEL, PLUS_MODEL, Method, Strategy
 from amc_jax.config.schema import Config
-from amc_jax.defaults import default, is_default
 from amc_jax.errors import require
-from amc_jax.policies.settings import PolicySettings
-from amc_jax.search.settings import Settings, beta_for
+from amc_jax.policies.settings import JudgeSettings, PolicySettings
+from amc_jax.search.settings import CANDIDATE_BETA, DEFAULT_TARGET_ESS, Settings, beta_for
 from amc_jax.training.settings import TrainSettings
 from amc_jax.value.settings import AUTO, LINEAR, SCRATCH, ValueSettings, is_pretrained
 
@@ -68,10 +67,11 @@ class Variant:
         if self.entry.strategy is Strategy.PLUS:
             searching = plus.mode == "search"
             beta = self._own_beta(plus.target_ess) if searching else None
+            target_ess = DEFAULT_TARGET_ESS if plus.target_ess is None else plus.target_ess
             return dataclasses.replace(
                 settings,
                 resample_at=tuple(range(plus.every, search.max_steps, plus.every)),
-                target_ess=None if beta else plus.target_ess,
+                target_ess=None if beta else target_ess or None,
                 beta=beta or given_beta,
                 scheme=plus.scheme,
                 mode=plus.mode,
@@ -79,8 +79,9 @@ class Variant:
                 hidden_rewards=search.hidden_rewards,
             )
         if self.entry.strategy is Strategy.PROPOSALS:
-            beta = self._own_beta(search.candidate_beta)
-            return dataclasses.replace(settings, beta=beta or search.candidate_beta)
+            beta = search.candidate_beta
+            beta = self._own_beta(beta) or CANDIDATE_BETA if beta is None else beta
+            return dataclasses.replace(settings, beta=beta)
         return settings
 
     @property
@@ -90,7 +91,7 @@ class Variant:
 
     def _own_beta(self, setting: float | None) -> float | None:
         """From the model's confidence, unless the user has chosen `setting`."""
-        known = self.confidence is not None and is_default(setting)
+        known = self.confidence is not None and setting is None
         return beta_for(self.confidence or 0) if known else None
 
     @property
@@ -99,17 +100,12 @@ class Variant:
 
     @property
     def judge(self) -> PolicySettings | None:
-        """Its judge. As in the paper it is greedy and brief, unless `judge.*` says otherwise."""
+        """The policy that scores its states, if it has one. It samples as `judge.*` says."""
         if not self.entry.judge:
             return None
-        asked, judge = self.config.judge, self.config.judging_policy
-        thinks = judge.reasoning_effort not in ("", "none")  # Thinking counts against the limit.
-        brief = asked.max_tokens if thinks else _JUDGE_TOKENS[self.entry.judge]
-        return dataclasses.replace(
-            judge,
-            temperature=default(0.0) if is_default(asked.temperature) else asked.temperature,
-            max_tokens=brief if is_default(asked.max_tokens) else asked.max_tokens,
-        )
+        asked = {name: getattr(self.config.judge, name) for name in ("temperature", "max_tokens")}
+        settings = vars(self.config.judging_policy) | asked
+        return JudgeSettings(**settings, brief_tokens=_JUDGE_TOKENS[self.entry.judge])
 
     @property
     def outside_checkpoint(self) -> str:
@@ -127,10 +123,13 @@ class Variant:
         """How this variant's value model is built and trained."""
         value, train, plus = self.config.value, self.config.train, self.config.plus
         if self.entry.model != PAPER_MODEL:
-            value = dataclasses.replace(value, layout="append", pooling=plus.pooling)
+            value = dataclasses.replace(value, layout="append", pooling=plus.pooling or "sum")
             train = dataclasses.replace(
                 train, loss=plus.loss, keep="all", samples=0, states_per_row=_PLUS_STATES_PER_ROW
             )
+        train = dataclasses.replace(train, keep=train.keep or "all")
+        if not (value.layout or train.init):
+            value = dataclasses.replace(value, layout="append")
         if value.backbone == AUTO:
             is_linear = self.entry.model == PLUS_MODEL and train.loss == "contrast"
             value = dataclasses.replace(value, backbone=LINEAR if is_linear else SCRATCH)
@@ -158,13 +157,12 @@ class Variant:
         """Whether its model is a backbone that reads single steps, on top of the linear model."""
         (value, train), plus = self.recipe, self.config.plus
         is_ours = self.entry.model != PAPER_MODEL and train.loss == "contrast" and not train.init
-        return is_ours and is_pretrained(value.backbone) and is_default(plus.pooling)
+        return is_ours and is_pretrained(value.backbone) and plus.pooling is None
 
     def resuming(self, recorded: Mapping[str, Any]) -> "Variant":
         """Returns this variant with the `recorded` value for each such key that is not set."""
-        unset = {k: v for k, v in flatten(self.config) if v is None or is_default(v)}
-        in_use = unset | (dict(flatten(self.judge, "judge.")) if self.judge else {})
-        changes = {key: old for key, old in recorded.items() if key in unset and in_use[key] != old}
+        unset = [key for key, value in flatten(self.config) if value in (None, AUTO)]
+        changes = {key: recorded[key] for key in unset if key in recorded}
         return dataclasses.replace(self, config=override(self.config, changes))
 
 

@@ -22,14 +22,14 @@ _SERVED = {
 def open_suite(settings: EnvSettings) -> Suite:
     if settings.agent:
         return imports.resolve("amc_jax.agents.suite:AgentSuite")(settings)
-    if ":" in settings.name:
-        found = imports.resolve(settings.name)
+    if ":" in (name := settings.label):
+        found = imports.resolve(name)
         is_suite = isinstance(found, type) and issubclass(found, Suite)
         return found(settings) if is_suite else CustomSuite(settings)
-    require_choice("environment", settings.name, _SERVED)
+    require_choice("environment", name, _SERVED)
     suites = _SERVED if settings.url else _IN_PROCESS
     require(
-        settings.name in suites,
-        f"{settings.name} runs on an AgentGym server. Start it, and pass --config.env.url=URL.",
+        name in suites,
+        f"{name} runs on an AgentGym server. Start it, and pass --config.env.url=URL.",
     )
-    return imports.resolve(f"amc_jax.envs.{suites[settings.name]}")(settings)
+    return imports.resolve(f"amc_jax.envs.{suites[name]}")(settings)

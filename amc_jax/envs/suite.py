@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from amc_jax.chat import react
-from amc_jax.defaults import default, is_default
 from amc_jax.errors import InputError, require
 from amc_jax.protocols import DEFAULT_TIMEOUT, Env, Sampler, derive_seed, scoring_of
 from amc_jax.trajectory import Scoring
 
 SPLITS = ("train", "validation", "test")
+
+
+DEFAULT_ENV = "textcraft"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +35,7 @@ class EnvSettings:
       topics: SciWorld: keep only these task names, such as `find-plant`.
     """
 
-    name: str = default("textcraft")
+    name: str | None = None
     url: str = ""
     slots: int = 8
     task_count: int = 0
@@ -48,11 +50,11 @@ class EnvSettings:
 
     @property
     def label(self) -> str:
-        return self.agent or self.name
+        return self.agent or self.name or DEFAULT_ENV
 
     @property
     def is_chosen(self) -> bool:
-        return bool(self.agent or self.url) or not is_default(self.name)
+        return bool(self.agent or self.url or self.name)
 
     def __post_init__(self) -> None:
         require(self.timeout > 0, "env.timeout must be above 0.")

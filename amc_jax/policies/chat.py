@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from amc_jax.chat.messages import as_answer, as_error, as_reply, message_of
-from amc_jax.defaults import is_default
 from amc_jax.errors import RunStopped, ServiceError, TaskError, require, require_choice
 from amc_jax.policies import billing
 from amc_jax.policies.billing import billed, shares
@@ -31,7 +30,6 @@ from amc_jax.protocols import Request, derive_seed
 from amc_jax.trajectory import Message
 from amc_jax.util import api_keys
 
-_SAMPLING = ("temperature", "top_p", "max_tokens", "reasoning_effort")
 _BROKEN_OFF = (
     "abort",
     "error",
@@ -59,10 +57,18 @@ class ChatPolicy(PaidSampler):
     def __init__(self, model: str, base_url: str = "", **options: Any) -> None:
         for name in options:
             require_choice("option", name, [f.name for f in dataclasses.fields(PolicySettings)])
-        self._settings = settings = PolicySettings.of(model=model, base_url=base_url, **options)
+        self._configure(PolicySettings.of(model=model, base_url=base_url, **options))
+
+    @classmethod
+    def from_settings(cls, settings: PolicySettings) -> "ChatPolicy":
+        (policy := cls.__new__(cls))._configure(settings)
+        return policy
+
+    def _configure(self, settings: PolicySettings) -> None:
+        self._settings = settings
         require(not settings.local, "For a model in this process, use amc_jax.LocalPolicy.")
         super().__init__(settings.max_requests, MAX_CHOICES if settings.share_requests else 1)
-        self.model = model
+        self.model = settings.model
         self._address = Address.of(settings)
         self._url = self._address.base
         self._connections = Connections(self._address)
@@ -169,12 +175,12 @@ class ChatPolicy(PaidSampler):
 
     def _users_own(self, fault: Fault, body: dict[str, Any]) -> str | None:
         """Returns the refused parameter, if the user chose it. Only our defaults may be dropped."""
-        chosen = {n: v for n in _SAMPLING if not is_default(v := getattr(self._settings, n))}
-        chosen |= json.loads(self._settings.extra_body)
+        chosen = self._settings.chosen | json.loads(self._settings.extra_body)
         # Those choices are for the policy's model, and an agent's side call may name another.
         name = fault.refused_parameter(body) if body["model"] == self.model else None
-        is_renamed = name in LIMITS  # The limit still goes out, under its other name.
-        return name if name in chosen and body[name] == chosen[name] and not is_renamed else None
+        if name is None or name in LIMITS:  # The limit still goes out, under its other name.
+            return None
+        return name if name in chosen and body[name] == chosen[name] else None
 
     def _most_replies(self, request: Request) -> int:
         return self._quirks_for(request.options).choices
@@ -189,11 +195,7 @@ class ChatPolicy(PaidSampler):
     def _options(self, request: Request) -> dict[str, Any]:
         """An agent's own request gets none of our defaults, and its choices come first."""
         settings = self._settings
-        ours = {
-            name: getattr(settings, name) for name in _SAMPLING if getattr(settings, name) != ""
-        }
-        if request.is_own:
-            ours = {name: value for name, value in ours.items() if not is_default(value)}
+        ours = settings.chosen if request.is_own else settings.sampling
         if "max_completion_tokens" in request.options:
             ours.pop("max_tokens", None)
         return ours | json.loads(settings.extra_body) | dict(request.options)

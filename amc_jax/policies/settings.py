@@ -6,7 +6,6 @@ import re
 import urllib.parse
 from typing import Any
 
-from amc_jax.defaults import default
 from amc_jax.errors import require, require_choice
 
 SCRIPTED = "scripted"
@@ -14,10 +13,9 @@ LOCAL_OPTIONS = (
     *("temperature", "top_p", "max_tokens", "extra_body", "dtype", "fsdp", "cache_mb"),
     *("max_requests", "input_price", "output_price"),
 )
-_ACTING = (
-    *("model", "function", "skill", "temperature", "top_p", "max_tokens"),
-    *("reasoning_effort", "extra_body"),
-)
+_SAMPLING = ("temperature", "top_p", "max_tokens", "reasoning_effort")
+_ACTING = ("model", "function", "skill", *_SAMPLING, "extra_body")
+_OFF = "off"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +29,7 @@ class PolicySettings:
       skill: How often a scripted stand-in takes a useful action.
       api_key_env: The environment variable that holds the key. Unless it is set, that is
         OPENAI_API_KEY, or one of Azure's.
+      reasoning_effort: Sent as it is, but "off" sends "none" only to a server that takes it.
       extra_body: A JSON object merged into every request.
       share_requests: Particles with the same history ask once, through `n`.
       timeout: Seconds for one request.
@@ -46,9 +45,9 @@ class PolicySettings:
     function: str = ""
     skill: float | None = None
     api_key_env: str | None = None
-    temperature: float = default(1.0)
-    top_p: float = default(0.95)
-    max_tokens: int = default(4096)
+    temperature: float | None = None
+    top_p: float | None = None
+    max_tokens: int | None = None
     reasoning_effort: str = ""
     extra_body: str = "{}"
     share_requests: bool = True
@@ -61,7 +60,7 @@ class PolicySettings:
     local: str = ""
     dtype: str = "auto"
     fsdp: int = 1
-    cache_mb: int = default(2048)
+    cache_mb: int | None = None
 
     @classmethod
     def of(cls, **options: Any) -> "PolicySettings":
@@ -76,10 +75,11 @@ class PolicySettings:
         )
         require_choice("dtype", self.dtype, ("auto", "float32", "bfloat16"))
         require(self.skill is None or 0 <= self.skill <= 1, "skill must be from 0 to 1.")
-        require(self.temperature >= 0, "temperature must not be negative.")
-        require(0 < self.top_p <= 1, "top_p must be above 0 and at most 1.")
+        require((self.temperature or 0) >= 0, "temperature must not be negative.")
+        require(self.top_p is None or 0 < self.top_p <= 1, "top_p must be above 0 and at most 1.")
         for name in ("max_tokens", "timeout", "max_requests", "cache_mb"):
-            require(getattr(self, name) > 0, f"{name} must be above 0.")
+            size = getattr(self, name)
+            require(size is None or size > 0, f"{name} must be above 0.")
         for name in ("retries", "fsdp", "input_price", "cached_price", "output_price"):
             require((getattr(self, name) or 0) >= 0, f"{name} must not be negative.")
         require(
@@ -98,9 +98,25 @@ class PolicySettings:
         require(is_object, 'extra_body must be a JSON object, such as {"top_k": 20}.')
 
     @property
+    def defaults(self) -> dict[str, Any]:
+        """The sampling options that we choose. A server may refuse them, unlike the user's."""
+        reasoning = {"reasoning_effort": "none"} if self.reasoning_effort == _OFF else {}
+        return {"temperature": 1.0, "top_p": 0.95, "max_tokens": 4096} | reasoning
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """The sampling options that the user has set."""
+        options = {name: getattr(self, name) for name in _SAMPLING}
+        return {name: value for name, value in options.items() if value not in (None, "", _OFF)}
+
+    @property
+    def sampling(self) -> dict[str, Any]:
+        return self.defaults | self.chosen
+
+    @property
     def acting(self) -> dict[str, Any]:
         """The settings that decide its replies. Addresses, limits and prices may change freely."""
-        return {name: getattr(self, name) for name in _ACTING}
+        return {name: getattr(self, name) for name in _ACTING} | self.sampling
 
     @property
     def is_set(self) -> bool:
@@ -113,6 +129,19 @@ class PolicySettings:
     @property
     def is_scripted(self) -> bool:
         return self.model == SCRIPTED and not (self.function or self.local)
+
+
+@dataclasses.dataclass(frozen=True)
+class JudgeSettings(PolicySettings):
+    """A judge's settings. As in the paper it is greedy, and brief unless it has to think."""
+
+    brief_tokens: int = 10
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        thinks = self.reasoning_effort not in ("", "none", _OFF)
+        limit = {} if thinks else {"max_tokens": self.brief_tokens}
+        return super().defaults | {"temperature": 0.0} | limit
 
 
 def check_url(url: str, name: str) -> None:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax.defaults import is_default
 from amc_jax.errors import CopyError, require
 from amc_jax.protocols import (
     SlowToStart,
@@ -17,6 +16,7 @@ from amc_jax.protocols import (
     derive_seed,
     invites_forks,
     is_replayable,
+    is_top_assumed,
     scoring_of,
 )
 from amc_jax.search.agent_particle import AgentParticle, open_particle
@@ -58,6 +58,7 @@ class Population:
         self._last_step = settings.max_steps  # Falls when a particle reaches the top reward.
         self._turns: list[tuple[int, bool]] = []  # (step, whether the reply held an action)
         self._divergences = 0
+        self._assumes_top = False
 
     @property
     def trajectories(self) -> list[Trajectory]:
@@ -84,6 +85,7 @@ class Population:
         env = first.env
         self.scoring, self.replayable = scoring_of(env, self._setup.max_reward), is_replayable(env)
         self.invites_forks = invites_forks(env)
+        self._assumes_top = is_top_assumed(env, self.scoring.max_reward)
         self._review_top(0.0)
         require(self.replayable or not self.check_steps, CANNOT_FORK)
         # An agent's own code fails on some replies, as it would in a retry loop.
@@ -248,8 +250,9 @@ class Population:
     def _review_top(self, reward: float) -> None:
         """A full score that we only assumed is dropped for good, once any attempt earns more."""
         envs, top = self._setup.envs, self.scoring.max_reward
-        if is_default(top) and (envs.has_exceeded_top or exceeds(reward, top)):
-            envs.has_exceeded_top, self._last_step = True, self._settings.max_steps
+        if self._assumes_top and (envs.has_exceeded_top or exceeds(reward, top)):
+            envs.has_exceeded_top, self._assumes_top = True, False
+            self._last_step = self._settings.max_steps
             self.scoring = self.scoring._replace(max_reward=None)
 
     def _gives_up(self, trajectory: Trajectory) -> bool:

@@ -11,6 +11,7 @@ from amc_jax.trajectory import Trajectory
 from amc_jax.util import imports
 
 MAX_PARTICLES = MAX_STEPS = 100_000
+CANDIDATE_BETA = 0.1  # For choosing among proposals, by a value of unknown confidence.
 DEFAULT_TARGET_ESS = 0.5
 # Log-odds at their own scale would sample successes fairly. Sharper ones find the first sooner.
 SHARPNESS = 3.0

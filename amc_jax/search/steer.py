@@ -4,13 +4,12 @@ import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from amc_jax.defaults import default, is_default
 from amc_jax.errors import CopyError, require
 from amc_jax.protocols import DEFAULT_TIMEOUT, Calibrated, Env, Policy, Sampler, Value
 from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
 from amc_jax.search.result import Result
-from amc_jax.search.settings import DEFAULT_TARGET_ESS, Settings, beta_for
+from amc_jax.search.settings import CANDIDATE_BETA, DEFAULT_TARGET_ESS, Settings, beta_for
 from amc_jax.search.setup import Setup
 from amc_jax.trajectory import exceeds
 from amc_jax.util import concurrency, reporting
@@ -28,7 +27,7 @@ async def steer_async(
     resample_at: Iterable[int] | None = None,
     ess_threshold: float | None = None,
     target_ess: float | None = None,
-    beta: float = default(1.0),
+    beta: float | None = None,
     scheme: str = "systematic",
     seed: int = 0,
     mode: str = "posterior",
@@ -53,6 +52,7 @@ async def steer_async(
         It is 0.5 if none of these three is given, except in a search with a `ValueModel` and no
         `beta`. There the weights follow the model's own log-odds, so a weak model steers weakly.
       beta: The target is the policy's own distribution times exp(total reward / beta).
+        It is 1 unless it is set, or a `ValueModel` sets it as above.
       scheme: "systematic", "stratified", "multinomial", "residual", or the import path of a
         function as `kernels.resample` takes it.
       seed: Fixes the resampling.
@@ -72,7 +72,7 @@ async def steer_async(
         "With hidden_rewards, only a value can rank trajectories. Pass value=...",
     )
     if resample_at is None and ess_threshold is None and target_ess is None:
-        if mode == "search" and (own := _own_beta(value, beta)):
+        if mode == "search" and beta is None and (own := _own_beta(value)):
             beta = own
         else:
             target_ess = DEFAULT_TARGET_ESS
@@ -82,7 +82,7 @@ async def steer_async(
         resample_at=None if resample_at is None else tuple(resample_at),
         ess_threshold=ess_threshold,
         target_ess=target_ess,
-        beta=beta,
+        beta=1.0 if beta is None else beta,
         scheme=scheme,
         mode=mode,
         hedge=hedge,
@@ -107,7 +107,7 @@ async def steer_without_forking_async(
     value: Value,
     task: Any = None,
     candidates: int = 4,
-    beta: float = default(0.1),
+    beta: float | None = None,
     max_steps: int = 20,
     seed: int = 0,
     system_prompt: str | None = None,
@@ -118,10 +118,10 @@ async def steer_without_forking_async(
     `value` gets trajectories whose `proposal` holds the action under consideration. A reply is
     drawn with weight exp(value / beta) * votes**4, where its votes are the replies with the same
     action. Lower `beta` to trust the value more; unless it is given, a `ValueModel` sets it from
-    its own confidence. The other arguments are those of `steer`.
+    its own confidence, and other values get 0.1. The other arguments are those of `steer`.
     """
     setup = Setup.of(make_env, policy, system_prompt, timeout=env_timeout)
-    beta = _own_beta(value, beta) or beta
+    beta = _own_beta(value) or CANDIDATE_BETA if beta is None else beta
     settings = Settings(particles=candidates, max_steps=max_steps, beta=beta)
     with own_errors():
         return await choose_actions(setup.on(task), value, settings, seed)
@@ -130,8 +130,8 @@ async def steer_without_forking_async(
 steer_without_forking = concurrency.sync_form(steer_without_forking_async, "steer_without_forking")
 
 
-def _own_beta(value: Value | None, beta: float) -> float | None:
-    confidence = value.confidence if isinstance(value, Calibrated) and is_default(beta) else None
+def _own_beta(value: Value | None) -> float | None:
+    confidence = value.confidence if isinstance(value, Calibrated) else None
     return None if confidence is None else beta_for(confidence)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from amc_jax import migrations
 from amc_jax.config.schema import Budget
 from amc_jax.errors import InputError, RunStopped, require
 from amc_jax.solver.plan import models_in
@@ -21,8 +22,7 @@ from amc_jax.util.content import digest_of
 
 PLAN = "plan"  # The first note of each episode in the ledger.
 _ROW = "auto"
-_ACTING = "solver:acting"
-_EDITIONS = "solver:first editions"
+_LAST_USED = "solver:last used"
 _NAMED_BY_TEXT = "solver:named by text"
 _log = logging.getLogger(__name__)
 
@@ -46,28 +46,22 @@ class Journal:
         folder: str | os.PathLike[str] | None,
         fixed: dict[str, Any],
         acting: dict[str, Any],
-        editions: dict[str, str],
+        code: dict[str, str],
         on_reading: Callable[[Stored], None],
     ) -> None:
         """A folder refuses other `fixed` settings. Under other `acting` ones, tasks start afresh.
 
-        So they do under other `editions`, which are digests of code and weights. Earlier releases
-        stored none, so the first that a folder sees keeps the results that it has.
-
+        So they do under other `code`, which holds digests of the user's code and weights.
         `on_reading` gets the stored episodes at first, and again if the files have changed.
         """
         self._folder = None if folder is None else RunFolder(Path(folder).expanduser().resolve())
         self._fixed = fixed
-        self._acting = {name: digest_of([ascii(value)]) for name, value in acting.items()}
-        self._on_reading = on_reading
-        self.settings = digest_of([ascii(sorted((fixed | self._acting).items()))])
-        stored = self._folder.stages().get(_EDITIONS, {}) if self._folder else {}
-        self._first_editions = {self.settings: editions | stored.get(self.settings, {})}
-        if edited := {
-            k: v for k, v in editions.items() if v != self._first_editions[self.settings][k]
-        }:
-            self._acting |= {k: digest_of([self._acting.get(k, ""), v]) for k, v in edited.items()}
-            self.settings = digest_of([self.settings, ascii(edited)])
+        self._code, self._on_reading = code, on_reading
+        acting = {name: digest_of([ascii(value)]) for name, value in acting.items()}
+        self._acting = acting | code
+        stages = self._folder.stages() if self._folder else {}
+        earlier = migrations.earlier_solver_name(stages, fixed, acting, code)
+        self.settings = earlier or digest_of([ascii(sorted((fixed | self._acting).items()))])
         self.models = self._folder.learned(_ROW, 0) if self._folder else None
         self.models_in_use: dict[str, list[str]] = {}
         self.unfinished: dict[str, unfinished.Unfinished] = {}
@@ -186,16 +180,19 @@ class Journal:
         if _NAMED_BY_TEXT not in stages:
             # That release stored few settings, so the first solver to match them is taken for it.
             is_ours = (
-                _ACTING not in stages and stages.get(SOLVER, {}).items() >= self._fixed.items()
+                "solver:acting" not in stages
+                and stages.get(SOLVER, {}).items() >= self._fixed.items()
             )
             stages[_NAMED_BY_TEXT] = {"settings": self.settings if is_ours else None}
         self._adopts = stages[_NAMED_BY_TEXT]["settings"] == self.settings
         has_results = folder.episodes.exists() and folder.episodes.stat().st_size > 0
         folder.claim(SOLVER, self._fixed, has_results, "folder")
-        before = stages.get(_ACTING, self._acting)
-        changed = [
-            name for name in before | self._acting if before.get(name) != self._acting.get(name)
-        ]
+        before = stages.get(_LAST_USED, self._acting)
+        changed = {
+            "environment" if name == "call" else name: None
+            for name in before | self._acting
+            if before.get(name) != self._acting.get(name)
+        }
         if changed and has_results:
             _log.warning(
                 "%s was last used with another %s. Results from then are kept, but not reused. "
@@ -206,10 +203,9 @@ class Journal:
         row = {"method": _ROW, "policy.function": "", "subsets": []}
         row |= {"policy.model": self._fixed["policy.model"]}
         folder.claim(_NAMED_BY_TEXT, stages[_NAMED_BY_TEXT], has_results=False)
-        editions = stages.get(_EDITIONS, {})
-        first = {k: found | editions.get(k, {}) for k, found in self._first_editions.items()}
-        folder.claim(_EDITIONS, editions | first, has_results=False)
-        folder.claim(_ACTING, self._acting, has_results=False)
+        if "solver:acting" in stages and migrations.ADOPTED not in stages:
+            folder.claim(migrations.ADOPTED, self._code, has_results=False)
+        folder.claim(_LAST_USED, self._acting, has_results=False)
         folder.claim(f"row:{_ROW}", row | {"search.particles": self._fixed["attempts"]}, False)
 
     def _index(self, record: dict[str, Any], offset: int) -> Loader | None:

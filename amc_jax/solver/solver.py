@@ -16,10 +16,9 @@ from amc_jax.search.settings import MAX_PARTICLES, Settings
 from amc_jax.search.setup import Setup
 from amc_jax.search.steer import own_errors, warn_of_faults
 from amc_jax.solver.batch import solve_together
-from amc_jax.solver.edition import edition_of, edition_of_policy
 from amc_jax.solver.episodes import Episodes
+from amc_jax.solver.fingerprint import fingerprint
 from amc_jax.solver.forks import Forks
-from amc_jax.solver.identity import describe_environment
 from amc_jax.solver.journal import Journal, Stored
 from amc_jax.solver.model import Fits, groups_from
 from amc_jax.solver.running import EpisodeRun, Shared
@@ -92,16 +91,12 @@ class Solver:
             "policy.model": sampler.model or "your own",
         }
         acting = {
-            "environment": folder is not None and describe_environment(make_env),
             "system_prompt": system_prompt,
             "max_reward": None if max_reward is None else top_reward(None, max_reward),
             **{f"policy.{name}": value for name, value in sampler.settings.items()},
         }
-        edition = "" if folder is None else edition_of(make_env)
-        editions = {"environment": edition, "policy's weights": sampler.weights}
-        if folder is not None and isinstance(sampler, FunctionPolicy):
-            editions["policy function"] = edition_of_policy(sampler.function)
-        self._journal = Journal(folder, fixed, acting, editions, self._learn_from)
+        code = {} if folder is None else _code_digests(make_env, sampler)
+        self._journal = Journal(folder, fixed, acting, code, self._learn_from)
         self._episodes = Episodes(self._journal, seed)
 
     @property
@@ -264,6 +259,18 @@ class Solver:
 
 
 _run = concurrency.run  # In `solve_all`, an argument has the module's name.
+
+
+def _code_digests(make_env: Callable[[], Env], sampler: Sampler) -> dict[str, str]:
+    call, source = fingerprint(make_env)
+    digests = {"call": call, "environment": source, "policy's weights": sampler.weights}
+    if isinstance(sampler, FunctionPolicy):
+        digests["policy function"] = _digest_of_policy(sampler.function)
+    return digests
+
+
+def _digest_of_policy(function: Policy) -> str:
+    return digest_of(fingerprint(function, has_tallies=True))
 
 
 def _is_list(things: Any) -> bool:

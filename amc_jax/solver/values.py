@@ -12,8 +12,7 @@ from amc_jax.policies.function import as_sampler
 from amc_jax.protocols import Calibrated, Sampler, Value, derive_seed
 from amc_jax.search.settings import DEFAULT_TARGET_ESS, beta_for
 from amc_jax.search.weights import predict
-from amc_jax.solver.edition import edition_of
-from amc_jax.solver.identity import describe_environment
+from amc_jax.solver.fingerprint import fingerprint
 from amc_jax.store.account import EpisodeAccount
 from amc_jax.trajectory import Trajectory
 from amc_jax.util import api_keys, reporting
@@ -50,11 +49,9 @@ class GivenValue:
         self.fault = ""
         self._timeout = timeout
         self._unreadable, self._has_scored = 0, False
-        weights = value.digest() if isinstance(value, Calibrated) else edition_of(value)
+        weights = value.digest() if isinstance(value, Calibrated) else None
         judging = self.judge and (self.judge.model, self.judge.weights)
-        self.name = digest_of([ascii((describe_environment(value), weights, confidence, judging))])[
-            :12
-        ]
+        self.name = digest_of([ascii((fingerprint(value), weights, confidence, judging))])[:12]
 
     def charged(self, account: EpisodeAccount, seed: int) -> Value:
         """For one search. Its results are stored, so that a resumed search repeats itself."""

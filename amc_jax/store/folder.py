@@ -3,6 +3,8 @@
 import contextlib
 import json
 import os
+import re
+import shlex
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,13 +12,17 @@ from typing import Any
 
 import filelock
 
-from amc_jax.defaults import GENERATION
+from amc_jax import migrations
 from amc_jax.errors import InputError, refuse, require
 from amc_jax.util import files
 from amc_jax.value.settings import LEARNED
 
 VERSION = 1
 SOLVER = "solver"  # The stage that marks a folder as a `Solver`'s.
+_PLAIN_KEY = re.compile(
+    r"(collect|env|train|tune|value)\.\w+|seeds?|search\.(max_steps|stop_early)"
+    r"|(policy|judge)\.(model|temperature|top_p|max_tokens|reasoning_effort)"
+)
 
 
 class RunFolder:
@@ -82,14 +88,10 @@ class RunFolder:
 
     def stages(self) -> dict[str, dict[str, Any]]:
         """By stage, such as "collect" or "row:amc", the settings that decide its results."""
-        return self._read()["stages"]
+        return migrations.stages(self._read())
 
     def rows(self) -> dict[str, dict[str, Any]]:
         return {name[4:]: keys for name, keys in self.stages().items() if name.startswith("row:")}
-
-    def generation(self) -> int:
-        """Of the defaults that the run was started under."""
-        return self._read().get("defaults", 1)
 
     def claim(
         self, stage: str, settings: dict[str, Any], has_results: bool, option: str = "--workdir"
@@ -105,15 +107,13 @@ class RunFolder:
         """Refuses settings that differ from those that a stage recorded. It writes nothing."""
         settings = json.loads(json.dumps(settings))
         # Only stored keys are compared, so that a later release may add keys.
-        changed = [
-            f"{key} was {old!r:.80}, and is now {settings[key]!r:.80}"
-            for key, old in self.stages().get(stage, {}).items()
-            if key in settings and settings[key] != old
-        ]
+        stored = self.stages().get(stage, {})
+        changed = {key: old for key, old in stored.items() if settings.get(key, old) != old}
+        flags = _flags(changed) if option == "--workdir" else ""
         refuse(
             f"{self.path} holds results of `{stage}` made with other settings",
-            changed,
-            f"Put the old values back to resume, or pick another {option}.",
+            [f"{k} was {old!r:.80}, and is now {settings[k]!r:.80}" for k, old in changed.items()],
+            f"Put the old values back to resume{flags}, or pick another {option}.",
         )
 
     def forget(self, prefix: str) -> None:
@@ -127,5 +127,15 @@ class RunFolder:
 
     def _read(self) -> dict[str, Any]:
         if not self.manifest.exists():
-            return {"version": VERSION, "defaults": GENERATION, "stages": {}}
+            return {"version": VERSION, "stages": {}}
         return files.read_versioned(self.manifest, VERSION)
+
+
+def _flags(settings: dict[str, Any]) -> str:
+    """Returns the flags that restore those recorded settings which are config keys as they are."""
+    flags = [
+        shlex.quote(f"--config.{key}={','.join(map(str, old)) if isinstance(old, list) else old}")
+        for key, old in settings.items()
+        if _PLAIN_KEY.fullmatch(key)
+    ]
+    return f" ({' '.join(flags)})" if flags else ""

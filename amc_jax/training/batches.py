@@ -65,7 +65,7 @@ def plan_rows(runs: Iterable[Run], encoder: Encoder, settings: TrainSettings) ->
         row = rows[-1]
         return not row.examples or (
             len(row.examples) + states <= settings.states_per_row
-            and row.size + tokens <= settings.row_tokens
+            and row.size + tokens <= settings.longest_row
         )
 
     for run in runs:
@@ -173,6 +173,6 @@ def lengths_for(sizes: Sequence[int], platform: str) -> list[int]:
 
 def padded_length(size: int, settings: TrainSettings, platform: str) -> int:
     """Each length is compiled once. In long rows, padding costs more than that."""
-    lengths = _LENGTHS.get(platform, 16 if settings.row_tokens > 2048 else 8)
-    step = math.ceil(settings.row_tokens / lengths / _ALIGNMENT) * _ALIGNMENT
+    lengths = _LENGTHS.get(platform, 16 if settings.longest_row > 2048 else 8)
+    step = math.ceil(settings.longest_row / lengths / _ALIGNMENT) * _ALIGNMENT
     return max(1, math.ceil(size / step)) * step

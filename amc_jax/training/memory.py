@@ -144,7 +144,7 @@ def weight_bytes(spec: Spec, dtype: Any, mesh: Mesh) -> int:
     return _bytes(weights.abstract_weights(spec, dtype, mesh, mesh.devices.flat[0].platform))
 
 
-def cache_bytes(spec: Spec, dtype: Any, cache_mb: int, longest: int) -> int:
+def cache_bytes(spec: Spec, dtype: Any, cache_mb: int | None, longest: int) -> int:
     """A prefix cache, with room to compute its largest chunk, which is bounded and not compiled."""
     slots = max(prefix_cache.capacity_for(spec, dtype, cache_mb), longest)
     return (slots + prefix_cache.LARGEST_CHUNK) * prefix_cache.token_bytes(spec, dtype) + (
@@ -181,7 +181,7 @@ def describe(value: ValueSettings, train: TrainSettings) -> str:
 
 
 def _longest_row(value: ValueSettings, train: TrainSettings, platform: str) -> int:
-    return padded_length(max(train.row_tokens, value.max_tokens), train, platform)
+    return padded_length(max(train.longest_row, value.max_tokens), train, platform)
 
 
 def _bytes(arrays: Any) -> int:

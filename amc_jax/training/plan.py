@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from amc_jax.defaults import is_default
 from amc_jax.errors import require
 from amc_jax.training import advice, examples, warm_start
 from amc_jax.training.batches import Row, examples_in, plan_rows
@@ -126,7 +125,7 @@ class TrainingPlan:
 
     def _with_row_tokens(self, settings: TrainSettings, value: ValueSettings) -> TrainSettings:
         """A scratch model gets rows that just hold its runs."""
-        if not is_default(settings.row_tokens):
+        if settings.row_tokens:
             if (needed := self._run_tokens(settings)) > 2 * settings.row_tokens:
                 _log.warning(
                     "train.row_tokens is %d, but a trajectory's states take up to %d tokens. Split "
@@ -136,8 +135,8 @@ class TrainingPlan:
                 )
         elif value.backbone == SCRATCH:
             fitting = max(2 ** (self._run_tokens(settings) - 1).bit_length(), _SHORTEST_ROW)
-            return dataclasses.replace(settings, row_tokens=min(fitting, int(settings.row_tokens)))
-        return settings
+            return dataclasses.replace(settings, row_tokens=min(fitting, settings.longest_row))
+        return dataclasses.replace(settings, row_tokens=settings.longest_row)
 
     def _run_tokens(self, settings: TrainSettings) -> int:
         """How long a row must be to hold most runs whole."""

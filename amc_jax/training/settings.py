@@ -2,7 +2,6 @@
 
 import dataclasses
 
-from amc_jax.defaults import default
 from amc_jax.errors import require, require_choice
 
 
@@ -10,15 +9,15 @@ from amc_jax.errors import require, require_choice
 class TrainSettings:
     """How the model is trained.
 
-    A setting that is None is chosen to suit the data, and so is a scratch model's `row_tokens`. A
-    linear model uses only `data`, `pairs_per_task` and `max_tasks`.
+    A setting that is None is chosen to suit the data. A linear model uses only `data`,
+    `pairs_per_task` and `max_tasks`.
 
     Attributes:
       data: Trajectory files. Default: what `collect` wrote in the run folder.
       loss: "mse", "bce", "soft" (MSE on the log-mean-exp of continuations) or "contrast"
         (a better against a worse trajectory of the same task, at the same step). Or the import
         path of a function from outputs and targets to one loss for each.
-      keep: For "mse" and "bce": the "best" trajectory of each task, or "all".
+      keep: For "mse" and "bce": the "best" trajectory of each task, or by default "all".
       samples: The paper's model uses only this many trajectories of each task. 0 is all.
       emphasis: k in the weight exp(k * target) of each state.
       discount: Of later rewards, per step.
@@ -38,7 +37,7 @@ class TrainSettings:
 
     data: tuple[str, ...] = ()
     loss: str = "mse"
-    keep: str = default("all", was="best")
+    keep: str | None = None
     samples: int = 0
     emphasis: float = 0.0
     discount: float = 1.0
@@ -51,7 +50,7 @@ class TrainSettings:
     clip_norm: float = 1.0
     epochs: int | None = None
     max_updates: int = 0
-    row_tokens: int = default(8192)
+    row_tokens: int | None = None
     states_per_row: int = 32
     rows_per_update: int | None = None
     validate_every: int = 0
@@ -63,6 +62,10 @@ class TrainSettings:
     init: str = ""
     fit_head: bool = True
 
+    @property
+    def longest_row(self) -> int:
+        return self.row_tokens or 8192
+
     def __post_init__(self) -> None:
         if ":" not in self.loss:
             require_choice("train.loss", self.loss, ("mse", "bce", "soft", "contrast"))
@@ -70,7 +73,7 @@ class TrainSettings:
             self.optimiser == "adamw" or ":" in self.optimiser,
             f"train.optimiser must be adamw or a path such as optax:lion, not {self.optimiser!r}.",
         )
-        require_choice("train.keep", self.keep, ("best", "all"))
+        require_choice("train.keep", self.keep or "all", ("best", "all"))
         require_choice("train.remat", self.remat, ("auto", "on", "off"))
         require(0 < self.discount <= 1, "train.discount must be above 0 and at most 1.")
         require(0 < self.validation_share < 1, "train.validation_share must be between 0 and 1.")

@@ -5,7 +5,6 @@ from pathlib import Path
 
 from amc_jax.backbone import folders, peft
 from amc_jax.backbone.lora import adapters_in
-from amc_jax.defaults import is_default
 from amc_jax.errors import InputError, require
 from amc_jax.value import build, checkpoint, exchange, model
 from amc_jax.value.checkpoint import Checkpoint
@@ -44,7 +43,7 @@ def started_from(init: str, untrained: Checkpoint, settings: ValueSettings) -> C
     )
     kept = {name: getattr(old, name) for name in ("spec", "lora_scale", "output_scale", "tasks")}
     if has_head:
-        layout = (old if is_default(settings.layout) else card).template.layout
+        layout = settings.layout or old.template.layout
         template = dataclasses.replace(card.template, layout=layout)
         kept |= {"pooling": old.pooling, "confidence": old.confidence, "template": template}
     head = {name: w for name, w in untrained.weights.items() if name.startswith("head.")}

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from amc_jax.backbone import folders, peft, sharding
-from amc_jax.defaults import default
 from amc_jax.errors import InputError, require
 from amc_jax.protocols import Calibrated
 from amc_jax.trajectory import Trajectory
@@ -56,7 +55,7 @@ class ValueModel(Calibrated):
         loss: str | None = None,
         dtype: str = "auto",
         fsdp: int = 1,
-        cache_mb: int = default(2048),
+        cache_mb: int | None = None,
     ) -> "ValueModel":
         """Opens one of our checkpoints, a run folder, or a PEFT adapter with its value head.
 
@@ -96,7 +95,7 @@ class ValueModel(Calibrated):
             "get one, train the method amc, or set plus.pooling=sum, with a lora_rank above 0.",
         )
         mesh = sharding.users_mesh()
-        if mesh is None and self._settings.fsdp != 1:
+        if mesh is None and self._settings.fsdp not in (None, 1):
             mesh = sharding.make_mesh(self._settings.fsdp, local=True)
         return ValueNetwork.from_checkpoint(self._saved.in_rewards(), self._settings, mesh)
 

@@ -110,7 +110,7 @@ class ValueNetwork(nnx.Module):
             lora_dropout=lora_dropout,
             dtype=dtype,
         )
-        start = build.untrained(settings, Template(briefing, settings.layout), (), seed)
+        start = build.untrained(settings, Template(briefing, "append"), (), seed)
         return cls.from_checkpoint(start, settings, mesh or sharding.users_mesh())
 
     @classmethod

@@ -29,7 +29,7 @@ class DecoderValue:
     Each copy of the weights has a scorer. A task stays with one, whose cache has its states.
     """
 
-    def __init__(self, network: ValueNetwork, mesh: Mesh, cache_mb: int) -> None:
+    def __init__(self, network: ValueNetwork, mesh: Mesh, cache_mb: int | None) -> None:
         self._card, self._encoder = network.card, network.encoder
         self.scorers = [
             Scorer(*sharding.replica(network, mesh, index), cache_mb)
@@ -86,7 +86,7 @@ def as_reward(outputs: np.ndarray, card: Card) -> np.ndarray:
 class Scorer:
     """A value network with a cache, which scores lists of token ids."""
 
-    def __init__(self, network: ValueNetwork, mesh: Mesh, cache_mb: int) -> None:
+    def __init__(self, network: ValueNetwork, mesh: Mesh, cache_mb: int | None) -> None:
         self.cache = PrefixCache(network.backbone, mesh, cache_mb, network.head.weight[...])
         self._pooling = network.card.pooling
         self._bias = np.asarray(network.head.bias[...])

@@ -15,7 +15,7 @@ import pytest
 
 import amc_jax
 from amc_jax import AgentEnv
-from amc_jax.solver.identity import describe_environment
+from amc_jax.solver.fingerprint import fingerprint
 from amc_jax.util import plain
 from tests.support import agents
 from tests.support.agents import ask
@@ -144,7 +144,7 @@ def test_outside_a_search_it_changes_nothing():
 
 def test_a_solver_notices_a_change_to_the_tool():
     def described(tool):
-        return describe_environment(lambda: AgentEnv(tool))
+        return fingerprint(lambda: AgentEnv(tool))
 
     assert described(amc_jax.once(pull)) == described(pull) != described(amc_jax.once(draw))
 

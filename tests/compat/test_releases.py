@@ -1,6 +1,5 @@
 """`samples` holds what each format version stored. Never regenerate one: add the next."""
 
-import copy
 import dataclasses
 import functools
 import json
@@ -14,15 +13,12 @@ import pytest
 import amc_jax
 from amc_jax import cli
 from amc_jax.config import loading
-from amc_jax.config.variants import variants_of
-from amc_jax.defaults import is_default
 from amc_jax.logs import reading
 from amc_jax.policies.local.source import Source
 from amc_jax.protocols import derive_seed
 from amc_jax.report import page
 from amc_jax.search.particle import Particle
 from amc_jax.store.account import EpisodeAccount
-from amc_jax.store.folder import RunFolder
 from amc_jax.training.trainer import Trainer
 from amc_jax.util import imports
 from tests.support import agents, ladder, reference, vault
@@ -81,28 +77,11 @@ def test_a_newer_version_is_refused(run, name):
         page.write_report(run)
 
 
-def test_a_released_folder_keeps_the_defaults_and_presets_that_it_started_with(run):
-    config = loading.as_of(loading.load("demo"), RunFolder(run).generation())
-    assert config.methods == ("single", "best_of_n", "uniform", "amc", "amc_plus")
-    assert (config.collect.samples, config.train.samples) == (128, 0)
-    row = dataclasses.replace(variants_of(config)[-1], confidence=3.0)
-    value, train = row.recipe
-    assert (value.backbone, train.row_tokens) == ("scratch", 2048)
-    assert (row.settings.target_ess, row.settings.beta) == (0.5, 1)
-    assert variants_of(loading.load("demo"))[-2].recipe[0].backbone == "linear"
-    second = loading.as_of(
-        loading.load("demo"), RunFolder(SAMPLE.parent / "v2/solver").generation()
-    )
-    assert second.methods == ("retry", "best_of_n", "amc", "amc_plus", "auto")
-    assert is_default(second.plus.target_ess) and "retry_longer" in loading.load("demo").methods
-
-
-def test_a_default_is_still_a_number_to_compute_with():
-    config = amc_jax.get_config()
-    assert json.loads(config.to_json())["train"]["row_tokens"] == 8192
-    config.train.row_tokens *= 2
-    assert not is_default(loading.load(config).train.row_tokens)
-    assert is_default(copy.deepcopy(loading.load(config)).value.cache_mb)
+def test_a_changed_default_is_refused_with_the_flag_that_restores_it(run, server):
+    config = EXPECTED["config"] | {"policy.base_url": server.url}
+    samples = config.get("collect.samples", 8)
+    with pytest.raises(amc_jax.InputError, match=rf"\(--config.collect.samples={samples}\)"):
+        amc_jax.collect(config | {"collect.samples": 13}, run)
 
 
 def test_a_solvers_folder_of_version_2_opens_and_resumes(tmp_path):
@@ -197,16 +176,20 @@ def test_a_run_of_the_third_release_pays_only_for_what_was_left(third, server):
     assert found == expected["outcomes"]
 
 
-@pytest.mark.slow
-def test_a_lora_training_that_the_third_release_cut_half_way_ends_as_it_would_have(
-    third, tmp_path, monkeypatch
-):
-    folder, expected = third("lora")
+def serve_tiny_qwen(tmp_path, monkeypatch):
     repository = tmp_path / "hub" / "models--tiny--qwen3"
     shutil.copytree(reference.FOLDER / "qwen3", repository / "snapshots" / ("a" * 40))
     (repository / "refs").mkdir()
     (repository / "refs" / "main").write_text("a" * 40)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path / "hub"))
+
+
+@pytest.mark.slow
+def test_a_lora_training_that_the_third_release_cut_half_way_ends_as_it_would_have(
+    third, tmp_path, monkeypatch
+):
+    folder, expected = third("lora")
+    serve_tiny_qwen(tmp_path, monkeypatch)
     monkeypatch.setattr(
         Trainer,
         "_update",
@@ -230,10 +213,55 @@ def test_the_solve_command_goes_on_in_a_folder_of_the_third_release(third, serve
     assert {episode["task"]: episode["rewards"] for episode in episodes} == expected["rewards"]
 
 
-def test_a_copy_of_a_released_preset_keeps_its_earlier_defaults(tmp_path):
-    (tmp_path / "mine.py").write_text(
-        "from amc_jax.defaults import default\n"
-        "def get_config(): return {'collect.samples': default(13, was=128, second=64)}"
+FOURTH = SAMPLE.with_name("v4")
+FOURTH_EXPECTED = json.loads((FOURTH / "expected.json").read_text())
+
+
+def test_a_config_that_the_fourth_release_saved_keeps_what_was_set_and_what_was_not():
+    config = loading.load(json.loads((FOURTH / "config.json").read_text()))
+    assert (config.train.row_tokens, config.policy.top_p) == (8192, 0.5)
+    assert (config.policy.temperature, config.value.fsdp, config.plus.pooling) == (None,) * 3
+
+
+@pytest.mark.filterwarnings("ignore:The step")
+def test_a_solver_of_the_fourth_release_keeps_its_results_and_its_paid_replies(tmp_path, server):
+    folder, expected = shutil.copytree(FOURTH / "solver", tmp_path / "s"), FOURTH_EXPECTED["solver"]
+    opened, server.policy = (
+        imports.resolve(f"{FOURTH}/stairs.py:{n}") for n in ("solver", "climb")
     )
-    config = loading.load(tmp_path / "mine.py")
-    assert [loading.as_of(config, n).collect.samples for n in (1, 2, 3)] == [128, 64, 13]
+    policy = amc_jax.ChatPolicy("toy", server.url)
+    results = list(map(opened(policy, folder).solve, range(14)))
+    assert [[t.actions for t in r.trajectories] for r in results] == expected["actions"]
+    assert [r.tokens for r in results] == expected["tokens"] and not server.requests
+    resumed = opened(policy, folder).solve("capped")
+    assert server.calls == resumed.policy_calls - expected["capped_calls"]
+    assert not opened(policy, folder, height=2).solve(0).stored
+    assert opened(policy, folder).solve(0).stored
+
+
+def test_results_of_the_fourth_release_are_not_given_to_code_edited_since(tmp_path, server):
+    folder = shutil.copytree(FOURTH / "solver", tmp_path / "s")
+    (tmp_path / "edited.py").write_text((FOURTH / "stairs.py").read_text().replace("-9", "-1"))
+    opened = imports.resolve(f"{tmp_path}/edited.py:solver")
+    assert not opened(amc_jax.ChatPolicy("toy", server.url), folder).solve(0).stored
+
+
+def rows_of(summary):
+    return {name: [row["score"], row["policy_calls"]] for name, row in summary["methods"].items()}
+
+
+def test_a_sweep_of_the_fourth_release_is_finished_as_it_stands(tmp_path, server):
+    folder, expected = shutil.copytree(FOURTH / "sweep", tmp_path / "s"), FOURTH_EXPECTED["sweep"]
+    amc_jax.collect(config := expected["config"] | {"policy.base_url": server.url}, folder)
+    assert rows_of(amc_jax.sweep(config, folder)) == expected["rows"] and not server.requests
+
+
+def test_a_probes_run_of_the_fourth_release_keeps_its_values(tmp_path, server, monkeypatch):
+    folder, expected = shutil.copytree(FOURTH / "probe", tmp_path / "p"), FOURTH_EXPECTED["probe"]
+    serve_tiny_qwen(tmp_path, monkeypatch)
+    (model,) = amc_jax.train(config := expected["config"] | {"policy.base_url": server.url}, folder)
+    states = [ladder.play(0, actions) for actions in expected["actions"]]
+    np.testing.assert_allclose(
+        amc_jax.ValueModel.load(model)(states), expected["values"], atol=1e-4
+    )
+    assert rows_of(amc_jax.evaluate(config, folder)) == expected["rows"] and not server.requests

@@ -1,6 +1,8 @@
 import inspect
+import json
 
 import pytest
+import yaml
 from openai.types.chat import completion_create_params
 
 import amc_jax
@@ -73,6 +75,13 @@ def test_a_mistyped_key_in_a_config_file_suggests_the_right_one(tmp_path):
 def test_the_papers_presets_keep_its_choices_and_ask_a_model_that_is_served(preset):
     config = loading.load(preset)
     assert (config.search.beta, config.search.chooses_beta, config.train.keep) == (1, False, "best")
-    assert config.policy.reasoning_effort == "none"
+    assert config.policy.sampling["reasoning_effort"] == "none"
     # The SDK names in that module every model that has a shutdown date.
     assert f'"{config.policy.model}"' not in inspect.getsource(completion_create_params)
+
+
+@pytest.mark.parametrize("preset", [None, "demo", "sciworld"])
+def test_a_config_is_plain_data_that_runs_the_same_after_json_or_yaml(preset):
+    config = amc_jax.get_config(preset)
+    for saved in json.loads(config.to_json()), yaml.safe_load(yaml.safe_dump(config.to_dict())):
+        assert loading.load(saved) == loading.load(preset)

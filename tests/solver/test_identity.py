@@ -14,7 +14,7 @@ import pytest
 
 import amc_jax
 from amc_jax.report import page, summary
-from amc_jax.solver.identity import describe_environment as described
+from amc_jax.solver.fingerprint import fingerprint
 from amc_jax.store.folder import RunFolder
 from amc_jax.util import imports
 from tests.support import ladder, processes, reference
@@ -63,6 +63,10 @@ def from_flags(**flags):
 
 def from_dict(**settings):
     return lambda: Graded(**settings)
+
+
+def described(make_env):
+    return fingerprint(make_env).call
 
 
 def answer(result):

@@ -61,5 +61,5 @@ def never(messages):
 
 def solver(make_env=Coin, policy=None, folder=None, **options):
     """All its policy functions count as one, so that `never` can show that nothing is asked."""
-    with mock.patch("amc_jax.solver.solver.edition_of_policy", return_value=""):
+    with mock.patch("amc_jax.solver.solver._digest_of_policy", return_value=""):
         return amc_jax.Solver(make_env, policy or Tosser(), folder, **{"attempts": 5} | options)

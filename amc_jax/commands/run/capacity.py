@@ -9,12 +9,11 @@ from typing import Any
 
 import jax
 
-from amc_jax.backbone import attention, folders, sharding, weights
+from amc_jax.backbone import attention, folders, prefix_cache, sharding, weights
 from amc_jax.backbone.spec import Spec, read_spec
 from amc_jax.config.loading import override
 from amc_jax.config.schema import Config
 from amc_jax.config.variants import Variant
-from amc_jax.defaults import is_default
 from amc_jax.errors import InputError
 from amc_jax.training import memory
 from amc_jax.training.settings import TrainSettings
@@ -41,7 +40,7 @@ def problems(config: Config, trained: list[Variant]) -> list[str]:
     return [problem for _, problem in found if problem]
 
 
-def training_fsdp(variant: Variant, revision: str | None = None) -> int:
+def training_fsdp(variant: Variant, revision: str | None = None) -> int | None:
     """`value.fsdp`. Unless the user has set it, the fewest devices over which training fits."""
     if not _is_pretrained(variant) or (limit := _limit()) is None:
         return variant.config.value.fsdp
@@ -77,7 +76,7 @@ def _chosen_fsdp(stage: str, config: Config, needs: Needs, limit: int) -> int:
     fsdp, problem = _fitting_fsdp(stage, config, needs, limit)
     if problem:
         _log.warning("%s", problem)
-    if fsdp != config.value.fsdp:
+    if fsdp > 1 and config.value.fsdp is None:
         _log.info("%s splits the backbone over %d devices, to save memory.", stage, fsdp)
     return fsdp
 
@@ -104,7 +103,7 @@ def _training_needs(spec: Spec, variants: list[Variant], limit: int) -> Needs:
 
 def _row_size(recipe: tuple[ValueSettings, TrainSettings]) -> tuple[int, int]:
     value, train = recipe
-    return max(value.max_tokens, train.row_tokens), train.states_per_row
+    return max(value.max_tokens, train.longest_row), train.states_per_row
 
 
 def _estimated(variant: Variant) -> tuple[ValueSettings, TrainSettings]:
@@ -136,9 +135,7 @@ def _fitting_fsdp(stage: str, config: Config, needs: Needs, limit: int) -> tuple
     """The best `value.fsdp`, and the problem if even that does not fit."""
     device, given = jax.local_devices()[0], config.value.fsdp
     count = jax.device_count() if stage == _TRAINING else jax.local_device_count()
-    for fsdp in (
-        [n for n in range(1, count + 1) if count % n == 0] if is_default(given) else [given]
-    ):
+    for fsdp in [n for n in range(1, count + 1) if count % n == 0] if given is None else [given]:
         if (needed := needs(config := override(config, {"value.fsdp": fsdp}))) <= limit:
             return fsdp, ""
     return fsdp, (
@@ -152,7 +149,7 @@ def _training_bytes(spec: Spec, value: Any, train: Any, limit: int) -> int:
     mesh = sharding.make_mesh(value.fsdp)
     dtype = weights.compute_dtype(value.dtype, attention.platform_of(mesh.local_devices[0]))
     least = memory.weight_bytes(spec, dtype, mesh)
-    tokens = max(train.row_tokens, value.max_tokens)
+    tokens = max(train.longest_row, value.max_tokens)
     most = 4 * (least + spec.layers * memory.working_bytes(spec, tokens))
     if least > limit or most < limit:
         return least if least > limit else most
@@ -172,17 +169,17 @@ def _remedy(config: Config, scoring: bool, needs: Needs, limit: int) -> str:
 def _savings(config: Config, scoring: bool) -> Iterator[Changes]:
     """Those that leave results as they are come first."""
     value, platform = config.value, attention.platform_of(jax.local_devices()[0])
-    if 0 < value.fsdp < jax.device_count():
+    if 0 < (value.fsdp or 0) < jax.device_count():
         yield {"value.fsdp": 0}
     if scoring:
-        cache_mb = value.cache_mb
+        cache_mb = value.cache_mb or prefix_cache.USUAL_MB
         while (cache_mb := cache_mb // 2) >= _SMALLEST_CACHE_MB:
             yield {"value.cache_mb": cache_mb}
     elif config.train.remat != "on":
         yield {"train.remat": "on"}
     if weights.compute_dtype(value.dtype, platform) == "float32" and platform != "old_cuda":
         yield {"value.dtype": "bfloat16"}
-    tokens = max(value.max_tokens, config.train.row_tokens)
+    limits = {"value.max_tokens": value.max_tokens, "train.row_tokens": config.train.longest_row}
+    tokens = max(limits.values())
     while (tokens := tokens // 2) >= _FEWEST_TOKENS:
-        limits = {"value.max_tokens": value.max_tokens, "train.row_tokens": config.train.row_tokens}
         yield {key: tokens for key, setting in limits.items() if setting > tokens}

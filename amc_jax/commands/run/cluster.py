@@ -15,7 +15,6 @@ from unittest import mock
 from amc_jax.commands.run.gpu_shares import Shares, actor_options
 from amc_jax.commands.run.worker import Job, ModelsByLabel, Run, Worker
 from amc_jax.config.schema import Config
-from amc_jax.defaults import is_default
 from amc_jax.envs.registry import open_suite
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import AmcError, RunStopped, missing_extra
@@ -139,9 +138,7 @@ async def on_cluster(
         return _Handle(actors[-1])
 
     def value_for(saved: Saved) -> _RemoteValue:
-        is_worth_a_card = is_pretrained(saved.card.backbone) or not is_default(
-            config.ray.value_gpus
-        )
+        is_worth_a_card = is_pretrained(saved.card.backbone) or config.ray.value_gpus is not None
         options = actor_options(shares.value if is_worth_a_card else 0.0) | _RESTARTING
         count = config.ray.value_actors
         copies = [start(_ValueActor, **options) for _ in range(count)]

@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 from amc_jax.config.schema import Config
-from amc_jax.defaults import is_default
 from amc_jax.errors import require
 
 _USABLE = 0.95  # Of a card. The rest is the driver's.
@@ -22,7 +21,7 @@ class Shares(NamedTuple):
         policies = config.policy, config.surrogate, config.judge, config.grpo
         workers = config.ray.workers if any(policy.local for policy in policies) else 0
         values, given = config.ray.value_actors * pretrained_models, config.ray.value_gpus
-        if is_default(given):
+        if given is None:
             share = _even_share(gpus, workers + values)
             return cls(share if workers else 0.0, share)
         require(

@@ -11,14 +11,15 @@ from typing import Any
 
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
-from amc_jax.envs.suite import Suite
+from amc_jax.envs.suite import DEFAULT_ENV, Suite
 from amc_jax.errors import InputError, require
 from amc_jax.policies.local.source import Source
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Sampler
 from amc_jax.search.setup import Setup
-from amc_jax.solver.edition import edition_of
+from amc_jax.solver.fingerprint import fingerprint
 from amc_jax.util import files, imports, task_lists
+from amc_jax.util.content import digest_of
 from amc_jax.value import judge
 from amc_jax.value.text import Template
 
@@ -73,9 +74,9 @@ def system_prompt(config: Config, suite: Suite | None) -> str:
     return _prompt(config.prompts.agent, suite.system_prompt(config.prompts.style) if suite else "")
 
 
-def template(config: Config, suite: Suite | None, layout: str) -> Template:
+def template(config: Config, suite: Suite | None, layout: str | None) -> Template:
     briefing = _prompt(config.prompts.briefing, (suite or Suite).briefing)
-    return Template(briefing, layout, config.search.hidden_rewards)
+    return Template(briefing, layout or "append", config.search.hidden_rewards)
 
 
 def judge_prompt(config: Config, suite: Suite, key: str) -> str:
@@ -113,7 +114,7 @@ def code_settings(paths: dict[str, str]) -> dict[str, str]:
     """
     found = {key: imports.resolve(path) for key, path in paths.items() if ":" in path}
     return {
-        f"{key}'s code": edition_of(code, skipped="get_config")
+        f"{key}'s code": digest_of(fingerprint(code, skipped="get_config"))
         for key, code in found.items()
         if not re.search("(site|dist)-packages", str(inspect.getmodule(code)))
     }
@@ -134,6 +135,7 @@ def acting_settings(
     env = {k: v for k, v in flatten(config.env, "env.") if k not in _OPERATIONAL_ENV_KEYS}
     return (
         env
+        | {"env.name": config.env.name or DEFAULT_ENV}
         | code_settings({"env.name": config.env.label})
         | policy_settings(policy, role, find)
         | prompt_settings(config, "agent")

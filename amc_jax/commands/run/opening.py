@@ -26,8 +26,7 @@ def open_run(
     source: Any, workdir: Workdir, dry_run: bool
 ) -> Iterator[tuple[Config, Suite, RunFolder]]:
     folder = RunFolder(workdir)
-    config = loading.as_of(loading.load(source), folder.generation())
-    config = with_own_grpo(config, folder)
+    config = with_own_grpo(loading.load(source), folder)
     api_keys.protect_all_in_environment()
     hosts.join(config)
     writes = not dry_run and jax.process_index() == 0

@@ -9,15 +9,14 @@ import jax
 from amc_jax.backbone.folders import find_backbone, revision_of, weights_digest
 from amc_jax.commands.run import inputs
 from amc_jax.config.loading import flatten
-from amc_jax.config.schema import Config
+from amc_jax.config.methods import PLUS_MODEL
 from amc_jax.config.variants import Variant
-from amc_jax.defaults import is_default
 from amc_jax.errors import require
 from amc_jax.report import summary
 from amc_jax.store.folder import RunFolder
 from amc_jax.training import progress
 from amc_jax.value.probe.model import POOLING as PROBE_POOLING
-from amc_jax.value.settings import LINEAR, SCRATCH, is_pretrained
+from amc_jax.value.settings import LINEAR, is_pretrained
 
 # These change where and how fast training runs, and not what it computes.
 _OPERATIONAL = (
@@ -30,10 +29,9 @@ _OPERATIONAL = (
 )
 _LENGTH = ("train.epochs", "train.max_updates", "train.patience")  # These may be raised.
 _CHOSEN = (  # Unless they are set, a training that has begun keeps these.
-    *("value.layout", "value.pooling", "train.keep"),
+    *("value.backbone", "value.layout", "value.pooling", "train.keep", "train.row_tokens"),
     *("train.learning_rate", "train.epochs", "train.rows_per_update"),
 )
-_NO_SETTING = (None, "auto", PROBE_POOLING)
 _OF_A_LINEAR_MODEL = (
     *("value.backbone", "value.layout", "value.min_word_share"),
     *("train.pairs_per_task", "train.max_tasks", "train.samples", "train.seed"),
@@ -52,7 +50,6 @@ class Stage(NamedTuple):
     variant: Variant
     model: Path
     keys: dict[str, Any]
-    is_probe: bool
     has_work: bool
 
     @property
@@ -71,15 +68,13 @@ def checked(variant: Variant, folder: RunFolder, model: Path, data: str) -> Stag
     """
     stored, has_begun = _stored(folder, model), _has_begun(model)
     recorded = {key: stored[key] for key in _CHOSEN if key in stored and has_begun}
-    variant = variant.resuming({k: v for k, v in recorded.items() if v not in _NO_SETTING})
-    keys = _keys(variant)
-    keys |= {key: recorded[key] for key in recorded if keys.get(key, ...) is None}
-    keys["the training data"] = _as_stored(data, variant.config, folder, stored)
+    if (pooling := recorded.pop("value.pooling", None)) != PROBE_POOLING:
+        recorded["plus.pooling" if variant.entry.model == PLUS_MODEL else "value.pooling"] = pooling
+    variant = variant.resuming(recorded)
+    keys = _keys(variant) | {"the training data": data}
     keys[inputs.COMMIT] = _revision(keys["value.backbone"], stored, model)
-    if probes := is_probe(variant, folder, model):
-        keys["value.pooling"] = PROBE_POOLING
     goes_on = _has_more_to_do(keys, stored, folder, model)
-    stage = Stage(variant, model, keys, probes, goes_on or not progress.is_finished(model))
+    stage = Stage(variant, model, keys, goes_on or not progress.is_finished(model))
     if has_begun:
         fixed = {key: keys[key] for key in keys if not (goes_on and key in _LENGTH)}
         folder.require_same(stage.name, fixed)
@@ -104,8 +99,8 @@ def _keys(variant: Variant) -> dict[str, Any]:
         keys |= inputs.code_settings({key: keys[key] for key in ("train.loss", "train.optimiser")})
         if settings.init and (init := Path(settings.init).expanduser()).is_dir():
             keys["the files of train.init"] = _digest_of_model(init)
-    if value.backbone == SCRATCH and is_default(settings.row_tokens):
-        keys["train.row_tokens"] = "auto"
+    if variant.trains_a_probe:
+        keys["value.pooling"] = PROBE_POOLING
     if is_pretrained(value.backbone) and (backbone := Path(value.backbone).expanduser()).is_dir():
         keys["the backbone's weights"] = weights_digest(backbone)
         keys["the backbone's config and tokenizer"] = _digest(backbone, "config.json", "tokenizer*")
@@ -161,21 +156,8 @@ def _has_more_to_do(
     return True
 
 
-def is_probe(variant: Variant, folder: RunFolder, model: Path) -> bool:
-    """A training that an earlier release began goes on with the network that it had."""
-    pooling = _stored(folder, model).get("value.pooling", PROBE_POOLING)
-    return variant.trains_a_probe and (pooling == PROBE_POOLING or not _has_begun(model))
-
-
 def _revision(backbone: str, stored: dict[str, Any], model: Path) -> str | None:
     is_same = stored.get("value.backbone") == backbone and inputs.COMMIT in stored
     if is_same or not is_pretrained(backbone) or progress.is_finished(model):
         return stored.get(inputs.COMMIT) if is_same else None
     return revision_of(backbone, find_backbone(backbone, config_only=True))
-
-
-def _as_stored(fingerprint: str, config: Config, folder: RunFolder, keys: dict[str, Any]) -> str:
-    """The first release worded some imported actions otherwise, so there only the count is held."""
-    stored = keys.get("the training data", "")
-    same_count = stored.partition(" ")[0] == fingerprint.partition(" ")[0]
-    return stored if config.train.data and folder.generation() == 1 and same_count else fingerprint

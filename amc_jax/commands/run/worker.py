@@ -89,8 +89,9 @@ def make_sampler(settings: PolicySettings, suite: Suite, config: Config) -> Samp
     if settings.function:
         return FunctionPolicy(imports.resolve(settings.function), settings)
     if not settings.local:
-        return ChatPolicy(**dataclasses.asdict(address.beside(config.policy, settings)))
-    return LocalPolicy(settings.local, **{name: getattr(settings, name) for name in LOCAL_OPTIONS})
+        return ChatPolicy.from_settings(address.beside(config.policy, settings))
+    options = vars(settings) | settings.sampling
+    return LocalPolicy(settings.local, **{name: options[name] for name in LOCAL_OPTIONS})
 
 
 class Worker:

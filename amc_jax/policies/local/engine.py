@@ -46,7 +46,7 @@ class Engine:
     Has a thread while there is work. Any thread or event loop may add to it.
     """
 
-    def __init__(self, load: Callable[[], PolicyNetwork], cache_mb: int) -> None:
+    def __init__(self, load: Callable[[], PolicyNetwork], cache_mb: int | None) -> None:
         self._load = load
         self._cache_mb = cache_mb
         self._samples: list[Sample] = []

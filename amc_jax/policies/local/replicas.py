@@ -13,7 +13,7 @@ _REMEMBERED_TOPICS = 4096
 class Replicas:
     """The copies of a local model, each with an engine of its own."""
 
-    def __init__(self, load: Callable[[], PolicyNetwork], count: int, cache_mb: int) -> None:
+    def __init__(self, load: Callable[[], PolicyNetwork], count: int, cache_mb: int | None) -> None:
         self._load = functools.cache(load)
         self._loading, self._routing = threading.Lock(), threading.Lock()
         self._engine_for = functools.lru_cache(_REMEMBERED_TOPICS)(self._least_busy)

@@ -110,7 +110,7 @@ class Writer:
 
     def _options(self, request: Request) -> dict[str, Any]:
         settings = self._settings
-        ours = {name: getattr(settings, name) for name in ("temperature", "top_p", "max_tokens")}
+        ours = {name: settings.sampling[name] for name in ("temperature", "top_p", "max_tokens")}
         theirs = json.loads(settings.extra_body) | dict(request.options)
         options = ours | {name: value for name, value in theirs.items() if value is not None}
         for name in (*ours, *options.keys() & {"max_completion_tokens"}):
