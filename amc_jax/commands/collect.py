@@ -9,14 +9,13 @@ from typing import Any
 
 import jax
 
+from amc_jax.agents.files import WORKSPACE
 from amc_jax.commands.run import capacity, inputs
 from amc_jax.commands.run.estimate import estimate
 from amc_jax.commands.run.execution import execute
 from amc_jax.commands.run.opening import Workdir, open_run
 from amc_jax.commands.run.worker import Job, collecting_policy, make_sampler
-from amc_jax.commands.train import (
-    untrained_variants,
-)
+from amc_jax.commands.train import untrained_variants
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
 from amc_jax.config.variants import variants_of
@@ -53,10 +52,12 @@ def sample_trajectories(
     folder: RunFolder,
     dry_run: bool = False,
     unseen: Container[str] = (),
+    used_by: Path | None = None,
 ) -> int:
     """Samples all training tasks but the `unseen`, and returns how many failed.
 
-    A later call may add tasks. All else that decides a trajectory must stay the same.
+    A later call may add tasks, unless the trajectories are `used_by` a model that has begun to
+    train. All else that decides a trajectory must stay the same.
     """
     Settings(particles=config.collect.samples, max_steps=config.search.max_steps)
     require(
@@ -64,15 +65,25 @@ def sample_trajectories(
         "The environment sets replayable = False, so set collect.continuations=0.",
     )
     stored = collections.defaultdict(set)
-    finished = set()
+    finished, workspaces = set(), []
     for record in read_log(folder.trajectories, records.TRAJECTORY_VERSION):
         task = str(record["task"])
+        workspaces.append(record.get(WORKSPACE))
         stored[task].add(record.get("sample"))
         if len(stored[task]) >= record.get("samples", 1):
             finished.add(task)
     tasks = inputs.choose_tasks(config, suite, "train", config.collect.limit)
     tasks = [task for task in tasks if str(task) not in unseen]
     jobs = [Job(task, first_seed=config.seed) for task in tasks if str(task) not in finished]
+    inputs.require_same_workspaces(folder, workspaces)
+    failed = {Job(r["task"]).name for r in read_log(folder.failures, records.EPISODE_VERSION)}
+    if used_by:  # Even tasks that failed stay out, since they would change its data.
+        require(
+            not (stored and {job.name for job in jobs} - failed),
+            f"More trajectories would change the training data of {used_by}. Put collect.limit "
+            "back to resume, or pick another --workdir.",
+        )
+        jobs = [] if stored else jobs
     policy = collecting_policy(config)
     if not dry_run:
         make_sampler(policy, suite, config)
@@ -89,9 +100,11 @@ def sample_trajectories(
                 await failures.append(records.episode_record("collect", 0, job.task, outcome))
         found = outcome.get("trajectories", ())
         missing = [i for i in range(len(found)) if i not in stored.get(str(job.task), ())]
-        await log.append(*({**found[i], "sample": i, "samples": len(found)} for i in missing))
+        shared = {"samples": len(found)} | {
+            key: outcome[key] for key in outcome.keys() & {WORKSPACE}
+        }
+        await log.append(*({**found[i], "sample": i, **shared} for i in missing))
 
-    failed = {Job(r["task"]).name for r in read_log(folder.failures, records.EPISODE_VERSION)}
     with contextlib.closing(Log(folder.trajectories)) as log, folder.timed("collect", bool(jobs)):
         failures = concurrency.run(execute(config, suite, folder, jobs, {}, store, failed))
     _log.info(

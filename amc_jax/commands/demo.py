@@ -4,7 +4,7 @@ from typing import Any
 
 from amc_jax.commands.collect import sample_trajectories
 from amc_jax.commands.evaluate import check_policies, evaluate_variants, plan_of, runnable
-from amc_jax.commands.run import capacity, inputs
+from amc_jax.commands.run import capacity, inputs, stages
 from amc_jax.commands.run.opening import Workdir, open_run
 from amc_jax.commands.train import check_recipe, models_to_train, train_models, untrained_variants
 from amc_jax.config import loading
@@ -33,7 +33,8 @@ def demo(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, A
         unseen = () if evaluate.allow_seen or evaluate.split == "train" else set(map(str, scored))
         if models and not config.train.data:
             on_its_split = loading.override(config, {"tasks": ()})
-            sample_trajectories(on_its_split, suite, folder, dry_run, unseen)
+            begun = next(filter(stages.has_begun, models), None)
+            sample_trajectories(on_its_split, suite, folder, dry_run, unseen, begun)
         if not dry_run:
             train_models(config, suite, folder, models, unseen)
         return evaluate_variants(config, suite, folder, variants, dry_run)

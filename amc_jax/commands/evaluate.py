@@ -187,8 +187,9 @@ def _is_in_a_pool(variant: Variant, folder: RunFolder) -> bool:
 
 
 def _as_begun(variant: Variant, folder: RunFolder) -> Variant:
-    """Returns the variant with what was chosen for its row, if that row has results."""
-    row = folder.rows().get(variant.label, {}) if folder.episodes.exists() else {}
+    """Returns the variant with what was chosen for its row, if that row has begun."""
+    has_begun = folder.episodes.exists() or folder.replies.exists()
+    row = folder.rows().get(variant.label, {}) if has_begun else {}
     sampling = variant.judge.sampling if variant.judge else {}
     recorded = {
         key: row[key]

@@ -166,6 +166,13 @@ def test_a_copy_fetches_from_a_remote_that_the_original_can_push_to_and_cannot_p
     assert seen.split() == ["origin/master", "origin/ours", "no"]
 
 
+def test_an_alias_in_the_users_own_settings_takes_no_push_out_of_a_copy(home):
+    sh("git config --global url.host:$OUT.pushInsteadOf short:x", home)
+    before = state(home)
+    run_once(home / "top", lambda w: try_to("git push -qf short:x @:refs/heads/to", w))
+    assert state(home) == before
+
+
 def test_git_finds_no_repository_around_the_copies(home, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(home / "out"))
     shutil.rmtree(home / "top/.git")

@@ -1,9 +1,11 @@
 """Stored work is reused only for the same inputs, and each figure compares like with like."""
 
+import inspect
 import json
 import random
 import shutil
 
+import openai
 import pytest
 
 import amc_jax
@@ -179,7 +181,7 @@ HARMLESS = (
     *("value.fsdp", "value.cache_mb", "value.attention", "train.remat", "train.checkpoint_every"),
     *("policy.base_url", "policy.api_key_env", "policy.share_requests", "policy.timeout"),
     *("policy.retries", "policy.max_requests", "policy.cached_price", "policy.cache_mb"),
-    *("policy.fsdp", "policy.dtype", "evaluate.allow_seen", "collect.limit", "evaluate.limit"),
+    *("policy.fsdp", "policy.dtype", "evaluate.allow_seen", "evaluate.limit"),
     *("surrogate.", "judge.", "grpo.", "tune.", "sweep.", "logs.", "plus.", "search.candidate"),
     *("evaluate.backbone_judges", "evaluate.plus_checkpoint", "prompts.zero_shot", "prompts.foa"),
     *("search.choose_beta", "evaluate.split"),  # It chooses already, and has a list of tasks.
@@ -221,8 +223,16 @@ def other_value(key, old, draw):
     return draw.uniform(0.3, 0.45) if old is None or isinstance(old, float) else "other"
 
 
+def collect_and_sweep(config, folder):
+    """A sweep trains on what was collected, and scores `tasks`."""
+    if not folder.exists():
+        amc_jax.collect(loading.override(config, {"tasks": "0,1,2,3"}), folder)
+    amc_jax.sweep(loading.override(config, {"sweep.particles": 2}), folder)
+
+
 @pytest.mark.slow
-def test_any_changed_input_of_a_finished_run_leads_to_new_work_or_a_refusal(tmp_path):
+@pytest.mark.parametrize(("run", "unread"), [(demo, ()), (collect_and_sweep, ("collect.",))])
+def test_any_changed_input_of_a_finished_run_leads_to_new_work_or_a_refusal(tmp_path, run, unread):
     inputs, draw = tmp_path / "inputs", random.Random(0)
     shutil.copytree(reference.FOLDER / "qwen3", inputs / "backbone")
     for name, text in {"agent": "Climb.", "briefing": "Up is good.", "tasks": "15"}.items():
@@ -241,13 +251,13 @@ def test_any_changed_input_of_a_finished_run_leads_to_new_work_or_a_refusal(tmp_
     }
     small = {"collect__samples": 4, "collect__limit": 4, "train__max_updates": 1, "seeds": 1}
     config = loading.load(ladder.config(methods="amc", **small) | keys)
-    demo(config, finished := tmp_path / "finished")
+    run(config, finished := tmp_path / "finished")
 
     def outcome(changes):
         shutil.rmtree(folder := tmp_path / "run", ignore_errors=True)
         before = contents(shutil.copytree(finished, folder))
         try:
-            demo(loading.override(config, changes), folder)
+            run(loading.override(config, changes), folder)
         except amc_jax.InputError:
             assert contents(folder) == before, f"Refusing {changes} changed the folder."
             return "refused"
@@ -258,7 +268,8 @@ def test_any_changed_input_of_a_finished_run_leads_to_new_work_or_a_refusal(tmp_
     reused = [
         key
         for key, old in loading.flatten(config)
-        if not key.startswith(HARMLESS) and outcome({key: other_value(key, old, draw)}) == "reused"
+        if not key.startswith(HARMLESS + unread)
+        and outcome({key: other_value(key, old, draw)}) == "reused"
     ]
     for path in sorted(p for p in inputs.rglob("*") if p.is_file() and p.suffix != ".pyc"):
         old = path.read_bytes()
@@ -269,3 +280,58 @@ def test_any_changed_input_of_a_finished_run_leads_to_new_work_or_a_refusal(tmp_
         path.write_bytes(old)
     assert reused == ["chat_template.jinja"]  # A value reads plain text.
     assert outcome({}) == "reused"
+
+
+@pytest.mark.filterwarnings("ignore:The step")
+def test_any_changed_argument_or_file_of_a_solver_leads_to_new_work_or_a_refusal(tmp_path):
+    for name in ("env", "policy"):
+        (tmp_path / f"{name}.py").write_text(OWN_CODE)
+    arguments = {
+        "make_env": imports.resolve(f"{tmp_path}/env.py:Ladder"),
+        "policy": imports.resolve(f"{tmp_path}/policy.py:policy"),
+    }
+    others = {"make_env": ladder.Escalator, "policy": winner, "attempts": 3, "max_steps": 9}
+    others |= {"seed": 1, "max_reward": 2, "system_prompt": "Go.", "env_timeout": 9}
+    others |= {"value": lambda states: [0] * len(states), "logs": [ladder.play(0, ["up"])]}
+    assert {*others, "folder"} == set(inspect.signature(amc_jax.Solver).parameters)
+    amc_jax.Solver(**arguments, folder=tmp_path / "finished").solve(0)
+
+    def is_reused(**changes):
+        shutil.rmtree(folder := tmp_path / "run", ignore_errors=True)
+        before = contents(shutil.copytree(tmp_path / "finished", folder))
+        try:
+            return amc_jax.Solver(**arguments | changes, folder=folder).solve(0).stored
+        except amc_jax.InputError:
+            assert contents(folder) == before
+            return False
+
+    reused = [name for name, other in others.items() if is_reused(**{name: other})]
+    assert is_reused() and reused == ["env_timeout", "value", "logs"]  # A stored win stays a win.
+    for path in sorted(tmp_path.glob("*.py")):
+        path.write_text(OWN_CODE + "EDITED = 1")
+        assert not is_reused()
+        path.write_text(OWN_CODE)
+    assert is_reused()
+
+
+def reader(task, base_url, workspace):
+    openai.OpenAI(base_url=base_url, api_key="none").chat.completions.create(
+        model="any", messages=[{"role": "user", "content": (workspace / "goal").read_text()}]
+    )
+    return 1
+
+
+@pytest.mark.parametrize("command", [amc_jax.collect, amc_jax.evaluate])
+def test_a_command_refuses_to_go_on_with_other_files_in_the_workspace(
+    command, tmp_path, monkeypatch
+):
+    (workspace := tmp_path / "work").mkdir()
+    (workspace / "goal").write_text("Up.")
+    monkeypatch.setattr(reader, "workspace", workspace, raising=False)
+    keys = {"env__agent": f"{HERE}:reader", "env__task_count": 4, "collect__samples": 1}
+    config = ladder.config(methods="single", tasks="1", seeds=1, **keys)
+    for _ in range(2):
+        command(config, tmp_path / "run")
+    (workspace / "goal").write_text("Down.")
+    with pytest.raises(amc_jax.InputError, match="work has changed"):
+        command(config, tmp_path / "run")

@@ -248,13 +248,6 @@ def test_an_option_that_is_not_obeyed_is_refused(backbone):
         sample(policy, [0], options={"top_k": 20, "brand_new": True})
 
 
-def test_a_models_own_sampling_settings_are_not_ignored_silently(backbone, tmp_path, caplog):
-    shutil.copytree(backbone("qwen3"), tmp_path, dirs_exist_ok=True)
-    (tmp_path / "generation_config.json").write_text('{"top_k": 20, "repetition_penalty": 1.0}')
-    amc_jax.LocalPolicy(tmp_path)
-    assert "obey top_k in" in caplog.text
-
-
 def in_64_bits(model, folder):
     jax.config.update("jax_enable_x64", True)
     config = ladder.config(methods="amc,amc_plus", seeds=1, evaluate__limit=2, collect__samples=4)

@@ -39,6 +39,10 @@ def forbid(original: str, copy: str, folder: str) -> None:
     longer = [prefix + character for prefix in prefixes for character in _URL_CHARACTERS]
     rules += [("pushInsteadOf", prefix) for prefix in ["", *longer]]
     lines = "".join(f"\t{key} = {_quoted(value)}\n" for key, value in rules)
+    # No longer prefix matches a whole address, but git first looks for a remote of that name.
+    for address in (prefix for prefix in prefixes if prefix[-1:] not in "/:"):
+        lines += f"[remote {_quoted(address)}]\n\turl = {_quoted(address)}\n"
+        lines += f"\tpushurl = {_NOWHERE}\n\tskipFetchAll = true\n"
     with open(os.path.join(data, common, "config"), "ab") as settings:
         settings.write(os.fsencode(f'\n[url "{_NOWHERE}"]\n{lines}'))
     for name, url in re.findall(r"(?m)^(\S+)\t(.*) \(push\)$", ask("remote", "--verbose")):

@@ -5,11 +5,11 @@ import dataclasses
 import functools
 from typing import Any
 
-from amc_jax.agents.files import WORKSPACE, has_changed
+from amc_jax.agents.files import WORKSPACE
+from amc_jax.commands.run import inputs
 from amc_jax.commands.run.worker import Job
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.config.variants import Variant
-from amc_jax.errors import refuse
 from amc_jax.solver.model import Fits, TrainingGroup
 from amc_jax.solver.schedule import Schedule
 from amc_jax.solver.strategy import Learner
@@ -47,25 +47,16 @@ class EpisodeLog:
             if variant.entry.strategy is Strategy.AUTO
             for seed in range(seeds)
         }
-        workspaces = {}
+        workspaces = []
         for offset, record in index_log(folder.episodes, records.EPISODE_VERSION):
-            if "failure" not in record and (noted := record.get(WORKSPACE)):
-                workspaces[noted["folder"], noted["digest"]] = noted
             if "failure" in record:
                 self.failed_before.add(
                     records.episode_name(record["row"], record["seed"], record["task"])
                 )
             else:
                 self._note(record, offset)
-        refuse(
-            f"{folder.path} holds results for other files",
-            [
-                f"{noted['folder']} has changed"
-                for noted in workspaces.values()
-                if has_changed(noted)
-            ],
-            "Put the old files back to resume, or pick another --workdir.",
-        )
+                workspaces.append(record.get(WORKSPACE))
+        inputs.require_same_workspaces(folder, workspaces)
         everything = (
             Job(task, variant, seed, variant.config.seed)
             for seed in range(seeds)

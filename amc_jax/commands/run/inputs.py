@@ -9,15 +9,17 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from amc_jax.agents.files import has_changed
 from amc_jax.config.loading import flatten
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import DEFAULT_ENV, Suite
-from amc_jax.errors import InputError, require
+from amc_jax.errors import InputError, refuse, require
 from amc_jax.policies.local.source import Source
 from amc_jax.policies.settings import PolicySettings
 from amc_jax.protocols import Sampler
 from amc_jax.search.setup import Setup
 from amc_jax.solver.fingerprint import fingerprint
+from amc_jax.store.folder import RunFolder
 from amc_jax.util import files, imports, task_lists
 from amc_jax.util.content import digest_of
 from amc_jax.value import judge
@@ -105,6 +107,16 @@ def require_unseen(
         _log.warning(
             "%s was trained on %d of these tasks, so its score is too kind.", path, len(seen)
         )
+
+
+def require_same_workspaces(folder: RunFolder, noted: Iterable[dict[str, str] | None]) -> None:
+    """Refuses to go on from results whose agent began with other files."""
+    distinct = {(one["folder"], one["digest"]): one for one in noted if one}
+    refuse(
+        f"{folder.path} holds results for other files",
+        [f"{one['folder']} has changed" for one in distinct.values() if has_changed(one)],
+        "Put the old files back to resume, or pick another --workdir.",
+    )
 
 
 def code_settings(paths: dict[str, str]) -> dict[str, str]:

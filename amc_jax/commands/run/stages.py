@@ -66,16 +66,16 @@ def checked(variant: Variant, folder: RunFolder, model: Path, data: str) -> Stag
 
     `data` is the fingerprint of the trajectories.
     """
-    stored, has_begun = _stored(folder, model), _has_begun(model)
-    recorded = {key: stored[key] for key in _CHOSEN if key in stored and has_begun}
+    stored = _stored(folder, model) if has_begun(model) else {}
+    recorded = {key: stored[key] for key in _CHOSEN if key in stored}
     if (pooling := recorded.pop("value.pooling", None)) != PROBE_POOLING:
         recorded["plus.pooling" if variant.entry.model == PLUS_MODEL else "value.pooling"] = pooling
     variant = variant.resuming(recorded)
     keys = _keys(variant) | {"the training data": data}
-    keys[inputs.COMMIT] = _revision(keys["value.backbone"], stored, model)
+    keys[inputs.COMMIT] = _revision(keys["value.backbone"], _stored(folder, model), model)
     goes_on = _has_more_to_do(keys, stored, folder, model)
     stage = Stage(variant, model, keys, goes_on or not progress.is_finished(model))
-    if has_begun:
+    if has_begun(model):
         fixed = {key: keys[key] for key in keys if not (goes_on and key in _LENGTH)}
         folder.require_same(stage.name, fixed)
     return stage
@@ -124,7 +124,7 @@ def _stored(folder: RunFolder, model: Path) -> dict[str, Any]:
     return folder.stages().get(f"train:{model.name}", {})
 
 
-def _has_begun(model: Path) -> bool:
+def has_begun(model: Path) -> bool:
     return progress.has_state(model) or progress.is_finished(model)
 
 

@@ -3,7 +3,6 @@
 import asyncio
 import functools
 import json
-import logging
 from typing import Any, NamedTuple
 
 from amc_jax.backbone import sharding
@@ -33,9 +32,6 @@ _NEUTRAL: dict[str, tuple[Any, ...]] = {
     "tool_choice": ("auto",),
     "parallel_tool_calls": (True,),
 }
-# What else a model's own generation_config.json may set.
-_SHAPING = ("top_k", "min_p", "repetition_penalty", "no_repeat_ngram_size", "suppress_tokens")
-_log = logging.getLogger(__name__)
 
 
 class Written(NamedTuple):
@@ -56,12 +52,6 @@ class Writer:
         self.replicas = Replicas(load, mesh.shape["data"], settings.cache_mb)
         self._settings = settings
         self._format = ChatFormat(source)
-        if unused := [n for n in _SHAPING if not _is_neutral(n, self._format.generation.get(n))]:
-            _log.warning(
-                "A local policy does not obey %s in the model's generation_config.json, so it "
-                "samples differently from transformers and vLLM.",
-                " or ".join(unused),
-            )
 
     async def write(self, request: Request) -> list[Written]:
         options, messages = self._options(request), request.messages
