@@ -61,7 +61,7 @@ async def agreement(value: Value, made: Attempts, sparingly: bool = False) -> fl
     except OutOfBudget:
         return None
     signs = 2 * credit((values[pairs.better] - values[pairs.worse]) / pairs.gap, 0, digits=9) - 1
-    return round(float(np.average(signs[chosen], weights=pairs.importance[chosen])), 4)
+    return round(float(np.average(signs[chosen], weights=pairs.sample_weight[chosen])), 4)
 
 
 def _plain(made: Attempts) -> list[Trajectory]:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from amc_jax.training import metrics
+from amc_jax.training import logistic, metrics
 from amc_jax.training.examples import Example
 
 _TRUSTS = (1.0, 0.3, 0.1, 0.03, 0.01)
-_SLOPE_STRENGTH = 0.1  # Keeps the slope finite where every pair is ranked rightly.
+_SLOPE_PENALTY = 0.1  # Keeps the slope finite where every pair is ranked rightly.
 
 
 def fit_trust(examples: Sequence[Example], values: np.ndarray) -> float:
@@ -33,27 +33,23 @@ def fit_offsets(examples: Sequence[Example], changes: np.ndarray) -> tuple[float
     return tuple(float(np.mean(errors[step])) for step in sorted(errors))
 
 
-def fit_slope(margins: np.ndarray, importance: np.ndarray, offsets: Any = 0.0) -> float:
+def fit_slope(margins: np.ndarray, sample_weight: np.ndarray, offsets: Any = 0.0) -> float:
     """The factor on the margins of better over worse that makes them log-odds. Never below 0."""
-    size = np.sqrt(np.average(margins**2, weights=importance))
+    size = np.sqrt(np.average(margins**2, weights=sample_weight))
     if size < 1e-12:
         return 0.0
-    slope, margins = 0.0, margins / size
-    for _ in range(8):
-        doubt = special.expit(-offsets - slope * margins)
-        pull = importance @ (doubt * margins) - _SLOPE_STRENGTH * slope
-        curvature = importance @ (doubt * (1 - doubt) * margins**2) + _SLOPE_STRENGTH
-        slope = max(0.0, slope + pull / curvature)
-    return float(slope / size)
+    design = margins[:, None] / size
+    (slope,) = logistic.fit(design, 1, sample_weight, _SLOPE_PENALTY, offsets, tolerance=1e-9)
+    return max(0.0, float(slope / size))
 
 
 def evidence(
-    margins: np.ndarray, importance: np.ndarray, tasks: np.ndarray, offsets: Any = 0.0
+    margins: np.ndarray, sample_weight: np.ndarray, tasks: np.ndarray, offsets: Any = 0.0
 ) -> float:
     """The z-score, over tasks, that held-out margins are on the right side more than by chance."""
-    size = np.sqrt(np.average(margins**2, weights=importance)) + 1e-12
-    pulls = importance * special.expit(-offsets) * np.tanh(margins / size)
-    by_task = np.bincount(tasks, pulls)
+    size = np.sqrt(np.average(margins**2, weights=sample_weight)) + 1e-12
+    gradients = sample_weight * special.expit(-offsets) * np.tanh(margins / size)
+    by_task = np.bincount(tasks, gradients)
     return float(by_task.sum() / (np.linalg.norm(by_task) + 1e-12))
 
 
@@ -72,6 +68,8 @@ def fit_confidence(examples: Sequence[Example], values: np.ndarray) -> float:
     _, tasks, counts = np.unique(
         [e.group[0] for e, _ in states[::2]], return_inverse=True, return_counts=True
     )
-    margins, importance = np.sign(actual) * predicted, 1 / counts[tasks]
+    margins, sample_weight = np.sign(actual) * predicted, 1 / counts[tasks]
     # A few held-out tasks cannot prove much, so this asks less than `trusted_share` does.
-    return fit_slope(margins, importance) * min(1.0, max(0.0, evidence(margins, importance, tasks)))
+    return fit_slope(margins, sample_weight) * min(
+        1.0, max(0.0, evidence(margins, sample_weight, tasks))
+    )

@@ -6,7 +6,8 @@ import pytest
 from scipy import optimize, sparse
 
 import amc_jax
-from amc_jax.training.linear import fitting, lbfgs, trainer
+from amc_jax.training import logistic
+from amc_jax.training.linear import fitting, trainer
 from amc_jax.training.linear.pairs import pairs_in
 from amc_jax.training.linear.steps import Steps
 from amc_jax.training.settings import TrainSettings
@@ -31,43 +32,20 @@ def good_and_bad(kind, steps=4):
     return [vault.play(kind, 99, right), vault.play(kind, 99, wrong)]
 
 
-def test_the_solver_reaches_scipys_optimum_of_a_plainly_written_loss():
+def test_a_fit_on_running_sums_reaches_the_optimum_of_a_plainly_written_loss():
     rng = np.random.default_rng(0)
-    matrix = sparse.coo_array(rng.random((12, 9)) * (rng.random((12, 9)) < 0.5))
-    actions, observations = rng.integers(12, size=(2, 40))
-    novel, firsts = rng.integers(2, size=40) * 1.0, np.arange(40) // 4 * 4
-    better, worse = rng.integers(40, size=(2, 60))
-    offsets, importance = rng.normal(size=60), rng.random(60)
+    features, lengths = rng.normal(size=(12, 5)), [3, 1, 8]
+    labels, weights, offsets = rng.random((3, 12))
+    summed = np.vstack([part.cumsum(0) for part in np.split(features, [3, 4])])
 
-    def loss(flat):
-        texts = matrix @ (flat.reshape(9, 3) * lbfgs.ROLE_SIZES)
-        added = [
-            (texts[a] + texts[o]) @ [1, new, 0]
-            for a, o, new in zip(actions, observations, novel, strict=True)
-        ]
-        states = (
-            np.array([sum(added[firsts[i] : i + 1]) for i in range(40)]) + texts[observations, 2]
-        )
-        return (
-            importance @ np.logaddexp(0, states[worse] - states[better] - offsets) + 2 * flat @ flat
-        )
+    def loss(found):
+        chances = 1 / (1 + np.exp(-offsets - summed @ found))
+        errors = labels * np.log(chances) + (1 - labels) * np.log(1 - chances)
+        return 2 * found @ found - weights @ errors
 
-    problem = lbfgs.Problem(
-        matrix.row,
-        matrix.col,
-        matrix.data,
-        actions,
-        observations,
-        novel,
-        firsts,
-        better,
-        worse,
-        offsets,
-    )
-    weights, _ = lbfgs.solve(problem, importance[:, None], np.array([4.0]))
-    best = optimize.minimize(loss, np.zeros(27)).fun
-    gained = loss(np.zeros(27)) - loss((weights[..., 0] / lbfgs.ROLE_SIZES).ravel())
-    assert gained == pytest.approx(loss(np.zeros(27)) - best, rel=0.01)
+    design = logistic.running_sums(lengths) @ sparse.linalg.aslinearoperator(features)
+    found = logistic.fit(design, labels, weights, 4, offsets, tolerance=1e-10)
+    np.testing.assert_allclose(found, optimize.minimize(loss, np.zeros(5)).x, atol=1e-4)
 
 
 @pytest.mark.parametrize(("kind", "word"), [(vault.Vault, "clicks"), (vault.Unspaced, "咔")])
@@ -84,7 +62,7 @@ def test_a_stored_model_gives_the_log_odds_that_training_saw(tmp_path):
     tasks = vault.attempts()
     fit = fitting.fit(tasks)
     steps = Steps(tasks, fit.pairs.trajectories, 0.5)
-    expected = steps.log_odds(fit.model.weights["phrases"][:, :3])
+    expected = steps.log_odds() @ fit.model.weights["phrases"][:, :3].T.ravel()
     fit.model.save(tmp_path)
     states = [t.until(n + 1) for t in fit.pairs.trajectories for n in range(vault.STEPS)]
     values = amc_jax.ValueModel.load(tmp_path)(states).reshape(-1, vault.STEPS)[:, :-1]

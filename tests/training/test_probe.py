@@ -12,7 +12,7 @@ from amc_jax.store.records import trajectory_record
 from amc_jax.training import progress
 from amc_jax.training.linear import fitting
 from amc_jax.training.probe import head
-from amc_jax.training.probe.contrasts import Contrasts
+from amc_jax.training.probe.head import Contrasts
 from amc_jax.training.probe.trainer import ProbeTrainer
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout
@@ -157,15 +157,13 @@ def test_held_out_tasks_pick_the_features_that_tell():
     assert np.abs(fitted.weights["head.weight"]).argmax() == 60 + 58
 
 
-def test_margins_are_differences_of_sums_over_steps():
+def test_states_are_sums_over_steps():
     contrasts, rng = Contrasts(fitting.fit(GARBLED[:6])), np.random.default_rng(0)
     pairs, scores = contrasts.pairs, rng.normal(size=len(contrasts.texts))
     of = dict(zip(contrasts.texts, scores, strict=True))
     states = [t.until(n + 1) for t in pairs.trajectories for n in range(len(t.steps))]
     sums = np.array([sum(of[text] for text in texts_of(state)) for state in states])
-    margins, pulls = sums[pairs.better] - sums[pairs.worse], rng.normal(size=len(pairs.task))
-    np.testing.assert_allclose(contrasts.margins(scores), margins, atol=1e-9)
-    assert contrasts.transposed(pulls) @ scores == pytest.approx(pulls @ margins)
+    np.testing.assert_allclose(contrasts.states @ scores, sums, atol=1e-9)
 
 
 def test_train_prints_both_models_and_trains_no_adapter(frozen, tmp_path, caplog):

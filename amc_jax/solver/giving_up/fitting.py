@@ -9,13 +9,15 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator as operator
 
 from amc_jax.solver.giving_up import prospects
 from amc_jax.solver.thresholds import THRESHOLDS
+from amc_jax.training import logistic
 from amc_jax.training.linear.steps import Steps
 from amc_jax.trajectory import Trajectory
-from amc_jax.value.linear.model import ROLES, LinearCard, LinearCheckpoint
+from amc_jax.value.linear.model import ACTION, OBSERVATION, ROLES, LinearCard, LinearCheckpoint
 
 
 class PlainAttempt(NamedTuple):
@@ -68,11 +70,7 @@ def fit(lessons: Sequence[Lesson]) -> LinearCheckpoint | None:
     labelled = [kept for task in tasks if (kept := list(outcomes.label(task)))]
     trajectories = [[one.trajectory for one in task] for task in labelled]
     steps = Steps(trajectories, [trajectory for task in trajectories for trajectory in task])
-    loss = _Loss(steps, [np.concatenate([one.labels for one in task]) for task in labelled])
-    found = optimize.minimize(
-        loss, np.zeros(loss.size), method="L-BFGS-B", jac=True, options={"ftol": 1e-4, "maxcor": 6}
-    )
-    bias, of_signs, of_phrases = loss.weights(found.x)
+    bias, of_signs, of_phrases = _fit(steps, [[one.labels for one in task] for task in labelled])
     by_role = np.zeros((len(steps.phrases), len(ROLES)), np.float32)
     by_role[:, prospects.PARTS] = of_phrases
     weights = {"phrases": by_role, prospects.SIGNS: of_signs, prospects.BIAS: np.array([bias])}
@@ -92,50 +90,29 @@ def _outcomes(attempts: Sequence[PlainAttempt]) -> _Outcomes | None:
     return _Outcomes(worst, rewards.max(), math.exp(-1 / winning_length))
 
 
-class _Loss:
-    """The penalised cross-entropy of the calls, and its gradient.
-
-    Its variables are the weights times the roots of their penalties, which helps the optimiser.
-    """
-
-    def __init__(self, steps: Steps, labels_by_task: Sequence[np.ndarray]) -> None:
-        self._steps, self._by_phrase = steps, steps.matrix.T.tocsr()
-        paths = (trajectory.steps for trajectory in steps.trajectories)
-        signs = (map(prospects.signs, path, prospects.repeats(path)) for path in paths)
-        self._signs = np.array([row for rows in signs for row in rows], float)
-        self._labels = np.concatenate(labels_by_task)
-        # The calls of one task are alike, so each counts for less where there are many.
-        counts = np.array([len(labels) for labels in labels_by_task])
-        self._importance = np.repeat(np.sqrt(20 / counts), counts)
-        self._is_first = steps.firsts == np.arange(len(self._labels))
-        self._ends = np.repeat(np.cumsum(steps.lengths), steps.lengths)
-        rows = 1, self._signs.shape[1], len(steps.phrases)
-        self._scales = np.repeat(np.array(THRESHOLDS.penalties) ** -0.5, rows, 0)
-        self.size = self._scales.size
-
-    def weights(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The bias, and the weights of signs and of phrases as [count, (lasting, passing)]."""
-        weights, signs_end = flat.reshape(-1, 2) * self._scales, 1 + self._signs.shape[1]
-        return weights[0, 0], weights[1:signs_end], weights[signs_end:]
-
-    def __call__(self, flat: np.ndarray) -> tuple[float, np.ndarray]:
-        steps = self._steps
-        bias, of_signs, of_phrases = self.weights(flat)
-        texts = steps.matrix @ of_phrases
-        lasting, passing = (
-            texts[steps.actions] + texts[steps.observations] + self._signs @ of_signs
-        ).T
-        running = np.cumsum(lasting)
-        after_step = running - (running - lasting)[steps.firsts] + passing
-        logits = bias + np.where(self._is_first, 0, np.roll(after_step, 1))
-        loss = self._importance @ (np.logaddexp(0, logits) - self._labels * logits)
-
-        errors = self._importance * (special.expit(logits) - self._labels)
-        by_passing = np.roll(np.where(self._is_first, 0, errors), -1)
-        from_here_on = np.append(np.cumsum(by_passing[::-1])[::-1], 0)
-        by_step = np.stack([from_here_on[:-1] - from_here_on[self._ends], by_passing], 1)
-        by_text = np.zeros_like(texts)
-        for rows in steps.actions, steps.observations:
-            by_text += np.stack([np.bincount(rows, part, len(texts)) for part in by_step.T], 1)
-        by_weight = [errors.sum(), 0], self._signs.T @ by_step, self._by_phrase @ by_text
-        return loss + flat @ flat, (np.vstack(by_weight) * self._scales).ravel() + 2 * flat
+def _fit(steps: Steps, labels: list[list[np.ndarray]]) -> tuple[float, np.ndarray, np.ndarray]:
+    """Returns the bias, and the signs' and phrases' weights: [n, (cumulative, last step)]."""
+    paths = (trajectory.steps for trajectory in steps.trajectories)
+    signs = [row for path in paths for row in map(prospects.signs, path, prospects.repeats(path))]
+    count, phrases = (
+        len(signs),
+        (steps.texts_in(ACTION) + steps.texts_in(OBSERVATION)) @ steps.matrix,
+    )
+    features = sparse.hstack([np.array(signs, float), phrases], "csr")
+    # Scaled by the root of its penalty, each weight needs the same penalty.
+    of_bias, *others = np.array(THRESHOLDS.penalties) ** -0.5
+    scales = np.repeat(others, [len(signs[0]), len(steps.phrases)], 0)
+    empty, ones = sparse.csr_array(features.shape), np.ones((count, 1))
+    cumulative = sparse.hstack([features * scales[:, 0], empty, 0 * ones], "csr")
+    last_step = sparse.hstack([empty, features * scales[:, 1], 0 * ones], "csr")
+    bias = sparse.hstack([empty, empty, of_bias[0] * ones], "csr")
+    after_step = logistic.running_sums(steps.lengths) @ operator(cumulative) + operator(last_step)
+    # A call is made from the state after the step before it.
+    previous = sparse.eye_array(count, k=-1) * (steps.firsts != np.arange(count))[:, None]
+    design = operator(previous.tocsr()) @ after_step + operator(bias)
+    # The calls of one task are alike, so each counts for less where there are many.
+    calls = np.array([sum(map(len, task)) for task in labels])
+    flat = np.concatenate([one for task in labels for one in task])
+    found = logistic.fit(design, flat, np.repeat(np.sqrt(20 / calls), calls), 2, tolerance=1e-4)
+    weights = found[:-1].reshape(2, -1).T * scales
+    return found[-1] * of_bias[0], weights[: len(signs[0])], weights[len(signs[0]) :]

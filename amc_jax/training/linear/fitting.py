@@ -2,24 +2,23 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from amc_jax.training import calibration
-from amc_jax.training.linear import lbfgs
+from amc_jax.training import calibration, logistic
 from amc_jax.training.linear.pairs import Pairs, pairs_in
 from amc_jax.training.linear.steps import Steps
 from amc_jax.trajectory import Trajectory
-from amc_jax.value.linear.model import (
-    LinearCard,
-    LinearCheckpoint,
-)
+from amc_jax.value.linear.model import LinearCard, LinearCheckpoint
 from amc_jax.value.text import Template
 
-STRENGTHS = np.array([0.25, 1.0, 4.0])
-FOLDS = 4
+# How far a phrase's weight may stray from zero in each of its first three roles.
+ROLE_SIZES = np.array([1.0, 0.3, 0.3])
+_PENALTIES = 4.0, 1.0, 0.25
+_FOLDS = 4
 _GAP_IN_LOG_ODDS = 4  # Puts values on about the scale of rewards.
 _ENDING_IN_LOG_ODDS = 2
 
@@ -38,7 +37,7 @@ class FittedModel:
     model: LinearCheckpoint
     pairs: Pairs
     margins: np.ndarray
-    strength: float
+    l2_penalty: float
     spread: np.ndarray
     gaps: np.ndarray
     log_odds: np.ndarray
@@ -63,16 +62,18 @@ def fit(
     earned = np.zeros(len(steps.novel)) if hidden else steps.earned
     lead = earned[pairs.better] - earned[pairs.worse]
     confidence = _GAP_IN_LOG_ODDS / pairs.gap
-    earned_weight = calibration.fit_slope(lead, pairs.importance) if lead.any() else confidence
+    earned_weight = calibration.fit_slope(lead, pairs.sample_weight) if lead.any() else confidence
     offsets = earned_weight * lead
 
-    weights, margins, strength = _cross_validate(steps, pairs, offsets)
-    z = calibration.evidence(margins, pairs.importance, pairs.task, offsets)
-    slope = calibration.fit_slope(margins, pairs.importance, offsets)
+    scales = np.repeat(ROLE_SIZES, len(steps.phrases))
+    states = steps.log_odds() @ linalg.aslinearoperator(sparse.diags_array(scales))
+    _, l2_penalty, weights, margins = cross_validate(states, pairs, offsets, _PENALTIES)
+    z = calibration.evidence(margins, pairs.sample_weight, pairs.task, offsets)
+    slope = calibration.fit_slope(margins, pairs.sample_weight, offsets)
     share = calibration.trusted_share(z) if cautious else 1
     weights, gaps = weights * slope * share, (offsets + margins * slope * share) / confidence
-    log_odds = steps.log_odds(weights) + earned_weight * earned
-    weights = np.hstack([weights, _proposal_weights(steps, log_odds)])
+    log_odds = states @ weights + earned_weight * earned
+    weights = np.hstack([(weights * scales).reshape(3, -1).T, _proposal_weights(steps, log_odds)])
     card = LinearCard(
         confidence,
         earned_weight,
@@ -84,40 +85,57 @@ def fit(
     arrays = {"phrases": np.ascontiguousarray(weights, np.float32)}
     model = LinearCheckpoint(card, steps.vocabulary, steps.phrases, arrays)
     return FittedModel(
-        model, pairs, offsets + (slope or 1) * margins, strength, steps.spread(), gaps, log_odds
+        model, pairs, offsets + (slope or 1) * margins, l2_penalty, steps.spread(), gaps, log_odds
     )
 
 
-def folds_of(pairs: Pairs) -> np.ndarray:
-    return np.unique(pairs.task, return_inverse=True)[1] % FOLDS
+class CrossValidated(NamedTuple):
+    """The fit on all tasks at the best penalty.
+
+    Attributes:
+      loss, margins: From the fits that never saw each pair's task. Margins are without offsets.
+    """
+
+    loss: float
+    l2_penalty: float
+    weights: np.ndarray
+    margins: np.ndarray
 
 
-def _cross_validate(
-    steps: Steps, pairs: Pairs, offsets: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The weights from all tasks, held-out margins, and the strength at which those do best."""
-    fold = folds_of(pairs)
-    # The last column of each strength holds nothing out.
-    importance = pairs.importance[:, None] * (fold[:, None] != np.arange(FOLDS + 1))
-    entries = steps.matrix.tocoo()
-    problem = lbfgs.Problem(
-        texts=entries.row,
-        phrases=entries.col,
-        sizes=entries.data,
-        actions=steps.actions,
-        observations=steps.observations,
-        novel=steps.novel.astype(float),
-        firsts=steps.firsts,
-        better=pairs.better,
-        worse=pairs.worse,
-        offsets=offsets,
+def cross_validate(
+    states: linalg.LinearOperator,
+    pairs: Pairs,
+    offsets: np.ndarray,
+    penalties: Sequence[float],
+    tolerance: float = 1e-3,
+) -> CrossValidated:
+    """Fits weights under which the better state of each pair has the higher score.
+
+    Args:
+      states: [steps, features] From weights to the score of the state after each step.
+      offsets: [pairs] The margins that are known already.
+      penalties: In falling order. The search stops once a weaker one does worse.
+    """
+    design = linalg.aslinearoperator(pairs.differences(states.shape[0])) @ states
+    folds = np.unique(pairs.task, return_inverse=True)[1] % _FOLDS
+    fitted, best = np.zeros((_FOLDS, design.shape[1])), None
+    for penalty in penalties:
+        margins = np.zeros(len(folds))
+        for fold in range(_FOLDS):
+            weight = pairs.sample_weight * (folds != fold)
+            fitted[fold] = logistic.fit(
+                design, 1, weight, penalty, offsets, fitted[fold], tolerance
+            )
+            margins[folds == fold] = (design @ fitted[fold])[folds == fold]
+        loss = float(pairs.sample_weight @ np.logaddexp(0, -offsets - margins))
+        if best and loss >= best.loss:
+            break
+        best = CrossValidated(loss, penalty, fitted.mean(0), margins)
+    assert best
+    weight, penalty = pairs.sample_weight, best.l2_penalty
+    return best._replace(
+        weights=logistic.fit(design, 1, weight, penalty, offsets, best.weights, tolerance)
     )
-    strengths = np.repeat(STRENGTHS, FOLDS + 1)
-    weights, margins = lbfgs.solve(problem, np.tile(importance, len(STRENGTHS)), strengths)
-    by_strength = margins.reshape(len(fold), len(STRENGTHS), FOLDS + 1)
-    held_out = by_strength[np.arange(len(fold)), :, fold].astype(np.float64)
-    best = int(np.argmin(pairs.importance @ np.logaddexp(0, -held_out - offsets[:, None])))
-    return weights[..., best * (FOLDS + 1) + FOLDS], held_out[:, best], float(STRENGTHS[best])
 
 
 def _proposal_weights(steps: Steps, log_odds: np.ndarray) -> np.ndarray:

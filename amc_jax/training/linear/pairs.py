@@ -7,6 +7,7 @@ import random
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from amc_jax.trajectory import Trajectory
 
@@ -19,7 +20,7 @@ class Pairs:
 
     Attributes:
       better, worse, task, step: [pairs] `step` counts the actions taken.
-      importance: [pairs] Adds up to about 1 for a task with one win, and grows with more.
+      sample_weight: [pairs] Adds up to about 1 for a task with one win, and grows with more.
       gap: The typical difference in return within a pair.
     """
 
@@ -28,8 +29,13 @@ class Pairs:
     worse: np.ndarray
     task: np.ndarray
     step: np.ndarray
-    importance: np.ndarray
+    sample_weight: np.ndarray
     gap: float
+
+    def differences(self, steps: int) -> sparse.csr_array:
+        """Returns the matrix [pairs, steps] that subtracts each worse state from the better."""
+        one_hot = sparse.eye_array(steps, format="csr")
+        return one_hot[self.better] - one_hot[self.worse]
 
 
 def pairs_in(tasks: Sequence[Sequence[Trajectory]], most: int, with_ends: bool) -> Pairs | None:
@@ -60,10 +66,10 @@ def pairs_in(tasks: Sequence[Sequence[Trajectory]], most: int, with_ends: bool) 
     gap = float(np.average(table[:, 5], weights=table[:, 6]))
     # States near the better one's end say most about its outcome.
     lateness = 2 * np.minimum(step / np.maximum(better_length - 1, 1), 1)
-    importance = np.repeat(table[:, 5] / gap * table[:, 6], spans) * lateness * len(used) / steps
+    sample_weight = np.repeat(table[:, 5] / gap * table[:, 6], spans) * lateness * len(used) / steps
     better = better + np.minimum(step, better_length) - 1
     worse = worse + np.minimum(step, worse_length) - 1
-    return Pairs(used, better, worse, task, step, importance, gap)
+    return Pairs(used, better, worse, task, step, sample_weight, gap)
 
 
 def has_pairs(trajectories: Sequence[Trajectory]) -> bool:

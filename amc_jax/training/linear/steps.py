@@ -8,18 +8,26 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from amc_jax.training.linear import lbfgs
+from amc_jax.training import logistic
 from amc_jax.trajectory import Trajectory
 from amc_jax.value.linear import phrases
-from amc_jax.value.linear.model import ACTION, ALWAYS, NOVEL, NOW, OBSERVATION, features, novelty
+from amc_jax.value.linear.model import ACTION, OBSERVATION, features, novelty
 from amc_jax.value.linear.phrases import Masked, Vocabulary, Words
 
 _VOCABULARY_TASKS = 500
+_MAX_PHRASES = 2**15
 
 
 class Steps:
-    """Every step of some trajectories, in one sequence. Texts that read alike are stored once."""
+    """Every step of some trajectories, in one sequence. Texts that read alike are stored once.
+
+    Attributes:
+      matrix: [texts, phrases] How much of each phrase a text has.
+      actions, observations: [steps] The texts of each step.
+      firsts: [steps] The first step of its trajectory.
+    """
 
     def __init__(
         self,
@@ -52,12 +60,20 @@ class Steps:
         self.earned = np.array([r for t in used for r in itertools.accumulate(t.rewards)])
         self.returns = np.repeat([t.total_reward for t in used], self.lengths)
 
-    def log_odds(self, weights: np.ndarray) -> np.ndarray:
-        texts = self.matrix @ weights
-        both = texts[self.actions] + texts[self.observations]
-        added = both[:, ALWAYS] + self.novel * both[:, NOVEL]
-        running = np.cumsum(added)
-        return running - (running - added)[self.firsts] + texts[self.observations, NOW]
+    def texts_in(self, kind: str) -> sparse.csr_array:
+        """Returns the one-hot matrix [steps, texts] of their actions, or their observations."""
+        rows = self.actions if kind == ACTION else self.observations
+        return sparse.eye_array(self.matrix.shape[0], format="csr")[rows]
+
+    def log_odds(self) -> LinearOperator:
+        """Returns the operator from weights [3 roles * phrases] to the state after each step."""
+        observations = self.texts_in(OBSERVATION)
+        both, none = self.texts_in(ACTION) + observations, sparse.csr_array(observations.shape)
+        cumulative = sparse.hstack([both, both * self.novel[:, None], none], "csr")
+        last_step = sparse.hstack([none, none, observations], "csr")
+        by_text = logistic.running_sums(self.lengths) @ aslinearoperator(cumulative)
+        by_phrase = sparse.block_diag([self.matrix] * 3, "csr")
+        return (by_text + aslinearoperator(last_step)) @ aslinearoperator(by_phrase)
 
     def spread(self) -> np.ndarray:
         uses = np.bincount([*self.actions, *self.observations]) / len(self.actions)
@@ -88,5 +104,5 @@ def _phrase_matrix(
     )
     uses = np.diff(matrix.indptr).tolist()
     ranked = sorted((-uses[c], (kind, *p), c) for kind in by_kind for p, c in by_kind[kind].items())
-    _, kept, order = zip(*ranked[: lbfgs.MAX_PHRASES], strict=True)
+    _, kept, order = zip(*ranked[:_MAX_PHRASES], strict=True)
     return matrix[:, list(order)].tocsr(), kept

@@ -52,7 +52,7 @@ def report_on(
     """Returns the advice, with what the fit chose and found."""
     returns = [trajectory.total_reward for task in tasks for trajectory in task]
     return advice.advice(returns, shares_right(fit), remedy) | {
-        "strength": fit.strength,
+        "strength": fit.l2_penalty,
         "phrases": weighed_most(fit),
         "spread": unevenness.spread_by_step(fit.pairs.step, fit.gaps),
     }

@@ -1,18 +1,36 @@
 """Fits a probe's head to convergence. Held-out tasks pick its features and its penalty."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from amc_jax.training import calibration
-from amc_jax.training.linear.fitting import FOLDS, folds_of
-from amc_jax.training.probe.contrasts import Contrasts
+from amc_jax.training import calibration, logistic
+from amc_jax.training.linear.fitting import FittedModel, cross_validate
+from amc_jax.value.probe.rows import texts_of
 
-# For features of unit length in all. The search stops once a weaker one does worse.
-_STRENGTHS = (16.0, 4.0, 1.0, 0.25, 0.06, 0.015, 0.004)
-_MOST_ITERATIONS = 300
+_PENALTIES = 16.0, 4.0, 1.0, 0.25, 0.06, 0.015, 0.004  # For features of unit length in all.
+
+
+class Contrasts:
+    """The pairs of a linear fit, which a probe is fitted to.
+
+    Attributes:
+      texts: The distinct actions and observations of the pairs' trajectories.
+      states: [steps, texts] From the scores of texts to that of the state after each step.
+      offsets: [pairs] The margins of the linear model, from fits that never saw the task.
+    """
+
+    def __init__(self, linear: FittedModel) -> None:
+        self.pairs = pairs = linear.pairs
+        self.offsets = linear.gaps * linear.model.card.confidence
+        uses = [text for trajectory in pairs.trajectories for text in texts_of(trajectory)]
+        numbers = {text: number for number, text in enumerate(dict.fromkeys(uses))}
+        self.texts = list(numbers)
+        places = np.arange(len(uses)) // 2, [numbers[text] for text in uses]
+        in_steps = aslinearoperator(sparse.csr_array((np.ones(len(uses)), places)))
+        self.states = logistic.running_sums([len(t.steps) for t in pairs.trajectories]) @ in_steps
 
 
 class FittedHead(NamedTuple):
@@ -26,29 +44,29 @@ class FittedHead(NamedTuple):
     weights: dict[str, np.ndarray]
     margins: np.ndarray
     features: str
-    strength: float
+    l2_penalty: float
 
 
 def fit(contrasts: Contrasts, features: np.ndarray, kinds: dict[str, slice]) -> FittedHead:
-    """`features` has a row for each text. `kinds` names groups of its columns."""
+    """Fits the head. `features` has a row for each text, and `kinds` names groups of columns."""
     pairs, offsets = contrasts.pairs, contrasts.offsets
     choices = {name: [columns] for name, columns in kinds.items()} | {"both": list(kinds.values())}
     trials = (
-        (trial, name, design)
+        (cross_validate(contrasts.states @ design, pairs, offsets, _PENALTIES, 1e-6), name, design)
         for name, groups in choices.items()
         for design in [_Design(contrasts, features, groups)]
-        for trial in _path(contrasts, design)
     )
-    best, name, design = min(trials, key=lambda found: found[0].loss)
-    z = calibration.evidence(best.margins, pairs.importance, pairs.task, offsets)
-    slope = calibration.fit_slope(best.margins, pairs.importance, offsets)
+    best, name, design = min(trials, key=lambda trial: trial[0].loss)
+    z = calibration.evidence(best.margins, pairs.sample_weight, pairs.task, offsets)
+    slope = calibration.fit_slope(best.margins, pairs.sample_weight, offsets)
     scale = slope * calibration.trusted_share(z)
-    weights = design.head(scale * best.weights[..., FOLDS])
-    return FittedHead(weights, scale * best.margins, name, best.strength)
+    return FittedHead(
+        design.head(scale * best.weights), scale * best.margins, name, best.l2_penalty
+    )
 
 
-class _Design:
-    """Standardised features, apart for actions and observations. Each group has unit length."""
+class _Design(LinearOperator):
+    """[texts, 2 * features] Features, standardised apart for actions and for observations."""
 
     def __init__(self, contrasts: Contrasts, features: np.ndarray, groups: list[slice]) -> None:
         kinds = np.array([text.kind for text in contrasts.texts])
@@ -64,55 +82,20 @@ class _Design:
             ((part - mean) * scale).astype(np.float32)
             for part, mean, scale in zip(parts, self._means, self._scales, strict=True)
         ]
-        self.shape = 2, len(self._columns), FOLDS + 1
+        super().__init__(float, (len(kinds), 2 * len(self._columns)))
 
-    def scores(self, weights: np.ndarray) -> np.ndarray:
-        scores = np.empty((sum(map(len, self._rows)), weights.shape[-1]))
-        for rows, part, own in zip(self._rows, self._parts, weights, strict=True):
+    def _matvec(self, weights: np.ndarray) -> np.ndarray:
+        scores = np.empty(self.shape[0])
+        for rows, part, own in zip(self._rows, self._parts, weights.reshape(2, -1), strict=True):
             scores[rows] = part @ own.astype(np.float32)
         return scores
 
-    def transposed(self, by_text: np.ndarray) -> np.ndarray:
+    def _rmatvec(self, by_text: np.ndarray) -> np.ndarray:
         pieces = zip(self._rows, self._parts, strict=True)
-        return np.array([part.T @ by_text[rows].astype(np.float32) for rows, part in pieces], float)
+        return np.concatenate([by_text[rows].astype(np.float32) @ part for rows, part in pieces])
 
     def head(self, weights: np.ndarray) -> dict[str, np.ndarray]:
-        """As it applies to raw features."""
-        raw = np.zeros((2, self._width), np.float32)
-        raw[:, self._columns] = weights * self._scales
-        bias = -(weights * self._scales * self._means).sum(1)
-        return {"head.weight": raw, "head.bias": bias.astype(np.float32)}
-
-
-class _Trial(NamedTuple):
-    """The fits at one strength, with their held-out margins and loss."""
-
-    loss: float
-    strength: float
-    weights: np.ndarray
-    margins: np.ndarray
-
-
-def _path(contrasts: Contrasts, design: _Design) -> Iterator[_Trial]:
-    """Each fit starts from the one before. The last column holds nothing out."""
-    pairs, offsets = contrasts.pairs, contrasts.offsets[:, None]
-    fold = folds_of(pairs)
-    importance = pairs.importance[:, None] * (fold[:, None] != np.arange(FOLDS + 1))
-
-    def objective(flat: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
-        margins = offsets + contrasts.margins(design.scores(flat.reshape(design.shape)))
-        doubts = special.expit(-margins)
-        loss = np.vdot(importance, -special.log_expit(margins)) + strength * flat @ flat / 2
-        pulls = design.transposed(contrasts.transposed(importance * doubts))
-        return loss, strength * flat - pulls.ravel()
-
-    flat, best = np.zeros(np.prod(design.shape)), np.inf
-    options: Any = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-6}
-    for strength in _STRENGTHS:
-        flat = optimize.minimize(objective, flat, (strength,), "L-BFGS-B", True, options=options).x
-        weights = flat.reshape(design.shape)
-        margins = contrasts.margins(design.scores(weights))[np.arange(len(fold)), fold]
-        loss = float(pairs.importance @ -special.log_expit(offsets[:, 0] + margins))
-        if loss >= best:
-            return
-        yield _Trial(best := loss, strength, weights, margins)
+        """Returns the head that applies these weights to raw features."""
+        scaled, raw = weights.reshape(2, -1) * self._scales, np.zeros((2, self._width), np.float32)
+        raw[:, self._columns] = scaled
+        return {"head.weight": raw, "head.bias": -(scaled * self._means).sum(1).astype(np.float32)}

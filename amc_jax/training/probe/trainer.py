@@ -19,7 +19,6 @@ from amc_jax.training import advice, examples, progress
 from amc_jax.training.linear import fitting
 from amc_jax.training.linear import trainer as linear_trainer
 from amc_jax.training.probe import features, head
-from amc_jax.training.probe.contrasts import Contrasts
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout
 from amc_jax.value import build
@@ -65,7 +64,7 @@ class ProbeTrainer:
         )
         self._start = dataclasses.replace(start, card=card)
         self._reader = StepReader(self._start, value, sharding.make_mesh(value.fsdp))
-        self._contrasts = Contrasts(self._linear)
+        self._contrasts = head.Contrasts(self._linear)
 
     def fit_linear(self, template: Template) -> fitting.FittedModel:
         share, pairs = self._value.min_word_share, self._settings.pairs_per_task
@@ -83,7 +82,7 @@ class ProbeTrainer:
         added = {LINEAR: np.zeros_like(fitted.margins), FROZEN: fitted.margins}
         kept = FROZEN if fitted.margins.any() else LINEAR
         report = self._report(added[kept])
-        report |= {"features": fitted.features, "strength": fitted.strength, "kept": kept}
+        report |= {"features": fitted.features, "strength": fitted.l2_penalty, "kept": kept}
         report["models"] = [self._row(name, margins) for name, margins in added.items()]
         history = progress.History([], [{"update": 0, "ranking": report["ranking"]}], 0, report)
         if jax.process_index() == 0:
@@ -108,7 +107,7 @@ class ProbeTrainer:
 
     def _checkpoint(self, weights: Any, scores: np.ndarray) -> ProbeCheckpoint:
         linear, pairs = self._linear, self._contrasts.pairs
-        log_odds = linear.log_odds + self._contrasts.states(scores)
+        log_odds = linear.log_odds + self._contrasts.states @ scores
         offsets = fitting.step_offsets(pairs.trajectories, log_odds / linear.model.card.confidence)
         card = dataclasses.replace(linear.model.card, step_offsets=offsets)
         under = dataclasses.replace(linear.model, card=card)
