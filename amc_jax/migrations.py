@@ -38,6 +38,7 @@ def episode(record: Record) -> Record:
         return record
     costs = notes.pop("costs", [()] * len(notes["rounds"]))
     notes |= {"spent": list(map(_spent, costs)), "attempts": [], "is_older": True}
+    record["auto"] = {"kind": "LEARNING", "max_reward": None, "repetition": None} | notes
     return record
 
 
@@ -47,7 +48,24 @@ def paid(record: Record) -> Record:
         if key.startswith("round-"):
             note.setdefault("spent", _spent(note.pop("costs", ())))
             note.setdefault("invites_forks", True)
+        elif key == "plan":
+            note["plan"] = _plan(note["plan"])
+        elif key.startswith("plan-"):
+            record["results"][key] = _plan(note)
     return record
+
+
+def _plan(plan: Record) -> Record:
+    """Converts a solver's plan. Before 0.4.0 it had no prospects, and gave up by another rule."""
+    if "gives_up" in plan:
+        return plan
+    gives_up, growth, _, is_proven = (
+        plan["giving_up"] if "prospects" in plan else (False, 0, 0, False)
+    )
+    kept = "kind approach model dense plain is_control tests_value attempt_cost particle_share"
+    settings = {key: plan[key] for key in [*kept.split(), "longest_win"] if key in plan}
+    giving_up = {"gives_up": gives_up, "growth": growth, "is_proven": is_proven}
+    return settings | giving_up | {"prospects": plan.get("prospects")}
 
 
 def _spent(costs: Any) -> list[Any]:

@@ -100,16 +100,6 @@ class Trajectory:
     def total_reward(self) -> float:
         return math.fsum(self.rewards)
 
-    @property
-    def stalls(self) -> list[int]:
-        """After each step, how many in a row have earned nothing and repeated an observation."""
-        seen, lengths = set(), [0]
-        for step in self.steps:
-            is_idle = step.observation in seen and step.reward <= 0
-            lengths.append(lengths[-1] + 1 if is_idle else 0)
-            seen.add(step.observation)
-        return lengths[1:]
-
     def hit_limit(self, max_steps: int) -> bool:
         return ran_into_limit(len(self.steps), self.done, max_steps)
 

@@ -14,7 +14,6 @@ from amc_jax.report import scores, spending
 from amc_jax.store import records, unfinished
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.log import read_log
-from amc_jax.store.rounds import SPENT
 from amc_jax.util import intervals
 
 VERSION = 1
@@ -27,7 +26,7 @@ Table = dict[tuple[int, str], scores.Figures]  # By seed and task.
 def read_episodes(folder: RunFolder) -> dict[tuple[str, int, str], dict[str, Any]]:
     """By row, seed and task, without their trees. A later record replaces a failed one."""
     episodes = {}
-    for title, episode in records.titled(read_log(folder.episodes, records.EPISODE_VERSION)):
+    for title, episode in records.titled(records.read_episodes(folder.episodes)):
         if tree := episode.pop("tree", None):
             episode["opening"] = derive_seed(noise.steady(tree["nodes"][0][3]))
         episodes[episode["row"], episode["seed"], title] = episode
@@ -160,7 +159,7 @@ def _read(folder: RunFolder) -> _Stored:
             },
         }
         if METHODS[keys["method"]].strategy is Strategy.AUTO:
-            about["older_episodes"] = sum(SPENT not in e["auto"] for e in scored.values())
+            about["older_episodes"] = sum("is_older" in e["auto"] for e in scored.values())
         if not keys["subsets"]:
             methods[label] = about | {"particles": keys["search.particles"]}
             tables[label] = {

@@ -17,12 +17,12 @@ from amc_jax.search.result import COUNTS, Result
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import Setup
 from amc_jax.solver.forks import Forks
-from amc_jax.solver.giving_up.fitting import PlainAttempt
 from amc_jax.solver.giving_up.rule import Doubt
+from amc_jax.solver.progress import PlainAttempt
 from amc_jax.solver.recovery import recovering
 from amc_jax.store import records
 from amc_jax.store.account import EpisodeAccount
-from amc_jax.store.rounds import SPENT, Round, spent_in_costs
+from amc_jax.store.rounds import Round
 from amc_jax.trajectory import Scoring, Trajectory
 
 
@@ -72,6 +72,11 @@ class Attempts:
         return self._lost_calls + sum(result.policy_calls for result in self.results)
 
     @property
+    def round_cost(self) -> float:
+        """The cost of the newest round so far."""
+        return sum(sorted(self.account.costs.values()))  # The order of replies must not matter.
+
+    @property
     def has_finished_one(self) -> bool:
         """A round that was given up never met the grader, so it does not show that one works."""
         return len(self.results) > sum(one.is_cut for one in self.rounds)
@@ -89,10 +94,9 @@ class Attempts:
         for particles in range(1, most_particles + 1):
             if kept := self.account.recall(f"round-{self.used}+{particles}"):
                 self.scoring, self.replayable = Scoring(*kept["scoring"]), kept["replayable"]
-                self.invites_forks = kept.get("invites_forks", True)
+                self.invites_forks = kept["invites_forks"]
                 result = records.result_from(kept["result"], self.setup.task.original)
-                spent = kept.get(SPENT) or spent_in_costs(kept.get("costs", ()))
-                self._add(self._round(result, particles, *spent), result)
+                self._add(self._round(result, particles, *kept["spent"]), result)
                 self.used += particles
                 return True
         return False
@@ -144,13 +148,14 @@ class Attempts:
         population = searches[-1].population
         self._learn_of_environment(population)
         self.forks.add(result)
-        cost = sum(sorted(self.account.costs.values()))  # The order of replies must not matter.
-        played = self._round(result, settings.particles, cost)._replace(by_value=by_value)
+        played = self._round(result, settings.particles, self.round_cost)._replace(
+            by_value=by_value
+        )
         if not played.is_steered:
             attempt, is_cut = result.best, bool(population.cut[0])
             steps = range(len(attempt.steps))
             costs = [self.account.costs.get(turn_seed(seeds[-1], n, first_slot), 0) for n in steps]
-            was_spared = doubts and self.replayable and not settings.gives_up
+            was_spared = doubts and self.replayable and not is_cut
             played = played._replace(
                 first_cost=sum(costs[:1]),
                 late_cost=sum(costs[doubts.first_in(attempt) :]) if doubts and was_spared else 0,
@@ -160,7 +165,7 @@ class Attempts:
         self._add(played, result)
         # A win is stored with its episode. A round that lost copies may do better next time.
         if not self.replayable or (self.keeps_rounds and not (self.solved or result.failures)):
-            kept = {"scoring": self.scoring, "replayable": self.replayable, SPENT: played.spent}
+            kept = {"scoring": self.scoring, "replayable": self.replayable, "spent": played.spent}
             kept["invites_forks"] = self.invites_forks
             await self.account.note(
                 f"round-{name}", kept | {"result": records.result_record(result)}

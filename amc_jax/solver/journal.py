@@ -13,11 +13,11 @@ from amc_jax import migrations
 from amc_jax.config.schema import Budget
 from amc_jax.errors import InputError, RunStopped, require
 from amc_jax.solver.plan import models_in
-from amc_jax.solver.strategy import Loader
+from amc_jax.solver.progress import LoadEpisode
 from amc_jax.store import records, unfinished
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.ledger import Ledger
-from amc_jax.store.log import Log, index_log, record_at
+from amc_jax.store.log import Log
 from amc_jax.util.content import digest_of
 
 PLAN = "plan"  # The first note of each episode in the ledger.
@@ -26,7 +26,9 @@ _LAST_USED = "solver:last used"
 _NAMED_BY_TEXT = "solver:named by text"
 _log = logging.getLogger(__name__)
 
-Stored = Iterator[tuple[dict[str, Any], Loader | None]]  # None if it completes an earlier record.
+Stored = Iterator[
+    tuple[dict[str, Any], LoadEpisode | None]
+]  # None if it completes an earlier record.
 
 
 class Journal:
@@ -127,7 +129,7 @@ class Journal:
             with contextlib.suppress(RunStopped):  # A full disk stops the run at its next reply.
                 self._requests.write(unfinished.request_record(name, label, failure))
 
-    async def store(self, name: str, label: str, outcome: dict[str, Any]) -> Loader | None:
+    async def store(self, name: str, label: str, outcome: dict[str, Any]) -> LoadEpisode | None:
         """Returns a way to load the record again, unless it only completes an earlier one."""
         record = records.episode_record(_ROW, 0, label, outcome | {"episode": name})
         if self._folder is None:
@@ -161,7 +163,7 @@ class Journal:
         self._claim(folder)
         self._newest, self._named_by_text, self._max_reward = {}, {}, None
         finished = set()
-        for offset, record in index_log(folder.episodes, records.EPISODE_VERSION):
+        for offset, record in records.index_episodes(folder.episodes):
             if not record.get("incomplete"):
                 finished.add(record.get("episode", records.episode_name(_ROW, 0, record["task"])))
             yield record, self._index(record, offset)
@@ -208,7 +210,7 @@ class Journal:
         folder.claim(_LAST_USED, self._acting, has_results=False)
         folder.claim(f"row:{_ROW}", row | {"search.particles": self._fixed["attempts"]}, False)
 
-    def _index(self, record: dict[str, Any], offset: int) -> Loader | None:
+    def _index(self, record: dict[str, Any], offset: int) -> LoadEpisode | None:
         name, task = record.get("episode"), record["task"]
         if name is None:
             self._named_by_text[task] = offset
@@ -224,7 +226,7 @@ class Journal:
     def _record(self, offset: int, is_right: Callable[[dict[str, Any]], bool]) -> dict[str, Any]:
         assert self._folder
         with contextlib.suppress(OSError, ValueError, TypeError, KeyError, AttributeError):
-            if is_right(record := record_at(self._folder.episodes, offset)):
+            if is_right(record := records.episode_at(self._folder.episodes, offset)):
                 return record
         self._is_stale = True
         raise InputError(

@@ -42,9 +42,46 @@ class Model(NamedTuple):
 class PendingFit:
     """A fit that is due. It is made when a task first needs it, and then lets go of its `tasks`."""
 
+    models: "Models"
     name: str
     tasks: Sequence[Any]
-    model: Model | None = None
+    result: Model | None = None
+
+    def model(self, wait: bool) -> Model | None:
+        return self.models.made(self, wait)
+
+
+class Refits:
+    """A model's training data, and the schedule by which it is fitted again as that grows.
+
+    Attributes:
+      data: The newest entries, in order.
+      added: How many there have ever been.
+    """
+
+    def __init__(self, models: "Models", capacity: int) -> None:
+        self._models, self._capacity = models, capacity
+        self.added = 0
+        self.forget()
+
+    def forget(self) -> None:
+        self.data: dict[str, Any] = {}
+        self.newest: PendingFit | None = None
+        self._fitted = self._unfitted = 0
+
+    def add(self, key: str, entry: Any) -> None:
+        self.data.pop(key, None)
+        self.data[key] = entry
+        self.added, self._unfitted = self.added + 1, self._unfitted + 1
+        if len(self.data) > self._capacity:
+            del self.data[next(iter(self.data))]
+
+    def schedule(self, number: int) -> None:
+        """Schedules a fit if one is due. Its folder is named by `number`, which only grows."""
+        due = min(THRESHOLDS.growth * self._fitted, self._capacity)
+        if self._unfitted >= due and len(self.data) >= THRESHOLDS.least_tasks:
+            self.newest = PendingFit(self._models, f"{number:09}", tuple(self.data.values()))
+            self._fitted, self._unfitted = self._fitted + self._unfitted, 0
 
 
 class Models:
@@ -65,17 +102,17 @@ class Models:
         self._fitting = threading.Lock()
 
     def made(self, fit: PendingFit, wait: bool) -> Model | None:
-        """Unless it may `wait` for another task's fit, it gives the newest model that is ready."""
+        """Returns the fit's model, or the newest that is ready if it may not `wait` for another."""
         if not fit.tasks:
-            return fit.model
+            return fit.result
         if not self._fitting.acquire(blocking=wait):
             return self._newest or next(filter(None, map(self.named, self._stored()[::-1])), None)
         try:
             if fit.tasks:
                 name = fit.name + self._suffix
-                fit.model = self._newest = self.named(name) or self._fitted(name, fit)
+                fit.result = self._newest = self.named(name) or self._fitted(name, fit)
                 fit.tasks = ()
-            return fit.model
+            return fit.result
         finally:
             self._fitting.release()
 

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from amc_jax.solver.model import Fits, Model
 
@@ -22,24 +22,6 @@ class Kind(enum.Enum):
     BY_VALUE = "steering by the user's value"
 
 
-class GivingUp(NamedTuple):
-    """How the attempts at one task are given up.
-
-    Attributes:
-      model: Of their prospects. Without one, no attempt is doubted.
-      is_allowed: If not, a doubted attempt runs its course, and shows what giving up would forgo.
-      growth: How much the price of a call has risen with each step, as a share of the first call's.
-      ends_pay: Whether attempts that did not win have been scored, so that each task needs an end.
-      is_proven: Whether giving up has shown a clear gain over going on.
-    """
-
-    model: Model | None = None
-    is_allowed: bool = False
-    growth: float = 0.0
-    ends_pay: bool = False
-    is_proven: bool = False
-
-
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """What the solver will do on one task.
@@ -50,6 +32,10 @@ class Plan:
       dense: Whether earlier tasks had dense rewards.
       plain: How many plain attempts come first.
       is_control: Whether the first attempt runs its course, even if it is doubted.
+      prospects: The model by which attempts are doubted.
+      gives_up: If not, a doubted attempt runs its course, and shows what giving up would forgo.
+      growth: How much the price of a call has risen with each step, as a share of the first call's.
+      is_proven: Whether giving up has shown a clear gain over going on.
       tests_value: Whether the user's value is out of use, and is tested against the attempts.
       attempt_cost: What a failed attempt has cost on earlier tasks.
       particle_share: What a particle of a failed round has cost on them, as a share of that.
@@ -62,36 +48,28 @@ class Plan:
     dense: bool = False
     plain: int = 1
     is_control: bool = False
-    giving_up: GivingUp = GivingUp()
+    prospects: Model | None = None
+    gives_up: bool = False
+    growth: float = 0.0
+    is_proven: bool = False
     tests_value: bool = False
     attempt_cost: float | None = None
     particle_share: float | None = None
     longest_win: int = 0
 
     def record(self) -> dict[str, Any]:
-        prospects, *giving_up = self.giving_up
-        return vars(self) | {
-            "kind": self.kind.name,
-            "model": self.model and self.model.name,
-            "prospects": prospects and prospects.name,
-            "giving_up": giving_up,
-        }
+        models = {"model": self.model, "prospects": self.prospects}
+        return vars(self) | {"kind": self.kind.name} | {k: m and m.name for k, m in models.items()}
 
     @classmethod
     def from_record(cls, record: dict[str, Any], fits: Fits) -> "Plan | None":
-        """None if one of its models is gone."""
-        names = record["model"], record.get("prospects")
-        model, prospects = (
-            name and kept.named(name) for name, kept in zip(names, fits, strict=True)
-        )
-        if len(models_in(record)) > bool(model) + bool(prospects):
-            return None
-        fields = {f.name: record[f.name] for f in dataclasses.fields(cls) if f.name in record}
-        giving_up = GivingUp(prospects, *record.get("giving_up", ()))
-        kind = Kind[record["kind"]]
-        return dataclasses.replace(cls(**fields), kind=kind, model=model, giving_up=giving_up)
+        """Returns the stored plan, or None if one of its models is gone."""
+        kept = {"model": fits.values, "prospects": fits.prospects}
+        models = {key: kept[key].named(record[key]) for key in kept if record[key]}
+        fields: Any = record | models | {"kind": Kind[record["kind"]]}
+        return cls(**fields) if all(models.values()) else None
 
 
 def models_in(record: Mapping[str, Any]) -> list[str]:
-    """The names of the models that a stored plan needs."""
-    return [name for name in (record["model"], record.get("prospects")) if name]
+    """Returns the names of the models that a stored plan needs."""
+    return [name for name in (record["model"], record["prospects"]) if name]

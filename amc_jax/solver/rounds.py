@@ -16,7 +16,8 @@ from amc_jax.solver.plan import Kind, Plan
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.solver.values import GivenValue
 from amc_jax.store import records
-from amc_jax.store.rounds import as_notes
+from amc_jax.store.rounds import Round, as_notes
+from amc_jax.trajectory import Trajectory
 from amc_jax.value.linear.model import LinearValue
 
 _BY_REWARD = "steering by the reward so far, since attempts earn reward before their end"
@@ -44,13 +45,14 @@ async def solve_in_rounds(
         if _room(made, attempts, plan).left < 1:
             break
         plan = await replan(made, plan) if replan else plan
-        await _next_round(made, _room(made, attempts, plan), plan, value)
+        await _next_round(made, attempts, plan, value)
     if made.failures and not (made.has_finished_one or made.ran_out):
         raise made.failures[0]
     return await _episode_record(made, plan, value)
 
 
-async def _next_round(made: Attempts, room: Room, plan: Plan, given: GivenValue | None) -> None:
+async def _next_round(made: Attempts, attempts: int, plan: Plan, given: GivenValue | None) -> None:
+    room = _room(made, attempts, plan)
     kind, _ = _approach(made, plan, given)
     fitting = int(room.left / room.particle + 0.25)
     size = max(THRESHOLDS.first_round, int(room.used))
@@ -58,7 +60,7 @@ async def _next_round(made: Attempts, room: Room, plan: Plan, given: GivenValue 
     # Only a result shows whether the environment can fork.
     steering = made.rounds and room.used >= plan.plain and _steering(made, kind, plan, given)
     if size < 2 or not steering:
-        return await _plain_attempt(made, room, plan)
+        return await _plain_attempt(made, attempts, plan)
     longest = max(plan.longest_win or made.max_steps, *(r.calls / r.particles for r in made.rounds))
     # Each call reads the whole history, so cost grows with the square of the steps.
     steps = longest * math.sqrt(max(1, room.left / size))
@@ -69,24 +71,33 @@ async def _next_round(made: Attempts, room: Room, plan: Plan, given: GivenValue 
     await made.search(value, settings, by_value=kind is Kind.BY_VALUE)
 
 
-async def _plain_attempt(made: Attempts, room: Room, plan: Plan) -> None:
-    model, growth = plan.giving_up.model, plan.giving_up.growth
+async def _plain_attempt(made: Attempts, attempts: int, plan: Plan) -> None:
     earlier = [one.trajectory for one in made.plain]
-    doubts = Doubt(prospects_of(model.checkpoint), growth, earlier) if model else None
-    gives_up = None if _must_run_its_course(made, room, plan) else doubts
-    settings = Settings(1, made.max_steps, stop_early=True, gives_up=gives_up)
+    model = plan.prospects
+    doubts = Doubt(prospects_of(model.checkpoint), plan.growth, earlier) if model else None
+
+    def gives_up(state: Trajectory) -> bool:
+        """An attempt is given up only for a fresh one, which the allowance must pay for whole."""
+        if not (doubts and doubts(state)):
+            return False
+        stub = Round(1, len(state.steps), 0, cost=made.round_cost, is_cut=True)
+        return _room(made, attempts, plan, stub).left >= 1
+
+    may_give_up = _may_give_up(made, _room(made, attempts, plan), plan)
+    settings = Settings(
+        1, made.max_steps, stop_early=True, gives_up=gives_up if may_give_up else None
+    )
     await made.search(None, settings, doubts=doubts)
 
 
-def _must_run_its_course(made: Attempts, room: Room, plan: Plan) -> bool:
-    is_last_chance_of_an_end = room.left < 2 and all(one.is_cut for one in made.rounds)
-    given_up = room.given_up_lately if plan.giving_up.is_proven else room.given_up
-    return (
-        not plan.giving_up.is_allowed
-        or (plan.is_control and not made.rounds)
-        or (plan.giving_up.ends_pay and is_last_chance_of_an_end)
-        or given_up >= THRESHOLDS.most_given_up
-    )
+def _may_give_up(made: Attempts, room: Room, plan: Plan) -> bool:
+    # An attempt that ends by itself, but late, shows a longer kind of task than the model knows.
+    ended = (one for one in made.rounds if not (one.is_cut or one.hit_limit))
+    usual = plan.attempt_cost or math.inf
+    is_longer = any(one.cost > THRESHOLDS.longer * usual for one in ended)
+    given_up = room.given_up_lately if plan.is_proven else room.given_up
+    is_spared = plan.is_control and not made.rounds
+    return plan.gives_up and not (is_spared or is_longer or given_up >= THRESHOLDS.most_given_up)
 
 
 def _steering(
@@ -107,7 +118,7 @@ def _approach(made: Attempts, plan: Plan, given: GivenValue | None) -> tuple[Kin
         return Kind.UNFORKABLE, _UNFORKABLE
     if not (made.invites_forks or given):
         return Kind.UNINVITED, _UNINVITED
-    if plan.kind is Kind.UNINVITED:  # They are allowed since this task was planned.
+    if plan.kind in (Kind.UNINVITED, Kind.UNFORKABLE):  # That was true of an earlier task.
         return Kind.LEARNING, "retrying, until a model is ready"
     if made.forks.keep_diverging:
         return Kind.DOUBTING, f"retrying, since {forks.WHY}"
@@ -119,10 +130,11 @@ def _approach(made: Attempts, plan: Plan, given: GivenValue | None) -> tuple[Kin
     return plan.kind, plan.approach
 
 
-def _room(made: Attempts, attempts: int, plan: Plan) -> Room:
-    lost = made.used - sum(one.particles for one in made.rounds)
+def _room(made: Attempts, attempts: int, plan: Plan, *more: Round) -> Room:
+    rounds = [*made.rounds, *more]
+    lost = made.used - sum(one.particles for one in rounds)
     usual = plan.attempt_cost, plan.particle_share
-    room = allowance.room(made.rounds, attempts - lost, made.max_steps, *usual)
+    room = allowance.room(rounds, attempts - lost, made.max_steps, *usual)
     return room._replace(used=room.used + lost)
 
 

@@ -7,8 +7,9 @@ import threading
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+from amc_jax.solver.learner import Learner
 from amc_jax.solver.plan import Kind, Plan
-from amc_jax.solver.strategy import Finished, Learner, Loader, RoundsSoFar
+from amc_jax.solver.progress import Finished, LoadEpisode, Progress
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store import records
 from amc_jax.util import concurrency
@@ -38,7 +39,7 @@ class Schedule:
         self._said: Kind | None = None
         self._said_at = -1
 
-    def finish(self, index: int, record: dict[str, Any], load: Loader) -> None:
+    def finish(self, index: int, record: dict[str, Any], load: LoadEpisode) -> None:
         """The record may be that of a failure."""
         with self._lock:
             if index >= self._learner.tasks:
@@ -59,13 +60,13 @@ class Schedule:
 
         return planned()
 
-    def append(self, record: dict[str, Any], load: Loader, observed: int = 0) -> None:
+    def append(self, record: dict[str, Any], load: LoadEpisode, observed: int = 0) -> None:
         """`observed` counts the rounds that were passed to `observe`."""
         with self._lock:
             self._finished[self.count] = _finished_task(record, load, observed)
             self._learn_for(self.count)
 
-    def observe(self, progress: RoundsSoFar) -> None:
+    def observe(self, progress: Progress) -> None:
         """For a task that is still open. Waiting for its end would show only the wins in time."""
         with self._lock:
             self._learner.observe(progress)
@@ -108,7 +109,7 @@ class Schedule:
             planner.set_result(self._learner.planner(index, wait=True))
 
 
-def _finished_task(record: dict[str, Any], load: Loader, observed: int = 0) -> Finished | None:
+def _finished_task(record: dict[str, Any], load: LoadEpisode, observed: int = 0) -> Finished | None:
     if "auto" not in record:
         return None
     task = records.task_of(record)

@@ -20,11 +20,11 @@ from amc_jax.solver.episodes import Episodes
 from amc_jax.solver.fingerprint import fingerprint
 from amc_jax.solver.forks import Forks
 from amc_jax.solver.journal import Journal, Stored
+from amc_jax.solver.learner import Learner
 from amc_jax.solver.model import Fits, groups_from
 from amc_jax.solver.running import EpisodeRun, Shared
 from amc_jax.solver.schedule import Schedule
 from amc_jax.solver.status import FAILED, PENDING, Status
-from amc_jax.solver.strategy import Learner
 from amc_jax.solver.values import GivenValue
 from amc_jax.store import records
 from amc_jax.store.budget import Cap
@@ -225,7 +225,7 @@ class Solver:
                 reporting.warn(
                     f"The key {key!r:.80} was solved for another task. This is its result."
                 )
-            warn_of_faults(result, run.record["auto"].get("max_reward"))
+            warn_of_faults(result, run.record["auto"]["max_reward"])
             self._status.add(run.record, is_new=not run.is_stored)
         return result
 

@@ -34,6 +34,8 @@ class Thresholds:
       most_given_up: After attempts worth so many are given up, a task's attempts run their course,
         since it may be of a longer kind than the model knows. Where giving up is proven, one that
         runs into the step limit starts the count anew.
+      longer: A task's attempts all run their course once one has ended by itself, at so many times
+        the usual cost of a failure.
       least_lag, tasks_per_lag, most_lag: A task learns from all but its latest few predecessors.
         That lets a command run them side by side, and still not depend on timing.
     """
@@ -60,6 +62,7 @@ class Thresholds:
     sure: float = 0.9
     clear_gain: float = 2
     most_given_up: float = 4
+    longer: float = 2
     least_lag: int = 3
     tasks_per_lag: int = 32
     most_lag: int = 255

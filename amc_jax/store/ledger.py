@@ -7,13 +7,14 @@ from collections.abc import Container, Iterable
 from pathlib import Path
 from typing import Any
 
+from amc_jax import migrations
 from amc_jax.config.schema import Budget
 from amc_jax.errors import RunStopped
 from amc_jax.policies.paid import Usage
 from amc_jax.store.budget import Cap
 from amc_jax.store.log import Log, index_log, record_at
 
-VERSION = 2  # Only a record with whole messages or notes needs it. The others are written as 1.
+VERSION = 2
 
 
 class Ledger:
@@ -62,7 +63,8 @@ class Ledger:
             self._records[name][:0] = self._records.pop(episode)
 
     def _read(self, held: Iterable[Any]) -> list[dict[str, Any]]:
-        return [record_at(self._path, offset) for offset in held] if self._path else list(held)
+        path = self._path
+        return [migrations.paid(record_at(path, offset)) for offset in held] if path else list(held)
 
     async def close_episode(self, episode: str) -> None:
         self._records.pop(episode, None)
@@ -110,8 +112,7 @@ class Ledger:
         self._cap.add(record["usage"])
         self._findings |= record.get("findings", {})
         if self._log:
-            whole = any(isinstance(result, dict) for result in record["results"].values())
-            stored = {"version": VERSION if whole else 1, "episode": episode, **record}
+            stored = {"version": VERSION, "episode": episode, **record}
             self._records[episode].append(self._log.write(stored))
             await self._log.sync()
         else:

@@ -4,19 +4,57 @@ import collections
 import dataclasses
 import hashlib
 import math
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
+from amc_jax import migrations
+from amc_jax.migrations import task_of
 from amc_jax.search.result import COUNTS, Check, Result
+from amc_jax.store.log import index_log, record_at
 from amc_jax.trajectory import Rollout, Step, Trajectory
 from amc_jax.util import plain, reporting
 
 TRAJECTORY_VERSION = 1
 EPISODE_VERSION = 1
+
+
+class SolverNotes(TypedDict):
+    """What a solver did on one task. `docs/formats.md` explains the fields of these records."""
+
+    approach: str
+    kind: str
+    model: str | None
+    rounds: list[Any]
+    spent: list[Any]
+    solved: bool
+    max_reward: float | None
+    dense: bool
+    repetition: float | None
+    lesson: list[int]
+    attempts: list[int]
+    agreement: float | None
+    index: NotRequired[int]
+    value: NotRequired[str]
+    value_agreement: NotRequired[float | None]
+
+
+Episode = dict[str, Any]
+
+
+def index_episodes(path: Path) -> Iterator[tuple[int, Episode]]:
+    """Yields each record of `episodes.jsonl`, with its offset."""
+    return ((at, migrations.episode(record)) for at, record in index_log(path, EPISODE_VERSION))
+
+
+def read_episodes(path: Path) -> Iterator[Episode]:
+    return (episode for _, episode in index_episodes(path))
+
+
+def episode_at(path: Path, offset: int) -> Episode:
+    return migrations.episode(record_at(path, offset))
 
 
 def task_id(task: Any) -> int | str:
@@ -127,12 +165,6 @@ def result_from(record: dict[str, Any], task: Any) -> Result:
         "files": record.get("files") and Path(record["files"]),
     }
     return Result(finals[record["best"]], finals, np.array(record["weights"]), checks, **counts)
-
-
-def task_of(record: dict[str, Any]) -> str:
-    """The same for all episodes of a task. The second release added a count to a repeat's name."""
-    task = str(record["task"])
-    return task if "episode" in record else re.sub(r" \(time \d+\)$", "", task)
 
 
 def titled(episodes: Iterable[dict[str, Any]]) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -3,9 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-SPENT = "spent"
-_SHORTEST_STALL = 5  # At which release 0.3.0 cut an attempt.
-
 
 class Round(NamedTuple):
     """One plain attempt, or one steered search with several particles.
@@ -13,7 +10,7 @@ class Round(NamedTuple):
     An attempt is doubted from the step at which a fresh one promised more.
 
     Attributes:
-      cost: As in `Bill.cost`. It is 0 in the records of releases that counted only calls.
+      cost: As in `Bill.cost`. It is 0 if it was not recorded.
       first_cost, late_cost: Of a plain attempt: its first call, and those after it was doubted.
       is_cut: Whether it was a plain attempt that was given up.
       by_value: Whether the user's own value steered it.
@@ -48,23 +45,14 @@ class Round(NamedTuple):
 def as_notes(rounds: Sequence[Round]) -> dict[str, Any]:
     return {
         "rounds": [(one.particles, one.calls, one.best_reward) for one in rounds],
-        SPENT: [one.spent for one in rounds],
+        "spent": [one.spent for one in rounds],
     }
 
 
 def rounds_in(notes: Mapping[str, Any]) -> list[Round]:
-    outcomes = notes["rounds"]
-    spent = notes.get(SPENT) or [*map(spent_in_costs, notes.get("costs", [()] * len(outcomes)))]
+    outcomes, spent = notes["rounds"], notes["spent"]
     wins = [notes["solved"] and number == len(outcomes) - 1 for number in range(len(outcomes))]
     return [
         Round(particles, calls, best_reward, won, *rest)
         for (particles, calls, best_reward), won, rest in zip(outcomes, wins, spent, strict=True)
     ]
-
-
-def spent_in_costs(costs: Sequence[Any]) -> tuple[Any, ...]:
-    """Release 0.3.0 split an attempt's cost by its longest stall. A long one counts as a doubt."""
-    if not costs:
-        return ()
-    cost, by_stall, *flags = costs
-    return cost, 0.0, sum(by_stall[_SHORTEST_STALL:]), *flags

@@ -1,10 +1,15 @@
 """Logistic regression with an L2 penalty, on a design matrix that need not be stored."""
 
+import threading
 from typing import Any
 
 import numpy as np
+import threadpoolctl
 from scipy import optimize, special
 from scipy.sparse import linalg
+
+_BLAS = threadpoolctl.ThreadpoolController()
+_ONE_FIT = threading.Lock()  # The limit on threads holds for the whole process.
 
 
 def fit(
@@ -32,7 +37,11 @@ def fit(
 
     start = np.zeros(design.shape[1]) if start is None else start
     options = {"ftol": tolerance, "maxcor": 4, "maxiter": 300}
-    return optimize.minimize(objective, start, method="L-BFGS-B", jac=True, options=options).x
+    with (
+        _ONE_FIT,
+        _BLAS.limit(limits=1),
+    ):  # On vectors this short, threads cost five times the time.
+        return optimize.minimize(objective, start, method="L-BFGS-B", jac=True, options=options).x
 
 
 def running_sums(lengths: Any) -> linalg.LinearOperator:

@@ -11,7 +11,9 @@ from amc_jax.config import loading
 from amc_jax.config.variants import variants_of
 from amc_jax.search.filter import Filter
 from amc_jax.search.setup import Setup
-from amc_jax.solver import model, strategy
+from amc_jax.solver import model
+from amc_jax.solver.learner import Learner
+from amc_jax.solver.progress import Finished
 from amc_jax.store import records
 from tests.support import vault
 
@@ -65,11 +67,11 @@ def test_attempts_that_repeat_each_other_ask_more_of_the_model(repetition, steer
     card = types.SimpleNamespace(evidence=2.5)
     fitted = model.Model("", types.SimpleNamespace(card=card))
     values = types.SimpleNamespace(made=lambda *_: fitted)
-    learner = strategy.Learner(model.Fits.kept_in(None)._replace(values=values))
+    learner = Learner(model.Fits.kept_in(None)._replace(values=values))
     notes = {"rounds": [[1, 9, 1.0]], "solved": True, "dense": False, "lesson": [0, 1]}
-    notes["repetition"] = repetition
+    notes |= {"spent": [[]], "kind": "LEARNING", "repetition": repetition}
     for task in range(5):
-        learner.absorb(strategy.Finished(str(task), str(task), notes, dict))
+        learner.absorb(Finished(str(task), str(task), notes, dict))
     assert learner.planner(5, wait=True)().approach.startswith("steering") == steers
 
 

@@ -38,13 +38,6 @@ def totals(results):
     return sum(r.best.total_reward for r in results), sum(r.tokens for r in results)
 
 
-def test_a_stall_is_a_run_of_steps_with_nothing_new_and_no_reward():
-    steps = [
-        Step("", "", seen, r) for seen, r in zip("abababcc", [0, 0, 0, 0, 1, 0, 0, 0], strict=True)
-    ]
-    assert Trajectory(0, "", tuple(steps)).stalls == [0, 0, 1, 2, 0, 1, 0, 1]
-
-
 class Reworded(maze.Maze):
     """No observation ever repeats, but the wrong way has a word of its own."""
 
@@ -169,3 +162,38 @@ def test_giving_up_stops_once_going_on_has_won_more_for_its_cost(late_wins, is_a
         check.observe([doubted._replace(is_cut=True, late_cost=0), fresh], 0)
         check.observe([doubted._replace(won=late_wins)], 0)
     assert [check.allows_giving_up(index, False) for index in (0, 1)] == [is_allowed] * 2
+
+
+class Errand(maze.Maze):
+    """A third of the tasks take 15 steps, and the rest 3. Any attempt wins 60% of the time."""
+
+    def step(self, action):
+        self.steps += 1
+        if self.steps == 1:
+            self.is_right = int(action) < 6
+        done = self.steps == (3 if self.task % 3 else 15)
+        return f"Street {self.steps}.", float(done and self.is_right), done
+
+
+@pytest.mark.parametrize("kind", [Errand, maze.Queue])
+def test_the_only_attempt_at_a_task_is_never_given_up(kind):
+    ours, theirs = (
+        [*map(solver(k, attempts=1).solve, range(60))] for k in (kind, only_retrying(kind))
+    )
+    assert [r.trajectories for r in ours] == [r.trajectories for r in theirs]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_long_tasks_among_short_ones_are_solved_as_by_plain_retrying(seed):
+    ours, theirs = (
+        [*map(solver(kind, seed=seed).solve, range(60))][::3]
+        for kind in (Errand, only_retrying(Errand))
+    )
+    assert totals(ours)[0] >= totals(theirs)[0] - 1 >= 17
+
+
+@pytest.mark.parametrize("kind", [maze.Maze, Reworded, Errand])
+def test_no_task_ends_on_an_attempt_that_was_given_up(kind):
+    results = [*map(solver(kind, attempts=3).solve, range(40))]
+    newest = (result.trajectories[0] for result in results)
+    assert all(attempt.done or len(attempt.steps) == maze.STEPS for attempt in newest)

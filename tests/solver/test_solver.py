@@ -10,9 +10,11 @@ import pytest
 
 import amc_jax
 from amc_jax.report import page
-from amc_jax.solver import strategy
+from amc_jax.solver import model
 from amc_jax.solver.efficiency import Efficiency, RoundOutcome
+from amc_jax.solver.learner import Learner
 from amc_jax.solver.model import Fits
+from amc_jax.solver.progress import Finished
 from tests.support import vault
 
 
@@ -152,9 +154,10 @@ def test_outcomes_reveal_what_steering_is_worth_on_tasks_of_mixed_difficulty(fac
 
 def test_the_work_of_fitting_grows_no_faster_than_the_tasks(monkeypatch):
     fits = []
-    monkeypatch.setattr(strategy, "PendingFit", lambda name, tasks: fits.append(len(tasks)))
-    one = strategy.Learner(Fits.kept_in(None))
+    monkeypatch.setattr(model, "PendingFit", lambda models, name, tasks: fits.append(len(tasks)))
+    one = Learner(Fits.kept_in(None))
     notes = {"rounds": [[1, 10, 1.0]], "solved": True, "dense": False, "lesson": [0, 1]}
+    notes |= {"spent": [[]], "kind": "LEARNING", "repetition": None}
     for task in range(100_000):
-        one.absorb(strategy.Finished(str(task), str(task), notes, dict))
+        one.absorb(Finished(str(task), str(task), notes, dict))
     assert max(fits) == 400 and sum(fits) < 4 * 100_000

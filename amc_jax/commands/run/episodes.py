@@ -10,12 +10,12 @@ from amc_jax.commands.run import inputs
 from amc_jax.commands.run.worker import Job
 from amc_jax.config.methods import METHODS, Strategy
 from amc_jax.config.variants import Variant
+from amc_jax.solver.learner import Learner
 from amc_jax.solver.model import Fits, TrainingGroup
 from amc_jax.solver.schedule import Schedule
-from amc_jax.solver.strategy import Learner
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
-from amc_jax.store.log import Log, index_log, record_at
+from amc_jax.store.log import Log
 
 Key = tuple[str, int, str]  # Row, seed and task.
 
@@ -48,7 +48,7 @@ class EpisodeLog:
             for seed in range(seeds)
         }
         workspaces = []
-        for offset, record in index_log(folder.episodes, records.EPISODE_VERSION):
+        for offset, record in records.index_episodes(folder.episodes):
             if "failure" in record:
                 self.failed_before.add(
                     records.episode_name(record["row"], record["seed"], record["task"])
@@ -86,7 +86,7 @@ class EpisodeLog:
         if (source := (self._sources.get(label, ""), seed, task)) in self._ended:
             await self._ended[source].wait()
         if source in self._offsets:
-            known = record_at(self._folder.episodes, self._offsets[source])
+            known = records.episode_at(self._folder.episodes, self._offsets[source])
             if "failures" not in known:  # Otherwise some of its trajectories are missing.
                 return dataclasses.replace(job, known=known)
         return job
@@ -109,7 +109,7 @@ class EpisodeLog:
         if "failure" not in record:
             self._offsets[key] = offset
         if (label, seed) in self._schedules and task in self._places:
-            load = functools.partial(record_at, self._folder.episodes, offset)
+            load = functools.partial(records.episode_at, self._folder.episodes, offset)
             self._schedules[label, seed].finish(self._places[task], record, load)
 
     @functools.cached_property

@@ -5,7 +5,7 @@ other with 0. Without that discount, a model cannot tell progress from time that
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,23 +13,12 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator as operator
 
 from amc_jax.solver.giving_up import prospects
+from amc_jax.solver.progress import LoadAttempts, PlainAttempt
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.training import logistic
 from amc_jax.training.linear.steps import Steps
 from amc_jax.trajectory import Trajectory
 from amc_jax.value.linear.model import ACTION, OBSERVATION, ROLES, LinearCard, LinearCheckpoint
-
-
-class PlainAttempt(NamedTuple):
-    """A plain attempt, and whether it was given up."""
-
-    trajectory: Trajectory
-    is_cut: bool = False
-
-
-Lesson = Callable[
-    [], Sequence[PlainAttempt]
-]  # Loads the attempts of one episode, the oldest first.
 
 
 class _Labelled(NamedTuple):
@@ -62,9 +51,9 @@ class _Outcomes(NamedTuple):
         return 0.0 if attempt.is_cut else earned / (self.best - self.worst)
 
 
-def fit(lessons: Sequence[Lesson]) -> LinearCheckpoint | None:
-    """None until one attempt has ended better than another."""
-    tasks = [attempts for load in lessons if (attempts := load())]
+def fit(episodes: Sequence[LoadAttempts]) -> LinearCheckpoint | None:
+    """Returns the fitted model, or None until one attempt has ended better than another."""
+    tasks = [attempts for load in episodes if (attempts := load())]
     if not (outcomes := _outcomes([attempt for task in tasks for attempt in task])):
         return None
     labelled = [kept for task in tasks if (kept := list(outcomes.label(task)))]
