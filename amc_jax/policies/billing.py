@@ -108,16 +108,16 @@ def text_tokens(request: Request, replies: list[str]) -> int:
     return len(replies) * prompt + tokens.in_messages([message_of(reply) for reply in replies])
 
 
-def episode_tokens(trajectory: Trajectory, system_prompt: str = "") -> int:
-    """The same estimate for all the calls of an attempt."""
-    prompt, total = tokens.in_messages(trajectory.until(0).messages(system_prompt)), 0
+def tokens_by_call(trajectory: Trajectory, system_prompt: str = "") -> list[int]:
+    """Returns the same estimate for each call of an attempt."""
+    prompt, calls = tokens.in_messages(trajectory.until(0).messages(system_prompt)), []
     for step in trajectory.steps:
         reply = (
             message_of(step.whole_reply) if step.reply or step.details else {"content": step.action}
         )
-        total += (prompt := prompt + tokens.in_messages([reply]))
+        calls.append(prompt := prompt + tokens.in_messages([reply]))
         prompt += tokens.in_messages([{"content": step.observation}])
-    return total
+    return calls
 
 
 def dollars(

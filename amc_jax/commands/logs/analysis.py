@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from amc_jax.chat.messages import calls_in, message_of
-from amc_jax.commands.logs import pruning, savings
+from amc_jax.commands.logs import replay, savings
 from amc_jax.logs.entries import Billing
 from amc_jax.logs.reading import Logs
-from amc_jax.policies.billing import episode_tokens
+from amc_jax.policies.billing import tokens_by_call
 from amc_jax.training import advice
 from amc_jax.training.linear import fitting
 from amc_jax.training.linear import trainer as linear_trainer
@@ -48,7 +48,7 @@ def analyse(logs: Logs, max_reward: float | None = None) -> Iterator[str]:
             f"A linear model ranks {advice.in_words(report)}.\n"
             "Only states from which both attempts go on are compared."
         )
-    yield _pruning(billed, top, report)
+    yield _solver_replay(billed, top)
     yield f"Verdict: {verdict(report)}"
 
 
@@ -66,7 +66,7 @@ def full_score(tasks: list[list[Trajectory]]) -> float:
 
 
 def tokens_of(trajectory: Trajectory, billing: Billing) -> float:
-    return billing.tokens or episode_tokens(trajectory, billing.system_prompt)
+    return billing.tokens or sum(tokens_by_call(trajectory, billing.system_prompt))
 
 
 def verdict(report: dict[str, Any]) -> str:
@@ -142,36 +142,32 @@ def _savings(billed: Billed, top: float) -> str:
     return "\n".join(lines)
 
 
-def _pruning(billed: Billed, top: float, report: dict[str, Any]) -> str:
+def _solver_replay(billed: Billed, top: float) -> str:
     outcomes = [
         [savings.Attempt(reaches(t.total_reward, top), 0) for t, _ in task] for task in billed
     ]
-    tasks = [
-        [pruning.BilledAttempt(t, b.system_prompt, tokens_of(t, b)) for t, b in task]
-        for task in billed
-    ]
-    is_usable = report["tasks"] >= _LEAST_TASKS and not savings.is_from_a_retry_loop(outcomes)
-    if not (found := is_usable and pruning.replay(tasks)):
+    tasks = [[replay.BilledAttempt(t, _tokens_by_call(t, b)) for t, b in task] for task in billed]
+    is_usable = len(tasks) >= _LEAST_TASKS and not savings.is_from_a_retry_loop(outcomes)
+    if not (found := is_usable and replay.replay(tasks, top)):
         return (
-            f"Dropping weak attempts cannot be replayed here. That takes {_LEAST_TASKS} tasks with "
-            f"better and worse attempts, and {pruning.LEAST_ATTEMPTS} attempts at each that did "
-            "not stop at a win."
+            f"A Solver cannot be replayed here. That takes {_LEAST_TASKS} tasks, each with "
+            f"{replay.LEAST_ATTEMPTS} attempts that did not stop at a win."
         )
-
-    def share(figures: pruning.Interval) -> str:
-        return "{:.2f} times the tokens (95% interval: {:.2f} to {:.2f})".format(*figures)
-
-    gain, low, high = found.over_random
-    saves = report["ranking_interval"][0] > 0.5 and found.by_value.high < 1 and low > 0
-    verdict = "So the model saves tokens." if saves else "That shows no clear saving by the model."
+    gain = "{:+.3f} (95% interval: {:+.3f} to {:+.3f})".format
+    verdict = "So giving up pays." if found.over_retrying.low > 0 else "That is no clear gain."
     return (
-        "Starting several attempts and dropping the weak ones by that model reaches the reward of "
-        f"Best-of-N for {share(found.by_value)}, where N is about {found.attempts:.0f}.\n"
-        f"Dropping at random takes {share(found.at_random)}. At equal tokens, the model earns "
-        f"{gain:+.3f} more than that (95% interval: {low:+.3f} to {high:+.3f}).\n"
-        f"{verdict} It and the rule for dropping never saw the tasks that they are scored on. "
-        "A replay leaves out what forks add."
+        f"A Solver with attempts={found.attempts} would earn a mean reward of {found.reward:.3f}, "
+        f"for {found.tokens:,.0f} tokens a task.\n"
+        f"Its gain over retrying at equal tokens is {gain(*found.over_retrying)}. {verdict}\n"
+        f"Over retrying with the best step limit in hindsight, {found.best_limit}, it is "
+        f"{gain(*found.over_limit)}. A replay leaves out what forks add."
     )
+
+
+def _tokens_by_call(trajectory: Trajectory, billing: Billing) -> np.ndarray:
+    """Splits an attempt's bill by the length of each call's text."""
+    sizes = np.array(tokens_by_call(trajectory, billing.system_prompt), float) + 1
+    return sizes * (billing.tokens / sizes.sum() if billing.tokens and sizes.size else 1)
 
 
 def _example(trajectory: Trajectory) -> str:
