@@ -67,6 +67,8 @@ def step(
     potentials: ArrayLike,
     scheme: str | Resampler = "systematic",
     ess_threshold: ArrayLike | None = 1.0,
+    target_ess: ArrayLike | None = None,
+    max_power: float = 1.0,
 ) -> tuple[State, Info]:
     """One step of sequential importance resampling, as in the paper's appendix A.1.
 
@@ -80,6 +82,9 @@ def step(
       scheme: As for `resample`, which also says what unusable weights do.
       ess_threshold: It resamples if the ESS is below this share of N. So 0 never does, and 1 does
         unless the weights are equal. None always does. It may be a traced number.
+      target_ess, max_power: With a target, it draws by the weights raised to the largest power, up
+        to `max_power`, whose ESS is that share of the particles with any weight. `Info` has those
+        weights. What they leave unused stays in the state, so the filter is still exact.
     """
     potentials = jnp.asarray(potentials, float)
     require(
@@ -88,13 +93,17 @@ def step(
         f"{potentials.shape}. Use jax.vmap for a batch.",
     )
     log_weights = update(potentials, state.baseline)
-    drawn = resample(key, log_weights, scheme)
-    size = ess(log_weights)
+    used, size = log_weights, ess(log_weights)
     # NaN counts as uneven, so that unusable weights show in the ancestors.
     resampled = ~(size >= _least_ess(ess_threshold, potentials.size, size.dtype))
+    if target_ess is not None:
+        is_live = log_weights > -jnp.inf
+        used = _temper(log_weights, jnp.multiply(target_ess, is_live.sum()), max_power)
+        potentials, size = potentials - jnp.where(is_live, log_weights - used, 0), ess(used)
+    drawn = resample(key, used, scheme)
     ancestors = jnp.where(resampled, drawn, jnp.arange(potentials.size, dtype=drawn.dtype))
     baseline = jnp.where(resampled, potentials[ancestors], state.baseline)
-    return State(baseline), Info(normalise(log_weights), size, resampled, ancestors)
+    return State(baseline), Info(normalise(used), size, resampled, ancestors)
 
 
 @jax.jit
@@ -122,7 +131,7 @@ def ess(log_weights: ArrayLike) -> jax.Array:
 
 
 @jax.jit
-def temper(log_weights: jax.Array, target_ess: float, max_power: float) -> jax.Array:
+def _temper(log_weights: jax.Array, target_ess: jax.Array, max_power: float) -> jax.Array:
     """The weights raised to the largest power, up to `max_power`, that keeps `target_ess`."""
     centred = log_weights - log_weights.max()
 

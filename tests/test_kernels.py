@@ -67,7 +67,12 @@ def test_ess_and_normalise_follow_their_definitions():
 @pytest.mark.parametrize("spread", [0.01, 1, 100])
 def test_tempering_meets_its_target(spread):
     log_weights = np.random.default_rng(0).normal(size=15) * spread
-    assert kernels.ess(kernels.temper(log_weights, 7.5, 1e3)) == pytest.approx(7.5, abs=0.01)
+    n = len(log_weights)
+    share = 7.5 / np.isfinite(log_weights).sum()
+    info = kernels.step(
+        jax.random.key(0), kernels.init(n), log_weights, "systematic", 1, share, 1e3
+    )[1]
+    assert info.ess == pytest.approx(7.5, abs=0.01)
 
 
 @schemes

@@ -71,7 +71,7 @@ class ChatPolicy(PaidSampler):
         self.model = settings.model
         self._address = Address.of(settings)
         self._url = self._address.base
-        self._connections = Connections(self._address)
+        self._connections = Connections(self._address, settings.max_requests)
         self._quirks: dict[str, Quirks] = {}
         self._has_answered = self._has_replied = False
 
@@ -227,14 +227,14 @@ class ChatPolicy(PaidSampler):
             self._stop_if_unreachable(error, failures)
             return Fault(0, f"no answer ({error})")
         self._has_answered = True
-        if response.status == 200:
+        if response.status_code == 200:
             text = api_keys.hidden_in(response.text)
             if completion := await self._completion(text, body, is_own, account):
                 self._has_replied = True
                 return completion
         # An error may quote even a key that looks like a placeholder.
         text = api_keys.hidden_in(response.text, [self._address.key])
-        fault = Fault.read(response.status, text, response.headers)
+        fault = Fault.read(response.status_code, text, response.headers)
         return dataclasses.replace(fault, message=fault.message[:500])
 
     async def _completion(
@@ -272,7 +272,7 @@ class ChatPolicy(PaidSampler):
     def _stop_if_unreachable(self, error: Unreachable, failures: float) -> None:
         if error.about_tls and not self._has_answered:
             raise RunStopped(
-                f"TLS with {self._url} failed: {error.detail:.300}. If its certificate is your "
+                f"TLS with {self._url} failed: {error}. If its certificate is your "
                 "own, point SSL_CERT_FILE at its authority. If it has none, use http://."
             )
         if (
@@ -282,7 +282,7 @@ class ChatPolicy(PaidSampler):
         ):
             fix = (
                 "Check the proxy that the *_PROXY variables name"
-                if self._connections.proxied
+                if error.about_proxy
                 else "Start the server"
             )
             raise RunStopped(f"Cannot reach {self._url}. {fix}, or mend base_url.")

@@ -7,7 +7,7 @@ from amc_jax.search.agent_particle import open_particle
 from amc_jax.search.result import Check, Result
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import SearchContext, Setup
-from amc_jax.search.weights import count_shortened, predict, shares, weigh_and_draw
+from amc_jax.search.weights import count_shortened, equal_weights, predict, seeded_step, shares
 from amc_jax.trajectory import Step, Trajectory
 
 VOTE_POWER = 4.0
@@ -31,7 +31,8 @@ async def choose_actions(setup: Setup, value: Value, settings: Settings, seed: i
             parse_failures += actions.count("")
             values = await predict(value, [state.proposing(action) for action in actions])
             log_weights = _log_weights(actions, values / settings.beta)
-            info = weigh_and_draw(log_weights, seed=seed, step=step, scheme="multinomial")
+            equal = equal_weights(len(actions))
+            _, info = seeded_step(seed, step, equal, log_weights, "multinomial", None)
             chosen = int(info.ancestors[0])
             await particle.execute(replies[chosen], actions[chosen], seeds[chosen])
             tried = [

@@ -12,7 +12,7 @@ from amc_jax.solver.attempts import Attempts
 from amc_jax.solver.breaker import LOST_ATTEMPTS, Breaker
 from amc_jax.solver.episodes import Episode
 from amc_jax.solver.plan import Plan
-from amc_jax.solver.progress import Progress
+from amc_jax.solver.progress import RoundsSoFar
 from amc_jax.solver.running import EpisodeRun, Shared, plan_key
 from amc_jax.store.budget import Bill, Cap
 from amc_jax.util import concurrency, reporting
@@ -127,7 +127,7 @@ class BatchRun(EpisodeRun):
             return await super()._replan(made, plan)
         schedule, value = self._shared.schedule, self._shared.value
         name, attempts = value.name if value else None, made.plain.copy
-        schedule.observe(Progress(self.name, made.rounds, self._observed, name, attempts))
+        schedule.observe(RoundsSoFar(self.name, made.rounds, self._observed, name, attempts))
         self._observed = max(self._observed, len(made.rounds))
         is_broken = len(made.failures) >= LOST_ATTEMPTS and not made.has_finished_one
         cost = Bill.of(self._usage).cost if is_broken else sum(r.cost for r in made.rounds)

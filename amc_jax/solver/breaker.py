@@ -1,9 +1,21 @@
 """Notices a fault that hits every task of a batch, before all of them have paid for it."""
 
+from collections.abc import Container
+
 from amc_jax.errors import RunStopped
 
 LOST_ATTEMPTS = 3  # With none that ended, they mark a task as broken.
-_IN_A_ROW, _IN_A_ROW_ONCE_ONE_WORKED = 5, 10
+IN_A_ROW = 5  # Broken tasks that stop a run. It is twice as many once one has worked.
+
+
+def streak(number: int, numbers: Container[int]) -> range:
+    """Returns the longest run of consecutive `numbers` that holds `number`."""
+    first = end = number
+    while first - 1 in numbers:
+        first -= 1
+    while end in numbers:
+        end += 1
+    return range(first, end)
 
 
 class Breaker:
@@ -27,15 +39,11 @@ class Breaker:
     def broke(self, place: int, error: BaseException) -> RunStopped | None:
         """The reason to stop the batch, if there is one."""
         self.start(place)
-        self._broken.add(first := self._order[place])
-        end = first
-        while first - 1 in self._broken:
-            first -= 1
-        while end in self._broken:
-            end += 1
-        if end - first < (_IN_A_ROW_ONCE_ONE_WORKED if self._has_one_worked else _IN_A_ROW):
+        self._broken.add(self._order[place])
+        count = len(streak(self._order[place], self._broken))
+        if count < (2 * IN_A_ROW if self._has_one_worked else IN_A_ROW):
             return None
         return RunStopped(
-            f"{end - first} tasks in a row lost every attempt, so the others were stopped. Mend "
+            f"{count} tasks in a row lost every attempt, so the others were stopped. Mend "
             f"the fault, and ask again to go on. The latest: {error!s:.300}"
         )

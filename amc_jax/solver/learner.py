@@ -8,12 +8,12 @@ from amc_jax.solver import allowance
 from amc_jax.solver.giving_up.learner import GivingUpLearner, attempts_in
 from amc_jax.solver.model import Fits, TrainingGroup
 from amc_jax.solver.plan import Plan
-from amc_jax.solver.progress import Finished, Progress, RunningMean
+from amc_jax.solver.progress import Finished, RoundsSoFar, RunningMean
 from amc_jax.solver.steering import SteeringLearner
 from amc_jax.store.rounds import rounds_in
 
 
-class Draft(Protocol):
+class PlanDraft(Protocol):
     """One learner's part of a plan, fixed at one moment but for a fit that may be pending."""
 
     def applied_to(self, plan: Plan, wait: bool) -> Plan:
@@ -47,11 +47,11 @@ class Learner:
         notes, attempts = finished.notes, functools.partial(attempts_in, finished.load)
         was_paused, rounds = self._steering.is_paused, rounds_in(notes)
         self.observe(
-            Progress(finished.episode, rounds, finished.observed, notes.get("value"), attempts)
+            RoundsSoFar(finished.episode, rounds, finished.observed, notes.get("value"), attempts)
         )
         self._steering.absorb(finished, was_paused, self.tasks)
 
-    def observe(self, progress: Progress) -> None:
+    def observe(self, progress: RoundsSoFar) -> None:
         """Takes in the new rounds of a task that may still be running."""
         rounds, first = progress.rounds, progress.first
         if not rounds[first:]:
@@ -81,7 +81,7 @@ class Learner:
         return functools.partial(_completed, plan, drafts, wait)
 
 
-def _completed(plan: Plan, drafts: tuple[Draft, ...], wait: bool) -> Plan:
+def _completed(plan: Plan, drafts: tuple[PlanDraft, ...], wait: bool) -> Plan:
     for draft in drafts:
         plan = draft.applied_to(plan, wait)
     return plan

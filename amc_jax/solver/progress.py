@@ -21,7 +21,7 @@ class PlainAttempt(NamedTuple):
 LoadAttempts = Callable[[], Sequence[PlainAttempt]]  # Of one episode, the oldest first.
 
 
-class Progress(NamedTuple):
+class RoundsSoFar(NamedTuple):
     """An episode's rounds, which are new from the `first` on. `value` names the one it had."""
 
     episode: str

@@ -91,10 +91,9 @@ async def _plain_attempt(made: Attempts, attempts: int, plan: Plan) -> None:
 
 
 def _may_give_up(made: Attempts, room: Room, plan: Plan) -> bool:
-    # An attempt that ends by itself, but late, shows a longer kind of task than the model knows.
-    ended = (one for one in made.rounds if not (one.is_cut or one.hit_limit))
-    usual = plan.attempt_cost or math.inf
-    is_longer = any(one.cost > THRESHOLDS.longer * usual for one in ended)
+    # If attempts end by themselves, but only late, the task is longer than those the model knows.
+    ended = [one.cost for one in made.rounds if not (one.is_cut or one.hit_limit)]
+    is_longer = min(ended, default=0) > THRESHOLDS.longer * (plan.attempt_cost or math.inf)
     given_up = room.given_up_lately if plan.is_proven else room.given_up
     is_spared = plan.is_control and not made.rounds
     return plan.gives_up and not (is_spared or is_longer or given_up >= THRESHOLDS.most_given_up)

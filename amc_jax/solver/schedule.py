@@ -9,7 +9,7 @@ from typing import Any
 
 from amc_jax.solver.learner import Learner
 from amc_jax.solver.plan import Kind, Plan
-from amc_jax.solver.progress import Finished, LoadEpisode, Progress
+from amc_jax.solver.progress import Finished, LoadEpisode, RoundsSoFar
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store import records
 from amc_jax.util import concurrency
@@ -66,7 +66,7 @@ class Schedule:
             self._finished[self.count] = _finished_task(record, load, observed)
             self._learn_for(self.count)
 
-    def observe(self, progress: Progress) -> None:
+    def observe(self, progress: RoundsSoFar) -> None:
         """For a task that is still open. Waiting for its end would show only the wins in time."""
         with self._lock:
             self._learner.observe(progress)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from amc_jax.solver.efficiency import SteeringMonitor
 from amc_jax.solver.model import Model, Models, PendingFit, Refits, TrainingGroup
 from amc_jax.solver.plan import Kind, Plan
-from amc_jax.solver.progress import Finished, LoadEpisode, Progress, RunningMean
+from amc_jax.solver.progress import Finished, LoadEpisode, RoundsSoFar, RunningMean
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store import records
 from amc_jax.trajectory import Trajectory
@@ -106,7 +106,7 @@ class SteeringLearner:
     def is_paused(self) -> bool:
         return self._own.paused_until is not None
 
-    def observe(self, progress: Progress, shares: Sequence[float], now: int) -> None:
+    def observe(self, progress: RoundsSoFar, shares: Sequence[float], now: int) -> None:
         """`shares` has each round's cost in attempts, and `now` counts the finished tasks."""
         rounds, first = progress.rounds, progress.first
         for number, one in enumerate(rounds[first:], first):

@@ -34,8 +34,8 @@ class Thresholds:
       most_given_up: After attempts worth so many are given up, a task's attempts run their course,
         since it may be of a longer kind than the model knows. Where giving up is proven, one that
         runs into the step limit starts the count anew.
-      longer: A task's attempts all run their course once one has ended by itself, at so many times
-        the usual cost of a failure.
+      longer: A task's attempts all run their course while each that ended by itself has cost so
+        many times as much as a usual failure.
       least_lag, tasks_per_lag, most_lag: A task learns from all but its latest few predecessors.
         That lets a command run them side by side, and still not depend on timing.
     """

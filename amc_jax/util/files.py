@@ -1,6 +1,5 @@
 """Reading files as people really save them, and writing files that a crash cannot tear."""
 
-import codecs
 import gzip
 import io
 import json
@@ -226,15 +225,7 @@ def _open(path: Path, opener: Callable[[], Any] | None = None, errors: str = "st
         raise InputError(
             f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
         ) from None
-    if head in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
-        encoding = "utf-32"
-    elif head[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        encoding = "utf-16"
-    elif b"\0" in head[:2]:
-        encoding = "utf-16-le" if head[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    return io.TextIOWrapper(raw, encoding, errors)
+    return io.TextIOWrapper(raw, json.detect_encoding(head), errors)
 
 
 def _read(stream: TextIO, path: Path, size: int) -> str:

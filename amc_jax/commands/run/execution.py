@@ -10,6 +10,7 @@ from amc_jax.commands.run.worker import Job, ModelsByLabel, Run, Worker
 from amc_jax.config.schema import Config
 from amc_jax.envs.suite import Suite
 from amc_jax.errors import RunStopped
+from amc_jax.solver import breaker
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.ledger import Ledger
 from amc_jax.util import process, reporting
@@ -17,7 +18,6 @@ from amc_jax.value.batching import Batched
 from amc_jax.value.model import ValueModel
 from amc_jax.value.settings import LINEAR
 
-_FAILURES_IN_A_ROW = 5
 _LAST_REPLIES_TIMEOUT = 120.0
 # Ray reads these on import. A cluster that we start stays on loopback and sends nothing.
 _OWN_CLUSTER = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
@@ -92,14 +92,10 @@ class _Failures:
         if job.name in self._known:
             return
         self._tasks[index] = str(job.task)
-        first = last = index
-        while first - 1 in self._tasks:
-            first -= 1
-        while last + 1 in self._tasks:
-            last += 1
-        tasks = len({self._tasks[i] for i in range(first, last + 1)})
+        in_a_row = breaker.streak(index, self._tasks)
+        tasks = len({self._tasks[i] for i in in_a_row})
         # An environment that has worked may just be unlucky. A server is more likely down.
-        if tasks >= _FAILURES_IN_A_ROW * (2 if trace and first else 1):
+        if tasks >= breaker.IN_A_ROW * (2 if trace and in_a_row.start else 1):
             raise RunStopped(f"{tasks} tasks in a row failed: {outcome['failure']}")
 
 

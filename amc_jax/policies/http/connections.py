@@ -1,10 +1,9 @@
-"""Connections to a chat server, for whichever event loop is running."""
+"""The OpenAI SDK's client for a chat server, for whichever event loop is running."""
 
 import asyncio
-import json
 import ssl
-from collections.abc import AsyncIterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import AsyncIterator, Iterator
+from typing import Any
 
 import aiohttp
 import httpx2
@@ -14,91 +13,73 @@ from amc_jax.errors import InputError
 from amc_jax.policies.http.address import Address
 
 
-class Response(NamedTuple):
-    """A server's answer to one request."""
-
-    status: int
-    text: str
-    headers: Mapping[str, str]
-
-
 class Unreachable(Exception):
     """No answer came. `connecting` tells whether even a connection was lacking."""
 
-    def __init__(self, error: Exception) -> None:
-        super().__init__(type(error).__name__)
-        self.connecting = isinstance(
-            error, (aiohttp.ClientConnectorError, httpx2.ConnectError, httpx2.ProxyError)
+    def __init__(self, error: BaseException) -> None:
+        causes = list(_causes(error))
+        super().__init__(f"{type(causes[-1]).__name__}: {causes[-1]!s:.300}")
+        self.connecting = any(isinstance(one, aiohttp.ClientConnectorError) for one in causes)
+        self.about_tls = self.connecting and any(isinstance(one, ssl.SSLError) for one in causes)
+        self.about_proxy = any(isinstance(one, httpx2.ProxyError) for one in causes) or any(
+            isinstance(one, aiohttp.ClientProxyConnectionError) for one in causes
         )
-        self.about_tls = self.connecting and _comes_from_tls(error)
-        self.detail = str(error)
 
 
-def _comes_from_tls(error: BaseException | None) -> bool:
-    while error and not isinstance(error, ssl.SSLError):
-        error = error.__cause__ or error.__context__
-    return error is not None
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error:
+        yield error
+        error = error.__cause__
 
 
 class Connections:
-    """The open connections to one chat server.
+    """The open connections to one chat server."""
 
-    The OpenAI SDK supplies the headers, the certificates and the choice of proxy.
-
-    aiohttp sends what goes direct. The SDK's own path takes over 2 ms of CPU a call, which limits
-    a process to a few hundred particles.
-    """
-
-    def __init__(self, address: Address) -> None:
+    def __init__(self, address: Address, most: int) -> None:
+        self._address, self._most = address, most
+        azures = {"Authorization": openai.omit, address.key_header: address.key or "none"}
+        self._headers: Any = {} if address.key_header == "Authorization" else azures
+        self._clients: dict[asyncio.AbstractEventLoop, tuple[openai.AsyncOpenAI, Any]] = {}
         try:
-            with openai.OpenAI(base_url=address.base, api_key="none") as sdk:
-                url = sdk.base_url.join("chat/completions")
-                headers = {k: v for k, v in sdk.default_headers.items() if k != "Authorization"}
-                self.proxied = sdk._client._transport_for_url(url) is not sdk._client._transport
-            self._tls = httpx2.create_ssl_context()
+            self._tls = httpx2.create_ssl_context()  # Too slow to make for each loop.
+            self._new_client()
         except (ImportError, OSError, ValueError) as error:
             raise InputError(
                 f"Cannot set up connections: {error}. Check SSL_CERT_FILE and *_PROXY."
             ) from None
-        self._url = f"{url}?{address.query}".removesuffix("?")
-        bearer = "Bearer " if address.key_header == "Authorization" else ""
-        headers[address.key_header] = bearer + (address.key or "none")
-        self._headers = {name: text for name, text in headers.items() if isinstance(text, str)}
-        self._sessions: dict[asyncio.AbstractEventLoop, tuple[Any, Any]] = {}
 
-    async def post(self, body: dict[str, Any], timeout: float) -> Response:
+    async def post(self, body: dict[str, Any], timeout: float) -> httpx2.Response:
+        """Sends one request, and returns the answer whatever its status."""
         loop = asyncio.get_running_loop()
-        if loop not in self._sessions:
-            self._sessions[loop] = self._session(), self._until_the_loop_ends(loop)
-            await anext(self._sessions[loop][1])
-        session = self._sessions[loop][0]
+        if loop not in self._clients:
+            self._clients[loop] = self._new_client(), self._until_the_loop_ends(loop)
+            await anext(self._clients[loop][1])
         try:
             async with asyncio.timeout(timeout):
-                if self.proxied:
-                    reply = await session.post(self._url, content=json.dumps(body))
-                    return Response(reply.status_code, reply.text, reply.headers)
-                # aiohttp would take an api-key header along to whichever host a redirect names.
-                follow = "api-key" not in self._headers
-                async with session.post(self._url, json=body, allow_redirects=follow) as reply:
-                    text = (await reply.read()).decode(errors="replace")
-                    return Response(reply.status, text, reply.headers)
-        except (aiohttp.ClientError, httpx2.HTTPError, TimeoutError) as error:
+                return await self._clients[loop][0].post(
+                    "/chat/completions",
+                    body=body,
+                    cast_to=httpx2.Response,
+                    options={"headers": self._headers},
+                )
+        except openai.APIStatusError as error:
+            return error.response
+        except (openai.APIConnectionError, aiohttp.ClientError, TimeoutError) as error:
             raise Unreachable(error) from None
 
-    def _session(self) -> Any:
-        if self.proxied:
-            limits = httpx2.Limits(max_connections=None)
-            return httpx2.AsyncClient(
-                headers=self._headers,
+    def _new_client(self) -> openai.AsyncOpenAI:
+        address = self._address
+        return openai.AsyncOpenAI(
+            base_url=address.base,
+            api_key=address.key or "none",
+            default_query=httpx2.QueryParams(address.query),
+            max_retries=0,
+            timeout=None,
+            http_client=openai.DefaultAioHttpClient(
                 verify=self._tls,
-                timeout=None,
-                limits=limits,
-                follow_redirects="api-key" not in self._headers,
-            )
-        return aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0, ssl=self._tls),
-            headers=self._headers,
-            timeout=aiohttp.ClientTimeout(),  # `post` keeps the time.
+                limits=httpx2.Limits(max_connections=self._most, keepalive_expiry=15),
+                follow_redirects=not self._headers,  # They would go to whichever host is named.
+            ),
         )
 
     async def _until_the_loop_ends(self, loop: asyncio.AbstractEventLoop) -> AsyncIterator[None]:
@@ -106,5 +87,4 @@ class Connections:
         try:
             yield
         finally:
-            session = self._sessions.pop(loop)[0]
-            await (session.aclose() if self.proxied else session.close())
+            await self._clients.pop(loop)[0].close()

@@ -44,7 +44,6 @@ class GivingUpCheck:
     def __init__(self) -> None:
         self._going_on, self._first_attempts = Returns(), Returns()
         self._next_attempts, self._restarts = Returns(), Returns()
-        self._every_going_on = Returns()
         self._spared, self._given_up = Returns(), Returns()  # Their cost is in calls.
 
     def observe(self, rounds: Sequence[Round], first: int) -> None:
@@ -61,8 +60,6 @@ class GivingUpCheck:
                 self._first_attempts.add(*until_doubted)
             if number == doubted:
                 self._going_on.add(one.won, one.late_cost)
-            if one.late_cost:
-                self._every_going_on.add(one.won, one.late_cost)
             if number == doubted + 1:
                 self._next_attempts.add(*until_doubted)
             if number > doubted:
@@ -81,5 +78,4 @@ class GivingUpCheck:
         # Starts are cheap in tokens, so they could use up every task's calls and never lose.
         is_on_trial = index % 2 == 0 and not self._spared.beats(self._given_up)
         has_lost = all(map(self._going_on.beats, (self._next_attempts, self._restarts)))
-        has_lost |= self._every_going_on.beats(self._restarts)
         return (self._restarts.wins > 0 or is_on_trial) and not has_lost

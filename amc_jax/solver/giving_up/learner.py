@@ -8,7 +8,7 @@ from typing import NamedTuple
 from amc_jax.solver.giving_up.check import GivingUpCheck
 from amc_jax.solver.model import Models, PendingFit, Refits, TrainingGroup
 from amc_jax.solver.plan import Kind, Plan
-from amc_jax.solver.progress import LoadEpisode, PlainAttempt, Progress
+from amc_jax.solver.progress import LoadEpisode, PlainAttempt, RoundsSoFar
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store import records
 from amc_jax.store.rounds import rounds_in
@@ -48,7 +48,7 @@ class GivingUpLearner:
             self._refits.add(f"logged {task}", functools.partial(_whole_attempts, group))
         self._refits.schedule(self._refits.added)
 
-    def observe(self, progress: Progress) -> None:
+    def observe(self, progress: RoundsSoFar) -> None:
         self._check.observe(progress.rounds, progress.first)
         if attempts := [one for one in progress.rounds[progress.first :] if one.first_cost]:
             for one in attempts:

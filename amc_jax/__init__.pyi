@@ -1,0 +1,30 @@
+from . import kernels as kernels
+from .agents.env import AgentEnv as AgentEnv
+from .agents.once import once as once
+from .commands.collect import collect as collect
+from .commands.evaluate import evaluate as evaluate
+from .commands.sweep import sweep as sweep
+from .commands.train import train as train
+from .commands.tune import tune as tune
+from .config.loading import get_config as get_config
+from .envs.gymnasium import GymnasiumEnv as GymnasiumEnv
+from .errors import AmcError as AmcError
+from .errors import InputError as InputError
+from .errors import RunStopped as RunStopped
+from .logs.reading import read_logs as read_logs
+from .policies.chat import ChatPolicy as ChatPolicy
+from .policies.local.policy import LocalPolicy as LocalPolicy
+from .search.checks.env import check_env as check_env
+from .search.result import Result as Result
+from .search.steer import steer as steer
+from .search.steer import steer_async as steer_async
+from .search.steer import steer_without_forking as steer_without_forking
+from .search.steer import steer_without_forking_async as steer_without_forking_async
+from .solver.solver import Solver as Solver
+from .trajectory import Step as Step
+from .trajectory import Trajectory as Trajectory
+from .value.judge import Judge as Judge
+from .value.model import ValueModel as ValueModel
+from .value.network import ValueNetwork as ValueNetwork
+
+__version__: str
