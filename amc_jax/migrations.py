@@ -31,7 +31,7 @@ def stages(manifest: Record) -> dict[str, Record]:
     return manifest["stages"]
 
 
-def episode(record: Record) -> Record:
+def episode(record: Record) -> Any:
     """Returns a record of `episodes.jsonl`."""
     notes = record.get("auto")
     if notes is None or "spent" in notes:

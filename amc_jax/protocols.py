@@ -71,7 +71,7 @@ class Request:
         return bool(self.name)
 
     def marked(self, reply: str) -> str:
-        """With what a replay needs: the request that it answers, and the noise that it repeats."""
+        """Adds what a replay needs: the request that a reply answers, and the noise in it."""
         if not self.is_own:
             return reply
         message = message_of(reply)
@@ -108,7 +108,7 @@ class Calibrated(abc.ABC):
     def confidence(self) -> float | None: ...
 
     def digest(self) -> str:
-        """Of its weights."""
+        """Returns a digest of its weights."""
         return ""
 
 
@@ -169,7 +169,7 @@ class OwnLoop(abc.ABC):
 
     @abc.abstractmethod
     def steady(self, text: str) -> str:
-        """Without what may differ between equal runs."""
+        """Returns the text without what may differ between equal runs."""
 
     @abc.abstractmethod
     def attach(self, host: Host, attempt: int, script: Sequence[str], files: Any) -> None:
@@ -187,7 +187,7 @@ class OwnLoop(abc.ABC):
 
     @abc.abstractmethod
     async def snapshot(self) -> Any:
-        """Its files as they are now, for one fork."""
+        """Returns its files as they are now, for one fork."""
 
     @abc.abstractmethod
     async def hold_files(self) -> Callable[[], Path] | None:

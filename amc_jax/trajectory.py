@@ -159,7 +159,7 @@ class Scoring(NamedTuple):
         return reaches(trajectory.total_reward, self.max_reward, trajectory.done)
 
     def is_scored(self, trajectory: Trajectory) -> bool:
-        """False for an unfinished trajectory whose 0 nobody gave."""
+        """Returns whether the environment gave this trajectory a reward."""
         return not self.at_end or trajectory.done or any(trajectory.rewards)
 
     def rank(self, trajectory: Trajectory) -> tuple[bool, bool, float]:

@@ -37,7 +37,7 @@ class Children:
         self._starts_before = _starts
 
     def adopting(self) -> contextlib.AbstractContextManager[None]:
-        """For the agent's own thread, while the agent runs."""
+        """Marks the processes that the agent's own thread starts while the agent runs."""
         _mark.set(self.mark)
         return process.wrapped(subprocess.Popen, "__init__", _marking)
 
@@ -69,7 +69,10 @@ def _marking(start: Any) -> Any:
 
 
 def _start_reaper() -> None:
-    """It reads our mark from a pipe, which closes when this process ends in any way."""
+    """Starts the process that ends our agents' children if we die.
+
+    It reads our mark from a pipe, which closes when this process ends in any way.
+    """
     global _reaper
     with _lock:
         if _reaper is None and hasattr(os, "fork"):

@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from amc_jax.agents.workspace import digest, kept_files
 from amc_jax.agents.workspace.base import Base, cannot_copy
@@ -14,7 +14,7 @@ from amc_jax.agents.workspace.workspace import FilesSnapshot, Workspace
 from amc_jax.protocols import Host
 from amc_jax.util import concurrency, plain
 
-WORKSPACE = "workspace"  # The note of an episode that says which files it began with.
+WORKSPACE: Final = "workspace"  # The note of an episode that says which files it began with.
 
 
 def has_changed(noted: dict[str, str] | None) -> bool:

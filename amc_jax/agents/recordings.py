@@ -46,7 +46,10 @@ class Recording:
         return cls(outcome, True, note["raised"], note["places"], set(made), made, note["ended"])
 
     def as_note(self) -> dict[str, Any] | None:
-        """None if it cannot be stored. A resumed run then makes the call again."""
+        """Returns the call as plain data, or None if it cannot be stored.
+
+        A resumed run then makes the call again.
+        """
         if not self.is_encoded or self.changes is None:
             return None
         contents = (change.content for change in self.changes.values() if change)
@@ -67,7 +70,7 @@ class Recording:
 
 
 def _copied(outcome: Any) -> Any:
-    """So that no copy of the agent sees what another does to it."""
+    """Copies an outcome, so that no copy of the agent sees what another does to it."""
     if isinstance(outcome, BaseException):
         return outcome
     try:

@@ -52,7 +52,10 @@ class Runner:
         return value
 
     async def stop(self, refuse_requests: Callable[[], None]) -> None:
-        """Its processes go first, so that those of the agent's own clean-up can finish."""
+        """Stops the agent.
+
+        Its processes go first, so that those of the agent's own clean-up can finish.
+        """
         self._stopping = True
         try:
             await self._children.end()

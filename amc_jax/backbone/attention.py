@@ -28,7 +28,7 @@ def choose_kernel(platform: str, dtype: jnp.dtype, head_dim: int, setting: str =
 
 
 def platform_of(device: jax.Device) -> str:
-    """As `device.platform`, but "cuda" from Ampere on, and "old_cuda" for cards before it."""
+    """Returns `device.platform`, but "cuda" from Ampere on, and "old_cuda" for GPUs before it."""
     capability = str(getattr(device, "compute_capability", ""))
     if device.platform == "gpu" and capability.replace(".", "").isdigit():
         return "cuda" if float(capability) >= 8 else "old_cuda"
@@ -86,7 +86,7 @@ def with_mask(
 
 
 def cudnn(q: jax.Array, k: jax.Array, v: jax.Array, mask_bts: jax.Array) -> jax.Array:
-    """It computes all that the mask hides, but skips what `is_causal` does."""
+    """Attends with cuDNN. It computes all that the mask hides, but skips what `is_causal` does."""
     return jax.nn.dot_product_attention(
         q, k, v, mask=mask_bts[:, None], is_causal=q.shape[1] == k.shape[1], implementation="cudnn"
     )

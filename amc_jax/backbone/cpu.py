@@ -20,7 +20,10 @@ def keeps_layers_apart(mesh: Mesh) -> bool:
 
 
 def stored_type(shape: tuple[int, ...], dtype: Any, platform: str) -> Any:
-    """Of a weight. To slice a stack of bfloat16 matrices, a CPU would keep a float32 copy of it."""
+    """Returns the type that a weight is stored in.
+
+    To slice a stack of bfloat16 matrices, a CPU would keep a float32 copy of it.
+    """
     return bits_of(dtype) if platform == "cpu" and len(shape) == 3 else jnp.dtype(dtype)
 
 

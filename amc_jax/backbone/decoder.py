@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -162,12 +163,18 @@ class Decoder(nnx.Module):
           remat: In the backward pass, recompute each layer's projections. Otherwise their results
             are kept. Either way, attention's results are kept and the cheap parts are recomputed.
         """
-        x_btd, fresh = self.advance(self.embed(tokens.ids), tokens, past, dropout_keys, remat)
+        x_btd = self.embed(tokens.ids)
+        x_btd, fresh = self._scan(x_btd, tokens, self._as_bits, past, None, dropout_keys, remat)
         return self.norm(x_btd), fresh
 
     def watching(self, tokens: Tokens, marked_bt: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Final hidden states, and each head's attention on the marked tokens [l, b, t, heads]."""
-        x_btd, shares = self.advance(self.embed(tokens.ids), tokens, None, marked_bt=marked_bt)
+
+        def on_marked(q: jax.Array, k: jax.Array, v: jax.Array, attend: Any) -> jax.Array:
+            # With marks for values, any kernel gives that share, and no matrix of weights is made.
+            return attend(q, k, jnp.broadcast_to(marked_bt[..., None, None], v.shape))[..., 0]
+
+        x_btd, shares = self._scan(self.embed(tokens.ids), tokens, on_marked)
         return self.norm(x_btd), shares
 
     def embed(self, ids_bt: jax.Array) -> jax.Array:
@@ -175,19 +182,26 @@ class Decoder(nnx.Module):
         return cpu.as_activations(x_btd, self.layers)
 
     def advance(
+        self, x_btd: jax.Array, tokens: Tokens, past: Past, layers: jax.Array | None
+    ) -> tuple[jax.Array, KeysValues]:
+        """Applies these `layers`, or all, to tokens that continue a cache."""
+        return self._scan(x_btd, tokens, self._as_bits, past, layers)
+
+    def _as_bits(self, q: jax.Array, k: jax.Array, v: jax.Array, attend: Any) -> Any:
+        dtype = self.embedding.dtype
+        return tuple(x.astype(dtype).view(cpu.bits_of(dtype)) for x in (k, v))
+
+    def _scan(
         self,
         x_btd: jax.Array,
         tokens: Tokens,
-        past: Past | None,
+        collect: Callable[..., Any],
+        past: Past | None = None,
+        layers: jax.Array | None = None,
         dropout_keys: jax.Array | None = None,
         remat: bool = True,
-        layers: jax.Array | None = None,
-        marked_bt: jax.Array | None = None,
     ) -> tuple[jax.Array, Any]:
-        """Applies every layer, or those with these indices.
-
-        It also gives their keys and values, or else their attention on the marked tokens.
-        """
+        """Loops over the layers, and stacks what `collect(q, k, v, attend)` gives for each."""
         structure, state = nnx.split(self.layers)
         apart, stacked = nnx.split_state(state, cpu.PerLayer, ...)
         dtype = self.embedding.dtype
@@ -210,11 +224,7 @@ class Decoder(nnx.Module):
 
             layer = nnx.merge(structure, apart, weights)
             x_btd, (q, k, v) = layer(x_btd, index, rotation, attend, keys)
-            if marked_bt is None:
-                return x_btd, tuple(x.astype(dtype).view(cpu.bits_of(dtype)) for x in (k, v))
-            # With marks for values, any kernel gives that share, and no matrix of weights is made.
-            marks = jnp.broadcast_to(marked_bt[..., None, None], v.shape)
-            return x_btd, attend(q, k, marks)[..., 0]
+            return x_btd, collect(q, k, v, attend)
 
         inputs = jnp.arange(self.spec.layers), stacked, self._layer_keys(dropout_keys)
         body = jax.checkpoint(apply_layer, prevent_cse=False, policy=_kept_for_gradient(remat))

@@ -97,7 +97,7 @@ def require_unchanged(folder: Path, digest: str | None) -> None:
 
 
 def weights_digest(folder: Path) -> str:
-    """Of samples from every tensor, so that it takes under a second for a large model too."""
+    """Returns a digest of samples from every tensor, which takes under a second for any model."""
     digest = hashlib.sha256()
     paths = set(folder.glob(_WEIGHTS))
     with contextlib.suppress(InputError, OSError):
@@ -139,7 +139,7 @@ def read_tokenizer(folder: Path, spec: Spec) -> tuple[Tokenizer, Any]:
 
 
 def copy_tokenizer(source: Path, target: Path) -> None:
-    """With its chat templates."""
+    """Copies a tokenizer, with its chat templates."""
     for path in (path for pattern in _TOKENIZER_FILES for path in source.glob(pattern)):
         files.write_atomically(target / path.relative_to(source), path.read_bytes())
 

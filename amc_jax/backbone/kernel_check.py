@@ -35,7 +35,10 @@ def trusted(setting: str, spec: Spec, dtype: jnp.dtype, mesh: Mesh) -> str:
 
 @functools.cache
 def _works(kernel: str, heads: int, kv_heads: int, dim: int, dtype: jnp.dtype, mesh: Mesh) -> bool:
-    """It gets a row on each device, as in training, and few queries on many keys, as in scoring."""
+    """Returns whether a kernel gives the right results here.
+
+    It gets a row on each device, as in training, and few queries on many keys, as in scoring.
+    """
     length, rng = _STEM + _BRANCH * _BRANCHES, np.random.default_rng(0)
     arrays = [
         rng.normal(size=(mesh.size, length, count, dim)).astype(dtype)

@@ -28,7 +28,10 @@ class LoRA:
 def new_adapters(
     spec: Spec, rank: int, seed: int, targets: Container[str] = ()
 ) -> dict[str, np.ndarray]:
-    """As PEFT starts them: A uniform and B zero, so the model is unchanged. No `targets` is all."""
+    """Returns adapters as PEFT starts them: A uniform and B zero, so the model is unchanged.
+
+    No `targets` is all.
+    """
     rng = np.random.default_rng(seed)
     trained = {}
     for name in (name for name in PROJECTIONS if not targets or name in targets):
@@ -40,7 +43,7 @@ def new_adapters(
 
 
 def adapters_in(trained: dict[str, Any]) -> Adapters:
-    """From weights named `PROJECTION.lora_a` and `PROJECTION.lora_b`."""
+    """Returns the adapters among weights named `PROJECTION.lora_a` and `PROJECTION.lora_b`."""
     adapted = (name for name in PROJECTIONS if f"{name}.lora_a" in trained)
     return {name: (trained[f"{name}.lora_a"], trained[f"{name}.lora_b"]) for name in adapted}
 

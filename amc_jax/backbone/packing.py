@@ -26,7 +26,7 @@ class Tree:
         return len(self.tokens.ids)
 
     def path_sums(self, values: np.ndarray) -> np.ndarray:
-        """For each token, the sum of `values` over it and its ancestors."""
+        """Returns, for each token, the sum of `values` over it and its ancestors."""
         changes = np.zeros(len(self) + 1, values.dtype)
         changes[:-1] = values
         np.subtract.at(changes, self.tokens.ends, values)

@@ -51,7 +51,10 @@ class _Chunk:
 
 
 def capacity_for(spec: Spec, dtype: Any, cache_mb: int | None, free_bytes: int = 0) -> int:
-    """In tokens. Unless `cache_mb` is set, it takes half of an accelerator's free memory."""
+    """Returns how many tokens a cache holds.
+
+    Unless `cache_mb` is set, it takes half of an accelerator's free memory.
+    """
     size = cache_mb * 2**20 if cache_mb else free_bytes // 2 or USUAL_MB * 2**20
     return min(
         size // token_bytes(spec, dtype), _MAX_ACCELERATOR_SLOTS if free_bytes else _MAX_SLOTS
@@ -95,7 +98,10 @@ class PrefixCache:
 
     @property
     def capacity(self) -> int:
-        """In tokens. The pool is made on first use, when other models have taken their memory."""
+        """How many tokens it holds.
+
+        The pool is made on first use, when other models have taken their memory.
+        """
         if not self._capacity:
             with sharding.using(self._mesh), _SIZING:
                 free = sharding.free_bytes(self._mesh)
@@ -104,7 +110,7 @@ class PrefixCache:
 
     @property
     def outputs(self) -> jax.Array:
-        """By slot. The next `compute` uses this array up."""
+        """Each slot's output. The next `compute` uses this array up."""
         return self._pool.outputs
 
     def compute(self, tree: packing.Tree) -> np.ndarray:
@@ -155,7 +161,10 @@ class PrefixCache:
         return next((n for n in _PIPED_CHUNKS if tokens >= _LEAST_CHUNKS * n), _PIPED_CHUNKS[-1])
 
     def _pipe(self, chunks: Iterator[_Chunk]) -> None:
-        """In each round, a chunk enters the first stage, and every other moves on to its next."""
+        """Runs chunks through the stages as a pipeline.
+
+        In each round, a chunk enters the first stage, and every other moves on to its next.
+        """
         moving: list[_Chunk] = []
         with ThreadPoolExecutor(1) as thread:
             while moving := [*moving, *itertools.islice(chunks, 1)]:

@@ -166,7 +166,7 @@ def _has_a_sliding_window(config: Any) -> bool:
 
 
 def _yarn(config: Any, rope_type: str, head_dim: int) -> tuple[float, ...]:
-    """As in Peng et al. (2023), arXiv 2309.00071, with the options that transformers has."""
+    """Returns YaRN's parameters (Peng et al., 2023), with the options that transformers has."""
     rope = getattr(config, "rope_parameters", {})
     if rope_type != "yarn":
         return (rope["factor"], -1, 0, 1) if rope_type == "linear" else ()

@@ -85,7 +85,7 @@ class StoredWeights:
         return stack
 
     def output_shape(self) -> tuple[int, ...] | None:
-        """Of the `OUTPUT` matrix, or None if the embedding serves as that."""
+        """Returns the shape of the `OUTPUT` matrix, or None if the embedding serves as that."""
         if (output := self._tensors.get(OUTPUT)) is None:
             require(
                 getattr(text_config(self._folder), "tie_word_embeddings", False),
@@ -155,7 +155,10 @@ def _would_be_ignored(name: str, spec: Spec) -> bool:
 
 
 def weight_files(folder: Path) -> list[Path]:
-    """Those that transformers would load. A single file goes before an index of shards."""
+    """Returns the files that transformers would load.
+
+    A single file goes before an index of shards.
+    """
     named = json.loads((folder / "config.json").read_bytes()).get("transformers_weights")
     names = [Path(named).name] if named else ["model.safetensors", "model.safetensors.index.json"]
     listing = next((folder / name for name in names if (folder / name).exists()), None)

@@ -137,7 +137,7 @@ def with_plain_calls(message: Message) -> Message:
 
 
 def action_of(message: Message) -> str:
-    """Its tool calls, or else the action in its text."""
+    """Returns a message's tool calls, or else the action in its text."""
     return "; ".join(calls_in(message)) or replies.parse_action(text_of(message.get("content")))
 
 

@@ -33,7 +33,10 @@ def choice_in(data: Any) -> tuple[Fields, Fields | None]:
 
 
 def _langchain(data: Fields) -> tuple[Fields, Fields | None]:
-    """For some providers, its content repeats the calls."""
+    """Converts a LangChain message, and its usage.
+
+    For some providers, its content repeats the calls.
+    """
     counts = data.get("usage_metadata") or {}
     cached = (counts.get("input_token_details") or {}).get("cache_read")
     message = {"content": text_of(data.get("content")), "tool_calls": langchain_calls(data)}
@@ -41,7 +44,7 @@ def _langchain(data: Fields) -> tuple[Fields, Fields | None]:
 
 
 def langchain_calls(message: Fields) -> list[Fields]:
-    """It keeps those apart whose arguments are broken."""
+    """Returns a LangChain message's tool calls, also those whose arguments are broken."""
     return [*(message.get("tool_calls") or ()), *(message.get("invalid_tool_calls") or ())]
 
 

@@ -100,7 +100,10 @@ def parse_action(reply: str) -> str:
 
 
 def parse_command(reply: str, commands: str) -> str:
-    """For one-line commands. With no marker, only a line that starts like `commands` is one."""
+    """Returns the one-line command in a reply.
+
+    With no marker, only a line that starts like `commands` is one.
+    """
     action = marked_action(reply)
     if action is None:
         action = _bare(spoken(reply))

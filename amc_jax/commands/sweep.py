@@ -34,7 +34,7 @@ _OF_A_RUN = ("search.hidden_rewards", "train.data", "value.cache_mb")
 
 
 def sweep(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, Any]:
-    """As `evaluate`, with a row for each value in `sweep.*`. It trains the models it lacks."""
+    """Evaluates a row for each value in `sweep.*`. It trains the models it lacks."""
     with open_run(config, workdir, dry_run) as (config, suite, folder):
         variants = runnable(sweep_variants(config))
         if not dry_run:
@@ -87,7 +87,7 @@ def _axes(config: Config) -> dict[str, list[Any]]:
 
 
 def _changed(variant: Variant, point: dict[str, Any]) -> tuple[Variant, set[str]]:
-    """Its row at one point of the sweep, and the axes that bear on it.
+    """Returns a variant's row at one point of the sweep, and the axes that bear on it.
 
     Rows that differ only in how they search share one model.
     """
@@ -111,7 +111,10 @@ def _changed(variant: Variant, point: dict[str, Any]) -> tuple[Variant, set[str]
 
 
 def _bears_on(axis: str, before: Variant, after: Variant) -> bool:
-    """In a grid, Best-of-N gets a plain row for each N."""
+    """Returns whether an axis changes a variant's results.
+
+    In a grid, Best-of-N gets a plain row for each N.
+    """
     if axis in _SHORT_AXES and not (axis == "particles" and before.config.sweep.grid):
         return _SHORT_AXES[axis][1](before.entry)
     return before.config == after.config or _essence(before) != _essence(after)

@@ -1,7 +1,6 @@
 """The command `train`: trains the value models that the methods need."""
 
 import dataclasses
-import functools
 import logging
 from collections.abc import Container
 from pathlib import Path
@@ -25,6 +24,7 @@ from amc_jax.training.linear import trainer as linear_trainer
 from amc_jax.training.plan import TrainingPlan
 from amc_jax.training.probe.trainer import ProbeTrainer
 from amc_jax.training.trainer import Trainer
+from amc_jax.trajectory import Rollout
 from amc_jax.util import imports
 from amc_jax.value import checkpoint
 from amc_jax.value.settings import LINEAR, is_pretrained
@@ -70,25 +70,31 @@ def train_models(
     is_writer = jax.process_index() == 0
     # All are checked first, so that a refusal leaves the folder as it was.
     for stage in [stages.checked(one, folder, path, fingerprint) for path, one in models.items()]:
-        variant, path = stage.variant, stage.model
-        value, settings = variant.recipe
-        if stage.has_work and (is_writer or value.backbone != LINEAR):
-            fsdp = capacity.training_fsdp(variant, stage.revision)
-            _log.info("train: %s, on %s.", path, fingerprint)
-            template = _template(config, suite, folder, value.layout)
-            value = dataclasses.replace(value, fsdp=fsdp)
-            arguments = rollouts, template, value, settings, path, remedy
+        if stage.has_work:
+            _log.info("train: %s, on %s.", stage.model, fingerprint)
+            template = _template(config, suite, folder, stage.variant.recipe[0].layout)
             with folder.timed(stage.name, is_writer), capacity.naming_remedies():
-                run: Any = functools.partial(linear_trainer.train, *arguments)
-                if value.backbone != LINEAR:
-                    trainer = ProbeTrainer if variant.trains_a_probe else Trainer
-                    run = trainer(*arguments, stage.revision).run
-                stages.begin(stage, folder)
-                run()
+                _train(stage, folder, rollouts, template, remedy)
         if is_writer:
-            _advise(path, progress.read_history(path))
-            confidence = checkpoint.read_fields(path / checkpoint.CARD).get("confidence")
-            beta.advise(dataclasses.replace(variant, confidence=confidence), path)
+            _advise(stage.model, progress.read_history(stage.model))
+            confidence = checkpoint.read_fields(stage.model / checkpoint.CARD).get("confidence")
+            beta.advise(dataclasses.replace(stage.variant, confidence=confidence), stage.model)
+
+
+def _train(
+    stage: stages.Stage, folder: RunFolder, rollouts: list[Rollout], template: Template, remedy: str
+) -> None:
+    """Trains one model. A trainer resumes from its folder, and may refuse before it is recorded."""
+    variant, (value, settings) = stage.variant, stage.variant.recipe
+    value = dataclasses.replace(value, fsdp=capacity.training_fsdp(variant, stage.revision))
+    arguments = rollouts, template, value, settings, stage.model, remedy
+    if value.backbone != LINEAR:
+        trainer = (ProbeTrainer if variant.trains_a_probe else Trainer)(*arguments, stage.revision)
+        stages.begin(stage, folder)
+        trainer.run()
+    elif jax.process_index() == 0:
+        stages.begin(stage, folder)
+        linear_trainer.train(*arguments)
 
 
 def check_recipe(variant: Variant, suite: Suite) -> None:

@@ -90,7 +90,7 @@ class Variant:
         return beta_for(self.confidence or 0) if is_chosen else None
 
     def _own_beta(self, setting: float | None) -> float | None:
-        """From the model's confidence, unless the user has chosen `setting`."""
+        """Returns a beta from the model's confidence, unless the user has chosen `setting`."""
         known = self.confidence is not None and setting is None
         return beta_for(self.confidence or 0) if known else None
 

@@ -130,7 +130,7 @@ def split_of(tasks: Any, split: str, test: int, validation: int) -> list[Any]:
 
 
 def split_by_share(tasks: Any, split: str) -> list[Any]:
-    """For a user's own tasks: a quarter to test, a tenth to validate."""
+    """Splits a user's own tasks: a quarter to test, and a tenth to validate."""
     require(tasks, "The environment lists no tasks. Give it a `tasks` list, or set env.task_count.")
     return split_of(tasks, split, max(1, len(tasks) // 4), len(tasks) // 10)
 

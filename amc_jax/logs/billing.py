@@ -16,7 +16,7 @@ _CACHED = ("cache_read_input_tokens", "cache_creation_input_tokens", "cached_inp
 
 
 def billing_of(record: Record, messages: list[Record], replies: list[Record]) -> Billing:
-    """From the run's own totals, or else from its replies, if each of them has a count."""
+    """Returns a run's own totals, or else those of its replies, if each of them has a count."""
     tokens, dollars = (
         count(record) or (all(map(count, replies)) and sum(map(count, replies))) or None
         for count in (tokens_in, dollars_in)

@@ -153,7 +153,10 @@ def _details(reply: Record) -> str:
 
 
 def _rewards(record: Record, turns: list[list[Record]]) -> list[float]:
-    """From `rewards`, or the messages' own `reward`. A total `reward` tops up the last step."""
+    """Returns each step's reward, from `rewards` or the messages' own `reward`.
+
+    A total `reward` tops up the last step.
+    """
     listed, total = record.get("rewards"), record.get("reward")
     if isinstance(listed, list) or (listed is not None and total is None):
         require(

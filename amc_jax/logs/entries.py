@@ -54,6 +54,7 @@ class Reading:
     Attributes:
       lost, unread: Counts of what is no text, and of text that no step holds.
       where: The file and line that is being read.
+      episode_attempts: Those that have been read from our episodes.
       faults: For each record that could not be read, its place and the cause.
       holders: The record that is being read, and then each part of it that holds the run at hand.
     """
@@ -67,6 +68,7 @@ class Reading:
     where: str = ""
     faults: list[str] = dataclasses.field(default_factory=list)
     holders: list[Any] = dataclasses.field(default_factory=list)
+    episode_attempts: set[Any] = dataclasses.field(default_factory=set)
 
     def named(self, path: str) -> Any:
         """The field that the user named, from the innermost record that has it."""

@@ -82,7 +82,7 @@ class _Names:
         self._some_open_alike = len(set().union(*self._openings_by_task.values())) < len(entries)
 
     def of(self, entry: Entry) -> tuple[str, Name]:
-        """Its set of tasks, and its task."""
+        """Returns an entry's set of tasks, and its task."""
         task, other = entry.ids.get("task"), _other_id(entry)
         if isinstance(task, str) and (name := self._within(task, entry)) is not None:
             return entry.task_set or task, name

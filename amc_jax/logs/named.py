@@ -25,7 +25,7 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
 
 
 def with_named_fields(entry: Entry, reading: Reading) -> Entry:
-    """For an entry that has just been read, in any format."""
+    """Applies the fields that the user named to an entry that has just been read."""
     fields, trajectory = reading.fields, entry.trajectory
     if fields.task:
         require((task := reading.named(fields.task)) is not None, f"`{fields.task}` is null.")

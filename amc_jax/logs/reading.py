@@ -30,6 +30,7 @@ from amc_jax.logs import (
 )
 from amc_jax.logs.entries import Billing, Entry, Reading
 from amc_jax.store.folder import RunFolder
+from amc_jax.store.records import read_episodes
 from amc_jax.trajectory import Rollout, Trajectory
 from amc_jax.util import files
 
@@ -120,7 +121,7 @@ def read(
     by_file: dict[Path, list[Entry]] = {}
     formats: dict[Path, str] = {}
     skipped, others = [], collections.Counter[str]()
-    for path, was_named in _files(given):
+    for path, was_named in _files(given, reading):
         if (kind := _suffix(path)) in _OTHER_LOGS and not _is_readable(path, fields):
             others[kind] += 1
             continue
@@ -151,7 +152,7 @@ def read(
     return Logs(list(rollouts), list(billings), formats, _notes(reading, skipped))
 
 
-def _files(given: list[str]) -> Iterator[tuple[Path, bool]]:
+def _files(given: list[str], reading: Reading) -> Iterator[tuple[Path, bool]]:
     """Each file once, and whether it was named and not merely found."""
     seen = set()
     for name in map(os.path.expanduser, given):
@@ -159,16 +160,21 @@ def _files(given: list[str]) -> Iterator[tuple[Path, bool]]:
         matches = sorted(glob.glob(name, recursive=True)) if is_pattern else [name]
         require(matches, f"No file matches {name}.")
         for match in map(Path, matches):
-            for path in _inside(match) if match.is_dir() else [harbor.result_for(match) or match]:
+            for path in (
+                _inside(match, reading) if match.is_dir() else [harbor.result_for(match) or match]
+            ):
                 if path.resolve() not in seen:
                     seen.add(path.resolve())
                     yield path, len(given) == 1 and not is_pattern and not match.is_dir()
 
 
-def _inside(folder: Path) -> list[Path]:
+def _inside(folder: Path, reading: Reading) -> list[Path]:
     run = RunFolder(folder)
     stored = [path for path in (run.trajectories, run.episodes) if path.exists()]
     if run.manifest.exists() and stored:
+        for episodes in stored[1:]:  # Those are of the tasks that it is scored on.
+            count = sum(1 for _ in read_episodes(episodes))
+            reading.doubts[f"Not read: {count:,} episodes. To read them, name {episodes}."] = None
         return stored[:1]
     if result := harbor.result_in(folder) or tau.index_in(folder):
         return [result]
@@ -178,7 +184,7 @@ def _inside(folder: Path) -> list[Path]:
         path
         for one in inner
         if not (is_job and one.name in harbor.JOB_FILES)
-        for path in (_inside(one) if one.is_dir() and not one.is_symlink() else [one])
+        for path in (_inside(one, reading) if one.is_dir() and not one.is_symlink() else [one])
         if _suffix(path) in (*_SUFFIXES, *_OTHER_LOGS)
     ]
 
@@ -209,7 +215,7 @@ def _records(path: Path, reading: Reading) -> Iterator[tuple[str, Any]]:
 
 
 def _read_file(path: Path, reading: Reading) -> Iterator[tuple[str, list[Entry]]]:
-    """For each record, the name of its format and its entries."""
+    """Yields, for each record, the name of its format and its entries."""
     unknown, has_known, reading.where = [], False, str(path)
     for where, record in _records(path, reading):
         reading.where = f"{path}, {where}"

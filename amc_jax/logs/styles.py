@@ -75,7 +75,7 @@ def _unpacked(message: Record, unread: Lost) -> Iterator[Record]:
 
 
 def _response_call(item: Record, unread: Lost) -> Iterator[Record]:
-    """In the Responses API, a call that waits for an answer has a `call_id`."""
+    """Converts a call of the Responses API. One that waits for an answer has a `call_id`."""
     if item["type"] in response_items.CALLS:
         yield item
     elif "call_id" in item:

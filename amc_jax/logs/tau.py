@@ -65,7 +65,7 @@ def _read_simulation(run: Record, results: Record, reading: Reading) -> Iterator
 
 
 def _is_seen(message: Record) -> bool:
-    """In some domains the user has tools, whose calls and results the agent never sees."""
+    """Returns whether the agent saw a message. It never sees the user's own tool calls."""
     return message.get("requestor") != "user" and not (
         message.get("role") == "user" and message.get("tool_calls")
     )

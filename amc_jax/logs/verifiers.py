@@ -67,7 +67,7 @@ def _weighted(reward: Any) -> float:
 
 
 def _main_branch(nodes: list[Record], reading: Reading) -> list[Record]:
-    """From the root to the newest message."""
+    """Returns the messages from the root to the newest one."""
     branch, index = [], len(nodes) - 1
     is_marked = any("sampled" in node for node in nodes)
     while index >= 0:

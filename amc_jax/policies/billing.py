@@ -63,7 +63,10 @@ def billed(settings: PolicySettings, body: dict[str, Any], response: dict[str, A
 
 
 def _stated_dollars(usage: dict[str, Any]) -> float | None:
-    """With a user's own key for the provider, OpenRouter's cost is its fee alone."""
+    """Returns the cost that the provider states.
+
+    With a user's own key for the provider, OpenRouter's cost is its fee alone.
+    """
     stated = [
         usage[name] / unit
         for name, unit in _COSTS.items()
@@ -74,7 +77,7 @@ def _stated_dollars(usage: dict[str, Any]) -> float | None:
 
 
 def _flattened(usage: dict[str, Any]) -> dict[str, Any]:
-    """With a dotted name for each count inside another field."""
+    """Adds a dotted name for each count inside another field."""
     return usage | {
         f"{outer}.{name}": count
         for outer, inner in usage.items()

@@ -240,7 +240,10 @@ class ChatPolicy(PaidSampler):
     async def _completion(
         self, text: str, body: dict[str, Any], is_own: bool, account: Account
     ) -> Completion | Fault | None:
-        """None if the body is cut off, or is an error in disguise. That may be billed too."""
+        """Reads a response. It gives None if the body is cut off, or is an error in disguise.
+
+        That may be billed too.
+        """
         settings = self._settings
         if body["model"] != self.model:
             settings = dataclasses.replace(settings, model=body["model"])

@@ -64,7 +64,7 @@ class PolicySettings:
 
     @classmethod
     def of(cls, **options: Any) -> "PolicySettings":
-        """From a caller's keywords, which may be numpy's numbers."""
+        """Makes settings from a caller's keywords, which may be numpy's numbers."""
         return cls(**{k: v.item() if hasattr(v, "item") else v for k, v in options.items()})
 
     def __post_init__(self) -> None:

@@ -24,7 +24,10 @@ Table = dict[tuple[int, str], scores.Figures]  # By seed and task.
 
 
 def read_episodes(folder: RunFolder) -> dict[tuple[str, int, str], dict[str, Any]]:
-    """By row, seed and task, without their trees. A later record replaces a failed one."""
+    """Returns the episodes by row, seed and task, without their trees.
+
+    A later record replaces a failed one.
+    """
     episodes = {}
     for title, episode in records.titled(records.read_episodes(folder.episodes)):
         if tree := episode.pop("tree", None):
@@ -82,7 +85,7 @@ def _summary(stored: _Stored) -> dict[str, Any]:
 
 
 def _curves(stored: _Stored) -> dict[str, np.ndarray]:
-    """For each row, [tasks, 2]: cost and score so far, task by task. Seeds are averaged."""
+    """Returns each row's [tasks, 2]: cost and score so far, task by task. Seeds are averaged."""
     plan, methods, tables, *_ = stored
     curves, cost = {}, cost_of(methods)
     for label, table in tables.items():

@@ -31,7 +31,7 @@ class AgentParticle(Particle):
         return twin
 
     async def replay(self) -> bool:
-        """It stops at the first request that differs, which the recorded reply does not answer."""
+        """Repeats the history, up to the first request that differs from the recorded one."""
         expected = self.trajectory
         answered = self._answered or [(_request_of(step), 0) for step in expected.steps]
         script = [*(name for name, _ in answered), self._parents_request]

@@ -139,7 +139,7 @@ class Particle:
         self.trajectory = self.trajectory.then(step, done)
 
     async def _execute_calls(self, calls: list[ToolCall]) -> tuple[list[str], float, bool]:
-        """Those after the end of the episode are not executed."""
+        """Executes tool calls in order, up to the end of the episode."""
         results, total, done = [], 0.0, False
         for call in calls:
             text, reward, done = ("", 0.0, True) if done else await self._step(call)
@@ -156,7 +156,7 @@ class Particle:
         await self.close()
 
     async def lose(self) -> None:
-        """Its copy has failed. It acts no more, and has no weight."""
+        """Marks its copy as failed. It acts no more, and has no weight."""
         self.lost, self.trajectory = True, dataclasses.replace(self.trajectory, done=True)
         await self.close()
 
@@ -171,7 +171,10 @@ class Particle:
 
 
 def tools_of(env: Any) -> dict[str, Any]:
-    """As fields of a request. An environment may have `tools` of another kind for its own use."""
+    """Returns an environment's tools as fields of a request.
+
+    An environment may have `tools` of another kind for its own use.
+    """
     tools: Any = getattr(env, "tools", None)
     are_declarations = isinstance(tools, (list, tuple)) and all(
         isinstance(tool, dict) and "function" in tool and "type" in tool for tool in tools

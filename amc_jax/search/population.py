@@ -125,7 +125,7 @@ class Population:
         return trajectories + self._retired, kept
 
     def counts(self) -> dict[str, Any]:
-        """As fields of a `Result`."""
+        """Returns the counts that a `Result` has."""
         used = [parsed for step, parsed in self._turns if step <= self._last_step]
         return {
             "policy_calls": len(used),

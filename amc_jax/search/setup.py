@@ -46,7 +46,7 @@ class Setup:
         max_reward: float | None = None,
         **pool: Any,
     ) -> "Setup":
-        """From a user's arguments. `pool` has those of `EnvFactory`."""
+        """Makes a setup from a user's arguments. `pool` has those of `EnvFactory`."""
         require(
             callable(make_env), "make_env must be a class or function that makes an environment."
         )
@@ -92,7 +92,7 @@ class SearchContext:
         await self.host.cleanup.aclose()
 
     async def _ask(self, request: Request) -> str:
-        """For an agent's call that is no step. Every copy that makes it gets the same reply."""
+        """Answers an agent's call that is no step. Every copy that makes it gets the same reply."""
         seed = derive_seed(self._seed, "aside", *request.seeds)
         if seed not in self._asides:
             sampling = self.setup.sampler.sample(dataclasses.replace(request, seeds=(seed,)))

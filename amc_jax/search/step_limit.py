@@ -19,7 +19,10 @@ class Cuts:
 
     @classmethod
     def of(cls, episode: Mapping[str, Any], max_steps: int, max_reward: float | None) -> "Cuts":
-        """From an episode's record. An attempt that another's win cut short has not failed."""
+        """Counts them in an episode's record.
+
+        An attempt that another's win cut short has not failed.
+        """
         ends = [
             ran_into_limit(turns, done, max_steps)
             for reward, turns, done in zip(

@@ -163,5 +163,5 @@ def _of_live_particles(potentials: np.ndarray, done: np.ndarray) -> np.ndarray:
 
 
 def _shifted(potentials: np.ndarray) -> np.ndarray:
-    """So that float32 sees the differences, and not the size of the rewards."""
+    """Subtracts the maximum, so that float32 sees the differences and not the size of rewards."""
     return potentials - potentials.max()

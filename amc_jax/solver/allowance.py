@@ -6,7 +6,7 @@ from typing import NamedTuple
 from amc_jax.store.rounds import Round
 
 
-class Room(NamedTuple):
+class Allowance(NamedTuple):
     """What a task has used and has left, and what one particle takes.
 
     Attributes:
@@ -41,13 +41,13 @@ def shares(rounds: Sequence[Round], unit: float) -> list[float]:
     ]
 
 
-def room(
+def remaining(
     rounds: Sequence[Round],
     attempts: int,
     max_steps: int,
     usual_cost: float | None,
     usual_particle: float | None,
-) -> Room:
+) -> Allowance:
     """A task may spend about what retrying would, if it never solved it, and in no more calls.
 
     A round gives the slots of finished particles to live ones, so a particle can cost more than
@@ -64,4 +64,4 @@ def room(
             lately = 0.0
     calls = max([1, *(one.calls for one in rounds if not one.is_steered)])
     particle = max(1, usual_particle or min(2, max_steps / calls))
-    return Room(used, attempts - spent, particle, given_up, lately)
+    return Allowance(used, attempts - spent, particle, given_up, lately)

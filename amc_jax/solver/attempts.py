@@ -258,6 +258,6 @@ class Attempts:
 
 
 def nothing_on(task: Any) -> Result:
-    """Of a task that has had no reply."""
+    """Returns the result of a task that has had no reply."""
     empty = Trajectory(task, "")
     return Result(empty, [empty], np.ones(1))

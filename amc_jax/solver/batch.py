@@ -85,7 +85,7 @@ class BatchRun(EpisodeRun):
         except Exception as error:
             if isinstance(error, RunStopped):
                 self._turns.stop(error)
-            elif not (self._made and self._made.has_finished_one):
+            elif not (self._attempts and self._attempts.has_finished_one):
                 self._turns.stop(self._turns.breaker.broke(self._place, error))
             cause = error.cause if isinstance(error, CopyError) else error
             return self.result(cause if isinstance(cause, Exception) else error)
@@ -98,7 +98,7 @@ class BatchRun(EpisodeRun):
     async def _wait_to_start(self) -> None:
         """Tasks that failed before come last, or they would stop every later batch too."""
         earlier = self._shared.journal.unfinished.get(self.name)
-        is_late = earlier and earlier.failure and not (self._made and self._made.used)
+        is_late = earlier and earlier.failure and not (self._attempts and self._attempts.used)
         await self._turns.wait(self._place, 1 + Bill.of(self._usage).cost if is_late else 0)
 
     async def _new_plan(self) -> tuple[int, Plan]:
@@ -107,35 +107,35 @@ class BatchRun(EpisodeRun):
             return self._index, await schedule.plan_latest(self._index, is_first=True)
         return await schedule.plan_now(self._turns.working - 1)
 
-    async def _replan(self, made: Attempts, plan: Plan) -> Plan:
+    async def _replan(self, attempts: Attempts, plan: Plan) -> Plan:
         breaker = self._turns.breaker
-        if made.has_finished_one:
+        if attempts.has_finished_one:
             breaker.worked(self._place)
-        elif len(made.failures) >= LOST_ATTEMPTS:
-            self._turns.stop(breaker.broke(self._place, made.failures[0]))
+        elif len(attempts.failures) >= LOST_ATTEMPTS:
+            self._turns.stop(breaker.broke(self._place, attempts.failures[0]))
         try:
-            return await self._next_turn(made, plan)
+            return await self._next_turn(attempts, plan)
         except RunStopped:
-            if made.failures and not made.has_finished_one:
-                raise made.failures[0] from None
+            if attempts.failures and not attempts.has_finished_one:
+                raise attempts.failures[0] from None
             raise
 
-    async def _next_turn(self, made: Attempts, plan: Plan) -> Plan:
+    async def _next_turn(self, attempts: Attempts, plan: Plan) -> Plan:
         """Other tasks have taught much while this one waited, so it gets a new plan."""
-        if not (self._cap.is_set and made.used):
+        if not (self._cap.is_set and attempts.used):
             await self._wait_to_start()
-            return await super()._replan(made, plan)
+            return await super()._replan(attempts, plan)
         schedule, value = self._shared.schedule, self._shared.value
-        name, attempts = value.name if value else None, made.plain.copy
-        schedule.observe(RoundsSoFar(self.name, made.rounds, self._observed, name, attempts))
-        self._observed = max(self._observed, len(made.rounds))
-        is_broken = len(made.failures) >= LOST_ATTEMPTS and not made.has_finished_one
-        cost = Bill.of(self._usage).cost if is_broken else sum(r.cost for r in made.rounds)
-        await self._turns.wait(self._place, priority(made.used, cost))
-        if made.account.recall(plan_key(made)) or self._cap.is_reached:
-            return await super()._replan(made, plan)
+        name, load = value.name if value else None, attempts.plain.copy
+        schedule.observe(RoundsSoFar(self.name, attempts.rounds, self._observed, name, load))
+        self._observed = max(self._observed, len(attempts.rounds))
+        is_broken = len(attempts.failures) >= LOST_ATTEMPTS and not attempts.has_finished_one
+        cost = Bill.of(self._usage).cost if is_broken else sum(r.cost for r in attempts.rounds)
+        await self._turns.wait(self._place, priority(attempts.used, cost))
+        if attempts.account.recall(plan_key(attempts)) or self._cap.is_reached:
+            return await super()._replan(attempts, plan)
         plan = await schedule.plan_latest(self._index, is_first=False)
-        await made.account.note(plan_key(made), self._kept(plan))
+        await attempts.account.note(plan_key(attempts), self._kept(plan))
         return plan
 
 
@@ -163,7 +163,9 @@ async def solve_together(
 
 
 def priority(attempts: float, cost: float) -> float:
-    """Of a task that is still unsolved after spending `cost`. The lowest goes first.
+    """Returns the place in the queue of a task that is unsolved after spending `cost`.
+
+    The lowest goes first.
 
     It is the cost that the next win is expected to take: after n failures, an attempt's chance is
     about 1 in n + 1. Every task therefore gets one attempt before any gets a second.

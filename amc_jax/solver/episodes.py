@@ -21,6 +21,7 @@ from amc_jax.errors import require
 from amc_jax.protocols import derive_seed
 from amc_jax.solver.identity import is_told_by_its_text, label_of
 from amc_jax.solver.journal import Journal
+from amc_jax.store.records import EpisodeRecord
 from amc_jax.util.content import Content, Snapshot, digest_of
 
 _WINDING_DOWN_TIMEOUT = 10.0
@@ -45,8 +46,8 @@ class Episode:
     label: str
     stream: int
     others: int = 0
-    earlier: dict[str, Any] | None = None
-    record: dict[str, Any] | None = None
+    earlier: EpisodeRecord | None = None
+    record: EpisodeRecord | None = None
 
 
 class Episodes:

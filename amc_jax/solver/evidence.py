@@ -14,13 +14,13 @@ from amc_jax.training.metrics import credit
 from amc_jax.trajectory import Trajectory
 
 
-def training_group(made: Attempts) -> list[Trajectory]:
+def training_group(attempts: Attempts) -> list[Trajectory]:
     """Each round's best few; of equals, those that got furthest. Empty if none is better.
 
     Against plain attempts alone, a steered winner would confirm whatever the model already likes.
     """
-    scoring, group = made.scoring, []
-    for result in made.results:
+    scoring, group = attempts.scoring, []
+    for result in attempts.results:
         ranked = sorted(
             result.trajectories, key=lambda t: (scoring.rank(t), len(t.steps)), reverse=True
         )
@@ -31,23 +31,23 @@ def training_group(made: Attempts) -> list[Trajectory]:
     return group if has_pairs(group) else []
 
 
-def is_dense(made: Attempts) -> bool:
-    return any(reward > 0 for attempt in _plain(made) for reward in attempt.rewards[:-1])
+def is_dense(attempts: Attempts) -> bool:
+    return any(reward > 0 for attempt in _plain(attempts) for reward in attempt.rewards[:-1])
 
 
-def repetition(made: Attempts) -> float | None:
+def repetition(attempts: Attempts) -> float | None:
     """How far two plain attempts take the same actions, as a share of the shorter one."""
-    pairs = itertools.pairwise(attempt.actions for attempt in _plain(made) if attempt.steps)
+    pairs = itertools.pairwise(attempt.actions for attempt in _plain(attempts) if attempt.steps)
     shares = [np.cumprod([a == b for a, b in zip(*pair, strict=False)]).mean() for pair in pairs]
     return round(float(np.mean(shares)), 4) if shares else None
 
 
-async def agreement(value: Value, made: Attempts, sparingly: bool = False) -> float | None:
-    """From -1 to 1: whether a value that has not seen this task ranks its plain attempts rightly.
+async def agreement(value: Value, attempts: Attempts, sparingly: bool = False) -> float | None:
+    """Returns how rightly a value that has not seen this task ranks its attempts, from -1 to 1.
 
     One that may be paid for is asked `sparingly`: about two attempts, half way and near the end.
     """
-    if (pairs := pairs_in([_plain(made)], 1 if sparingly else 8, with_ends=False)) is None:
+    if (pairs := pairs_in([_plain(attempts)], 1 if sparingly else 8, with_ends=False)) is None:
         return None
     count = len(pairs.step)
     chosen = np.unique([count // 2, count - 1]) if sparingly else np.arange(count)
@@ -64,5 +64,5 @@ async def agreement(value: Value, made: Attempts, sparingly: bool = False) -> fl
     return round(float(np.average(signs[chosen], weights=pairs.sample_weight[chosen])), 4)
 
 
-def _plain(made: Attempts) -> list[Trajectory]:
-    return [result.best for result in made.results if len(result.trajectories) == 1]
+def _plain(attempts: Attempts) -> list[Trajectory]:
+    return [result.best for result in attempts.results if len(result.trajectories) == 1]

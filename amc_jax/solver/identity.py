@@ -8,7 +8,7 @@ _ADDRESS = re.compile(r" at 0x[0-9a-f]+(?=>)", re.IGNORECASE)
 
 
 def is_told_by_its_text(task: Snapshot) -> bool:
-    """False if `str(task)` is known to leave something out."""
+    """Returns False if `str(task)` is known to leave something out."""
     if isinstance(task.original, str):
         return True
     text, kinds = str(task.original), task.content.types
@@ -25,7 +25,7 @@ def label_of(task: Snapshot) -> str:
 
 
 def _hides_a_field(kind: type) -> bool:
-    """Of a dataclass, a pydantic model or an attrs class."""
+    """Returns whether a dataclass, pydantic model or attrs class hides a field from its repr."""
     tables = (getattr(kind, name, {}) for name in ("__dataclass_fields__", "__pydantic_fields__"))
     fields = [
         *(f for table in tables for f in table.values()),

@@ -18,16 +18,17 @@ from amc_jax.store import records, unfinished
 from amc_jax.store.folder import SOLVER, RunFolder
 from amc_jax.store.ledger import Ledger
 from amc_jax.store.log import Log
+from amc_jax.store.records import EpisodeRecord
 from amc_jax.util.content import digest_of
 
 PLAN = "plan"  # The first note of each episode in the ledger.
-_ROW = "auto"
+ROW = "auto"
 _LAST_USED = "solver:last used"
 _NAMED_BY_TEXT = "solver:named by text"
 _log = logging.getLogger(__name__)
 
 Stored = Iterator[
-    tuple[dict[str, Any], LoadEpisode | None]
+    tuple[EpisodeRecord, LoadEpisode | None]
 ]  # None if it completes an earlier record.
 
 
@@ -64,7 +65,7 @@ class Journal:
         stages = self._folder.stages() if self._folder else {}
         earlier = migrations.earlier_solver_name(stages, fixed, acting, code)
         self.settings = earlier or digest_of([ascii(sorted((fixed | self._acting).items()))])
-        self.models = self._folder.learned(_ROW, 0) if self._folder else None
+        self.models = self._folder.learned(ROW, 0) if self._folder else None
         self.models_in_use: dict[str, list[str]] = {}
         self.unfinished: dict[str, unfinished.Unfinished] = {}
         self.ledger = Ledger(None, Budget(), ())
@@ -106,7 +107,7 @@ class Journal:
                     self._left_as = self._files()
                     self._folder_lock.close()
 
-    def newest(self, slot: str) -> tuple[int, dict[str, Any] | None]:
+    def newest(self, slot: str) -> tuple[int, EpisodeRecord | None]:
         """The number of a slot's newest episode, and its record if the folder has one."""
         number, offset = self._newest.get(slot, (0, None))
         if offset is None:
@@ -120,23 +121,22 @@ class Journal:
             if (offset := self._named_by_text.pop(text, None)) is not None:
                 self._record(offset, lambda found: found["task"] == text)
                 self._newest[slot] = 0, offset
-            self.ledger.rename(records.episode_name(_ROW, 0, text), f"{slot}/0")
+            self.ledger.rename(records.episode_name(ROW, 0, text), f"{slot}/0")
 
     def note_request(self, name: str, label: str, failure: str | None = None) -> None:
-        """So that a report counts the task before it has a result."""
+        """Records that a task was asked for, so that a report counts it before it has a result."""
         if self._folder and (failure or name not in self.unfinished):
             self.unfinished[name] = unfinished.Unfinished(label, failure)
             with contextlib.suppress(RunStopped):  # A full disk stops the run at its next reply.
                 self._requests.write(unfinished.request_record(name, label, failure))
 
-    async def store(self, name: str, label: str, outcome: dict[str, Any]) -> LoadEpisode | None:
+    async def store(self, name: str, record: EpisodeRecord) -> LoadEpisode | None:
         """Returns a way to load the record again, unless it only completes an earlier one."""
-        record = records.episode_record(_ROW, 0, label, outcome | {"episode": name})
         if self._folder is None:
             await self.let_go(name)
             return record.copy
         with self._lock:
-            if (max_reward := outcome["auto"]["max_reward"]) != self._max_reward:
+            if (max_reward := record["auto"]["max_reward"]) != self._max_reward:
                 self._max_reward = max_reward
                 plan = {"tasks": [], "seeds": 1, "max_reward": max_reward}
                 self._folder.claim("evaluate", plan, has_results=False)
@@ -152,7 +152,7 @@ class Journal:
             await self._log.sync()
 
     async def let_go(self, name: str) -> None:
-        """Without a folder, nothing resumes: the replies are dropped, and new seeds follow."""
+        """Drops an episode's replies if there is no folder, so that new seeds follow."""
         if self._folder is None:
             slot, _, number = name.rpartition("/")
             self._newest[slot] = int(number) + 1, None
@@ -165,7 +165,7 @@ class Journal:
         finished = set()
         for offset, record in records.index_episodes(folder.episodes):
             if not record.get("incomplete"):
-                finished.add(record.get("episode", records.episode_name(_ROW, 0, record["task"])))
+                finished.add(record.get("episode", records.episode_name(ROW, 0, record["task"])))
             yield record, self._index(record, offset)
         self.ledger = Ledger(folder.replies, Budget(), _AllBut(finished))
         plans = ((r["episode"], r["results"].get(PLAN)) for r in self.ledger.first_records())
@@ -202,18 +202,18 @@ class Journal:
                 folder.path,
                 " and ".join(changed),
             )
-        row = {"method": _ROW, "policy.function": "", "subsets": []}
+        row = {"method": ROW, "policy.function": "", "subsets": []}
         row |= {"policy.model": self._fixed["policy.model"]}
         folder.claim(_NAMED_BY_TEXT, stages[_NAMED_BY_TEXT], has_results=False)
         if "solver:acting" in stages and migrations.ADOPTED not in stages:
             folder.claim(migrations.ADOPTED, self._code, has_results=False)
         folder.claim(_LAST_USED, self._acting, has_results=False)
-        folder.claim(f"row:{_ROW}", row | {"search.particles": self._fixed["attempts"]}, False)
+        folder.claim(f"row:{ROW}", row | {"search.particles": self._fixed["attempts"]}, False)
 
-    def _index(self, record: dict[str, Any], offset: int) -> LoadEpisode | None:
+    def _index(self, record: EpisodeRecord, offset: int) -> LoadEpisode | None:
         name, task = record.get("episode"), record["task"]
         if name is None:
-            self._named_by_text[task] = offset
+            self._named_by_text[str(task)] = offset
         else:
             slot, _, number = name.rpartition("/")
             newest, stored_at = self._newest.get(slot, (0, None))
@@ -223,7 +223,7 @@ class Journal:
                 return None
         return functools.partial(self._record, offset, lambda found: found["task"] == task)
 
-    def _record(self, offset: int, is_right: Callable[[dict[str, Any]], bool]) -> dict[str, Any]:
+    def _record(self, offset: int, is_right: Callable[[EpisodeRecord], bool]) -> EpisodeRecord:
         assert self._folder
         with contextlib.suppress(OSError, ValueError, TypeError, KeyError, AttributeError):
             if is_right(record := records.episode_at(self._folder.episodes, offset)):

@@ -23,7 +23,7 @@ TrainingGroup = Callable[[], Sequence[Trajectory]]  # Loads better and worse att
 
 
 def groups_from(trajectories: Iterable[Trajectory]) -> dict[str, TrainingGroup]:
-    """By task, in an order of which the last few hundred are a fair sample."""
+    """Groups trajectories by task, in an order of which the last few hundred are a fair sample."""
     by_task = collections.defaultdict(list)
     for trajectory in trajectories:
         by_task[str(trajectory.task)].append(trajectory)

@@ -8,7 +8,7 @@ from amc_jax.store import records
 from amc_jax.store.rounds import Round
 from amc_jax.trajectory import Trajectory
 
-LoadEpisode = Callable[[], records.Episode]
+LoadEpisode = Callable[[], records.EpisodeRecord]
 
 
 class PlainAttempt(NamedTuple):

@@ -11,7 +11,7 @@ from amc_jax.search.setup import Setup
 from amc_jax.solver.attempts import Attempts, nothing_on
 from amc_jax.solver.episodes import Episode
 from amc_jax.solver.forks import Forks
-from amc_jax.solver.journal import PLAN, Journal
+from amc_jax.solver.journal import PLAN, ROW, Journal
 from amc_jax.solver.model import Fits
 from amc_jax.solver.plan import Plan, models_in
 from amc_jax.solver.recovery import run_charged
@@ -55,7 +55,7 @@ class EpisodeRun:
         self._episode = episode
         self._cap = cap
         self._usage: Usage = collections.defaultdict(int)
-        self._made: Attempts | None = None
+        self._attempts: Attempts | None = None
         self._index = self._observed = 0
 
     async def enrol(self) -> None:
@@ -88,22 +88,22 @@ class EpisodeRun:
             raise
         if "auto" not in outcome:
             return await journal.let_go(episode.name)
-        if load := await journal.store(episode.name, episode.label, outcome):
-            named = outcome | {"task": episode.label, "episode": episode.name}
-            self._shared.schedule.append(named, load, self._observed)
-        self._shared.schedule.announce(outcome["auto"]["index"], outcome["auto"])
-        self._shared.status.remember(episode.name, outcome)
+        record = records.episode_record(ROW, 0, episode.label, outcome | {"episode": episode.name})
+        if load := await journal.store(episode.name, record):
+            self._shared.schedule.append(record, load, self._observed)
+        self._shared.schedule.announce(record["auto"]["index"], record["auto"])
+        self._shared.status.remember(episode.name, record)
         await journal.sync()
-        self.record = episode.record = outcome
+        self.record = episode.record = record
 
     def result(self, error: Exception | None = None) -> Result:
         """After an `error`, it holds the attempts that had ended by then."""
-        task, record, made = self.setup.task.original, self.record, self._made
+        task, record, attempts = self.setup.task.original, self.record, self._attempts
         if record:
             result, usage = records.result_from(record, task), record["usage"]
         else:
             result, usage = (
-                made.result() if made and made.results else nothing_on(task),
+                attempts.result() if attempts and attempts.results else nothing_on(task),
                 self._usage,
             )
         bill = Bill.of(usage)._asdict()
@@ -125,7 +125,7 @@ class EpisodeRun:
         index, stream, plan = first
         self._usage, shared.status.approach = account.usage, plan.approach
         shared.status.track(self.name, PENDING, self._usage)
-        made = self._made = Attempts(
+        attempts = self._attempts = Attempts(
             setup.asking(account.charged(setup.sampler)),
             account,
             stream,
@@ -135,20 +135,23 @@ class EpisodeRun:
             forks=shared.forks,
         )
         self._index = index
-        outcome = await solve_in_rounds(made, shared.attempts, plan, shared.value, self._replan)
-        if made.ran_out:  # Stores the estimate of tokens for replies that are not stored.
+        outcome = await solve_in_rounds(attempts, shared.attempts, plan, shared.value, self._replan)
+        if attempts.ran_out:  # Stores the estimate of tokens for replies that are not stored.
             await account.note("ran out", True)
-        if not made.results:
+        if not attempts.results:
             return {}
         outcome["auto"]["index"] = index
-        if made.ran_out and not made.solved:
+        if attempts.ran_out and not attempts.solved:
             outcome["out_of_budget"] = True
-        if (outcome.get("failures") or made.ran_out) and not made.solved:
+        if (outcome.get("failures") or attempts.ran_out) and not attempts.solved:
             outcome["incomplete"] = True  # Asking again makes the attempts that are missing.
         return outcome | {"content": setup.task.content.digest}
 
     async def _first_plan(self, account: EpisodeAccount) -> tuple[int, int, Plan] | None:
-        """Its place, seed and plan. They are stored, so that a resumed task repeats itself."""
+        """Returns its place, seed and plan.
+
+        They are stored, so that a resumed task repeats itself.
+        """
         kept = account.recall(PLAN)
         if kept and (plan := await self._restored(kept["plan"])):
             return kept["index"], kept["stream"], plan
@@ -166,9 +169,9 @@ class EpisodeRun:
     async def _new_plan(self) -> tuple[int, Plan]:
         return await self._shared.schedule.plan_now(self._episode.others)
 
-    async def _replan(self, made: Attempts, plan: Plan) -> Plan:
+    async def _replan(self, attempts: Attempts, plan: Plan) -> Plan:
         """A batch may have begun the next round under a newer plan."""
-        kept = made.account.recall(plan_key(made))
+        kept = attempts.account.recall(plan_key(attempts))
         return (kept and await self._restored(kept)) or plan
 
     async def _restored(self, record: dict[str, Any]) -> Plan | None:
@@ -184,5 +187,5 @@ class EpisodeRun:
         return record
 
 
-def plan_key(made: Attempts) -> str:
-    return f"{PLAN}-{made.used}"
+def plan_key(attempts: Attempts) -> str:
+    return f"{PLAN}-{attempts.used}"

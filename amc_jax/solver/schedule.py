@@ -5,13 +5,13 @@ import concurrent.futures
 import logging
 import threading
 from collections.abc import Awaitable, Callable
-from typing import Any
 
 from amc_jax.solver.learner import Learner
 from amc_jax.solver.plan import Kind, Plan
 from amc_jax.solver.progress import Finished, LoadEpisode, RoundsSoFar
 from amc_jax.solver.thresholds import THRESHOLDS
 from amc_jax.store import records
+from amc_jax.store.records import EpisodeRecord
 from amc_jax.util import concurrency
 
 _log = logging.getLogger(__name__)
@@ -39,8 +39,8 @@ class Schedule:
         self._said: Kind | None = None
         self._said_at = -1
 
-    def finish(self, index: int, record: dict[str, Any], load: LoadEpisode) -> None:
-        """The record may be that of a failure."""
+    def finish(self, index: int, record: EpisodeRecord, load: LoadEpisode) -> None:
+        """Marks a task as finished or failed, so that later tasks can learn from it."""
         with self._lock:
             if index >= self._learner.tasks:
                 self._finished[index] = _finished_task(record, load)
@@ -60,19 +60,22 @@ class Schedule:
 
         return planned()
 
-    def append(self, record: dict[str, Any], load: LoadEpisode, observed: int = 0) -> None:
+    def append(self, record: EpisodeRecord, load: LoadEpisode, observed: int = 0) -> None:
         """`observed` counts the rounds that were passed to `observe`."""
         with self._lock:
             self._finished[self.count] = _finished_task(record, load, observed)
             self._learn_for(self.count)
 
     def observe(self, progress: RoundsSoFar) -> None:
-        """For a task that is still open. Waiting for its end would show only the wins in time."""
+        """Takes in the rounds of a task that is still open.
+
+        Waiting for its end would show only the wins in time.
+        """
         with self._lock:
             self._learner.observe(progress)
 
     async def plan_latest(self, index: int, is_first: bool) -> Plan:
-        """From all that has finished, for a batch whose tasks take turns."""
+        """Returns a plan from all that has finished, for a batch whose tasks take turns."""
         with self._lock:
             self._learn_for(self.count + THRESHOLDS.most_lag)
             planner = self._learner.planner(index, wait=False, opens_a_share=is_first)
@@ -85,7 +88,7 @@ class Schedule:
             planner = self._learner.planner(index, wait=False)
         return index, await concurrency.call(planner, waits_if_cancelled=False)
 
-    def announce(self, index: int, notes: dict[str, Any]) -> None:
+    def announce(self, index: int, notes: records.SolverNotes) -> None:
         """Logs a change of approach. A task that is retried only for comparison is none."""
         kind = Kind[notes["kind"]]
         if kind is not self._said and kind is not Kind.CONTROL and index > self._said_at:
@@ -109,7 +112,7 @@ class Schedule:
             planner.set_result(self._learner.planner(index, wait=True))
 
 
-def _finished_task(record: dict[str, Any], load: LoadEpisode, observed: int = 0) -> Finished | None:
+def _finished_task(record: EpisodeRecord, load: LoadEpisode, observed: int = 0) -> Finished | None:
     if "auto" not in record:
         return None
     task = records.task_of(record)

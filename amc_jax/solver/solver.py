@@ -131,7 +131,10 @@ class Solver:
         tokens: float | None = None,
         dollars: float | None = None,
     ) -> Result:
-        """As `solve`. If it is cancelled, the replies in flight are stored in the background."""
+        """Solves one task inside an event loop.
+
+        If it is cancelled, the replies in flight are stored in the background.
+        """
         return await self._solve(task, key, fresh, self._cap(tokens, dollars))
 
     def solve_all(
@@ -163,7 +166,7 @@ class Solver:
         keys: Iterable[Any] | None = None,
         fresh: bool = False,
     ) -> list[Result]:
-        """As `solve_all`. It may be cancelled as `solve_async` may."""
+        """Solves a list of tasks inside an event loop. It may be cancelled as `solve_async` may."""
         return await self._solve_all(tasks, self._cap(tokens, dollars), concurrency, keys, fresh)
 
     async def _solve(self, task: Any, key: Any, fresh: bool, cap: Cap) -> Result:

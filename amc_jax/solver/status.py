@@ -7,6 +7,7 @@ from typing import Any
 from amc_jax.policies.paid import Usage
 from amc_jax.report import spending
 from amc_jax.search.step_limit import Cuts
+from amc_jax.store.records import EpisodeRecord
 from amc_jax.util import reporting
 
 SOLVED, UNSOLVED, FAILED, PENDING = STATES = "solved", "unsolved", "failed", "pending"
@@ -33,12 +34,12 @@ class Status:
         return ". ".join(filter(None, [self.approach, tally, self._advice]))
 
     def track(self, episode: str, state: str, usage: Usage) -> None:
-        """For an episode with no final result. Its `usage` may go on growing."""
+        """Notes an episode with no final result. Its `usage` may go on growing."""
         with self._lock:
             self._open[episode] = state, usage
 
-    def remember(self, episode: str, record: dict[str, Any]) -> None:
-        """For each record, once."""
+    def remember(self, episode: str, record: EpisodeRecord) -> None:
+        """Counts a stored record, which must be given only once."""
         self.approach, usage = record["auto"]["approach"], record["usage"]
         state = SOLVED if record["auto"]["solved"] else UNSOLVED
         with self._lock:
@@ -48,8 +49,8 @@ class Status:
                 self._final[state] += 1
                 self._final_usage.update(usage)
 
-    def add(self, record: dict[str, Any], is_new: bool) -> None:
-        """For each result that is returned. A new one may bring a warning."""
+    def add(self, record: EpisodeRecord, is_new: bool) -> None:
+        """Notes a result that is returned. A new one may bring a warning."""
         self.approach = record["auto"]["approach"]
         if not is_new:
             return

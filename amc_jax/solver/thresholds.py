@@ -27,7 +27,7 @@ class Thresholds:
       easy: While an attempt succeeds this often, a round of several would waste calls.
       first_round: Particles. It is the fewest of which one can be dropped and a choice remains.
       price_power, repeat_power: Of the two costs in the priority of `giving_up/rule.py`.
-      penalties: On the squared lasting and passing weights of its bias, signs and phrases.
+      penalties: On the squared cumulative and last-step weights of its bias, signs and phrases.
       recent_tasks, calls_per_task: The most that its fit uses, beside each task's best attempt.
       sure: Giving up stops at this chance that going on wins more for its cost.
       clear_gain: Giving up is proven once restarts surely win so many times as often as going on.

@@ -54,7 +54,10 @@ class GivenValue:
         self.name = digest_of([ascii((fingerprint(value), weights, confidence, judging))])[:12]
 
     def charged(self, account: EpisodeAccount, seed: int) -> Value:
-        """For one search. Its results are stored, so that a resumed search repeats itself."""
+        """Returns the value for one search.
+
+        Its results are stored, so that a resumed search repeats itself.
+        """
         value = self._value
         if self.judge:
             value = value.asking(account.charged(self.judge), seed)
@@ -74,7 +77,7 @@ class GivenValue:
         return scores
 
     def guarded(self, account: EpisodeAccount, seed: int) -> Value:
-        """As `charged`, but a fault leaves the value out, and the search goes on without it."""
+        """Returns the value as `charged` does, but after a fault the search goes on without it."""
         charged = self.charged(account, seed)
 
         async def scores(trajectories: Sequence[Trajectory]) -> np.ndarray:

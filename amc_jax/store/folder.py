@@ -83,11 +83,14 @@ class RunFolder:
                     files.write_json(self.times, {"version": VERSION, "seconds": seconds})
 
     def seconds(self) -> dict[str, float]:
-        """By stage. Earlier releases recorded none."""
+        """Returns the time that each stage has taken, if it was recorded.
+
+        Earlier releases recorded none.
+        """
         return files.read_versioned(self.times, VERSION)["seconds"] if self.times.exists() else {}
 
     def stages(self) -> dict[str, dict[str, Any]]:
-        """By stage, such as "collect" or "row:amc", the settings that decide its results."""
+        """Returns the settings that decide each stage's results, such as "collect" or "row:amc"."""
         return migrations.stages(self._read())
 
     def rows(self) -> dict[str, dict[str, Any]]:

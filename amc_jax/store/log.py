@@ -5,7 +5,7 @@ import json
 import os
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ def record_at(path: Path, offset: int) -> dict[str, Any]:
 
 
 def index_log(path: Path, newest_version: int) -> Iterator[tuple[int, dict[str, Any]]]:
-    """As `read_log`, with each record's offset."""
+    """Yields every whole record, with its offset."""
     if not path.exists():
         return
     end = 0
@@ -61,13 +61,13 @@ class Log:
         self._syncing: dict[asyncio.AbstractEventLoop, asyncio.Task[None]] = {}
         self._written = self._synced = 0
 
-    async def append(self, *records: dict[str, Any]) -> int:
+    async def append(self, *records: Mapping[str, Any]) -> int:
         """Returns their offset once they are on disk."""
         offset = self.write(*records)
         await self.sync()
         return offset
 
-    def write(self, *records: dict[str, Any]) -> int:
+    def write(self, *records: Mapping[str, Any]) -> int:
         """Returns their offset. They outlive the process now, and a power cut after `sync`."""
         lines = (json.dumps(record, separators=(",", ":")) + "\n" for record in records)
         data = memoryview(api_keys.hidden_in("".join(lines)).encode())

@@ -6,7 +6,7 @@ import hashlib
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -41,19 +41,44 @@ class SolverNotes(TypedDict):
     value_agreement: NotRequired[float | None]
 
 
-Episode = dict[str, Any]
+class EpisodeRecord(TypedDict, total=False):
+    """One record of `episodes.jsonl`. It also has the other counts that `COUNTS` names."""
+
+    row: str
+    seed: int
+    task: int | str
+    usage: dict[str, float]
+    failure: str
+    best: int
+    policy_calls: int
+    surplus_calls: int
+    step_limits: int
+    rewards: list[float]
+    weights: list[float]
+    turns: list[int]
+    done: list[bool]
+    tree: dict[str, Any]
+    failures: list[str]
+    outputs: list[Any]
+    files: str
+    workspace: dict[str, str]
+    episode: str
+    content: str | None
+    incomplete: bool
+    out_of_budget: bool
+    auto: SolverNotes
 
 
-def index_episodes(path: Path) -> Iterator[tuple[int, Episode]]:
+def index_episodes(path: Path) -> Iterator[tuple[int, EpisodeRecord]]:
     """Yields each record of `episodes.jsonl`, with its offset."""
     return ((at, migrations.episode(record)) for at, record in index_log(path, EPISODE_VERSION))
 
 
-def read_episodes(path: Path) -> Iterator[Episode]:
+def read_episodes(path: Path) -> Iterator[EpisodeRecord]:
     return (episode for _, episode in index_episodes(path))
 
 
-def episode_at(path: Path, offset: int) -> Episode:
+def episode_at(path: Path, offset: int) -> EpisodeRecord:
     return migrations.episode(record_at(path, offset))
 
 
@@ -77,8 +102,9 @@ def _step_record(step: Step) -> dict[str, Any]:
     return {name: value for name, value in record.items() if value or name != "details"}
 
 
-def episode_record(row: str, seed: int, task: Any, outcome: dict[str, Any]) -> dict[str, Any]:
-    return {"version": EPISODE_VERSION, "row": row, "seed": seed, "task": task_id(task), **outcome}
+def episode_record(row: str, seed: int, task: Any, outcome: dict[str, Any]) -> EpisodeRecord:
+    place = {"version": EPISODE_VERSION, "row": row, "seed": seed, "task": task_id(task)}
+    return cast(EpisodeRecord, place | outcome)
 
 
 def result_record(result: Result) -> dict[str, Any]:
@@ -136,7 +162,7 @@ def _output_record(output: Any) -> Any:
         return repr(output)
 
 
-def result_from(record: dict[str, Any], task: Any) -> Result:
+def result_from(record: EpisodeRecord, task: Any) -> Result:
     """Undoes `result_record`, but for its rounding."""
     states: list[Trajectory] = []
     for parent, *fields in record["tree"]["nodes"]:
@@ -167,7 +193,7 @@ def result_from(record: dict[str, Any], task: Any) -> Result:
     return Result(finals[record["best"]], finals, np.array(record["weights"]), checks, **counts)
 
 
-def titled(episodes: Iterable[dict[str, Any]]) -> Iterator[tuple[str, dict[str, Any]]]:
+def titled(episodes: Iterable[Any]) -> Iterator[tuple[str, Any]]:
     """Each with its task's name, to which a count is added if a solver has had that name before."""
     titles: dict[str, str] = {}
     counts: collections.Counter[str] = collections.Counter()
@@ -180,7 +206,7 @@ def titled(episodes: Iterable[dict[str, Any]]) -> Iterator[tuple[str, dict[str, 
         yield titles[name] if name else str(record["task"]), record
 
 
-def training_group_in(record: dict[str, Any]) -> list[Trajectory]:
+def training_group_in(record: EpisodeRecord) -> list[Trajectory]:
     """The trajectories of an `auto` episode that a model may learn from."""
     trajectories = result_from(
         record, record["task"] if isinstance(record["task"], int) else task_of(record)
@@ -189,7 +215,7 @@ def training_group_in(record: dict[str, Any]) -> list[Trajectory]:
 
 
 def episode_name(row: str, seed: int, task: Any) -> str:
-    """Its key in the ledger."""
+    """Returns an episode's key in the ledger."""
     return f"{row}/{seed}/{task}"
 
 

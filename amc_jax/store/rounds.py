@@ -38,7 +38,7 @@ class Round(NamedTuple):
 
     @property
     def spent(self) -> tuple[Any, ...]:
-        """Its fields from `cost` on."""
+        """The fields from `cost` on."""
         return self[self._fields.index("cost") :]
 
 

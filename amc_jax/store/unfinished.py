@@ -40,5 +40,5 @@ def read(folder: RunFolder, finished: Container[str]) -> dict[str, Unfinished]:
 
 
 def of_solver(folder: RunFolder, finished: Container[str]) -> dict[str, Unfinished]:
-    """Without those that the second release left, which go on under other names."""
+    """Returns a solver's unfinished episodes, but for those that go on under other names."""
     return {k: v for k, v in read(folder, finished).items() if not k.startswith("auto/")}

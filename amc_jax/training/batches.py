@@ -86,7 +86,7 @@ def plan_rows(runs: Iterable[Run], encoder: Encoder, settings: TrainSettings) ->
 
 
 def _added_tokens(groups: list[list[np.ndarray]], recent: list[np.ndarray]) -> list[int]:
-    """For each group, at least the tokens that it adds to a tree that holds the one before."""
+    """Returns a bound on the tokens that each group adds to a tree that holds the one before."""
     sizes = []
     for group in groups:
         size = 0

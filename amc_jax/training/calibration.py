@@ -25,7 +25,7 @@ def fit_trust(examples: Sequence[Example], values: np.ndarray) -> float:
 
 
 def fit_offsets(examples: Sequence[Example], changes: np.ndarray) -> tuple[float, ...]:
-    """For each step, what to add to a value's change since the start of its task."""
+    """Returns, for each step, what to add to a value's change since the start of its task."""
     errors = collections.defaultdict(list)
     for example, change in zip(examples, changes, strict=True):
         if not example.proposing or not example.step:

@@ -72,7 +72,7 @@ def require_varied_targets(
 
 
 def by_task(rollouts: Sequence[Rollout], settings: TrainSettings) -> Tasks:
-    """In an order that looks random, cut to `max_tasks` and `samples`."""
+    """Groups rollouts by task, in an order that looks random, cut to `max_tasks` and `samples`."""
     grouped = collections.defaultdict(list)
     counts: collections.Counter[str] = collections.Counter()
     for rollout in rollouts:

@@ -47,14 +47,14 @@ class Footprint:
 
 
 def activation_bytes(spec: Spec, dtype: Any, remat: bool) -> int:
-    """For each token of a row: what every layer keeps for the gradient, and one layer's work."""
+    """Returns a token's bytes: what every layer keeps for the gradient, and one layer's work."""
     projections = sum(spec.projection_shape(name)[1] for name in PROJECTIONS)
     kept = spec.heads * spec.head_dim + (spec.hidden if remat else projections)
     return (spec.layers * kept + _WORKING_COPIES * projections) * jnp.dtype(dtype).itemsize
 
 
 def room_for_activations(spec: Spec, dtype: Any, mesh: Mesh) -> int:
-    """From the device's size and not its use, so that every host compiles the same program."""
+    """Returns the bytes left by a device's size, and not its use, so that all hosts agree."""
     device = mesh.local_devices[0]
     if device.platform == "cpu" or (limit := available(device)) is None:
         return _CPU_ROOM

@@ -41,7 +41,10 @@ def calibration(examples: Sequence[Example], predictions: np.ndarray) -> list[li
 
 
 def shares_right(examples: Sequence[Example], predictions: np.ndarray) -> dict[Any, float]:
-    """For each (task, step), the share of unequal pairs in the right order. A tie counts half."""
+    """Returns, for each (task, step), the share of unequal pairs in the right order.
+
+    A tie counts half.
+    """
     groups = collections.defaultdict(list)
     for example, prediction in zip(examples, predictions, strict=True):
         if not example.proposing:
@@ -52,13 +55,13 @@ def shares_right(examples: Sequence[Example], predictions: np.ndarray) -> dict[A
 
 
 def share_right(outcomes: np.ndarray, scores: np.ndarray, digits: int = 6) -> float | None:
-    """Of all pairs with unequal outcomes, the share that the scores put in the right order."""
+    """Returns the share of all pairs with unequal outcomes that the scores order rightly."""
     better, worse = np.nonzero(outcomes[:, None] - outcomes > 10.0**-digits)
     return float(credit(scores[better], scores[worse], digits).mean()) if len(better) else None
 
 
 def credit(better: np.ndarray, worse: np.ndarray | float, digits: int = 6) -> np.ndarray:
-    """For the two scores of each pair: 1 if they are in order, a half if they tie, and else 0."""
+    """Returns, for each pair of scores, 1 if they are in order, a half if they tie, and else 0."""
     with np.errstate(invalid="ignore"):  # Two dead ends tie.
         margins = np.where(better == worse, 0, better - worse)
     return (np.sign(margins.round(digits)) + 1) / 2

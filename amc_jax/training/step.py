@@ -135,8 +135,8 @@ def update(
     sums = no_sums(state["trained"])
     for batch in batches:
         sums = accumulate(objective, sums, state["trained"], frozen, batch, key)
-    trained, moments, loss, norm = apply(optimiser, state["trained"], state["moments"], sums)
-    return state | {"trained": trained, "moments": moments}, float(loss), float(norm)
+    trained, opt_state, loss, norm = apply(optimiser, state["trained"], state["moments"], sums)
+    return state | {"trained": trained, "moments": opt_state}, float(loss), float(norm)
 
 
 @functools.partial(jax.jit, compiler_options=GPU_OPTIONS)
@@ -148,7 +148,10 @@ def hidden_states(network: ValueNetwork, trained: Any, batch: Batch) -> tuple[ja
 
 @jax.jit
 def count_tokens(batch: Batch) -> jax.Array:
-    """Those that are no padding. A row's tree ends with the last token of one of its states."""
+    """Counts the tokens that are no padding.
+
+    A row's tree ends with the last token of one of its states.
+    """
     return _everywhere(jnp.max(batch.leaves + 1, 1, initial=0, where=batch.groups >= 0).sum())
 
 

@@ -33,7 +33,7 @@ def ess_share(spread: float, beta: float) -> float:
 
 
 def warning(spreads: Mapping[str, float], settings: Settings) -> str | None:
-    """None if resampling would act at some step, or if no step has been measured."""
+    """Returns a warning if resampling would act at no step that has been measured."""
     known = [spreads[str(step)] for step in settings.check_steps if str(step) in spreads]
     bar = min(NEARLY_EVEN, settings.ess_threshold or 1)
     if not known or (share := ess_share(max(known), settings.beta)) < bar:

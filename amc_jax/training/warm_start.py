@@ -52,7 +52,10 @@ def started_from(init: str, untrained: Checkpoint, settings: ValueSettings) -> C
 
 
 def _is_same_backbone(old: checkpoint.Card, new: checkpoint.Card) -> bool:
-    """As far as the cards can tell. A local one has no commit, and one on the hub no digest."""
+    """Returns whether two models share a backbone, as far as their metadata can tell.
+
+    A local one has no commit, and one on the hub no digest.
+    """
     marks = (old.revision, new.revision), (old.backbone_digest, new.backbone_digest)
     return all(None in pair or pair[0] == pair[1] for pair in marks)
 

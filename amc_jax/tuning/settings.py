@@ -55,6 +55,6 @@ class TuneSettings:
 
     @property
     def shared(self) -> TrainSettings:
-        """For the optimiser and the feed."""
+        """The settings that the optimiser and the feed read."""
         names = "learning_rate epochs rows_per_update row_tokens remat seed"
         return TrainSettings(**{name: getattr(self, name) for name in names.split()})

@@ -36,7 +36,10 @@ def protect_all_in_environment() -> None:
 
 
 def hidden_in(text: str, others: Iterable[str] = ()) -> str:
-    """Without the protected keys. `others` are hidden too, even if they look like placeholders."""
+    """Returns the text without the protected keys.
+
+    `others` are hidden too, even if they look like placeholders.
+    """
     keys = _keys | {key for key in others if len(key) >= _SHORTEST}
     for key in sorted(keys, key=len, reverse=True):  # One key may begin another.
         text = text.replace(key, HIDDEN)
@@ -44,7 +47,7 @@ def hidden_in(text: str, others: Iterable[str] = ()) -> str:
 
 
 def sealed(text: str) -> str:
-    """As `hidden_in`, but a process that has the same key can undo it."""
+    """Hides the keys so that a process that has the same keys can put them back."""
     for key in _keys:
         text = text.replace(key, _seal(key))
     return text

@@ -80,7 +80,7 @@ async def _ended(tasks: list[asyncio.Task[Any]]) -> None:
 
 
 def retrieve(task: asyncio.Future[Any]) -> None:
-    """For a task that nobody may await. asyncio would log its error as never retrieved."""
+    """Marks a task's error as seen, for one that nobody may await."""
     _ = task.cancelled() or task.exception()
 
 
@@ -100,7 +100,7 @@ def run(coroutine: Coroutine[Any, Any, T]) -> T:
 def cancelled_at_once(
     function: Callable[P, Coroutine[Any, Any, T]],
 ) -> Callable[P, Coroutine[Any, Any, T]]:
-    """Its caller does not wait for a slow clean-up, which goes on in the background."""
+    """Wraps a coroutine so that its cancelled caller does not wait for a slow clean-up."""
 
     @functools.wraps(function)
     async def detached(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -20,7 +20,10 @@ def parse(source: str | bytes) -> ast.Module:
 
 
 def surviving_other_threads() -> contextlib.AbstractContextManager[None]:
-    """For others' code. Frameworks parse tools and replies, and each agent has a thread."""
+    """Makes `ast.parse` safe for others' code.
+
+    Frameworks parse tools and replies, and each agent has a thread.
+    """
     if sys.version_info >= (3, 11, 8):
         return contextlib.nullcontext()
     return process.wrapped(ast, "parse", _trying_again)

@@ -15,7 +15,7 @@ _OBJECTS_PER_COLLECTION = 50_000
 
 
 def shared(generator: Callable[..., Iterator[None]]) -> Change:
-    """As `contextlib.contextmanager`, for blocks that overlap in any order, on any threads.
+    """Makes a context manager for blocks that overlap in any order, on any threads.
 
     Of the blocks with equal arguments, the first makes the change and the last undoes it.
     """

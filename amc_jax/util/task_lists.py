@@ -52,7 +52,7 @@ def read_list(path: Path) -> list[tuple[int, str]]:
 
 
 def check_task(name: str) -> None:
-    """For an environment that would run any text as a task."""
+    """Refuses text that is no task, for an environment that would run any."""
     require(
         not (_MISSING.fullmatch(name.strip()) or _PIECE_OF_JSON.fullmatch(name)),
         f"{name!r:.80} is no task: it is blank, a missing value or a piece of JSON. List one id "
@@ -135,7 +135,10 @@ def _are_sentences(path: Path, lines: list[str]) -> bool:
 
 
 def _first_entry(rows: list[list[str]]) -> tuple[int, int]:
-    """Its row and column. A header names the column, and ends any title above it."""
+    """Returns the row and column of the first task.
+
+    A header names the column, and ends any title above it.
+    """
     for index, row in enumerate(rows[:5]):
         if (header := _header_among(row, is_first=not index)) is not None:
             return index + 1, row.index(header)

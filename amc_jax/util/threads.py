@@ -183,7 +183,10 @@ class Alarm:
 
 
 def _free_signal() -> int | None:
-    """By default SIGURG is ignored, so one that comes late or from elsewhere does no harm."""
+    """Returns a signal that nobody else handles.
+
+    By default SIGURG is ignored, so one that comes late or from elsewhere does no harm.
+    """
     numbers = (getattr(signal, name, None) for name in ("SIGURG", "SIGUSR2"))
     return next((n for n in numbers if n and _handler_of(n) == (signal.SIG_DFL, None)), None)
 

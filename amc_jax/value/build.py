@@ -53,7 +53,7 @@ def untrained(
 
 
 def on_backbone(card: Card, folder: Path) -> Card:
-    """With all that ties it to the backbone which was found in `folder`."""
+    """Returns the card with all that ties it to the backbone which was found in `folder`."""
     revision = folders.revision_of(card.backbone, folder)
     return dataclasses.replace(
         card,

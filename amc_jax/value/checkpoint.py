@@ -117,7 +117,7 @@ def read_card(path: Path) -> Card:
 
 
 def read_fields(path: Path) -> dict[str, Any]:
-    """Those of any kind of card."""
+    """Returns the fields of any kind of card."""
     data = files.read_versioned(path, VERSION)
     del data["version"]
     try:

@@ -114,7 +114,7 @@ def _encodable(text: str) -> str:
 
 
 def word_tokenizer(texts_by_task: Iterable[str], min_share: float) -> Tokenizer:
-    """For scratch models: the words, numbers and marks that `min_share` of the tasks have.
+    """Makes a scratch model's tokenizer, of the words that `min_share` of the tasks have.
 
     From a rarer word, a small model learns which training task it is in, and not how that is going.
     """

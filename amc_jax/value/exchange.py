@@ -62,7 +62,7 @@ def write_peft(saved: Checkpoint, folder: Path) -> None:
 
 
 def write_adapter(saved: Checkpoint, weights: dict[str, Any], adapted: Spec, folder: Path) -> None:
-    """With the tokenizer and the task, which PEFT's own loaders ask for."""
+    """Writes an adapter, with the tokenizer and the task that PEFT's own loaders ask for."""
     card = saved.card
     more: Any = {"task_type": "CAUSAL_LM", "revision": card.revision}
     if adapted != card.spec:

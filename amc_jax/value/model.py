@@ -83,7 +83,7 @@ class ValueModel(Calibrated):
 
     @functools.cached_property
     def network(self) -> ValueNetwork:
-        """Its Flax module, which is made on first use, on the mesh of `jax.set_mesh` if one is set.
+        """The Flax module, which is made on first use, on the mesh of `jax.set_mesh` if one is set.
 
         Training that module leaves this model as it was. Save it and load it to steer with it.
         """
@@ -109,14 +109,14 @@ class ValueModel(Calibrated):
         return self._value.shortened(trajectories)
 
     def digest(self) -> str:
-        """For internal use: it differs between models whose weights do."""
+        """Returns a digest of its weights. It is for internal use."""
         card, found = self._saved.card, hashlib.sha256(weights_as_bytes(self._saved))
         if isinstance(card, Card) and card.backbone != SCRATCH:
             found.update((card.revision or folders.weights_digest(Path(card.backbone))).encode())
         return found.hexdigest()
 
     def searches_at_once(self) -> int:
-        """For internal use: how many searches its caches have room for."""
+        """Returns how many searches its caches have room for. It is for internal use."""
         return self._value.searches_at_once()
 
     def render(self, trajectory: Trajectory) -> str:

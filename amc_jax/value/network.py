@@ -115,7 +115,10 @@ class ValueNetwork(nnx.Module):
 
     @classmethod
     def from_checkpoint(cls, saved: Checkpoint, settings: ValueSettings, mesh: Mesh | None) -> Self:
-        """For internal use. `ValueModel.load(folder).network` opens a saved network."""
+        """Builds a network from a checkpoint, for internal use.
+
+        `ValueModel.load(folder).network` opens a saved network.
+        """
         card = build.with_digest(saved.card)
         encoder = Encoder(saved.tokenizer, card.template, card.max_tokens, card.window)
         trained, frozen, kernel = build.place(saved, settings, mesh)
@@ -187,11 +190,11 @@ class ValueNetwork(nnx.Module):
         Checkpoint(self.card, self.encoder.tokenizer, weights).save(folder_to_write(folder))
 
     def trained_weights(self) -> Weights:
-        """For internal use: all that is trained, by its name in a checkpoint."""
+        """Returns all that is trained, by its name in a checkpoint. It is for internal use."""
         return {param.stored_as: param.get_value() for param in _params(self)}
 
     def with_weights(self, trained: Weights) -> Self:
-        """For internal use: a copy with other `trained_weights`."""
+        """Returns a copy with other `trained_weights`. It is for internal use."""
         network = nnx.clone(self)
         for param in _params(network):
             param.set_value(trained[param.stored_as])

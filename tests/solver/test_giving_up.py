@@ -149,7 +149,7 @@ def test_a_circle_is_doubted_sooner_than_new_ground_and_each_failure_adds_patien
 
 def test_an_attempt_that_hits_the_limit_renews_only_the_recent_count_of_what_was_given_up():
     cut, whole = Round(1, 5, 0, cost=1, is_cut=True), Round(1, 20, 0, cost=16, hit_limit=True)
-    room = allowance.room([cut, cut, whole, cut], 8, 20, None, None)
+    room = allowance.remaining([cut, cut, whole, cut], 8, 20, None, None)
     assert (room.left, room.given_up, room.given_up_lately) == (6.25, 0.75, 0.25)
 
 

@@ -60,13 +60,16 @@ def prompt_tokens(chat: dict[str, Any]) -> int:
 
 
 def valid(chat: dict[str, Any]) -> dict[str, Any]:
-    """Without unset fields, and without those that a chat server refuses when it has no tools."""
+    """Returns the request without unset fields, and those that a server refuses without tools."""
     unwanted = () if chat.get("tools") else _ONLY_WITH_TOOLS
     return {k: v for k, v in chat.items() if v is not None and k not in unwanted}
 
 
 def split(content: Any) -> tuple[str, list[dict[str, Any]]]:
-    """Its text, and its images and files. A tool's message can hold only the text."""
+    """Splits content into its text, and its images and files.
+
+    A tool's message can hold only the text.
+    """
     if isinstance(content, str):
         return content, []
     texts = [part["text"] for part in content if part["type"] == "text"]

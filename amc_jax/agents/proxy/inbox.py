@@ -183,7 +183,10 @@ def _as_text(chat: dict[str, Any]) -> str:
 
 
 def _rewritten(message: Message, change: Callable[[str], str]) -> Message:
-    """Its text and its calls' arguments. Thinking stays as it is, since it may be signed."""
+    """Returns the message with its text and its calls' arguments changed.
+
+    Thinking stays as it is, since it may be signed.
+    """
     changed = {"content": message.get("content") and change(message["content"])}
     if calls := message.get("tool_calls"):
         changed["tool_calls"] = [_rewritten_call(call, change) for call in calls]

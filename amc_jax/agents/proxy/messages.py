@@ -87,7 +87,7 @@ def _tool(tool: Block) -> Block:
 
 
 def _shown(turns: list[Message]) -> list[Message]:
-    """Without the system messages that a later user's message has cleared."""
+    """Drops the system messages that a later user's message has cleared."""
     if {turn.get("clear_at") for turn in turns} - {None, "never", _UNTIL_USER}:
         raise Refusal(400, f"`clear_at` must be never or {_UNTIL_USER}.")
     last_user = max((i for i, turn in enumerate(turns) if turn["role"] == "user"), default=0)
@@ -151,7 +151,7 @@ def _said(blocks: list[Block]) -> Message:
 
 
 def _part(block: Block) -> Block:
-    """Without `cache_control`, which clients move from request to request."""
+    """Returns a block without `cache_control`, which clients move from request to request."""
     kind, source = block["type"], block.get("source") or {}
     if kind == "text" or source.get("type") == "text":
         return {"type": "text", "text": source.get("data", block.get("text"))}

@@ -137,7 +137,7 @@ class _Tools:
         self.declared = [self.flat(tool | {"namespace": space}) for space, tool in found]
 
     def flat(self, item: dict[str, Any]) -> dict[str, Any]:
-        """Of a tool, a call, or a choice of tool."""
+        """Converts a tool, a call or a choice of tool to the flat form of the Responses API."""
         name = self._flat_names.get((item.get("namespace"), item.get("name")))
         return {k: v for k, v in item.items() if k != "namespace"} | (
             {"name": name} if name else {}

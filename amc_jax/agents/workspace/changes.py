@@ -49,7 +49,7 @@ def take(
 
 
 def make(changes: Changes, root: str, move: Move, lost: set[str] | None = None) -> None:
-    """It writes nothing outside `root`, whatever links are there."""
+    """Applies the changes, and writes nothing outside `root`, whatever links are there."""
     modes: dict[str, int] = {}
     for path, change in sorted(changes.items()):
         place = os.path.normpath(f"{root}/{path}")
@@ -62,7 +62,7 @@ def make(changes: Changes, root: str, move: Move, lost: set[str] | None = None) 
 
 
 def as_record(changes: Changes) -> dict[str, Any]:
-    """For changes that were taken `in_memory`."""
+    """Returns changes that were taken `in_memory` as plain data."""
     return {
         path: change and [*change[:2], base64.b64encode(zlib.compress(_bytes(change))).decode()]
         for path, change in changes.items()

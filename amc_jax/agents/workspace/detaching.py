@@ -47,7 +47,7 @@ def detach(original: str, copy: str, entries: trees.Listing, left_out: set[str])
 
 
 def files_with_paths(entries: trees.Listing) -> list[str]:
-    """Those that may name their own folder: git's settings, and a virtual environment's."""
+    """Returns the files that may name their folder: git's settings, and a virtual environment's."""
     homes = (path.removesuffix("pyvenv.cfg") for path in entries if path.endswith("pyvenv.cfg"))
     scripts = tuple(f"{home}bin/" for home in homes)
     git_settings = {

@@ -155,7 +155,7 @@ def _text(file: Path) -> str:
 
 
 def _replace(file: Path, text: str) -> None:
-    """It never writes through a link."""
+    """Replaces a file's text, and never writes through a link."""
     if file.is_symlink() or not file.exists() or _text(file) != text:
         file.unlink(missing_ok=True)
         file.write_bytes(os.fsencode(text))

@@ -122,7 +122,7 @@ def copy_file(source: str, target: str, entry: FileStat) -> FileStat:
 
 
 def copy_content(old: int, new: int, size: int) -> None:
-    """From one open file to an empty one. A sparse file stays sparse."""
+    """Copies an open file into an empty one. A sparse file stays sparse."""
     (_copy_between_holes if _is_sparse(old, size) else _copy_bytes)(old, new, size)
 
 

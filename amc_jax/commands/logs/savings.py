@@ -49,7 +49,7 @@ class Replay(NamedTuple):
 
 
 def replay(tasks: Sequence[Sequence[Attempt]]) -> Replay | None:
-    """None if no task fails twice and has a third attempt: there is then nothing to share out."""
+    """Returns what a shared budget saves, or None if no task fails twice and has a third try."""
     rng = np.random.default_rng(0)
     shuffler = None if is_from_a_retry_loop(tasks) else rng
     orders = max(1, min(_ORDERS, _MOST_DRAWS // len(tasks))) if shuffler else 1

@@ -49,7 +49,7 @@ def training_fsdp(variant: Variant, revision: str | None = None) -> int | None:
 
 
 def for_scoring(config: Config, cards: Iterable[Any]) -> Config:
-    """With the `value.fsdp` at which the models that have these cards fit this machine together."""
+    """Returns the config with the `value.fsdp` at which these models fit this machine together."""
     models = Counter((c.backbone, c.revision, c.spec) for c in cards if is_pretrained(c.backbone))
     if not models or config.ray.workers or (limit := _limit()) is None:
         return config
@@ -167,7 +167,7 @@ def _remedy(config: Config, scoring: bool, needs: Needs, limit: int) -> str:
 
 
 def _savings(config: Config, scoring: bool) -> Iterator[Changes]:
-    """Those that leave results as they are come first."""
+    """Yields settings that save memory, first those that leave results as they are."""
     value, platform = config.value, attention.platform_of(jax.local_devices()[0])
     if 0 < (value.fsdp or 0) < jax.device_count():
         yield {"value.fsdp": 0}

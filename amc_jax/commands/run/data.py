@@ -12,7 +12,7 @@ from amc_jax.trajectory import Rollout
 
 
 def source_suite(config: Config, suite: Suite, folder: RunFolder) -> Suite | None:
-    """None if the data is from elsewhere, and the environment is only the default one."""
+    """Returns the data's suite, or None if it is from elsewhere and no environment was chosen."""
     is_foreign = config.train.data or SOLVER in folder.stages()
     return None if is_foreign and not config.env.is_chosen else suite
 
@@ -32,7 +32,7 @@ def read(config: Config, suite: Suite, folder: RunFolder) -> list[Rollout]:
     stored = (
         read_log(folder.trajectories, records.TRAJECTORY_VERSION)
         if collected
-        else read_log(folder.episodes, records.EPISODE_VERSION)
+        else (e for e in read_log(folder.episodes, records.EPISODE_VERSION) if "auto" in e)
     )
     # Tasks finish in any order, and training must not depend on it.
     keyed = {

@@ -19,7 +19,6 @@ from amc_jax.policies.local.chat_format import ChatFormat, Turn
 from amc_jax.search.particle import tools_of
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
-from amc_jax.store.log import read_log
 from amc_jax.trajectory import Scoring, Trajectory
 from amc_jax.util import concurrency
 
@@ -105,6 +104,6 @@ def _read(config: Config, suite: Suite | None, folder: RunFolder) -> Iterator[Tr
         parse_action = suite.action_parser() if suite else None
         yield from (r.trajectory for r in reading.read_rollouts(logs, config.logs, parse_action))
     for run in runs:
-        for record in read_log(run.episodes, records.EPISODE_VERSION):
+        for record in records.read_episodes(run.episodes):
             if "failure" not in record:
                 yield from records.result_from(record, record["task"]).trajectories

@@ -16,6 +16,7 @@ from amc_jax.solver.schedule import Schedule
 from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.store.log import Log
+from amc_jax.store.records import EpisodeRecord
 
 Key = tuple[str, int, str]  # Row, seed and task.
 
@@ -104,7 +105,7 @@ class EpisodeLog:
         if self._log:
             self._log.close()
 
-    def _note(self, record: dict[str, Any], offset: int) -> None:
+    def _note(self, record: EpisodeRecord, offset: int) -> None:
         label, seed, task = key = record["row"], record["seed"], str(record["task"])
         if "failure" not in record:
             self._offsets[key] = offset
@@ -114,7 +115,7 @@ class EpisodeLog:
 
     @functools.cached_property
     def _sources(self) -> dict[str, str]:
-        """For each `retry` row, the largest Best-of-N row whose agent acts as its own does."""
+        """Maps each `retry` row to the largest Best-of-N row whose agent acts as its own does."""
         rows = sorted(self._folder.rows().items(), key=lambda row: row[1]["search.particles"])
 
         def acting(keys: dict[str, Any]) -> dict[str, Any]:

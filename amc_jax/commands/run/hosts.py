@@ -29,7 +29,10 @@ def join(config: Config) -> None:
 
 
 def bind_address(coordinator: str) -> str | None:
-    """None is every interface. Debian gives a host's own name an address that others cannot use."""
+    """Returns where the coordinator listens, or None for every interface.
+
+    Debian gives a host's own name an address that others cannot use.
+    """
     name = coordinator.rpartition(":")[0]
     with contextlib.suppress(OSError):
         address = socket.gethostbyname(name)
@@ -39,7 +42,7 @@ def bind_address(coordinator: str) -> str | None:
 
 
 def local_device_ids() -> list[int] | None:
-    """None lets JAX give each Slurm task one GPU. An empty list leaves it all of its host's."""
+    """Returns this process's GPUs. None lets JAX give each Slurm task one."""
     tasks, hosts = os.environ.get("SLURM_NTASKS"), os.environ.get("SLURM_STEP_NUM_NODES")
     has_its_host = tasks is not None and tasks == hosts
     return [] if has_its_host and not os.environ.get("JAX_LOCAL_DEVICE_IDS") else None

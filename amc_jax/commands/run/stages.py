@@ -109,7 +109,7 @@ def _keys(variant: Variant) -> dict[str, Any]:
 
 
 def _digest_of_model(folder: Path) -> str:
-    """Of one of ours, an adapter, or a reward model."""
+    """Returns a digest of one of our models, an adapter, or a reward model."""
     ours = "value.json", "weights.safetensors", "tokenizer.json", "value*/weights.safetensors"
     return _digest(folder, *ours, "adapter_*.*", "reg_head*.pt") + weights_digest(folder)
 

@@ -39,5 +39,5 @@ def named(name: str, config: Config, tasks: Iterable[Any]) -> Any:
 
 
 def uncapped_sampler(settings: PolicySettings, suite: Suite | Any, config: Config) -> Sampler:
-    """For a caller that holds its own cap, which may count estimated tokens."""
+    """Makes a policy for a caller that holds its own cap, which may count estimated tokens."""
     return make_sampler(settings, suite, dataclasses.replace(config, budget=Budget()))

@@ -33,6 +33,7 @@ from amc_jax.solver.rounds import solve_in_rounds
 from amc_jax.solver.values import stored_scores
 from amc_jax.store import records
 from amc_jax.store.account import EpisodeAccount
+from amc_jax.store.records import EpisodeRecord
 from amc_jax.trajectory import Trajectory
 from amc_jax.util import concurrency, imports
 from amc_jax.value.judge import PromptedValue
@@ -53,7 +54,7 @@ class Job:
     seed: int = 0
     first_seed: int = 0
     plan: Plan | None = None
-    known: dict[str, Any] | None = None
+    known: EpisodeRecord | None = None
 
     @property
     def name(self) -> str:

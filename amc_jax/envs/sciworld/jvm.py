@@ -96,7 +96,7 @@ class Jvm:
 
     @property
     def next_id(self) -> int:
-        """For the next object made. Every load resets it, so each episode keeps its own."""
+        """The id of the next object made. Every load resets it, so each episode keeps its own."""
         return self._get_next_id()
 
     @next_id.setter

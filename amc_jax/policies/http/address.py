@@ -94,7 +94,10 @@ def _is_azure(url: str) -> bool:
 
 
 def _azure_route(path: str, query: str, deployment: str) -> tuple[str, str]:
-    """With an API version, the deployment is in the path. Without one, the v1 route serves."""
+    """Returns Azure's path and query.
+
+    With an API version, the deployment is in the path. Without one, the v1 route serves.
+    """
     if path.endswith("/v1"):
         return path, query
     if not query and (version := os.environ.get("OPENAI_API_VERSION")):

@@ -72,7 +72,7 @@ class Fault:
 
     @property
     def as_error(self) -> dict[str, Any]:
-        """As the OpenAI API words one."""
+        """The fault as the OpenAI API words one."""
         code, _, kind = self.code.partition(" ")
         fields = {"message": self.message, "code": code, "type": kind, "param": self.parameter}
         return {name: text for name, text in fields.items() if text}
@@ -148,7 +148,10 @@ class Fault:
         return self.status in (400, 422) and bool(_NEEDS_REASONING.search(self.words))
 
     def refused_field(self, messages: list[Message]) -> str | None:
-        """Of an earlier reply. A key with a colon after it is only part of a quoted request."""
+        """Returns the field of an earlier reply that the server refused.
+
+        A key with a colon after it is only part of a quoted request.
+        """
         if self.status not in (400, 422) or not _UNWANTED.search(self.words):
             return None
         fields = {name for m in messages if m["role"] == "assistant" for name in m} - _USUAL_FIELDS

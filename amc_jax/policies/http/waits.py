@@ -23,7 +23,10 @@ _LONGEST_RESET = 60.0
 
 
 def named_wait(headers: Mapping[str, str], error: dict[str, Any], message: str) -> float | None:
-    """In seconds. Where several are named, the longest is the safe one."""
+    """Returns the seconds that the server asks us to wait.
+
+    Where several are named, the longest is the safe one.
+    """
     waits = list(_in_headers(headers))
     details = error.get("details")
     for part in (error, error.get("metadata"), *(details if isinstance(details, list) else ())):
@@ -36,7 +39,10 @@ def named_wait(headers: Mapping[str, str], error: dict[str, Any], message: str) 
 
 
 def wait_for_reset(headers: Mapping[str, str]) -> float | None:
-    """For a rate limit that names no wait. Headers tell of every limit, used up or not."""
+    """Returns the seconds until a rate limit resets, if it names no wait.
+
+    Headers tell of every limit, used up or not.
+    """
     lower = _in_lower_case(headers)
     wait = _longest(
         _seconds(value)
@@ -63,7 +69,7 @@ def _in_fields(fields: dict[str, Any]) -> Iterator[float]:
 
 
 def _seconds(value: Any) -> float:
-    """From a number, a duration such as `1m30s`, or the moment of the wait's end. Else NaN."""
+    """Reads a number, a duration such as `1m30s`, or the moment of a wait's end, as seconds."""
     text = str(value).strip()
     if _DURATION.fullmatch(text):
         return sum(float(n) * _SECONDS_IN.get(unit, 1) for n, unit in re.findall(_AMOUNT, text))

@@ -134,7 +134,7 @@ class ChatFormat:
         ]
 
     def _as_text(self, data: Any) -> Any:
-        """So that "<|im_end|>" in an observation cannot end its turn."""
+        """Escapes special tokens, so that "<|im_end|>" in an observation cannot end its turn."""
         if isinstance(data, str):
             return self._special.sub(lambda found: found[0][0] + _CUT + found[0][1:], data)
         if isinstance(data, dict):

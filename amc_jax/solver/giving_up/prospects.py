@@ -1,7 +1,7 @@
 """The chance of a win from a state, discounted for the calls that the win would take.
 
 It is a logistic model. Each step adds to the log-odds, by its phrases and its signs, and the
-newest step adds once more. Those are the lasting and the passing part of a step.
+newest step adds once more. Those are the cumulative and the last-step part of a step.
 """
 
 import functools
@@ -21,7 +21,7 @@ from amc_jax.value.linear.model import (
 )
 
 SIGNS, BIAS = "signs", "bias"  # The weights that it stores beside those of the phrases.
-PARTS = [ALWAYS, NOW]  # The roles that hold a phrase's lasting and passing weight.
+PARTS = [ALWAYS, NOW]  # The roles that hold a phrase's two weights.
 
 
 class Prospects:
@@ -34,11 +34,11 @@ class Prospects:
         self.at_start = float(special.expit(self._bias))
 
     def of(self, state: Trajectory) -> float:
-        log_odds, passing = self._bias, 0.0
+        log_odds, last_step = self._bias, 0.0
         for step, is_repeat in zip(state.steps, repeats(state.steps), strict=True):
-            lasting, passing = self._parts(state.instruction, step, is_repeat)
-            log_odds += lasting
-        return float(special.expit(log_odds + passing))
+            cumulative, last_step = self._parts(state.instruction, step, is_repeat)
+            log_odds += cumulative
+        return float(special.expit(log_odds + last_step))
 
     def _parts_of(self, instruction: str, step: Step, is_repeat: bool) -> list[float]:
         action = self._phrases.roles_of(instruction, ACTION, step.action)
@@ -58,6 +58,6 @@ def signs(step: Step, is_repeat: bool) -> tuple[float, ...]:
 
 
 def repeats(steps: Sequence[Step]) -> list[bool]:
-    """For each step, whether an earlier one had the same action and the same observation."""
+    """Returns, for each step, whether an earlier one had the same action and observation."""
     first: dict[tuple[str, str], int] = {}
     return [first.setdefault((s.action, s.observation), i) < i for i, s in enumerate(steps)]

@@ -44,7 +44,7 @@ class Doubt:
 
 
 def _keys(steps: Sequence[Step]) -> list[int]:
-    """For the start and each later state, a hash of its set of steps."""
+    """Returns, for the start and each later state, a hash of its set of steps."""
     keys = [0]
     for step, is_repeat in zip(steps, repeats(steps), strict=True):
         keys.append(keys[-1] if is_repeat else keys[-1] + hash((step.action, step.observation)))

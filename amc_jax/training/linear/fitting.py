@@ -51,7 +51,7 @@ def fit(
     cautious: bool = True,
     reads_overlap: bool = True,
 ) -> FittedModel | None:
-    """None if no task has both better and worse trajectories.
+    """Returns the model, or None if no task has both better and worse trajectories.
 
     A `cautious` model is scaled down as far as chance could explain its held-out skill.
     """

@@ -59,7 +59,10 @@ def report_on(
 
 
 def shares_right(fit: fitting.FittedModel) -> dict[tuple[Any, int], float]:
-    """For each (task, step), the share of pairs that held-out fits order rightly. Ties halve."""
+    """Returns, for each (task, step), the share of pairs that held-out fits order rightly.
+
+    Ties halve.
+    """
     places = np.stack([fit.pairs.task, fit.pairs.step], 1)
     keys, place_of, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
     right = np.bincount(place_of.ravel(), metrics.credit(fit.margins, 0)) / counts

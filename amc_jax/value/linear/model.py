@@ -151,6 +151,6 @@ def features(text: Masked) -> Iterator[tuple[set[Words], float]]:
 
 
 def novelty(steps: Sequence[Step]) -> list[bool]:
-    """For each step, whether its observation is the first of its kind in the episode."""
+    """Returns, for each step, whether its observation is the first of its kind in the episode."""
     first: dict[str, int] = {}
     return [first.setdefault(step.observation, i) == i for i, step in enumerate(steps)]

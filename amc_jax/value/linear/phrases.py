@@ -29,7 +29,7 @@ _POINTER_WORDS = 3
 
 
 def words_in(text: str) -> Words:
-    """Of a long text, only its two ends."""
+    """Returns a text's words, or those of its two ends if it is long."""
     if len(text) > MAX_CHARS:
         text = f"{text[: MAX_CHARS // 2]} {text[-MAX_CHARS // 2 :]}"
     if not text.isascii():
@@ -121,7 +121,7 @@ def plain_phrases(words: Words) -> set[Words]:
 
 
 def pointer_phrases(words: Words) -> set[Words]:
-    """Those around a slot's name: "carry a <put the>" means the same in every task."""
+    """Returns the phrases around a slot's name. "carry a <put the>" means the same in any task."""
     return {
         words[start : start + size]
         for index, word in enumerate(words)
@@ -137,7 +137,7 @@ def _common(sets: Iterable[set], least: float) -> frozenset:
 
 
 def _fillings(words: Words, frame: frozenset[Words]) -> dict[str, Words]:
-    """By the name of its place, each run of words outside the frame whose place is unique."""
+    """Returns each run of words outside the frame whose place is unique, by that place's name."""
     found = list(_runs(words, frame))
     counts = collections.Counter(name for name, _ in found)
     return {name: phrase for name, phrase in found if counts[name] == 1}
