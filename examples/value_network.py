@@ -1,4 +1,4 @@
-"""Trains a value with optax on two devices, and steers with it. Name a backbone to run it."""
+"""Trains a value with optax on two devices, and steers with it. It may be given a backbone."""
 import sys
 
 import jax
@@ -8,16 +8,17 @@ from flax import nnx
 import amc_jax
 from ladder import Ladder, policy
 
-@nnx.jit
+@nnx.jit(graph_updates=False)  # Or Flax would return a copy of the frozen backbone.
 def update(network, optimiser, ids, mask, targets):
     loss, grads = nnx.value_and_grad(lambda net: ((net(ids, mask) - targets) ** 2).mean())(network)
     optimiser.update(network, grads)
     return loss
 
+backbone = sys.argv[1] if sys.argv[1:] else "HuggingFaceTB/SmolLM2-135M-Instruct"
 jax.config.update("jax_num_cpu_devices", 2)  # Simulated, where there is no accelerator.
 attempts = amc_jax.steer(Ladder, policy, particles=16, max_steps=7).trajectories
 with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("data",))):
-    network = amc_jax.ValueNetwork.from_pretrained(sys.argv[1], lora_rank=8, pooling="mean")
+    network = amc_jax.ValueNetwork.from_pretrained(backbone, lora_rank=8, pooling="mean")
     optimiser = nnx.Optimizer(network, optax.adamw(1e-2), wrt=nnx.LoRAParam)
     ids, mask = network.encode([attempt.until(5) for attempt in attempts])
     targets = jax.numpy.array([attempt.total_reward for attempt in attempts])

@@ -1,13 +1,18 @@
 """Prompts packed as a prefix tree, so that the tokens they share are computed once."""
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from amc_jax.backbone.decoder import Tokens
+
+_LEAST_STRIDE, _SHORT_ROW, _LONG_ROW = 32, 1024, 8192  # In tokens.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +57,68 @@ def pack(prompts: Sequence[np.ndarray]) -> Tree:
         leaves[index] = path[-1]
     ends[path] = size
     return Tree(Tokens(np.concatenate(ids), np.concatenate(positions), ends[:size]), leaves)
+
+
+class Packed(NamedTuple):
+    """Any number of prompts, as rows of prefix trees. It is a pytree of arrays.
+
+    Attributes:
+      tokens: [b, t]
+      leaves: [b, e] Where each prompt's last token is in its row.
+      places: [prompts] Where each one is in the flattened `leaves`.
+    """
+
+    tokens: Tokens
+    leaves: Any
+    places: Any
+
+
+def pack_rows(prompts: Sequence[np.ndarray], devices: int) -> Packed:
+    """Packs prompts into equally long rows, as many as the devices or a multiple of that."""
+    order = sorted(range(len(prompts)), key=lambda index: prompts[index].tobytes())
+    lengths = [len(prompts[index]) for index in order]
+    shared = [0, *(shared_length(prompts[a], prompts[b]) for a, b in itertools.pairwise(order))]
+    total, longest = sum(lengths) - sum(shared), max(lengths)
+    # Each row repeats its first prompt's beginning, but attention costs more in a longer one.
+    wanted = np.clip(4 * longest, _SHORT_ROW, max(_LONG_ROW, longest))
+    count = math.ceil(total / wanted / devices) * devices
+
+    def rows_of(most: int) -> list[list[int]]:
+        rows: list[list[int]] = []
+        size = most + 1
+        for index, length, common in zip(order, lengths, shared, strict=True):
+            if (size := size + length - common) > most:
+                rows.append([])
+                size = length
+            rows[-1].append(index)
+        return rows
+
+    length = bucketed(max(longest, total // count))
+    while len(rows := rows_of(length)) > count:
+        length = bucketed(length + 1)
+    trees = [pack([prompts[i] for i in row]) for row in rows + [[]] * (count - len(rows))]
+    leaves = np.zeros((count, 2 ** (max(map(len, rows)) - 1).bit_length()), np.int32)
+    places = np.empty(len(prompts), np.int32)
+    for number, (row, tree) in enumerate(zip(rows, trees, strict=False)):
+        leaves[number, : len(row)] = tree.leaves
+        places[row] = number * leaves.shape[1] + np.arange(len(row))
+    padded = (pad(tree.tokens, length) for tree in trees)
+    return Packed(Tokens(*map(np.stack, zip(*padded, strict=True))), leaves, places)
+
+
+def padded_rows(prompts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Returns one row of ids for each prompt, padded on the right, and the mask of real tokens."""
+    lengths = np.array([len(prompt) for prompt in prompts])
+    mask = np.arange(bucketed(int(lengths.max()))) < lengths[:, None]
+    ids = np.zeros(mask.shape, np.int32)
+    ids[mask] = np.concatenate(prompts)
+    return ids, mask
+
+
+def bucketed(length: int) -> int:
+    """Rounds a length up to one of four for each doubling, since each length is compiled."""
+    stride = max(_LEAST_STRIDE, 2 ** (length.bit_length() - 3))
+    return math.ceil(length / stride) * stride
 
 
 def pad(tokens: Tokens, length: int) -> Tokens:

@@ -19,6 +19,7 @@ from amc_jax.backbone.decoder import Decoder, Tokens
 from amc_jax.backbone.extension import KeyValuePool
 from amc_jax.backbone.slots import Slots, prefix_hashes
 from amc_jax.backbone.spec import Spec
+from amc_jax.backbone.weights import alive
 
 # The only shapes that are compiled: these numbers of new tokens, and a few of cached ones.
 _CHUNKS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 448, 512, 576, 640, 768, 1024)
@@ -117,6 +118,7 @@ class PrefixCache:
         """The slot of each token. A tree that is larger than the pool gets a new one."""
         if len(tree) > self.capacity or self._slots is None:
             self._allocate(self.capacity, least=len(tree))
+        self._weights: list[Any] = alive(self._weights)
         cache: Any = self._slots
         self._slots = None  # An interrupted call leaves no half-filled cache.
         slots, new = cache.claim(prefix_hashes(tree))

@@ -31,8 +31,9 @@ def make_mesh(fsdp: int | None = 1, local: bool = False) -> Mesh:
 
 
 def users_mesh() -> Mesh | None:
-    """That of `jax.set_mesh`, if one is set."""
-    mesh = jax.sharding.get_mesh()
+    """Returns the mesh of `jax.set_mesh`, if one is set, also under a transformation."""
+    with jax.core.eval_context():
+        mesh = jax.sharding.get_mesh()
     return None if mesh.empty else mesh
 
 

@@ -21,6 +21,9 @@ from amc_jax.backbone.stored import OUTPUT, StoredWeights, Where
 Weights = dict[str, Any]
 
 _IN_USE: weakref.WeakValueDictionary[Any, jax.Array] = weakref.WeakValueDictionary()
+# By the id of a loaded array: how to read it again, and whether a user's network holds it.
+_READERS: dict[int, Callable[[], jax.Array]] = {}
+_OWNED: weakref.WeakValueDictionary[int, jax.Array] = weakref.WeakValueDictionary()
 _LOADING = threading.Lock()
 _WORTH_A_LINE = 250_000_000  # Numbers in one weight. Fewer are loaded within a second or so.
 _log = logging.getLogger(__name__)
@@ -33,12 +36,19 @@ def compute_dtype(name: str, platform: str) -> jnp.dtype:
 
 
 def load_weights(
-    folder: Path, spec: Spec, dtype: Any, mesh: Mesh, writes: bool = False, part: Spec | None = None
+    folder: Path,
+    spec: Spec,
+    dtype: Any,
+    mesh: Mesh,
+    writes: bool = False,
+    part: Spec | None = None,
+    is_users: bool = False,
 ) -> Weights:
     """Models on one backbone share its arrays. The host holds one shard of one weight at a time.
 
     A model that `writes` also gets the `OUTPUT` matrix [vocab, hidden], which may be the embedding.
-    `part` names the lower layers, if only those are wanted.
+    `part` names the lower layers, if only those are wanted. No two networks that are a user's share
+    an array, since a step may donate it. Our own models then get it again from `alive`.
     """
     stored, spec = StoredWeights(folder, spec), part or spec
     shapes, dtype = spec.shapes(), jnp.dtype(dtype)
@@ -50,11 +60,18 @@ def load_weights(
             functools.partial(stored.read, name, dtype),
             (stored.identity, spec.layer_ids, name),
         )
-        loaded[name] = _place(read, shape, dtype, mesh, key)
+        loaded[name] = _place(read, shape, dtype, mesh, key, is_users)
         done += math.prod(shape)
         if math.prod(shape) > _WORTH_A_LINE:
             _log.info("The backbone is %.0f%% loaded.", 100 * done / total)
     return {OUTPUT: loaded["embed_tokens.weight"]} | loaded if writes else loaded
+
+
+def alive(weights: Any) -> Any:
+    """Returns a tree of weights, in which any that a user's step has donated is read again."""
+    return jax.tree.map(
+        lambda w: _READERS[id(w)]() if id(w) in _READERS and w.is_deleted() else w, weights
+    )
 
 
 def random_weights(spec: Spec, seed: int) -> Weights:
@@ -87,28 +104,41 @@ def _layout(shape: tuple[int, ...], dtype: Any, mesh: Mesh, platform: str) -> An
 
 
 def _place(
-    read: Callable[[Where], np.ndarray], shape: tuple[int, ...], dtype: Any, mesh: Mesh, name: Any
+    read: Callable[[Where], np.ndarray],
+    shape: tuple[int, ...],
+    dtype: Any,
+    mesh: Mesh,
+    name: Any,
+    is_users: bool = False,
 ) -> Any:
     """While a weight of this `name` is in use, it is not read again."""
 
-    def array_for(layout: Any, *layer: int) -> jax.Array:
-        def read_shard(parts: Any) -> np.ndarray:
+    def array_for(layout: Any, *layer: int, is_users: bool = False) -> jax.Array:
+        def read_shard(parts: Any = (slice(None),) * layout.ndim) -> np.ndarray:
             bounds = [(row, row + 1) for row in layer]
             bounds += [part.indices(n)[:2] for part, n in zip(parts, layout.shape, strict=True)]
             shard = read(tuple(slice(*pair) for pair in bounds))
             return np.ascontiguousarray(shard[0] if layer else shard, dtype).view(layout.dtype)
 
+        if is_traced:  # `eval_shape` then reads nothing, and `jit` reads it when it runs.
+            traced = jax.pure_callback(read_shard, layout.update(sharding=None))
+            return jax.device_put(traced, layout.sharding)
         with _LOADING:
             array = _IN_USE.get(key := (name, layer, dtype, mesh))
-            if array is None or array.is_deleted():  # A user's step may have donated it.
+            if array is None or array.is_deleted() or (is_users and id(array) in _OWNED):
                 if layout.sharding is None:
-                    array = jax.device_put(read_shard([slice(None)] * layout.ndim))
+                    array = jax.device_put(read_shard())
                 else:
                     array = jax.make_array_from_callback(layout.shape, layout.sharding, read_shard)
                 _IN_USE[key] = array
+                _READERS[id(array)] = functools.partial(array_for, layout, *layer)
+                weakref.finalize(array, _READERS.pop, id(array))
+            if is_users:
+                _OWNED[id(array)] = array
             return array.block_until_ready()
 
+    is_traced = is_users and isinstance(jnp.zeros(()), jax.core.Tracer)
     layout = _layout(shape, dtype, mesh, mesh.local_devices[0].platform)
     if isinstance(layout, tuple):
-        return tuple(array_for(one, row) for row, one in enumerate(layout))
-    return array_for(layout)
+        return tuple(array_for(one, row, is_users=is_users) for row, one in enumerate(layout))
+    return array_for(layout, is_users=is_users)

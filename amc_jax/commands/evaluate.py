@@ -26,7 +26,7 @@ from amc_jax.store import records
 from amc_jax.store.folder import RunFolder
 from amc_jax.training import progress
 from amc_jax.training.examples import calls_in
-from amc_jax.util import concurrency, files
+from amc_jax.util import concurrency, files, imports
 from amc_jax.value import exchange, model
 from amc_jax.value.model import Saved
 from amc_jax.value.settings import AUTO, LINEAR, SCRATCH
@@ -48,6 +48,8 @@ def runnable(variants: list[Variant]) -> list[Variant]:
     for variant in variants:
         _ = variant.settings, variant.recipe
         role = variant.entry.policy
+        if path := variant.value_function:
+            require(callable(imports.resolve(path)), f"{path} must be a function of trajectories.")
         require(
             variant.policy.is_set,
             f"The method {variant.method} needs a tuned policy. Run `amc-jax tune` with "
@@ -268,6 +270,9 @@ def _variant_settings(variant: Variant, saved: Saved | None, find: inputs.Find) 
     if variant.judge is not None:
         settings |= inputs.policy_settings(variant.judge, "judge", find)
         settings |= inputs.prompt_settings(variant.config, "briefing", variant.entry.judge)
+    if variant.value_function:
+        settings |= {"the value model": variant.value_function, "training_calls": 0}
+        settings |= inputs.code_settings({"the value function": variant.value_function})
     if saved is not None:
         settings["the value model"] = inputs.digest(model.weights_as_bytes(saved))
         about = saved.card.template, getattr(saved.card, "output_scale", None)

@@ -9,13 +9,19 @@ from typing import Any
 
 from amc_jax.commands.evaluate import check_policies, evaluate_variants, runnable
 from amc_jax.commands.run.opening import Workdir, open_run
-from amc_jax.commands.train import models_to_train, train_models
+from amc_jax.commands.train import (
+    estimate_training,
+    models_to_train,
+    train_models,
+    untrained_variants,
+)
 from amc_jax.config.loading import axes_in, flatten, override
 from amc_jax.config.methods import PAPER_MODEL, Method, Strategy
 from amc_jax.config.schema import Config
 from amc_jax.config.variants import Variant, variants_of
 from amc_jax.errors import require
 from amc_jax.protocols import derive_seed
+from amc_jax.store.folder import SWEPT, RunFolder
 from amc_jax.value.settings import LINEAR
 
 # The axes that have a short name: each one's section, and the methods that it bears on.
@@ -29,7 +35,10 @@ _SHORT_AXES: dict[str, tuple[str, Callable[[Method], bool]]] = {
 }
 _KEYS = {name: f"{section}.{name}" for name, (section, _) in _SHORT_AXES.items()}
 _LARGEST_GRID = 2000
-_OF_A_ROW = ("search.", "plus.", "value.", "train.", "policy.", "judge.", "grpo.")
+_OF_A_ROW = (
+    *("search.", "plus.", "value.", "train.", "policy.", "judge.", "grpo."),
+    *("evaluate.checkpoint", "evaluate.plus_checkpoint"),
+)
 _OF_A_RUN = ("search.hidden_rewards", "train.data", "value.cache_mb")
 
 
@@ -37,10 +46,25 @@ def sweep(config: Any, workdir: Workdir, *, dry_run: bool = False) -> dict[str, 
     """Evaluates a row for each value in `sweep.*`. It trains the models it lacks."""
     with open_run(config, workdir, dry_run) as (config, suite, folder):
         variants = runnable(sweep_variants(config))
-        if not dry_run:
-            check_policies(variants, suite)
-            train_models(config, suite, folder, models_to_train(variants, folder))
-        return evaluate_variants(config, suite, folder, variants, dry_run)
+        if dry_run:
+            untrained = models_to_train(untrained_variants(variants, folder), folder)
+            estimate_training(config, suite, folder, untrained)
+            return evaluate_variants(config, suite, folder, variants, dry_run)
+        check_policies(variants, suite)
+        train_models(config, suite, folder, models_to_train(variants, folder))
+        results = evaluate_variants(config, suite, folder, variants)
+        _record_points(config, variants, folder)
+        return results
+
+
+def _record_points(config: Config, variants: list[Variant], folder: RunFolder) -> None:
+    """Records each row's value of each swept key but N, for the report's charts."""
+    points = folder.stages().get(SWEPT, {})
+    keys = [_KEYS.get(axis, axis) for axis in _axes(config) if axis != "particles"]
+    for variant in variants:
+        settings = dict(flatten(variant.config))
+        points[variant.label] = points.get(variant.label, {}) | {key: settings[key] for key in keys}
+    folder.claim(SWEPT, points, has_results=False)
 
 
 def sweep_variants(config: Config) -> list[Variant]:
@@ -124,7 +148,8 @@ def _essence(variant: Variant) -> Any:
     """All that decides a row's results."""
     own = variant.entry.strategy is Strategy.PLUS and variant.config.plus
     chosen = variant.entry.strategy is Strategy.PAPER and variant.config.search.chooses_beta
-    return variant.settings, variant.policy, variant.judge, _model_of(variant), own, chosen
+    value = variant.outside_checkpoint or _model_of(variant)
+    return variant.settings, variant.policy, variant.judge, value, own, chosen
 
 
 def _model_of(variant: Variant) -> Any:

@@ -131,7 +131,8 @@ class Evaluate:
 
     Attributes:
       limit: Use only this many tasks of the split. 0 is all.
-      checkpoint, plus_checkpoint: Models for `amc` and `amc_plus` from outside the run folder.
+      checkpoint, plus_checkpoint: The values of `amc` and `amc_plus`, if they are not the run's
+        own: a model's folder, or the import path of a function of trajectories.
       backbone_judges: Unless `judge` is set, a pretrained `value.backbone` is the judge.
       allow_seen: Score models also on tasks that they have learned from.
     """

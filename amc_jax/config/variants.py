@@ -113,8 +113,14 @@ class Variant:
         given = {PAPER_MODEL: evaluate.checkpoint, PLUS_MODEL: evaluate.plus_checkpoint}
         return "" if self.model_suffix else given.get(self.entry.model, "")
 
+    @property
+    def value_function(self) -> str:
+        """The import path of its value, if that is the user's function and no stored model."""
+        given = self.outside_checkpoint
+        return given if ":" in given and not Path(given).expanduser().is_dir() else ""
+
     def model_folder(self, run: Path) -> Path | None:
-        if not self.entry.model:
+        if not self.entry.model or self.value_function:
             return None
         return Path(self.outside_checkpoint or run / (self.entry.model + self.model_suffix))
 

@@ -3,7 +3,6 @@
 import collections
 import io
 import itertools
-import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -35,7 +34,9 @@ class Chart(NamedTuple):
     svg: bytes
 
 
-def result_charts(methods: Methods) -> list[Chart]:
+def result_charts(
+    methods: Methods, best_of_n: dict[str, np.ndarray], swept: dict[str, Any]
+) -> list[Chart]:
     scored = {label: method for label, method in methods.items() if method["score"] is not None}
     if not scored:
         return []
@@ -46,7 +47,8 @@ def result_charts(methods: Methods) -> list[Chart]:
             _scores_against(
                 scored, cost, f"{cost.replace('_', ' ')} per task", "Score against cost"
             ),
-            _scores_against(scored, "particles", "particles", "Score against N"),
+            _scores_against(scored, "particles", "particles", "Score against N", best_of_n),
+            *_sweep_charts(scored, swept),
         ]
 
 
@@ -62,7 +64,9 @@ def progress_chart(methods: Methods, curves: dict[str, np.ndarray]) -> list[Char
         for label, curve in curves.items():
             colour, style = METHODS[methods[label]["method"]].colour, ":" if "[" in label else "-"
             shown = curve[np.unique(np.linspace(0, len(curve) - 1, 400).astype(int))]
-            axes.plot([0, *shown[:, 0]], [0, *shown[:, 1]], style, color=colour, label=label[:40])
+            axes.plot(
+                [0, *shown[:, 0]], [0, *shown[:, 1]], style, color=colour, label=_short(label)
+            )
         axes.locator_params("x", nbins=5)
         axes.figure.legend(loc="outside right upper", fontsize=8)
         return [_chart(f"{gained.capitalize()} against all {cost} so far", axes)]
@@ -73,11 +77,13 @@ def training_charts(name: str, history: dict[str, Any]) -> list[Chart]:
         return list(_training_charts(name, history))
 
 
-def _scores_against(methods: Methods, key: str, axis_label: str, caption: str) -> Chart:
-    """Rows that differ only in N are joined by a line."""
+def _scores_against(
+    methods: Methods, key: str, axis_label: str, caption: str, curves: Any = None
+) -> Chart:
+    """Plots each row's score. Rows that differ only in N are joined, and `curves` are over N."""
     lines = collections.defaultdict(list)
     for label, method in methods.items():
-        lines[_without_n(label)].append(method)
+        lines[_without("search.particles", label)].append(method)
     axes = _axes(axis_label, "score")
     looks: Any = collections.defaultdict(lambda: itertools.cycle(_LOOKS))  # Of a method's lines.
     for label, points in lines.items():
@@ -86,7 +92,11 @@ def _scores_against(methods: Methods, key: str, axis_label: str, caption: str) -
         )
         method = points[0]["method"]
         look = "o-" if label == method else next(looks[method])
-        axes.errorbar(x, y, error, fmt=look, color=METHODS[method].colour, capsize=2, label=label)
+        axes.errorbar(
+            x, y, error, fmt=look, color=METHODS[method].colour, capsize=2, label=_short(label)
+        )
+    for label, curve in (curves or {}).items():
+        axes.plot(range(1, len(curve) + 1), curve, ":", color="grey", label=_short(label))
     axes.set_xlim(left=0)
     if key == "tokens":
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
@@ -94,11 +104,46 @@ def _scores_against(methods: Methods, key: str, axis_label: str, caption: str) -
     return _chart(f"{caption}, with standard errors", axes)
 
 
-def _without_n(label: str) -> str:
+def _sweep_charts(methods: Methods, swept: dict[str, dict[str, Any]]) -> Iterator[Chart]:
+    """Yields a chart for each swept key, with a line for the rows that differ in it alone."""
+    for key in dict.fromkeys(key for point in swept.values() for key in point):
+        lines = collections.defaultdict(list)
+        for label in (label for label in methods if key in swept.get(label, ())):
+            lines[_without(key, label)].append((swept[label][key], methods[label]))
+        if not (drawn := {name: points for name, points in lines.items() if points[1:]}):
+            continue
+        values = [value for points in drawn.values() for value, _ in points]
+        is_numeric = all(type(value) in (int, float) for value in values)
+        axes = _axes(key, "score")
+        for (name, points), look in zip(drawn.items(), itertools.cycle(["o-", *_LOOKS])):
+            points.sort(key=lambda point: point[0] if type(point[0]) in (int, float) else -np.inf)
+            x = [value if is_numeric else _in_words(value) for value, _ in points]
+            y, error = zip(*((row["score"], row["stderr"] or 0) for _, row in points), strict=True)
+            colour = METHODS[points[0][1]["method"]].colour
+            axes.errorbar(x, y, error, fmt=look, color=colour, capsize=2, label=_short(name))
+        if is_numeric and max(values) >= 30 * min(values) > 0:
+            axes.set_xscale("log")
+            axes.xaxis.set_major_formatter("{x:g}")
+        axes.figure.legend(loc="outside right upper", fontsize=8)
+        yield _chart(f"Score against {key}, with standard errors", axes)
+
+
+def _short(label: str) -> str:
+    """Cuts a row's label to the width of a legend. Its two ends tell rows apart."""
+    return label if len(label) <= 32 else f"{label[:11]}…{label[-20:]}"
+
+
+def _in_words(setting: Any) -> str:
+    if isinstance(setting, list):
+        return "+".join(map(str, setting))
+    return "default" if setting in (None, "") else str(setting).rpartition("/")[2][-18:]
+
+
+def _without(key: str, label: str) -> str:
+    """Returns a row's label without its change of one key, which may have its short name."""
     name, _, changes = label.removesuffix("]").partition("[")
-    others = [
-        change for change in changes.split(",") if not re.fullmatch(r"particles=\d+|", change)
-    ]
+    own = f"{key}=", f"{key.partition('.')[2]}="
+    others = [change for change in changes.split(",") if change and not change.startswith(own)]
     return f"{name}[{','.join(others)}]" if others else name
 
 

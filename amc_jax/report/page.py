@@ -11,7 +11,7 @@ import jinja2
 
 from amc_jax.report import figures, summary, tables
 from amc_jax.store import records
-from amc_jax.store.folder import RunFolder
+from amc_jax.store.folder import SWEPT, RunFolder
 from amc_jax.store.log import read_log
 from amc_jax.training import progress
 from amc_jax.util import files
@@ -36,7 +36,9 @@ def write_report(workdir: str | os.PathLike[str]) -> Path:
         rows=sheet.rows,
         notes=sheet.notes,
         result_charts=figures.progress_chart(results["methods"], curves)
-        + figures.result_charts(results["methods"]),
+        + figures.result_charts(
+            results["methods"], summary.best_of_n_curves(folder), folder.stages().get(SWEPT, {})
+        ),
         phrases={
             name: (history.get("report") or {}).get("phrases")
             for name, history in histories.items()

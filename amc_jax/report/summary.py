@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from amc_jax.chat import noise
 from amc_jax.config.methods import METHODS, Strategy
@@ -107,6 +108,27 @@ def cost_of(methods: dict[str, Any]) -> str:
     """Tokens, unless a row is from a release that did not estimate those of an unmetered policy."""
     known = all(method["tokens"] is not None for method in methods.values() if method["episodes"])
     return "tokens" if known else "policy_calls"
+
+
+def best_of_n_curves(folder: RunFolder) -> dict[str, np.ndarray]:
+    """Returns, for each Best-of-N row, the mean score of every smaller N, from its own attempts.
+
+    Where a win cut the other attempts short, that is a lower bound, and the name says so.
+    """
+    curves, episodes = {}, read_episodes(folder)
+    for label, keys in folder.rows().items():
+        if METHODS[keys["method"]].strategy is not Strategy.INDEPENDENT or keys["subsets"]:
+            continue
+        count = keys["search.particles"]
+        own = (e.get("rewards", ()) for (row, *_), e in episodes.items() if row == label)
+        if ranked := [sorted(rewards) for rewards in own if len(rewards) == count]:
+            sizes, below = np.arange(1, count + 1)[:, None], np.arange(count)
+            is_best = (
+                sizes / count * stats.hypergeom.pmf(sizes - 1, max(count - 1, 1), below, sizes - 1)
+            )
+            name = f"{label}, at least" if keys["search.stop_early"] else f"{label}, by subsets"
+            curves[name] = is_best @ np.mean(ranked, 0)
+    return curves
 
 
 def paired_gain(table: Table, baseline: Table) -> dict[str, Any] | None:
@@ -294,6 +316,8 @@ def _baselines(
         preferred = name + label.removeprefix(own["method"]), name
         if in_order := [*filter(alike.__contains__, preferred), *alike]:
             found[key] = in_order[0]
+    if label != own["method"] and own["method"] in methods:
+        found["gain_over_unswept"] = own["method"]
     return found
 
 

@@ -69,6 +69,7 @@ def cells(summary: Summary) -> tuple[list[str], list[list[str]]]:
         "score": [with_error(m["score"], m["stderr"]) for m in methods],
         "gain over retry [95%]": [gain_text(method.get("gain_over_retry")) for method in methods],
         "gain over Best-of-N [95%]": [gain_text(method.get("gain")) for method in methods],
+        "gain over its unswept row [95%]": [gain_text(m.get("gain_over_unswept")) for m in methods],
         "success": column("success_rate", ".3f"),
         "top 5": [with_error(m["top5_mean"], m["top5_stderr"], "") for m in methods],
         "by weight": column("pick_by_weight", ".3f"),

@@ -253,7 +253,7 @@ class Solver:
         recorded = set()
         for record, load in stored:
             recorded.add(record.get("episode"))
-            self._status.remember(record.get("episode") or record["task"], record)
+            self._status.remember(record.get("episode") or str(record["task"]), record)
             if load:
                 schedule.append(record, load)
         for name, episode in journal.unfinished.items():

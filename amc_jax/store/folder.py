@@ -19,6 +19,7 @@ from amc_jax.value.settings import LEARNED
 
 VERSION = 1
 SOLVER = "solver"  # The stage that marks a folder as a `Solver`'s.
+SWEPT = "swept"  # The stage that holds each row's value of each swept key.
 _PLAIN_KEY = re.compile(
     r"(collect|env|train|tune|value)\.\w+|seeds?|search\.(max_steps|stop_early)"
     r"|(policy|judge)\.(model|temperature|top_p|max_tokens|reasoning_effort)"

@@ -58,6 +58,7 @@ class EpisodeRecord(TypedDict, total=False):
     turns: list[int]
     done: list[bool]
     tree: dict[str, Any]
+    values: dict[str, Any]
     failures: list[str]
     outputs: list[Any]
     files: str
@@ -121,7 +122,7 @@ def result_record(result: Result) -> dict[str, Any]:
         {
             "step": check.step,
             "nodes": [node_of(trajectory) for trajectory in check.trajectories],
-            "values": [float(f"{v:.5g}") if abs(v) < float("inf") else None for v in check.values],
+            "values": list(map(rounded, check.values)),
             "weights": [round(weight, 5) for weight in check.weights],
             "ess": round(check.ess, 3),
             "ancestors": check.ancestors,
@@ -162,8 +163,13 @@ def _output_record(output: Any) -> Any:
         return repr(output)
 
 
-def result_from(record: EpisodeRecord, task: Any) -> Result:
-    """Undoes `result_record`, but for its rounding."""
+def rounded(value: float) -> float | None:
+    """Returns a value as it is stored. JSON has no -inf."""
+    return float(f"{value:.5g}") if math.isfinite(value) else None
+
+
+def states_in(record: EpisodeRecord, task: Any) -> list[Trajectory]:
+    """Returns the trajectory up to each node of an episode's tree."""
     states: list[Trajectory] = []
     for parent, *fields in record["tree"]["nodes"]:
         step = Step(*fields)
@@ -172,6 +178,12 @@ def result_from(record: EpisodeRecord, task: Any) -> Result:
         )
     for node, done in zip(record["tree"]["finals"], record["done"], strict=True):
         states[node] = dataclasses.replace(states[node], done=done)
+    return states
+
+
+def result_from(record: EpisodeRecord, task: Any) -> Result:
+    """Undoes `result_record`, but for its rounding."""
+    states = states_in(record, task)
     checks = tuple(
         Check(
             check["step"],

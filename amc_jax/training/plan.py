@@ -78,7 +78,9 @@ class TrainingPlan:
         self.rows = plan_rows(runs, self.encoder, settings)
         require(self.rows, examples.nothing_to_learn(settings.loss, remedy))
         examples.require_varied_targets(examples_in(self.rows), self.training, settings)
-        self.validation_rows = plan_rows(self.held_out_runs(settings.loss), self.encoder, settings)
+        self.validation_rows = plan_rows(
+            self.held_out_runs(settings.loss, settings.keep), self.encoder, settings
+        )
         states = (e.state() for e in examples_in(self.rows) if not e.proposing)
         if shortened := sum(map(self.encoder.is_shortened, states)):
             _log.warning("%d training states were too long, and lost their middle.", shortened)
@@ -109,9 +111,9 @@ class TrainingPlan:
         names = "learning_rate", "epochs", "rows_per_update", "row_tokens", "validate_every"
         return {name: getattr(self.settings, name) for name in names}
 
-    def held_out_runs(self, loss: str) -> Iterator[examples.Run]:
+    def held_out_runs(self, loss: str, keep: str | None = "all") -> Iterator[examples.Run]:
         changes: Any = {"loss": loss, "pairs_per_task": _HELD_OUT_PAIRS, "states_per_row": 2}
-        settings = dataclasses.replace(self.settings, **changes)
+        settings = dataclasses.replace(self.settings, keep=keep, **changes)
         return examples.runs_for(self.held_out, settings, self.encoder.template.hidden_rewards)
 
     def _learning_rate(self) -> float:

@@ -58,7 +58,7 @@ class Validator:
     def report(self, validated: Validated, remedy: str) -> tuple[dict[str, Any], float]:
         """Returns the advice, and the model's confidence."""
         states, values = self.states, validated.values
-        bins = metrics.calibration(states, values) if states else []
+        bins = self._calibration(validated)
         if self._loss.name != "contrast":  # Advice needs pairs, whatever the loss.
             _log.info("train: comparing the attempts at each held-out task.")
             pairs = (pair for run in self._plan.held_out_runs("contrast") for pair in run)
@@ -68,6 +68,19 @@ class Validator:
         report = advice.advice(returns, metrics.shares_right(states, values), remedy)
         report |= {"calibration": bins, "spread": unevenness.spread_of_pairs(states, values)}
         return report, calibration.fit_confidence(states, values)
+
+    def _calibration(self, validated: Validated) -> list[list[float]]:
+        """Compares values with returns on all held-out attempts, whichever were learned from."""
+        states = [state for run in self._plan.held_out_runs("mse") for (state,) in run]
+        if not states:
+            return []
+        if self._loss.name != "contrast":
+            return metrics.calibration(states, self._values(validated, states))
+        model, attempts = validated.model, [state.trajectory for state in states]
+        starts = [Example(start, 0, 0, 0) for start in centring.starts_of(attempts)]
+        changes = centring.since_start(attempts, self._predict(model, [*states, *starts]))
+        values = centring.centred(changes, [e.step for e in states], model.card.step_offsets)
+        return metrics.calibration(states, values)
 
     def _values(self, validated: Validated, states: list[Example]) -> np.ndarray:
         """Runs the network only on the states that validation did not score."""

@@ -122,7 +122,7 @@ def with_digest(card: Card) -> Card:
 
 
 def place(
-    saved: Checkpoint, settings: ValueSettings, given: Mesh | None
+    saved: Checkpoint, settings: ValueSettings, given: Mesh | None, is_users: bool = False
 ) -> tuple[Weights, Weights, str]:
     """The trained weights on every device, the frozen ones in shards, and the attention kernel.
 
@@ -133,19 +133,22 @@ def place(
         np.shape(saved.weights.get("head.weight", ())) == (card.spec.hidden,),
         f"The value head does not fit the backbone's hidden size of {card.spec.hidden}.",
     )
-    frozen, kernel = place_backbone(card, settings, mesh)
+    frozen, kernel = place_backbone(card, settings, mesh, is_users=is_users)
     trained: Weights = {name: np.array(weight) for name, weight in saved.weights.items()}
     if given is None:
         trained = jax.device_put(trained)
     else:
-        trained = {
-            name: sharding.place(w, sharding.replicated(mesh)) for name, w in trained.items()
-        }
+        with jax.core.eval_context():
+            trained = {n: sharding.place(w, sharding.replicated(mesh)) for n, w in trained.items()}
     return trained, frozen, kernel
 
 
 def place_backbone(
-    card: Card, settings: ValueSettings, mesh: Mesh, part: Spec | None = None
+    card: Card,
+    settings: ValueSettings,
+    mesh: Mesh,
+    part: Spec | None = None,
+    is_users: bool = False,
 ) -> tuple[Weights, str]:
     """The frozen weights, or those of its lower `part`, and the attention kernel."""
     frozen, platform = {}, attention.platform_of(mesh.local_devices[0])
@@ -158,8 +161,9 @@ def place_backbone(
             [f"{k} is {found[k]}, not {v}" for k, v in trained_on.items() if found[k] != v],
         )
         folders.require_unchanged(folder, card.backbone_digest)
-        frozen = weights.load_weights(folder, card.spec, dtype, mesh, part=part)
-    return frozen, kernel_check.trusted(settings.attention, card.spec, dtype, mesh)
+        frozen = weights.load_weights(folder, card.spec, dtype, mesh, part=part, is_users=is_users)
+    with jax.core.eval_context():
+        return frozen, kernel_check.trusted(settings.attention, card.spec, dtype, mesh)
 
 
 def compute_dtype(card: Card, settings: ValueSettings, platform: str) -> jnp.dtype:

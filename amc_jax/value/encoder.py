@@ -2,8 +2,10 @@
 
 import collections
 import functools
+import hashlib
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers
@@ -16,12 +18,14 @@ from amc_jax.value.text import Template
 OVERRUN = 4  # An instruction and newest state are kept whole up to this many times max_tokens.
 _MOST_TOKENS_PER_CHAR, _MOST_CHARS_PER_TOKEN, _SHORTEST_CUT = 4, 32, 40
 _MAX_WORDS = 8192
-_SHORTEST_ROW = 32
 _PROBE = Trajectory(0, "Go.", (Step("", "open 2", "It is (open).", 0.5), Step("", "", "Done")))
 
 
 class Encoder:
-    """The tokenizer of states, which also cuts them to length."""
+    """The tokenizer of states, which also cuts them to length.
+
+    Equal ones compare equal, since a network holds one and `jit` must not tell them apart.
+    """
 
     def __init__(
         self, tokenizer: Tokenizer, template: Template, max_tokens: int, window: int | None = None
@@ -30,6 +34,7 @@ class Encoder:
         tokenizer.no_truncation()
         tokenizer.no_padding()
         tokenizer.encode_special_tokens = True  # "<|endoftext|>" in an observation is only text.
+        self._arguments = tokenizer, template, max_tokens, window
         self.tokenizer = tokenizer
         self.template = template
         room = math.inf if window is None else window - tokenizer.num_special_tokens_to_add(False)
@@ -42,6 +47,19 @@ class Encoder:
         self._by_parts = np.array_equal(
             np.concatenate(parts), self._tokens(template.render(_PROBE), True)
         )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Encoder) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Encoder, self._arguments
+
+    @functools.cached_property
+    def _identity(self) -> tuple[Any, ...]:
+        return hashlib.sha256(self.tokenizer.to_str().encode()).digest(), *self._arguments[1:]
 
     def text(self, text: str) -> np.ndarray:
         """Returns the ids that transformers gives. Special tokens in the text stay special."""
@@ -63,22 +81,15 @@ class Encoder:
             return np.concatenate([parts[0], *parts[1 + dropped :]])
         return self._tokens("".join([opening, *history[dropped:], *newest]), True)
 
-    def padded(self, states: Sequence[Trajectory | str]) -> tuple[np.ndarray, np.ndarray]:
-        """Their ids and the mask of real tokens, padded on the right."""
+    def prompts(self, states: Sequence[Trajectory | str]) -> list[np.ndarray]:
+        """Returns the ids of each trajectory or text."""
         require(
             not isinstance(states, (str, Trajectory))
             and len(states := list(states))
             and all(isinstance(state, (str, Trajectory)) for state in states),
             f"Give a list of trajectories or texts, not {states!r:.80}.",
         )
-        prompts = [self.text(s) if isinstance(s, str) else self.state(s) for s in states]
-        lengths = np.array([len(prompt) for prompt in prompts])
-        # Four lengths for each doubling, so that at most a fifth of the longest row is padding.
-        stride = max(_SHORTEST_ROW, 2 ** (int(lengths.max()).bit_length() - 3))
-        mask = np.arange(math.ceil(lengths.max() / stride) * stride) < lengths[:, None]
-        ids = np.zeros(mask.shape, np.int32)
-        ids[mask] = np.concatenate(prompts)
-        return ids, mask
+        return [self.text(s) if isinstance(s, str) else self.state(s) for s in states]
 
     def is_shortened(self, trajectory: Trajectory) -> bool:
         opening, _, newest = self.template.parts(trajectory)

@@ -97,7 +97,9 @@ class ValueModel(Calibrated):
         mesh = sharding.users_mesh()
         if mesh is None and self._settings.fsdp not in (None, 1):
             mesh = sharding.make_mesh(self._settings.fsdp, local=True)
-        return ValueNetwork.from_checkpoint(self._saved.in_rewards(), self._settings, mesh)
+        return ValueNetwork.from_checkpoint(
+            self._saved.in_rewards(), self._settings, mesh, is_users=True
+        )
 
     def score_texts(self, texts: Sequence[str]) -> np.ndarray:
         """The output for each text as it is: with no template, no cut and no step offset."""

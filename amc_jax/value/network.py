@@ -5,6 +5,7 @@ reward still to come. The backbone is in `backbone/decoder.py`, and LoRA is in `
 Axes: b rows, t tokens, e prompts in a row, d features.
 """
 
+import functools
 import os
 from collections.abc import Sequence
 from typing import Any, Self
@@ -111,47 +112,46 @@ class ValueNetwork(nnx.Module):
             dtype=dtype,
         )
         start = build.untrained(settings, Template(briefing, "append"), (), seed)
-        return cls.from_checkpoint(start, settings, mesh or sharding.users_mesh())
+        return cls.from_checkpoint(start, settings, mesh or sharding.users_mesh(), is_users=True)
 
     @classmethod
-    def from_checkpoint(cls, saved: Checkpoint, settings: ValueSettings, mesh: Mesh | None) -> Self:
+    def from_checkpoint(
+        cls, saved: Checkpoint, settings: ValueSettings, mesh: Mesh | None, is_users: bool = False
+    ) -> Self:
         """Builds a network from a checkpoint, for internal use.
 
         `ValueModel.load(folder).network` opens a saved network.
         """
         card = build.with_digest(saved.card)
         encoder = Encoder(saved.tokenizer, card.template, card.max_tokens, card.window)
-        trained, frozen, kernel = build.place(saved, settings, mesh)
+        trained, frozen, kernel = build.place(saved, settings, mesh, is_users)
         return cls(card, encoder, trained, frozen, kernel, settings.lora_dropout)
 
     def __call__(
         self,
-        ids: ArrayLike,
+        ids: ArrayLike | packing.Packed,
         mask: ArrayLike | None = None,
         *,
         dropout_key: jax.Array | None = None,
         remat: bool = True,
     ) -> jax.Array:
-        """[b] The value of each row, in float32.
+        """Returns the value [b] of each row, or of each state that `pack` was given, in float32.
 
         Args:
           ids: [b, t] Token ids. A row with one that the backbone lacks has the value NaN.
+            Or the result of `pack`, which needs no mask.
           mask: [b, t] Nonzero for real tokens. The padding may be on either side, and a row that
             is all padding has the value 0.
           dropout_key: Turns on the adapters' dropout.
           remat: Whether the backward pass recomputes each layer. False is quicker, and takes more
             memory.
         """
-        ids, mask = _checked(ids, mask)
-
-        def values(network: Self, ids: Any, mask: Any, key: Any) -> jax.Array:
-            tokens, last_b = packing.from_padded(ids, mask)
-            keys_b = None if key is None else jax.random.split(key, len(ids))
-            values_b = network.on_trees(tokens, last_b[:, None], keys_b, remat)[:, 0]
-            is_unknown = mask & ((ids < 0) | (ids >= network.card.spec.vocab))
-            return jnp.where(is_unknown.any(1), jnp.nan, jnp.where(mask.any(1), values_b, 0))
-
-        return sharding.by_rows(values, self, ids, mask, dropout_key)
+        if isinstance(ids, packing.Packed):
+            require(mask is None, "Packed states need no mask.")
+            return _values(
+                self, ids.places, (ids.tokens, ids.leaves), dropout_key, _of_trees, remat
+            )
+        return _values(self, *_checked(ids, mask), dropout_key, _of_rows, remat)
 
     def on_trees(
         self,
@@ -177,7 +177,18 @@ class ValueNetwork(nnx.Module):
 
         They are padded on the right, to one of few lengths, since each length is compiled.
         """
-        return self.encoder.padded(states)
+        return packing.padded_rows(self.encoder.prompts(states))
+
+    def pack(self, states: Sequence[Trajectory | str]) -> packing.Packed:
+        """Returns trajectories or texts as an input in which shared beginnings are computed once.
+
+        `network(packed)` gives their values in order. Pack outside `jit`, and pass the result in.
+        """
+        mesh, weight = sharding.users_mesh(), self.head.weight.get_value()
+        devices = (
+            mesh.size if mesh else getattr(getattr(weight, "sharding", None), "num_devices", 1)
+        )
+        return packing.pack_rows(self.encoder.prompts(states), devices)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Writes a folder that `ValueModel.load` opens. It holds no copy of the backbone."""
@@ -199,6 +210,29 @@ class ValueNetwork(nnx.Module):
         for param in _params(network):
             param.set_value(trained[param.stored_as])
         return network
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _values(network: ValueNetwork, rows: Any, more: Any, key: Any, of: Any, remat: bool) -> Any:
+    """Compiled, so that a call outside `jit` does not trace and compile each loop again."""
+    return sharding.by_rows(functools.partial(of, remat=remat), network, rows, more, key)
+
+
+def _of_rows(network: ValueNetwork, ids: Any, mask: Any, key: Any, remat: bool) -> jax.Array:
+    tokens, last_b = packing.from_padded(ids, mask)
+    values_b = network.on_trees(tokens, last_b[:, None], _for_each(key, len(ids)), remat)[:, 0]
+    is_unknown = mask & ((ids < 0) | (ids >= network.card.spec.vocab))
+    return jnp.where(is_unknown.any(1), jnp.nan, jnp.where(mask.any(1), values_b, 0))
+
+
+def _of_trees(network: ValueNetwork, places: Any, trees: Any, key: Any, remat: bool) -> jax.Array:
+    tokens, leaves_be = trees
+    values_be = network.on_trees(tokens, leaves_be, _for_each(key, len(leaves_be)), remat)
+    return values_be.ravel()[places]
+
+
+def _for_each(key: jax.Array | None, rows: int) -> jax.Array | None:
+    return None if key is None else jax.random.split(key, rows)
 
 
 def along_paths(x_btd: jax.Array, tokens: Tokens, leaves_be: jax.Array) -> tuple[jax.Array, ...]:

@@ -59,7 +59,7 @@ def test_a_later_grid_leaves_finished_rows_and_gets_its_own_lines(tmp_path):
     grid = {"sweep__grid": True, "sweep__particles": 2, "sweep__resample_at": "1,3"}
     rows = amc_jax.sweep(ladder.config(**grid), tmp_path)["methods"]
     assert {label: rows[label] for label in first} == first and len(rows) == len(first) + 2
-    assert sorted(set(map(figures._without_n, rows))) == [
+    assert sorted({figures._without("search.particles", label) for label in rows}) == [
         *("best_of_n", "uniform"),
         *("uniform[resample_at=1]", "uniform[resample_at=3]"),
     ]

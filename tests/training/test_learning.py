@@ -32,7 +32,7 @@ STATES = [ladder.play(99, actions) for actions in (["up", "up"], ["up", "wait"],
 
 
 def train(folder, value, rollouts, **settings):
-    template = Template("", value.layout)
+    template = Template("", value.layout or "append")
     return Trainer(rollouts, template, value, TrainSettings(**settings), folder).run()
 
 

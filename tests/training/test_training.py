@@ -28,7 +28,11 @@ QUICK = TrainSettings(keep="all", learning_rate=1e-2, row_tokens=128, epochs=2)
 def train(folder, value=SMALL, rollouts=None, **changes):
     settings = dataclasses.replace(QUICK, **changes)
     return Trainer(
-        rollouts or ladder.rollouts(), Template("", value.layout), value, settings, folder
+        rollouts or ladder.rollouts(),
+        Template("", value.layout or "append"),
+        value,
+        settings,
+        folder,
     ).run()
 
 

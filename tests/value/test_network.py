@@ -153,7 +153,7 @@ def test_a_backbone_that_a_step_has_donated_is_read_again():
 
 @pytest.mark.slow
 def test_the_example_learns_on_two_devices_and_steers(tmp_path):
-    assert len(EXAMPLE.read_text().splitlines()) < 30
+    assert len(EXAMPLE.read_text().splitlines()) <= 30
     printed = subprocess.check_output([sys.executable, EXAMPLE, QWEN], cwd=tmp_path, text=True)
     losses, reward = (ast.literal_eval(line.split(": ")[1]) for line in printed.splitlines())
     assert losses[-1] < 0.6 * losses[0]

@@ -146,7 +146,8 @@ def _has_more_to_do(
     rows = (
         label
         for label, row in folder.rows().items()
-        if "the value model" in row and row.get(summary.MODEL_FOLDER, model.name) == model.name
+        if row.get("the value model", "").startswith("sha256:")
+        and row.get(summary.MODEL_FOLDER, model.name) == model.name
     )
     require(
         not (used := ", ".join(rows)),

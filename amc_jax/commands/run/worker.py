@@ -12,7 +12,7 @@ from amc_jax.config.methods import Strategy
 from amc_jax.config.schema import Config
 from amc_jax.config.variants import Variant
 from amc_jax.envs.suite import Suite
-from amc_jax.errors import CopyError, require
+from amc_jax.errors import CopyError, RunStopped, require
 from amc_jax.policies import billing
 from amc_jax.policies.chat import ChatPolicy
 from amc_jax.policies.function import FunctionPolicy
@@ -25,7 +25,7 @@ from amc_jax.search.filter import Filter
 from amc_jax.search.no_fork import choose_actions
 from amc_jax.search.settings import Settings
 from amc_jax.search.setup import Setup
-from amc_jax.search.weights import constant
+from amc_jax.search.weights import constant, predict
 from amc_jax.solver.attempts import Attempts
 from amc_jax.solver.plan import Plan
 from amc_jax.solver.recovery import recovering, run_charged
@@ -35,7 +35,7 @@ from amc_jax.store import records
 from amc_jax.store.account import EpisodeAccount
 from amc_jax.store.records import EpisodeRecord
 from amc_jax.trajectory import Trajectory
-from amc_jax.util import concurrency, imports
+from amc_jax.util import concurrency, imports, reporting
 from amc_jax.value.judge import PromptedValue
 from amc_jax.value.model import Saved
 
@@ -127,6 +127,8 @@ class Worker:
         outcome = await run_charged(self._ledger, job.name, attempt)
         if isinstance(error := outcome.pop("error", None), CopyError):
             outcome["traceback"] = error.traceback
+        if job.variant and "tree" in outcome:
+            outcome |= await self._values_by_node(job.variant, outcome, job.task)
         return outcome
 
     async def _collect(self, setup: Setup, stream: int) -> dict[str, Any]:
@@ -182,6 +184,31 @@ class Worker:
             outcome["borrowed"] = {name: share * n for name, n in job.known["usage"].items()}
         return outcome
 
+    def _model_of(self, variant: Variant) -> Value | None:
+        path = variant.value_function
+        return imports.resolve(path) if path else self._values.get(variant.label)
+
+    async def _values_by_node(self, variant: Variant, episode: Any, task: Any) -> dict[str, Any]:
+        """Scores every unfinished state of an episode, for the report's transcripts.
+
+        A row with no value of its own is scored by the run's first model.
+        """
+        label = variant.label if variant.entry.model else next(iter(self._values), "")
+        model = self._model_of(variant) or self._values.get(label)
+        if model is None or variant.entry.strategy is Strategy.PROPOSALS:
+            return {}
+        states = records.states_in(episode, task)
+        nodes = [node for node, state in enumerate(states) if state.steps and not state.done]
+        try:
+            found: Any = await predict(model, [states[node] for node in nodes]) if nodes else []
+        except RunStopped:
+            raise
+        except Exception as error:  # The episode's result does not depend on these.
+            reporting.warn(f"The report will lack some values of {label}: {error!r:.200}")
+            return {}
+        by_node = {n: records.rounded(value) for n, value in zip(nodes, found, strict=True)}
+        return {"values": {"of": label, "by_node": by_node}}
+
     def _value(self, variant: Variant, account: EpisodeAccount, stream: int) -> Any:
         if variant.judge is not None:
             return PromptedValue(
@@ -193,7 +220,7 @@ class Worker:
             )
         if variant.entry.resamples and not variant.entry.model:
             return constant
-        model = self._values.get(variant.label)
+        model = self._model_of(variant)
         if model is None or not isinstance(self._setup(variant.policy).sampler, PaidSampler):
             return model
 

@@ -13,7 +13,7 @@ from concurrent.futures import Future, InvalidStateError
 
 import numpy as np
 
-from amc_jax.backbone import lm_head, packing, sharding
+from amc_jax.backbone import lm_head, packing, sharding, weights
 from amc_jax.backbone.prefix_cache import PrefixCache, filled
 from amc_jax.backbone.stored import OUTPUT
 from amc_jax.errors import AmcError
@@ -107,7 +107,9 @@ class Engine:
         with sharding.using(self._network.mesh):
             slots, rows = np.unique(self.cache.compute(tree)[tree.leaves], return_inverse=True)
             padded = filled(slots, max(_FEW, 2 ** (len(slots) - 1).bit_length()), 0)
-            logits = lm_head.logits_of(self.cache.outputs, padded, self._network.frozen[OUTPUT])
+            frozen = self._network.frozen
+            frozen[OUTPUT] = weights.alive(frozen[OUTPUT])
+            logits = lm_head.logits_of(self.cache.outputs, padded, frozen[OUTPUT])
             tokens = np.concatenate([lm_head.draw(logits, draws) for draws in _draws(batch, rows)])
         if tokens.min() < 0:
             raise AmcError("The model's logits are not finite. Its weights or adapter are damaged.")

@@ -105,14 +105,23 @@ function draw(episode) {
       add(svg, "text", { x: x1 + 12, y: y1 + 4, class: "start" }, short(reward));
     }
     add(particle.mark, "title", {}, particle.about);
-    particle.mark.onclick = () => choose(particle, episode.tree.nodes);
+    particle.mark.onclick = () => choose(particle, episode);
     particle.mark.onkeydown = (event) => event.key === "Enter" && particle.mark.onclick();
   }
-  choose(finals[episode.best], episode.tree.nodes);
+  choose(finals[episode.best], episode);
   if (episode.auto) byId("chosen").textContent += `. This task: ${episode.auto.approach}.`;
 }
 
-function choose(particle, nodes) {
+// Each node's value: from the model that scored the episode, or else from the search's own checks.
+function valuesOf({ tree, values }) {
+  if (values) return values.by_node;
+  const scored = tree.checks.filter((check) => check.values.some(Boolean));
+  return Object.fromEntries(scored.flatMap((check) => check.nodes.map((node, slot) => [node, check.values[slot]])));
+}
+
+function choose(particle, episode) {
+  const [nodes, values] = [episode.tree.nodes, valuesOf(episode)];
+  const by = episode.values && episode.values.of !== episode.row ? `, by ${episode.values.of}` : "";
   for (const element of byId("tree").querySelectorAll(".chosen")) element.classList.remove("chosen");
   particle.mark.classList.add("chosen");
   for (let link = particle; link.parent; link = link.parent) {
@@ -121,15 +130,16 @@ function choose(particle, nodes) {
   }
   byId("chosen").textContent = particle.about;
   const turns = [];
-  for (let node = particle.node; node >= 0; node = nodes[node][0]) turns.unshift(nodes[node]);
+  for (let node = particle.node; node >= 0; node = nodes[node][0]) turns.unshift([values[node], ...nodes[node]]);
   byId("transcript").replaceChildren();
-  for (const [, reply, action, observation, reward, details] of turns) {
+  for (const [value, , reply, action, observation, reward, details] of turns) {
     const item = add(byId("transcript"), "li");
     const called = details && JSON.parse(details).message.tool_calls;
     const said = called ? `${reply}\n${action}`.trim() : reply || (action && `(forced) ${action}`);
     if (said) add(item, "div", { class: "reply" }, said);
     add(item, "div", { class: "observation" }, observation);
     if (reward) add(item, "div", { class: "reward" }, `reward ${short(reward)}`);
+    if (value !== undefined) add(item, "p", { class: "value" }, `value ${short(value)}${by}`);
   }
   if ((particle.output ?? null) !== null) {
     const content = particle.output.$ ? particle.output.is : particle.output;

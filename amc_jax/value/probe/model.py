@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 from amc_jax.backbone import sharding
 from amc_jax.backbone.decoder import Blueprint
 from amc_jax.backbone.lora import LoRA, adapters_in, new_adapters
+from amc_jax.backbone.weights import alive
 from amc_jax.trajectory import Trajectory
 from amc_jax.value import build, exchange
 from amc_jax.value.checkpoint import Checkpoint
@@ -85,6 +86,7 @@ class StepReader:
 
     def features(self, rows: Sequence[StepRow], adapters: dict[str, Any]) -> Iterator[np.ndarray]:
         """[texts, features] for each row."""
+        self.frozen = alive(self.frozen)
         for group, batch in self.batches(rows):
             with sharding.using(self.mesh):
                 found = network.features_everywhere(self.blueprint, adapters, self.frozen, batch)

@@ -30,7 +30,7 @@ def train(game: Game, backbone: Path, split: str, folder: Path) -> list[data.Poi
 
     started = time.process_time()
     value = ValueSettings(str(backbone))
-    template = Template(game.briefing, value.layout)
+    template = Template(game.briefing, "append")
     Watched(data.training_attempts(game), template, value, TrainSettings(), folder).run()
     saves.append((time.process_time() - started, Checkpoint.read(folder)))
     states = data.scored_states(game, split)
