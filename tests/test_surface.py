@@ -50,7 +50,7 @@ def test_the_api_page_has_the_signature_of_every_public_function_and_constructor
         "": (amc_jax, "steer steer_without_forking Solver AgentEnv Judge ChatPolicy LocalPolicy"),
         "kernels.": (amc_jax.kernels, "init step resample update normalise ess"),
         "ValueNetwork.": (amc_jax.ValueNetwork, "from_pretrained"),
-        "network.": (amc_jax.ValueNetwork, "encode save"),
+        "network.": (amc_jax.ValueNetwork, "encode pack save"),
         "ValueModel.": (amc_jax.ValueModel, "load"),
         "solver.": (amc_jax.Solver, "solve solve_all"),
     }

@@ -115,9 +115,12 @@ def _sweep_charts(methods: Methods, swept: dict[str, dict[str, Any]]) -> Iterato
         values = [value for points in drawn.values() for value, _ in points]
         is_numeric = all(type(value) in (int, float) for value in values)
         axes = _axes(key, "score")
+        if not is_numeric:
+            places = {name: n for n, name in enumerate(dict.fromkeys(map(_in_words, values)))}
+            axes.set_xticks(range(len(places)), [name[-18:] for name in places], rotation=15)
         for (name, points), look in zip(drawn.items(), itertools.cycle(["o-", *_LOOKS])):
             points.sort(key=lambda point: point[0] if type(point[0]) in (int, float) else -np.inf)
-            x = [value if is_numeric else _in_words(value) for value, _ in points]
+            x = [value if is_numeric else places[_in_words(value)] for value, _ in points]
             y, error = zip(*((row["score"], row["stderr"] or 0) for _, row in points), strict=True)
             colour = METHODS[points[0][1]["method"]].colour
             axes.errorbar(x, y, error, fmt=look, color=colour, capsize=2, label=_short(name))
@@ -136,7 +139,7 @@ def _short(label: str) -> str:
 def _in_words(setting: Any) -> str:
     if isinstance(setting, list):
         return "+".join(map(str, setting))
-    return "default" if setting in (None, "") else str(setting).rpartition("/")[2][-18:]
+    return "default" if setting in (None, "") else str(setting)
 
 
 def _without(key: str, label: str) -> str:
