@@ -99,6 +99,8 @@ def earlier_solver_name(
 
     sources = stages.get("solver:first editions", {})
     settings = acting | {"environment": last["environment"]}
+    if "solve" in stages:  # The command passed an assumed full score, and checks a stated one.
+        settings["max_reward"] = last["max_reward"]
     name = name_of(settings)
     if sources and name_of(last) not in sources:  # Its source had been edited.
         if settings != last:

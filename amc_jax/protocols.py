@@ -197,13 +197,13 @@ class OwnLoop(abc.ABC):
 def top_reward(env: Any, otherwise: Any = None) -> float | None:
     """Returns the environment's full score, or `otherwise` if it states none."""
     top = getattr(env, "max_reward", None)
-    if otherwise is not None and (top is None or is_top_assumed(env, top)):
+    if otherwise is not None and (top is None or is_top_assumed(env)):
         top = otherwise
     return None if top is None else files.number(top, "max_reward")
 
 
-def is_top_assumed(env: Any, top: float | None) -> bool:
-    return getattr(env, "assumes_max_reward", False) and top == ASSUMED_MAX_REWARD
+def is_top_assumed(env: Any) -> bool:
+    return getattr(env, "assumes_max_reward", False) and env.max_reward == ASSUMED_MAX_REWARD
 
 
 def scoring_of(env: Any, max_reward: float | None) -> Scoring:

@@ -50,7 +50,7 @@ def solve(config: Config, workdir: Path, value: str | None = None) -> Iterator[s
             max_steps=config.search.max_steps,
             seed=config.seed,
             logs=[trajectory for trajectory, branch_at in logged if branch_at is None],
-            max_reward=suite.max_reward,
+            max_reward=suite.stated_max_reward,
             system_prompt=inputs.system_prompt(config, suite),
             env_timeout=config.env.timeout,
         )

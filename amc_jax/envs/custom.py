@@ -8,7 +8,7 @@ from typing import Any
 from amc_jax.envs.gymnasium import GymnasiumEnv
 from amc_jax.envs.suite import EnvSettings, Suite, split_by_share
 from amc_jax.errors import require, require_choice
-from amc_jax.protocols import Env, is_replayable, scoring_of
+from amc_jax.protocols import Env, is_replayable, is_top_assumed, scoring_of
 from amc_jax.trajectory import Scoring
 from amc_jax.util import concurrency, imports, task_lists
 
@@ -32,6 +32,7 @@ class CustomSuite(Suite):
         self.briefing = getattr(sample, "briefing", self.briefing)
         self._scoring = scoring_of(sample, settings.max_reward)
         self.max_reward = self._scoring.max_reward
+        self.assumes_max_reward = is_top_assumed(sample)
         self.replayable = is_replayable(sample)
         tasks = getattr(sample, "tasks", range(settings.task_count))
         self._tasks = {str(task): task for task in (tasks() if callable(tasks) else tasks)}

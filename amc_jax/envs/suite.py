@@ -75,6 +75,7 @@ class Suite(abc.ABC):
     guide = ""
     briefing = "An agent works on a task. Judge how much reward it has yet to earn."
     worked_examples = ""
+    assumes_max_reward = False
     max_reward: float | None = 1.0
     replayable = True
 
@@ -91,6 +92,11 @@ class Suite(abc.ABC):
     def task(self, name: str, source: Path | None = None) -> Any:
         """The task that a user means by `name`, in the file `source`. None leaves it out."""
         return numbered_task(name, self.settings.task_count)
+
+    @property
+    def stated_max_reward(self) -> float | None:
+        """`max_reward`, unless that is only assumed until an attempt earns more."""
+        return None if self.assumes_max_reward else self.max_reward
 
     @property
     def scoring(self) -> Scoring:

@@ -85,7 +85,7 @@ class Population:
         env = first.env
         self.scoring, self.replayable = scoring_of(env, self._setup.max_reward), is_replayable(env)
         self.invites_forks = invites_forks(env)
-        self._assumes_top = is_top_assumed(env, self.scoring.max_reward)
+        self._assumes_top = self._setup.max_reward is None and is_top_assumed(env)
         self._review_top(0.0)
         require(self.replayable or not self.check_steps, CANNOT_FORK)
         # An agent's own code fails on some replies, as it would in a retry loop.

@@ -27,11 +27,6 @@ MAZES = [
 ]
 
 
-@pytest.fixture(autouse=True)
-def few_orders(monkeypatch):
-    monkeypatch.setattr(replay, "_MOST_ORDERS", 3)
-
-
 def told(tasks, folder, capsys):
     path = folder / "log.json"
     path.write_text(json.dumps([trajectory_record(t) for task in tasks for t in task]))
@@ -65,6 +60,6 @@ def test_a_solver_that_cannot_give_up_earns_and_spends_what_retrying_does():
         played = Trajectory(task, "Go.", (Step("", "go", "Over.", reward),), True)
         return replay.BilledAttempt(played, np.array([100.0]))
 
-    found = replay.replay([[attempt(n, r) for r in (0, 0, 0, 1)] for n in range(200)], 1)
+    found = replay.replay([[attempt(n, r) for r in (0, 0, 0, 1)] for n in range(200)], 1, runs=600)
     assert found.over_retrying.mean == pytest.approx(0, abs=1e-9)
     assert (found.reward, found.tokens / 100) == pytest.approx((2 / 4, 1 + 3 / 4), abs=0.06)

@@ -146,7 +146,7 @@ def _solver_replay(billed: Billed, top: float) -> str:
     outcomes = [
         [savings.Attempt(reaches(t.total_reward, top), 0) for t, _ in task] for task in billed
     ]
-    tasks = [[replay.BilledAttempt(t, _tokens_by_call(t, b)) for t, b in task] for task in billed]
+    tasks = [[billed_attempt(*attempt) for attempt in task] for task in billed]
     is_usable = len(tasks) >= _LEAST_TASKS and not savings.is_from_a_retry_loop(outcomes)
     if not (found := is_usable and replay.replay(tasks, top)):
         return (
@@ -164,10 +164,11 @@ def _solver_replay(billed: Billed, top: float) -> str:
     )
 
 
-def _tokens_by_call(trajectory: Trajectory, billing: Billing) -> np.ndarray:
+def billed_attempt(trajectory: Trajectory, billing: Billing) -> replay.BilledAttempt:
     """Splits an attempt's bill by the length of each call's text."""
     sizes = np.array(tokens_by_call(trajectory, billing.system_prompt), float) + 1
-    return sizes * (billing.tokens / sizes.sum() if billing.tokens and sizes.size else 1)
+    scale = billing.tokens / sizes.sum() if billing.tokens and sizes.size else 1
+    return replay.BilledAttempt(trajectory, scale * sizes)
 
 
 def _example(trajectory: Trajectory) -> str:

@@ -22,7 +22,6 @@ from amc_jax.util import concurrency
 
 LEAST_ATTEMPTS = 4
 _MOST_TASKS, _MOST_ATTEMPTS = 200, 64
-_MOST_ORDERS, _REPLAYED_TASKS = 16, 800
 _STEP_LIMITS = np.linspace(0.1, 1, 10)  # Quantiles of the attempts' lengths.
 
 
@@ -86,8 +85,15 @@ class _Log(PaidSampler):
         return step.observation, step.reward, is_over
 
 
-def replay(logged: Sequence[Sequence[BilledAttempt]], top: float) -> SolverReplay | None:
-    """Returns None if the tasks have too few attempts. `top` is the reward of a solved task."""
+def replay(
+    logged: Sequence[Sequence[BilledAttempt]], top: float, runs: int = 200
+) -> SolverReplay | None:
+    """Returns what a solver earns, or None if the tasks have too few attempts.
+
+    Args:
+      top: The reward of a solved task.
+      runs: How many tasks are solved in all. Fewer tasks are replayed in more orders.
+    """
     logged = [[one for one in task if one.trajectory.steps] for task in logged]
     count = min(int(np.median(list(map(len, logged)))), _MOST_ATTEMPTS)
     if count < LEAST_ATTEMPTS:
@@ -98,7 +104,7 @@ def replay(logged: Sequence[Sequence[BilledAttempt]], top: float) -> SolverRepla
     limits = np.unique(np.quantile(lengths, _STEP_LIMITS, method="higher"))
     attempts = min(4, count // 2)  # Restarts draw more than that.
     ours, rivals = [], []
-    for _ in range(min(_MOST_ORDERS, _REPLAYED_TASKS // len(usable))):
+    for _ in range(max(1, runs // len(usable))):
         tasks = [rng.sample(task, count) for task in usable]
         order = rng.sample(range(len(tasks)), len(tasks))
         ours.append(_solved(tasks, order, attempts, max(lengths), top))

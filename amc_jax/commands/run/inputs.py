@@ -69,7 +69,9 @@ def _tasks_in(path: Path, suite: Suite) -> list[Any]:
 
 def setup(config: Config, suite: Suite, sampler: Sampler) -> Setup:
     prompt = system_prompt(config, suite)
-    return Setup.of(suite.make, sampler, prompt, suite.max_reward, timeout=config.env.timeout)
+    return Setup.of(
+        suite.make, sampler, prompt, suite.stated_max_reward, timeout=config.env.timeout
+    )
 
 
 def system_prompt(config: Config, suite: Suite | None) -> str:
