@@ -7,6 +7,8 @@ import random
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+import aiologic
+
 from amc_jax.chat.messages import Message, message_of
 from amc_jax.errors import ServiceError
 from amc_jax.protocols import Request, Sampler
@@ -62,7 +64,7 @@ class PaidSampler(Sampler):
 
     def __init__(self, max_requests: int, replies_per_request: int = 1) -> None:
         self.replies_per_request = replies_per_request
-        self._limiter = concurrency.Limiter(max_requests)
+        self._limiter = aiologic.Semaphore(max_requests)  # Threads and event loops may share it.
 
     async def __call__(self, messages: list[Message]) -> str:
         return (await self.sample(Request(messages, (random.SystemRandom().getrandbits(63),))))[0]
@@ -91,9 +93,9 @@ class PaidSampler(Sampler):
 
     async def _spend(self, request: Request, account: Account) -> Completion:
         """A request keeps its place until it ends, which may be after its caller was cancelled."""
-        await self._limiter.acquire()
+        await self._limiter.async_acquire()
         with contextlib.ExitStack() as place:
-            place.callback(self._limiter.release)
+            place.callback(self._limiter.async_release)
 
             async def fetch() -> Completion:
                 with place.pop_all():

@@ -1,13 +1,12 @@
 """Running users' plain and async callbacks from one event loop."""
 
 import asyncio
-import collections
 import contextvars
 import functools
 import inspect
 import threading
 from collections.abc import Callable, Coroutine, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 from amc_jax.util import threads
@@ -146,40 +145,3 @@ def _run_in_thread(coroutine: Coroutine[Any, Any, T]) -> T:
             started.wait()
             tasks[0].get_loop().call_soon_threadsafe(tasks[0].cancel)
             raise
-
-
-class Limiter:
-    """A semaphore that any threads and event loops may share. The first to ask goes first."""
-
-    def __init__(self, places: int) -> None:
-        self._free = places
-        self._waiting: collections.deque[Future[None]] = collections.deque()
-        self._lock = threading.Lock()
-
-    async def __aenter__(self) -> None:
-        await self.acquire()
-
-    async def __aexit__(self, *error: object) -> None:
-        self.release()
-
-    async def acquire(self) -> None:
-        with self._lock:
-            if self._free:
-                self._free -= 1
-                return
-            turn: Future[None] = Future()
-            self._waiting.append(turn)
-        try:
-            await asyncio.wrap_future(turn)
-        except asyncio.CancelledError:
-            if not turn.cancel():  # Its turn had just come.
-                self.release()
-            raise
-
-    def release(self) -> None:
-        with self._lock:
-            while self._waiting:
-                if (turn := self._waiting.popleft()).set_running_or_notify_cancel():
-                    turn.set_result(None)
-                    return
-            self._free += 1

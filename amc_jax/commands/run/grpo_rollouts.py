@@ -1,5 +1,6 @@
 """Plays the episodes of GRPO's rounds, and keeps the very tokens that were sampled."""
 
+import asyncio
 import logging
 import random
 from typing import Any
@@ -38,7 +39,7 @@ class GrpoRollouts:
         return groups
 
     async def _play(self, number: int) -> dict[str, list[PlayedEpisode]]:
-        tune, limiter = self._config.tune, concurrency.Limiter(self._config.concurrency)
+        tune, limiter = self._config.tune, asyncio.Semaphore(self._config.concurrency)
 
         async def group(task: Any) -> tuple[str, list[PlayedEpisode]]:
             seed = derive_seed("grpo", tune.seed, number, task)
