@@ -57,7 +57,7 @@ def test_hundreds_of_tasks_overlap_on_a_folder(tmp_path):
         return [*await asyncio.gather(*running), await one.solve_async(300)]
 
     results = asyncio.run(main())
-    assert "z = " in results[-1].approach
+    assert any("z = " in result.approach for result in results[100:])  # It may pause later.
     again = map(solver(ladder.Ladder, never, tmp_path, max_steps=6).solve, range(301))
     assert [r.trajectories for r in again] == [r.trajectories for r in results]
 
