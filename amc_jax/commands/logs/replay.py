@@ -3,6 +3,7 @@
 Each `reset` draws another logged attempt at the task, so nothing is simulated.
 """
 
+import collections
 import contextlib
 import logging
 import random
@@ -56,19 +57,25 @@ class SolverReplay(NamedTuple):
 
 
 class _Log(PaidSampler):
-    """The policy and the environment of a replay. It hands out each task's attempts in turn."""
+    """The policy and the environment of a replay. It hands out each task's attempts in turn.
+
+    One that was given up goes to the back of the queue, for a log with too few for all restarts.
+    """
 
     blocking = False
 
     def __init__(self, tasks: Sequence[Sequence[BilledAttempt]], max_steps: int) -> None:
         super().__init__(max_requests=1)
-        self._tasks, self._max_steps = list(map(iter, tasks)), max_steps
+        self._tasks, self._max_steps = list(map(collections.deque, tasks)), max_steps
         self._left: list[tuple[Step, float]] = []
 
     def reset(self, task: int) -> str:
-        if attempt := next(self._tasks[task], None):
-            self._attempt = attempt.trajectory
-        self._left = list(zip(self._attempt.steps, attempt.tokens, strict=True)) if attempt else []
+        self._queue, self._left = self._tasks[task], []
+        if not self._queue:
+            return ""
+        self._attempt, tokens = self._queue[0]
+        self._queue.rotate(-1)
+        self._left = list(zip(self._attempt.steps, tokens, strict=True))
         return self._attempt.instruction
 
     async def complete(self, request: Request, account: Account) -> Completion:
@@ -81,6 +88,8 @@ class _Log(PaidSampler):
 
     def step(self, action: str) -> tuple[str, float, bool]:
         step, _ = self._left.pop(0)
+        if not self._left:
+            self._queue.pop()
         is_over = not (self._left or self._attempt.hit_limit(self._max_steps))
         return step.observation, step.reward, is_over
 
