@@ -24,17 +24,19 @@ def lambda_returns(attempt, values):
 
 @nnx.jit(graph_updates=False)
 def update(network, optimiser, packed, targets):
-    optimiser.update(network, nnx.grad(lambda net: ((net(packed) - targets) ** 2).mean())(network))
+    grads = nnx.grad(lambda net: ((net(packed, remat=False) - targets) ** 2).mean())(network)
+    optimiser.update(network, grads)
 
 if __name__ == "__main__":
     ladder = Path(__file__).with_name("ladder.py")
     config = {"env.name": f"{ladder}:Ladder", "policy.function": f"{ladder}:policy", "seeds": 1}
-    config |= {"env.task_count": 400, "env.max_reward": 1, "collect.limit": 8}
+    config |= {"env.task_count": 400, "env.max_reward": 1, "collect.limit": 4}
     config |= {"search.max_steps": STEPS, "search.particles": 3, "search.resample_at": "1,2,3,4,5,6"}
     attempts = amc_jax.read_logs(amc_jax.collect(config, "runs/td"))
     backbone = sys.argv[1] if sys.argv[1:] else "HuggingFaceTB/SmolLM2-135M-Instruct"
     network = amc_jax.ValueNetwork.from_pretrained(backbone, pooling="last")
-    optimiser = nnx.Optimizer(network, optax.adam(3e-3), wrt=nnx.LoRAParam)
+    rates = optax.cosine_decay_schedule(0.03 / network.head.weight.size**0.5, 60)
+    optimiser = nnx.Optimizer(network, optax.adam(rates), wrt=nnx.LoRAParam)
     packed = network.pack([a.until(step) for a in attempts for step in range(len(a.steps))])
     for _ in range(60):
         values = np.split(np.asarray(network(packed)), np.cumsum([len(a.steps) for a in attempts]))

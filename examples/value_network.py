@@ -18,13 +18,13 @@ backbone = sys.argv[1] if sys.argv[1:] else "HuggingFaceTB/SmolLM2-135M-Instruct
 jax.config.update("jax_num_cpu_devices", 2)  # Simulated, where there is no accelerator.
 attempts = amc_jax.steer(Ladder, policy, particles=16, max_steps=7).trajectories
 with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("data",))):
-    network = amc_jax.ValueNetwork.from_pretrained(backbone, lora_rank=8, pooling="mean")
-    optimiser = nnx.Optimizer(network, optax.adamw(1e-2), wrt=nnx.LoRAParam)
+    network = amc_jax.ValueNetwork.from_pretrained(backbone, pooling="mean")
+    optimiser = nnx.Optimizer(network, optax.adamw(5e-3), wrt=nnx.LoRAParam)
     ids, mask = network.encode([attempt.until(5) for attempt in attempts])
     targets = jax.numpy.array([attempt.total_reward for attempt in attempts])
     batch = jax.device_put((ids, mask, targets), jax.P("data"))
     print("losses:", [round(float(update(network, optimiser, *batch)), 3) for _ in range(30)])
     network.save("runs/ladder")
-result = amc_jax.steer(Ladder, policy, value=amc_jax.ValueModel.load("runs/ladder"),
-                       particles=100, max_steps=7, resample_at=[5], beta=0.1)
+search = {"particles": 100, "max_steps": 7, "resample_at": [5], "beta": 0.1}
+result = amc_jax.steer(Ladder, policy, value=amc_jax.ValueModel.load("runs/ladder"), **search)
 print("mean reward:", sum(t.total_reward for t in result.trajectories) / 100)
