@@ -1,4 +1,4 @@
-"""Converts what earlier releases stored to today's shapes. No other module knows of them."""
+"""Converts what earlier releases stored to today's shapes."""
 
 import json
 import re

@@ -62,7 +62,7 @@ async def _next_round(attempts: Attempts, most: int, plan: Plan, given: GivenVal
         attempts.rounds and budget.used >= plan.plain and _steering(attempts, kind, plan, given)
     )
     if size < 2 or not steering:
-        return await _plain_attempt(attempts, most, plan)
+        return await _plain_attempt(attempts, most, plan, budget)
     longest = max(
         plan.longest_win or attempts.max_steps, *(r.calls / r.particles for r in attempts.rounds)
     )
@@ -75,7 +75,7 @@ async def _next_round(attempts: Attempts, most: int, plan: Plan, given: GivenVal
     await attempts.search(value, settings, by_value=kind is Kind.BY_VALUE)
 
 
-async def _plain_attempt(attempts: Attempts, most: int, plan: Plan) -> None:
+async def _plain_attempt(attempts: Attempts, most: int, plan: Plan, budget: Allowance) -> None:
     earlier = [one.trajectory for one in attempts.plain]
     model = plan.prospects
     doubts = Doubt(prospects_of(model.checkpoint), plan.growth, earlier) if model else None
@@ -87,7 +87,7 @@ async def _plain_attempt(attempts: Attempts, most: int, plan: Plan) -> None:
         stub = Round(1, len(state.steps), 0, cost=attempts.round_cost, is_cut=True)
         return _allowance(attempts, most, plan, stub).left >= 1
 
-    may_give_up = _may_give_up(attempts, _allowance(attempts, most, plan), plan)
+    may_give_up = _may_give_up(attempts, budget, plan)
     settings = Settings(
         1, attempts.max_steps, stop_early=True, gives_up=gives_up if may_give_up else None
     )

@@ -128,8 +128,9 @@ def replay(
     low, high = stats.bootstrap(
         (everything,), gains, n_resamples=1000, vectorized=False, method="percentile", rng=0
     ).confidence_interval
-    found = list(map(Gain, gains(everything), low, high))
-    best, (tokens, reward) = int(np.argmin(gains(everything))), outcomes.mean(0)
+    means = gains(everything)
+    found = list(map(Gain, means, low, high))
+    best, (tokens, reward) = int(np.argmin(means)), outcomes.mean(0)
     return SolverReplay(attempts, reward, tokens, found[-1], found[best], int(limits[best]))
 
 

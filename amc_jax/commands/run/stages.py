@@ -66,16 +66,17 @@ def checked(variant: Variant, folder: RunFolder, model: Path, data: str) -> Stag
 
     `data` is the fingerprint of the trajectories.
     """
-    stored = _stored(folder, model) if has_begun(model) else {}
+    claimed, is_begun = folder.stages().get(f"train:{model.name}", {}), has_begun(model)
+    stored = claimed if is_begun else {}
     recorded = {key: stored[key] for key in _CHOSEN if key in stored}
     if (pooling := recorded.pop("value.pooling", None)) != PROBE_POOLING:
         recorded["plus.pooling" if variant.entry.model == PLUS_MODEL else "value.pooling"] = pooling
     variant = variant.resuming(recorded)
     keys = _keys(variant) | {"the training data": data}
-    keys[inputs.COMMIT] = _revision(keys["value.backbone"], _stored(folder, model), model)
+    keys[inputs.COMMIT] = _revision(keys["value.backbone"], claimed, model)
     goes_on = _has_more_to_do(keys, stored, folder, model)
     stage = Stage(variant, model, keys, goes_on or not progress.is_finished(model))
-    if has_begun(model):
+    if is_begun:
         fixed = {key: keys[key] for key in keys if not (goes_on and key in _LENGTH)}
         folder.require_same(stage.name, fixed)
     return stage
@@ -117,11 +118,6 @@ def _digest_of_model(folder: Path) -> str:
 def _digest(folder: Path, *patterns: str) -> str:
     paths = sorted(path for pattern in patterns for path in folder.glob(pattern) if path.is_file())
     return inputs.digest(b"".join(path.read_bytes() for path in paths))
-
-
-def _stored(folder: RunFolder, model: Path) -> dict[str, Any]:
-    """Returns the keys that the folder has recorded for a model's training."""
-    return folder.stages().get(f"train:{model.name}", {})
 
 
 def has_begun(model: Path) -> bool:
