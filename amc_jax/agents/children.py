@@ -13,13 +13,14 @@ from typing import Any
 import psutil
 
 from amc_jax.agents import reaper
+from amc_jax.agents.workspace import pushes
 from amc_jax.util import concurrency, process
 
 _VARIABLE = "AMC_JAX_COPY"
 _ARGUMENTS_BEFORE_ENV = 10  # Of `Popen`.
 _SECRET = secrets.token_hex(8)
 
-_mark: contextvars.ContextVar[str] = contextvars.ContextVar("mark", default="")
+_parent: contextvars.ContextVar["Children | None"] = contextvars.ContextVar("parent", default=None)
 _lock = threading.Lock()
 _reaper: subprocess.Popen[bytes] | None = None
 _starts = 0
@@ -32,13 +33,14 @@ class Children:
       mark: A secret that its processes hold in their environment. It is part of `base_url` too.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, may_push: bool) -> None:
+        self.may_push = may_push
         self.mark = _own_mark() + secrets.token_hex(16)
         self._starts_before = _starts
 
     def adopting(self) -> contextlib.AbstractContextManager[None]:
         """Marks the processes that the agent's own thread starts while the agent runs."""
-        _mark.set(self.mark)
+        _parent.set(self)
         return process.wrapped(subprocess.Popen, "__init__", _marking)
 
     async def end(self, even_unseen: bool = False) -> None:
@@ -59,10 +61,12 @@ def _marking(start: Any) -> Any:
     def marking(self: Any, *args: Any, **options: Any) -> None:
         global _starts
         _starts += 1
-        if (mark := _mark.get()) and len(args) <= _ARGUMENTS_BEFORE_ENV:
+        if (parent := _parent.get()) and len(args) <= _ARGUMENTS_BEFORE_ENV:
             contextvars.Context().run(_start_reaper)
             given = options.get("env")
-            options["env"] = {**(os.environ if given is None else given), _VARIABLE: mark}
+            options["env"] = {**(os.environ if given is None else given), _VARIABLE: parent.mark}
+            if not parent.may_push:
+                options["env"] = pushes.forbidding(options["env"])
         start(self, *args, **options)
 
     return marking

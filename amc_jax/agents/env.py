@@ -145,7 +145,7 @@ class AgentEnv(OwnLoop):
         await self._cleanup.aclose()
 
     async def _start(self) -> None:
-        host, children = self._host, Children()
+        host, children = self._host, Children(may_push=self._folder is None)
         self._agent_files = agent_files = AgentFiles(children.mark, self._parent_files)
         self._lineage = Lineage(host, self._attempt)
         self._inbox = Inbox(host.model, agent_files, self._is_side_call, self._ignored)

@@ -16,7 +16,8 @@ from amc_jax.policies.http import sizes
 from amc_jax.policies.http.address import Address
 from amc_jax.policies.http.connections import Connections, Unreachable
 from amc_jax.policies.http.faults import Fault
-from amc_jax.policies.http.quirks import LIMITS, MAX_CHOICES, Quirks, are_alike, limit_in, was_cut
+from amc_jax.policies.http.ollama import CutDetector
+from amc_jax.policies.http.quirks import LIMITS, MAX_CHOICES, Quirks, are_alike, limit_in
 from amc_jax.policies.paid import (
     Account,
     Completion,
@@ -73,6 +74,7 @@ class ChatPolicy(PaidSampler):
         self._url = self._address.base
         self._connections = Connections(self._address, settings.max_requests)
         self._quirks: dict[str, Quirks] = {}
+        self._cuts = CutDetector()
         self._has_answered = self._has_replied = False
 
     @property
@@ -261,7 +263,7 @@ class ChatPolicy(PaidSampler):
                 await account.charge(usage)
             check_size(replies)
             return None
-        if was_cut(body, data, usage["input_tokens"]):
+        if self._cuts.was_cut(body, data, usage["input_tokens"]):
             await account.charge(usage)
             return Fault(400, _CUT_BY_OLLAMA, "context_length_exceeded")
         choices = data["choices"][: len(replies)]

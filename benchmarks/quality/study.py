@@ -110,7 +110,9 @@ class Study:
             rivals = pool.table(PARTICLES, self.seeds), scores["linear"]
             gains = (tables.gain_text(summary.paired_gain(scores[name], one)) for one in rivals)
             costs = f"{about['tokens']:,.0f}", f"{about['training_calls']:,}"
-            cells.append([name, f"{about['score']:.3f}", *gains, pool.worth(about["score"]), *costs])
+            cells.append(
+                [name, f"{about['score']:.3f}", *gains, pool.worth(about["score"]), *costs]
+            )
         header = "row,solved,over Best-of-15,over linear,plain attempts,tokens,training calls"
         curve = pool.curve().mean(0)
         lines = [

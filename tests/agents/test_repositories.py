@@ -1,9 +1,12 @@
 """Whatever a copy does with git or relative paths, the user's files stay as they are."""
 
+import os
 import random
 import shutil
 import subprocess
+import sys
 import tempfile
+import venv
 from pathlib import Path
 
 import pytest
@@ -58,6 +61,7 @@ HAVOC = [
     "git push -qf; for to in $OUT host:$OUT file://$OUT short:x; "
     "do git push -qf $to @:refs/heads/to; done; "
     " git remote add new host:$OUT; git push -qf --no-verify new @:refs/heads/new",
+    "for to in $OUT host:$OUT; do git send-pack -q --force $to HEAD:refs/heads/sent; done",
     "for f in in out around up/lib.py data/b data/new; do echo z >> $f; done",
     "git worktree repair; git worktree list --porcelain | sed -n 's/^worktree //p' | "
     "xargs -n1 git worktree remove -ff",
@@ -171,6 +175,46 @@ def test_an_alias_in_the_users_own_settings_takes_no_push_out_of_a_copy(home):
     before = state(home)
     run_once(home / "top", lambda w: try_to("git push -qf short:x @:refs/heads/to", w))
     assert state(home) == before
+
+
+@pytest.mark.parametrize("run", [try_to, lambda command, w: os.system(f"cd {w}; {command}")])
+def test_gits_plumbing_takes_no_push_out_of_a_copy(home, run):
+    before = state(home)
+    run_once(home / "top", lambda w: str(run("git send-pack -q $OUT HEAD:refs/heads/sent", w)))
+    assert state(home) == before
+
+
+def test_a_clone_that_the_agent_makes_cannot_push(home, monkeypatch):
+    users = {"COUNT": "1", "KEY_0": "user.name", "VALUE_0": "kept"}
+    for name, setting in users.items():
+        monkeypatch.setenv(f"GIT_CONFIG_{name}", setting)
+    before, push = state(home), "git push -q origin @:refs/heads/new 2>/dev/null"
+    work = f"git clone -q host:$OUT fresh; cd fresh; git config user.name; {push} || echo no"
+    assert run_once(home / "top", lambda w: sh(work, w)).split() == ["kept", "no"]
+    assert state(home) == before
+
+
+def test_a_virtual_environments_python_runs_in_the_copy_and_is_not_the_users(home):
+    venv.create(home / "top/.venv", symlinks=True)
+    program = home / "top/.venv/bin/python"
+    program.unlink()
+    program.symlink_to(shutil.copy(os.path.realpath(sys.executable), home / "python"))
+    before = state(home)
+
+    def work(workspace):
+        prefix = sh(".venv/bin/python -c 'import sys; print(sys.prefix)'", workspace)
+        sh("echo broken > .venv/bin/python", workspace)
+        return prefix == f"{workspace}/.venv\n"
+
+    assert run_once(home / "top", work) and state(home) == before
+
+
+def test_a_virtual_environment_whose_python_cannot_be_copied_is_refused(home):
+    (home / "python").write_text('#!/bin/sh\ntest -e "$(dirname "$0")/out"')
+    sh("chmod +x ../python; mkdir -p v/bin; touch v/pyvenv.cfg", home / "top")
+    (home / "top/v/bin/python").symlink_to(home / "python")
+    with pytest.raises(amc_jax.InputError, match="does not start"):
+        Base(home / "top")
 
 
 def test_git_finds_no_repository_around_the_copies(home, monkeypatch):

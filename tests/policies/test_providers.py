@@ -72,6 +72,25 @@ def test_no_stored_text_makes_later_requests_fail(server):
     assert result.best.actions == ["", "", "up", "wait", "up"]
 
 
+def test_ollama_never_answers_a_chat_of_which_it_dropped_only_the_task(server):
+    read = []
+
+    def ollama(body, _):
+        kept = list(body["messages"])
+        while (tokens := sum(len(m["content"]) // 4 + 5 for m in kept)) > 300:
+            del kept[0]
+        read.append(kept)
+        about = {"system_fingerprint": "fp_ollama", "usage": {"prompt_tokens": tokens}}
+        return 200, server.completion(body) | about
+
+    server.intercept, policy = ollama, amc_jax.ChatPolicy("toy", server.url)
+    chat = [{"role": "user", "content": "The task. " * 30}]
+    for turn in range(20):
+        asyncio.run(policy(chat))
+        assert read[-1][0] == chat[0], turn
+        chat += [{"role": role, "content": f"Turn {turn}. " * 4} for role in ("assistant", "user")]
+
+
 @pytest.mark.parametrize(
     ("fingerprint", "letters", "is_cut"),
     [("fp_ollama", 4200, True), ("fp_ollama", 2000, False), ("fp_other", 4200, False)],

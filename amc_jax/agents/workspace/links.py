@@ -4,10 +4,11 @@ import os
 import re
 import shutil
 import stat
+import subprocess
 from pathlib import Path
 
 from amc_jax.agents.workspace import git, trees
-from amc_jax.errors import InputError
+from amc_jax.errors import InputError, require
 
 # Of all that lies in folders behind links. Every copy gets its own, and a data set may be huge.
 _MOST_ENTRIES, _MOST_BYTES = 20_000, 2**30
@@ -49,10 +50,11 @@ class _Links:
             os.symlink(os.path.relpath(place, os.path.dirname(link)), link)
         elif not os.path.exists(real):
             os.symlink(_NOWHERE, link)
-        elif _may_be_shared(link, real):
+        elif _may_be_shared(real):
             os.symlink(real, link)
         elif os.path.isfile(real):
             shutil.copy2(real, link)
+            _require_python_starts(link, f"{self._original}/{named}")
             self._places[real] = link
         elif any(trees.is_inside(link, data) for data in self._git_data):
             shutil.copytree(real, link, ignore_dangling_symlinks=True)
@@ -88,14 +90,18 @@ def _names_outside(root: str, path: str) -> bool:
     return os.path.isabs(target) or trees.is_inside(os.path.normpath(target), "..")
 
 
-def _may_be_shared(link: str, real: str) -> bool:
-    """Returns whether it is a device, is mounted read-only, or is a virtual environment's Python.
+def _may_be_shared(real: str) -> bool:
+    """Returns whether it is a device, or is mounted read-only."""
+    is_device = not (os.path.isfile(real) or os.path.isdir(real))
+    return is_device or bool(os.statvfs(real).f_flag & os.ST_RDONLY)
 
-    A copy of that program may not find its libraries.
-    """
-    is_python = re.fullmatch(r"(python|pypy)[\d.t]*", os.path.basename(link))
-    return bool(
-        not (os.path.isfile(real) or os.path.isdir(real))
-        or os.statvfs(real).f_flag & os.ST_RDONLY
-        or (is_python and (Path(link).parents[1] / "pyvenv.cfg").exists())
-    )
+
+def _require_python_starts(file: str, named: str) -> None:
+    """Refuses a copy of a virtual environment's Python that does not find its libraries."""
+    is_python = re.fullmatch(r"(python|pypy)[\d.t]*", os.path.basename(file))
+    if is_python and (Path(file).parents[1] / "pyvenv.cfg").exists():
+        require(
+            not subprocess.run([file, "-ISBc", "import os"], capture_output=True).returncode,
+            f"A copy of {named} does not start, and through the link an agent could overwrite "
+            "your Python. Keep that virtual environment outside the workspace.",
+        )

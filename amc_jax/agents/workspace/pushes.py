@@ -3,12 +3,22 @@
 import os
 import re
 import string
+from collections.abc import Mapping
 
 from amc_jax.agents.workspace import git
 from amc_jax.errors import require
 
 _NOWHERE = "/dev/null/a-copy-does-not-push/"
 _URL_CHARACTERS = string.ascii_letters + string.digits + string.punctuation
+# Git reads this flag just before it sends a pack, to any address, and stops as it is no boolean.
+_FLAG, _NO_BOOLEAN = "push.negotiate", "a-copy-does-not-push"
+
+
+def forbidding(variables: Mapping[str, str]) -> dict[str, str]:
+    """Returns an environment in which no repository can push, even one that is cloned later."""
+    count = int(variables.get("GIT_CONFIG_COUNT") or 0)
+    rule = {"COUNT": str(count + 1), f"KEY_{count}": _FLAG, f"VALUE_{count}": _NO_BOOLEAN}
+    return {**variables, **{f"GIT_CONFIG_{name}": setting for name, setting in rule.items()}}
 
 
 def forbid(original: str, copy: str, folder: str) -> None:
@@ -29,6 +39,7 @@ def forbid(original: str, copy: str, folder: str) -> None:
 
     if not (common := ask("rev-parse", "--git-common-dir")):  # Git is missing, or cannot use it.
         return
+    ask("config", "--local", "--replace-all", _FLAG, _NO_BOOLEAN)  # `send-pack` rewrites nothing.
     for key, _ in configured(r"^(remote\..*\.pushurl|url\..*\.pushinsteadof)$"):
         ask("config", "--local", "--unset-all", key)
     for remote in ask("remote").splitlines():

@@ -4,13 +4,12 @@ import dataclasses
 import logging
 from typing import Any
 
-from amc_jax.chat.messages import Message, action_of, message_of, text_of
+from amc_jax.chat.messages import Message, action_of, message_of
 from amc_jax.policies.http.faults import Fault
 
 MAX_CHOICES = 128
 LIMITS = ("max_tokens", "max_completion_tokens")  # Two names of the reply limit.
 _REASONING = "reasoning_content"
-_MOST_CHARS_PER_TOKEN = 6  # Prose has about 4.
 _log = logging.getLogger(__name__)
 
 
@@ -83,14 +82,6 @@ class Quirks:
                 body[parameter],
             )
         self.refused.add(parameter)
-
-
-def was_cut(body: dict[str, Any], response: dict[str, Any], read: float) -> bool:
-    """Ollama does not refuse a chat that overflows. Only its count of `read` tokens tells."""
-    if response.get("system_fingerprint") != "fp_ollama":
-        return False
-    chars = sum(len(text_of(message.get("content"))) for message in body["messages"])
-    return chars > _MOST_CHARS_PER_TOKEN * read
 
 
 def are_alike(replies: list[str]) -> bool:
