@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from amc_jax.backbone import blockwise, sharding
+from amc_jax.backbone.query_groups import Groups
 
 _SPLASH_BLOCK = 512  # MaxText's default. JAX's own, 128, is untuned.
 
@@ -42,19 +43,9 @@ def attend(
     starts_bs: jax.Array,
     stops_bs: jax.Array,
     kernel: str,
-    cached: blockwise.Cached | None = None,
 ) -> jax.Array:
-    """The keys are the queries' own, in order. A single row may see `cached` ones too."""
+    """Attends within each row. As many keys as queries must be the queries' own, in order."""
     rows = sharding.row_spec(len(q_bthd))
-    if cached is not None:
-        if kernel == "blockwise" and rows is None:
-            return blockwise.attend(q_bthd, k_bskd, v_bskd, starts_bs, stops_bs, cached)
-        keys, values = (x.swapaxes(0, 1) for x in cached.read(cached.slots))
-        earlier = keys, values, cached.starts, cached.stops
-        k_bskd, v_bskd, starts_bs, stops_bs = (
-            jnp.concatenate([old[None], new], 1)
-            for old, new in zip(earlier, (k_bskd, v_bskd, starts_bs, stops_bs), strict=True)
-        )
     function: Any = {
         "blockwise": blockwise.attend,
         "cudnn": functools.partial(with_mask, cudnn),
@@ -63,6 +54,17 @@ def attend(
     if rows is not None:
         function = jax.shard_map(function, in_specs=rows, out_specs=rows, check_vma=False)
     return function(q_bthd, k_bskd, v_bskd, starts_bs, stops_bs)
+
+
+def attend_to_cache(q_thd: jax.Array, read: blockwise.Read, groups: Groups, kernel: str) -> Any:
+    """Attends one row of queries to keys that are read by slot. It has no gradient."""
+    if kernel == "blockwise":
+        return blockwise.attend_in_groups(q_thd, read, groups)
+    keys = [x.swapaxes(0, 1) for x in read(groups.keys.slots)]
+    rows = (x.reshape(len(groups.queries), -1, *x.shape[1:]) for x in (*keys, *groups.keys[1:]))
+    k_bskd, v_bskd, starts_bs, stops_bs = rows
+    out = attend(q_thd[groups.queries], k_bskd, v_bskd, starts_bs, stops_bs, kernel)
+    return out.reshape(-1, *q_thd.shape[1:])[groups.places]
 
 
 def is_result(primitive: Any, *arguments: Any, **parameters: Any) -> bool:

@@ -6,60 +6,71 @@ key head, t queries, s keys, d head size. Rows of a batch are laid end to end as
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
-from amc_jax.backbone.cpu import wide
+from amc_jax.backbone.cpu import transposed, wide
+from amc_jax.backbone.query_groups import KEY_BLOCK, Groups
 
 BLOCK = 128
 RESULT = "attention"  # The name under which `jax.checkpoint` can keep it.
-_LONG = 1024  # From this many tokens, blocks are doubled. A CPU gives smaller ones a single core.
-_NARROW = 8  # Above this many queries, fewer and wider steps through the cache are faster.
+_LONG = 4096  # From this many tokens, blocks are doubled. A CPU gives smaller ones a single core.
 _MASKED = -1e30  # Finite, so that a block with nothing visible gives no NaN.
-
-
-class Cached(NamedTuple):
-    """Earlier keys of a single row.
-
-    Attributes:
-      read: From slots [s] to their keys and values, [k, s, d] each.
-      slots, starts, stops: [s]
-      query_block: Where the queries' pasts differ, small blocks skip more.
-    """
-
-    read: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
-    slots: Any
-    starts: Any
-    stops: Any
-    query_block: int = BLOCK
+Read = Callable[[jax.Array], Any]  # From slots [s] to their keys and values, [k, s, d] each.
 
 
 def attend(
-    q_bthd: jax.Array,
-    k_bskd: jax.Array,
-    v_bskd: jax.Array,
-    starts: jax.Array,
-    stops: jax.Array,
-    cached: Cached | None = None,
+    q_bthd: jax.Array, k_bskd: jax.Array, v_bskd: jax.Array, starts: jax.Array, stops: jax.Array
 ) -> jax.Array:
-    """Cached keys are read a block at a time, as they are needed. That path has no gradient."""
     rows, length, heads, dim = q_bthd.shape
-    kv_heads = k_bskd.shape[2]
     offsets = jnp.arange(rows)[:, None] * length
-    block = BLOCK * (2 if cached is None and length >= _LONG else 1)
-    q_block = min(block if cached is None else cached.query_block, rows * length)
-
-    # The heads of a group are folded into the rows of one matrix product: [blocks, k, t*g, d].
-    q = _blocks(q_bthd * dim**-0.5, q_block).reshape(-1, q_block, kv_heads, heads // kv_heads, dim)
-    q = q.swapaxes(1, 2).reshape(len(q), kv_heads, -1, dim)
+    block = BLOCK * (2 if length >= _LONG else 1)
+    q_block = min(block, rows * length)
+    q = _folded(_blocks(q_bthd, q_block), k_bskd.shape[2])
     k, v = (_blocks(x, block).swapaxes(1, 2) for x in (k_bskd, v_bskd))
-    inputs = q_block, q, k, v, _blocks(starts + offsets, block), _blocks(stops + offsets, block)
-    out = _flash(*inputs) if cached is None else _forward(*inputs, cached)[0]
-    out = out.reshape(len(q), kv_heads, q_block, -1).swapaxes(1, 2).reshape(-1, heads, dim)
-    return out[: rows * length].reshape(q_bthd.shape)
+    out = _flash(
+        q_block, q, k, v, _blocks(starts + offsets, block), _blocks(stops + offsets, block)
+    )
+    return _unfolded(out, q_block).reshape(-1, heads, dim)[: rows * length].reshape(q_bthd.shape)
+
+
+def attend_in_groups(q_thd: jax.Array, read: Read, groups: Groups) -> jax.Array:
+    """Attends one group after another, reading its keys a block at a time. It has no gradient."""
+    size, keys = groups.queries.shape[1], [x.reshape(-1, KEY_BLOCK) for x in groups.keys]
+    like = jax.eval_shape(read, keys[0][0])[0]
+    # A group's spare queries run into the next group, which overwrites their results.
+    q = _folded(jnp.pad(q_thd, ((0, size), (0, 0), (0, 0)))[None], len(like))[0].astype(like.dtype)
+    heads = q_thd.shape[1] // len(like)
+
+    def key_block(n: jax.Array) -> tuple[jax.Array, ...]:
+        slots, starts, stops = (x[n] for x in keys)
+        return *read(slots), starts, stops
+
+    def add_group(n: jax.Array, out: jax.Array) -> jax.Array:
+        first = groups.queries[n, 0] * heads
+        q_ktd = jax.lax.dynamic_slice_in_dim(q, first, size * heads, 1)
+        found, _ = _softmax_sum(0, size, q_ktd, key_block, groups.bounds[n], groups.bounds[n + 1])
+        return jax.lax.dynamic_update_slice_in_dim(out, found, first, 1)
+
+    count = jnp.count_nonzero(jnp.diff(groups.bounds))
+    out = jax.lax.fori_loop(0, count, add_group, jnp.zeros(q.shape))
+    return (
+        _unfolded(out[None], len(q_thd) + size)[0, :-size].reshape(q_thd.shape).astype(q_thd.dtype)
+    )
+
+
+def _folded(q_bthd: jax.Array, kv_heads: int) -> jax.Array:
+    """[b, k, t*g, d] The scaled queries, with the heads of one key head as rows of one product."""
+    blocks, size, _, dim = q_bthd.shape
+    q = (q_bthd * dim**-0.5).reshape(blocks, size, kv_heads, -1)
+    return q.swapaxes(1, 2).reshape(blocks, kv_heads, -1, dim)
+
+
+def _unfolded(out: jax.Array, size: int) -> jax.Array:
+    return out.reshape(*out.shape[:2], size, -1).swapaxes(1, 2)
 
 
 def _blocks(x: jax.Array, size: int) -> jax.Array:
@@ -88,45 +99,40 @@ def _flash(size: int, q: jax.Array, k: jax.Array, v: jax.Array, starts: Any, sto
     return _forward(size, q, k, v, starts, stops)[0]
 
 
-def _forward(
-    size: int, q: Any, k: Any, v: Any, starts: Any, stops: Any, cached: Cached | None = None
-) -> Any:
-    sources: list[Any] = [(lambda j: (k[j], v[j]), starts, stops)]
-    if cached is not None:
-        width = BLOCK * (2 if _NARROW < size < BLOCK else 1)
-        slots, *spans = (_blocks(x[None], width) for x in cached[1:4])
-        sources.append((lambda j: cached.read(slots[j]), *spans))
-
+def _forward(size: int, q: Any, k: Any, v: Any, starts: Any, stops: Any) -> Any:
     def one_query_block(block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        first, q_ktd = block[0], block[1].astype(k.dtype)
-        column = jnp.zeros((*q_ktd.shape[:2], 1))
-        sums = column + _MASKED, column, jnp.zeros(q_ktd.shape)
-        for source in sources:
-            sums = _add_keys(first, size, q_ktd, sums, *source)
-        peak, total, out = sums
-        return (out / total).astype(q.dtype), peak + jnp.log(total)
+        first, q_ktd = block
+        count, order = _key_blocks(first, size, starts, stops)
+
+        def key_block(n: jax.Array) -> tuple[jax.Array, ...]:
+            return tuple(x[order[n]] for x in (k, v, starts, stops))
+
+        out, log_total = _softmax_sum(first, size, q_ktd.astype(k.dtype), key_block, 0, count)
+        return out.astype(q.dtype), log_total
 
     out, log_total = jax.lax.map(one_query_block, (jnp.arange(len(q)) * size, q))
     out, log_total = checkpoint_name((out, log_total), RESULT)
     return out, (q, k, v, starts, stops, out, log_total)
 
 
-def _add_keys(
-    first: jax.Array, size: int, q_ktd: jax.Array, sums: Any, read: Any, starts: Any, stops: Any
-) -> Any:
-    count, order = _key_blocks(first, size, starts, stops)
+def _softmax_sum(
+    first: Any, size: int, q_ktd: jax.Array, key_block: Any, begin: Any, end: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Returns the attention over the key blocks from `begin` to `end`, and its log-sum-exp."""
 
     def add_key_block(n: jax.Array, sums: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         peak, total, out = sums
-        j = order[n]
-        k_ksd, v_ksd = read(j)
-        logits = _logits(first, size, q_ktd, k_ksd, starts[j], stops[j])
+        k_ksd, v_ksd, starts, stops = key_block(n)
+        logits = _logits(first, size, q_ktd, k_ksd, starts, stops)
         new_peak = jnp.maximum(peak, logits.max(-1, keepdims=True))
         p, decay = jnp.exp(logits - new_peak), jnp.exp(peak - new_peak)
         total = decay * total + p.sum(-1, keepdims=True)
         return new_peak, total, decay * out + wide("kts,ksd->ktd", p, v_ksd)
 
-    return jax.lax.fori_loop(0, count, add_key_block, sums)
+    column = jnp.zeros((*q_ktd.shape[:2], 1))
+    nothing = column + _MASKED, column, jnp.zeros(q_ktd.shape)
+    peak, total, out = jax.lax.fori_loop(begin, end, add_key_block, nothing)
+    return out / total, peak + jnp.log(total)
 
 
 def _backward(size: int, saved: Any, d_out: jax.Array) -> tuple[Any, ...]:
@@ -136,10 +142,8 @@ def _backward(size: int, saved: Any, d_out: jax.Array) -> tuple[Any, ...]:
         first, q_ktd, out_ktd, d_out_ktd, log_total_kt = block
         count, order = _key_blocks(first, size, starts, stops)
         centre = jax.lax.optimization_barrier(out_ktd.astype(float) * d_out_ktd).sum(-1)[..., None]
-        # Transposed once here, so that no product in the loop has to. They stay wide, as XLA may
-        # undo that, and its CPU backend then has no bfloat16 kernel.
-        q_kdt, d_out_kdt = (x.astype(float).swapaxes(1, 2) for x in (q_ktd, d_out_ktd))
         q_ktd, d_out_ktd = q_ktd.astype(k.dtype), d_out_ktd.astype(k.dtype)
+        q_kdt, d_out_kdt = transposed(q_ktd), transposed(d_out_ktd)  # Once, and not in the loop.
 
         def add_key_block(n: jax.Array, grads: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
             dq, dk, dv = grads
@@ -148,8 +152,8 @@ def _backward(size: int, saved: Any, d_out: jax.Array) -> tuple[Any, ...]:
             d_logits = p * (wide("ktd,ksd->kts", d_out_ktd, v[j]) - centre)
             return (
                 dq + wide("kts,ksd->ktd", d_logits, k[j]),
-                dk.at[j].set(dk[j] + wide("kdt,kts->kds", q_kdt, d_logits)),
-                dv.at[j].set(dv[j] + wide("kdt,kts->kds", d_out_kdt, p)),
+                dk.at[j].set(dk[j] + wide("kdt,kts->kds", q_kdt, d_logits.astype(k.dtype))),
+                dv.at[j].set(dv[j] + wide("kdt,kts->kds", d_out_kdt, p.astype(k.dtype))),
             )
 
         dq, dk, dv = jax.lax.fori_loop(0, count, add_key_block, (jnp.zeros(q_ktd.shape), *d_kv))

@@ -79,14 +79,24 @@ def wide(axes: str, a: jax.Array, b: jax.Array) -> jax.Array:
     )
 
 
+def transposed(x: jax.Array) -> jax.Array:
+    """Swaps the last two axes, as bits, so that XLA cannot fold that into a product."""
+    return x.view(bits_of(x.dtype)).swapaxes(-1, -2).view(x.dtype)
+
+
 def _precision(x: jax.Array) -> str | None:
     """A custom gradient is traced outside `true_precision`, so it has to ask for itself."""
     return "highest" if x.dtype == jnp.float32 else None
 
 
-def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    """a @ b in the type of `a`, for use in a custom gradient."""
-    return jnp.matmul(a, b.astype(a.dtype), precision=_precision(a))
+def dot(a: jax.Array, b: jax.Array, dtype: Any) -> jax.Array:
+    """a @ b in the type of `a`, with a result in `dtype`, for use in a custom gradient."""
+    return jnp.matmul(a, b.astype(a.dtype), precision=_precision(a), preferred_element_type=dtype)
+
+
+def as_input(x: jax.Array, kernel: Any) -> jax.Array:
+    """Rounds `x` once for all that multiplies it. XLA would compute it anew for each type."""
+    return x.astype(kernel[0].dtype) if isinstance(kernel, tuple) else x
 
 
 @jax.custom_vjp
@@ -103,7 +113,7 @@ def _chosen(axes: str, x: jax.Array, kernels: tuple[jax.Array, ...], layer: jax.
 
 _by_layer.defvjp(
     lambda x, *chosen: (_by_layer(x, *chosen), chosen),
-    lambda chosen, dy: (_chosen("to,io->ti", dy, *chosen), None, None),
+    lambda chosen, dy: (as_input(_chosen("to,io->ti", dy, *chosen), chosen[0]), None, None),
 )
 
 
@@ -137,4 +147,4 @@ class PerLayer(nnx.Variable):
 def summed_over_tokens(thin_tr: jax.Array, broad_td: jax.Array) -> jax.Array:
     """thin.T @ broad, in float32. Left alone, XLA's CPU backend would transpose the broad one."""
     thin_tr, broad_td = (x.reshape(-1, x.shape[-1]) for x in (thin_tr, broad_td))
-    return unfused(wide("rt,td->rd", unfused(thin_tr.T), broad_td))
+    return unfused(wide("rt,td->rd", unfused(transposed(thin_tr.astype(broad_td.dtype))), broad_td))

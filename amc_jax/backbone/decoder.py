@@ -11,14 +11,16 @@ import numpy as np
 from flax import nnx
 
 from amc_jax.backbone import attention, cpu, sharding
-from amc_jax.backbone.blockwise import Cached
+from amc_jax.backbone.blockwise import Read
 from amc_jax.backbone.lora import Adapters, LoRA, Projection, adapters_in, backbone_weight
+from amc_jax.backbone.query_groups import Groups
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.backbone.weights import Weights
 
 KeysValues = tuple[jax.Array, jax.Array]
-# For programs that run a decoder. Other backends ignore them.
-GPU_OPTIONS: dict[str, Any] = {
+# For programs that run a decoder. Each backend ignores those of the others.
+COMPILER_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
     "xla_gpu_enable_triton_gemm": False,  # cuBLAS is faster here, and needs no time to tune.
     "xla_gpu_dot_merger_threshold_mb": 0,  # Merging q, k and v copies their weights in every pass.
     "xla_gpu_enable_latency_hiding_scheduler": True,  # Gathers split weights while others work.
@@ -45,24 +47,29 @@ class Past(NamedTuple):
     Attributes:
       pool: Keys and values of every cached token, [l, capacity, k, d] each. bfloat16 ones
         are stored as their bits, or a CPU would widen the whole pool to write to it.
-      slots: [s] Where in the pool the visible ones are.
-      starts, stops: [s] The new tokens that see each of them.
-      query_block: How many new tokens attend together.
+      groups: Which of those, and of the new tokens, each new token sees.
     """
 
     pool: KeysValues
-    slots: Any
-    starts: Any
-    stops: Any
-    query_block: int
+    groups: Groups
 
-    def in_layer(self, layer: jax.Array, dtype: Any) -> Cached:
-        def read(slots: jax.Array) -> Any:
-            # Gathered by head. After a transposition, a CPU would multiply them in float32.
-            heads = jnp.arange(self.pool[0].shape[2])[:, None]
-            return [bits[layer, slots, heads].view(dtype) for bits in self.pool]
+    def reader(self, layer: jax.Array, *fresh_tkd: jax.Array) -> Read:
+        """Returns a function that reads a layer's keys and values, cached or new, by slot."""
+        _, capacity, kv_heads, _ = self.pool[0].shape
+        # Gathered by head. After a transposition, a CPU would multiply them in float32.
+        heads = jnp.arange(kv_heads)[:, None]
 
-        return Cached(read, *self[1:])
+        def read(slots: jax.Array) -> list[jax.Array]:
+            is_new = (slots >= capacity)[:, None]
+            old, new = jnp.minimum(slots, capacity - 1), jnp.maximum(slots - capacity, 0)
+            return [
+                jnp.where(is_new, x.view(bits.dtype)[new, heads], bits[layer, old, heads]).view(
+                    x.dtype
+                )
+                for bits, x in zip(self.pool, fresh_tkd, strict=True)
+            ]
+
+        return read
 
 
 def true_precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
@@ -216,11 +223,13 @@ class Decoder(nnx.Module):
             index, weights, keys = inputs
             if layers is not None:
                 weights = jax.tree.map(lambda stack: stack[index], stacked)
-            cached = None if past is None else past.in_layer(index, dtype)
 
             def attend(q: jax.Array, k: jax.Array, v: jax.Array) -> jax.Array:
                 k, v = k.astype(dtype), v.astype(dtype)
-                return attention.attend(q, k, v, starts, tokens.ends, self.kernel, cached)
+                if past is None:
+                    return attention.attend(q, k, v, starts, tokens.ends, self.kernel)
+                read = past.reader(index, k[0], v[0])
+                return attention.attend_to_cache(q[0], read, past.groups, self.kernel)[None]
 
             layer = nnx.merge(structure, apart, weights)
             x_btd, (q, k, v) = layer(x_btd, index, rotation, attend, keys)

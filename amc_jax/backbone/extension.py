@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from flax import nnx
 
 from amc_jax.backbone import cpu
-from amc_jax.backbone.decoder import GPU_OPTIONS, Decoder, KeysValues, Past, Tokens
+from amc_jax.backbone.decoder import COMPILER_OPTIONS, Decoder, KeysValues, Past, Tokens
+from amc_jax.backbone.query_groups import Groups
 from amc_jax.backbone.spec import Spec
 
 
@@ -38,21 +39,20 @@ def embed(graph: Any, weights: Any, ids: jax.Array) -> jax.Array:
 
 
 @functools.cache
-def extender(for_cpu: bool = False, fine: bool = False) -> Any:
-    options: Any = {"xla_cpu_prefer_vector_width": 512} if for_cpu else dict(GPU_OPTIONS)
+def extender(fine: bool) -> Any:
+    options: Any = dict(COMPILER_OPTIONS)
     if fine:  # Waking a second thread would take longer than the work that it gets.
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return jax.jit(_extend, static_argnums=(0, 1), compiler_options=options)
+    return jax.jit(_extend, static_argnums=0, compiler_options=options)
 
 
 def _extend(
     graph: Any,
-    query_block: int,
     weights: Any,
     readout: jax.Array | None,
     cached: KeysValues,
     tokens: Tokens,
-    past: Any,
+    groups: Groups,
     x_btd: jax.Array,
     layers: jax.Array | None,
 ) -> tuple[jax.Array, KeyValuePool]:
@@ -61,8 +61,7 @@ def _extend(
     It only reads the pool, so that two chunks can run at once.
     """
     decoder, row = _decoder(graph, weights), Tokens(*(array[None] for array in tokens))
-    before = Past(cached, *past, query_block)  # type: ignore[call-arg]
-    x_btd, (keys, values) = decoder.advance(x_btd, row, before, layers=layers)
+    x_btd, (keys, values) = decoder.advance(x_btd, row, Past(cached, groups), layers=layers)
     outputs = decoder.norm(x_btd)[0].astype(float)
     if readout is not None:
         outputs = jnp.dot(outputs, readout, precision="highest")

@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from amc_jax.backbone import attention, sharding
-from amc_jax.backbone.decoder import GPU_OPTIONS
+from amc_jax.backbone.decoder import COMPILER_OPTIONS
 from amc_jax.backbone.spec import Spec
 
 _STEM, _BRANCH, _BRANCHES = 100, 52, 3
@@ -54,7 +54,7 @@ def _works(kernel: str, heads: int, kv_heads: int, dim: int, dtype: jnp.dtype, m
         return out, few, *backward(cotangent)
 
     def run(attend: Any, dtype: Any) -> list[np.ndarray]:
-        program = jax.jit(functools.partial(results, attend), compiler_options=GPU_OPTIONS)
+        program = jax.jit(functools.partial(results, attend), compiler_options=COMPILER_OPTIONS)
         with sharding.using(mesh):
             return [np.asarray(x, np.float32) for x in program(*(x.astype(dtype) for x in arrays))]
 

@@ -1,6 +1,7 @@
 """A frozen linear layer with a trainable low-rank adapter."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Container
 from typing import Any
@@ -76,6 +77,7 @@ class Projection(nnx.Module):
 
     def __call__(self, x: jax.Array, layer: jax.Array, key: jax.Array | None = None) -> jax.Array:
         kernel = self.kernel.get_value()
+        x = cpu.as_input(x, kernel)
         y = cpu.times(x, kernel, layer)
         if self.bias is not None:
             y += self.bias[...]
@@ -84,26 +86,27 @@ class Projection(nnx.Module):
             if key is not None and self.lora.dropout:
                 x *= _kept(key, x.shape, self.lora.dropout)  # `where` would store its zeros.
                 scale /= 1 - self.lora.dropout
-            y += _low_rank(x, self.lora_a[...] * scale, self.lora_b[...])
+            y += _low_rank(y.dtype, x, self.lora_a[...] * scale, self.lora_b[...])
         return cpu.saved_for_gradient(y, kernel)
 
 
-@jax.custom_vjp
-def _low_rank(x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
-    """x @ a @ b in the type of `x`. The gradients of `a` and `b` are never rounded to that type."""
-    return cpu.dot(cpu.dot(x, a), b)
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _low_rank(dtype: Any, x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    """x @ a @ b in `dtype`. The gradients of `a` and `b` are never rounded to that type."""
+    return cpu.dot(cpu.dot(x, a, dtype), b, dtype)
 
 
-def _low_rank_forward(x: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, Any]:
-    low = checkpoint_name(cpu.computed_once(cpu.dot(x, a)), "projection")
-    return cpu.dot(low, b), (x, low, a, b)
+def _low_rank_forward(dtype: Any, x: jax.Array, a: jax.Array, b: jax.Array) -> tuple[Any, Any]:
+    low = checkpoint_name(cpu.computed_once(cpu.dot(x, a, dtype)), "projection")
+    return cpu.dot(low, b, dtype), (x, low, a, b)
 
 
-def _low_rank_backward(saved: Any, dy: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _low_rank_backward(dtype: Any, saved: Any, dy: jax.Array) -> tuple[jax.Array, ...]:
     x, low, a, b = saved
-    d_low = cpu.dot(dy, b.T)
+    dy = dy.astype(x.dtype)
+    d_low = cpu.dot(dy, b.T, dtype)
     da, db = cpu.summed_over_tokens(d_low, x).T, cpu.summed_over_tokens(low, dy)
-    return cpu.dot(d_low, a.T), da.astype(a.dtype), db.astype(b.dtype)
+    return cpu.dot(d_low, a.T, dtype).astype(x.dtype), da.astype(a.dtype), db.astype(b.dtype)
 
 
 _low_rank.defvjp(_low_rank_forward, _low_rank_backward)

@@ -14,7 +14,7 @@ import numpy as np
 from flax import nnx
 from jax.sharding import Mesh
 
-from amc_jax.backbone import blockwise, cpu, extension, packing, sharding
+from amc_jax.backbone import blockwise, cpu, extension, packing, query_groups, sharding
 from amc_jax.backbone.decoder import Decoder, Tokens
 from amc_jax.backbone.extension import KeyValuePool
 from amc_jax.backbone.slots import Slots, prefix_hashes
@@ -28,25 +28,23 @@ LARGEST_CHUNK = _CHUNKS[-1]
 _REST_CHUNKS = (64, 128, 256, 512, LARGEST_CHUNK)
 # The first and last chunk have the stages to themselves, so there should be several.
 _PIPED_CHUNKS, _LEAST_CHUNKS = (512, 256, 128), 4
-_QUERY_BLOCKS = (8, 32, blockwise.BLOCK)
-_LEAST_PAST = 1024
+_GROUP_SIZES = (8, 64, blockwise.BLOCK)
 # An accelerator reads the weights no faster than it computes 256 tokens, and is slow to compile.
 _ACCELERATOR_CHUNKS: tuple[int, ...] = (256, 512, LARGEST_CHUNK)
 USUAL_MB = 2048
 _MAX_SLOTS, _MAX_ACCELERATOR_SLOTS = 2**17, 2**18
 # Below this many weights, padding costs less than compiling another shape.
-_SMALL_MODEL = 5_000_000
+_SMALL_MODEL = 500_000
 _SIZING = threading.Lock()  # Two caches must not each count on the same free memory.
 
 
 @dataclasses.dataclass
 class _Chunk:
-    """New tokens, padded. `past` is as in `Past`, and `hidden` is the input of their `stage`."""
+    """New tokens, padded. `hidden` is the input of their `stage`."""
 
     tokens: Tokens
     slots: np.ndarray
-    past: tuple[np.ndarray, ...]
-    query_block: int
+    groups: query_groups.Groups
     hidden: jax.Array
     stage: int = 0
 
@@ -88,9 +86,7 @@ class PrefixCache:
         # CPU cores idle between one program's small steps, so two halves of the layers run at once.
         stages = min(spec.layers, 2 if self._tuned_for_cpu else 1)
         self._stages = np.array_split(np.arange(spec.layers, dtype=np.int32), stages)
-        # The blockwise kernel reads only the cached keys that it needs, so padding them is free.
-        lazy = decoder.kernel == "blockwise" and mesh.size == 1
-        self._least_past, self._past_growth = (32 * _LEAST_PAST, 4) if lazy else (_LEAST_PAST, 2)
+        self._is_fused = decoder.kernel != "blockwise"
         self._capacity = 0
         self._slots: Slots | None = None
         self._pool: KeyValuePool
@@ -186,15 +182,14 @@ class PrefixCache:
             return self._advance(chunk)
 
     def _advance(self, chunk: _Chunk) -> tuple[jax.Array, KeyValuePool]:
-        is_fine = self._tuned_for_cpu and chunk.query_block < blockwise.BLOCK
-        return extension.extender(self._tuned_for_cpu, is_fine)(
+        is_fine = self._tuned_for_cpu and chunk.groups.queries.shape[1] < blockwise.BLOCK
+        return extension.extender(is_fine)(
             self._graph,
-            chunk.query_block,
             self._weights,
             self._readout,
             self._pool.keys_values,
             chunk.tokens,
-            chunk.past,
+            chunk.groups,
             chunk.hidden,
             self._stages[chunk.stage] if len(self._stages) > 1 else None,
         )
@@ -204,28 +199,29 @@ class PrefixCache:
     ) -> _Chunk:
         # In depth-first order, the chunk's tokens that descend from any one token are adjacent.
         ids, positions, ends = tree.tokens
-        earlier = np.flatnonzero(ends[: chunk[-1]] > chunk[0])
-        starts, stops = np.searchsorted(chunk, earlier), np.searchsorted(chunk, ends[earlier])
-        visible = (starts < stops) & (chunk[starts] != earlier)
-        past = slots[earlier[visible]], starts[visible], stops[visible]
-
+        above = np.flatnonzero(ends[: chunk[-1] + 1] > chunk[0])
+        starts, stops = np.searchsorted(chunk, above), np.searchsorted(chunk, ends[above])
+        held = np.where(chunk[starts] == above, self.capacity + starts, slots[above])
+        keys = query_groups.Keys(*(x[starts < stops] for x in (held, starts, stops)))
         on_cpu = (256, 1024) if self._small else _REST_CHUNKS if is_rest else _CHUNKS
         lengths = _ACCELERATOR_CHUNKS if self._is_accelerated else on_cpu
         length = next(n for n in lengths if n >= len(chunk))
-        past_length = self._least_past
-        while past_length < len(past[0]):
-            past_length *= self._past_growth
         tokens = Tokens(ids[chunk], positions[chunk], np.searchsorted(chunk, ends[chunk]))
-        branches = np.count_nonzero(tokens.ends == np.arange(len(chunk)) + 1)
-        block = next((n for n in _QUERY_BLOCKS if 2 * n > len(chunk) / branches), blockwise.BLOCK)
+        if self._is_fused:
+            groups = query_groups.rectangular(keys, tokens.ends, length)
+        else:
+            size = self._group_size(tokens.ends, is_rest)
+            groups = query_groups.ragged(keys, tokens.ends, length, min(size, length))
         tokens = packing.pad(tokens, length)
-        return _Chunk(
-            tokens,
-            filled(slots[chunk], length, self.capacity),
-            tuple(filled(array, past_length, 0) for array in past),
-            blockwise.BLOCK if self._is_accelerated else 32 if self._small or is_rest else block,
-            extension.embed(self._graph, self._weights, tokens.ids),
-        )
+        hidden = extension.embed(self._graph, self._weights, tokens.ids)
+        return _Chunk(tokens, filled(slots[chunk], length, self.capacity), groups, hidden)
+
+    def _group_size(self, ends: np.ndarray, is_rest: bool) -> int:
+        """Returns about the length of a branch, unless that is not worth another shape."""
+        if self._is_accelerated or self._small or is_rest:
+            return _GROUP_SIZES[-1 if self._is_accelerated else 1]
+        branch = len(ends) / np.count_nonzero(ends == np.arange(len(ends)) + 1)
+        return next((size for size in _GROUP_SIZES if 2 * size > branch), _GROUP_SIZES[-1])
 
 
 def filled(array: np.ndarray, length: int, filler: int) -> np.ndarray:

@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from amc_jax.backbone.decoder import GPU_OPTIONS, true_precision
+from amc_jax.backbone import cpu, sharding
+from amc_jax.backbone.decoder import COMPILER_OPTIONS, true_precision
 from amc_jax.errors import require
 from amc_jax.training.batches import Batch
 from amc_jax.training.losses import Loss
@@ -92,7 +94,7 @@ def no_sums(trained: Any) -> Sums:
     return _everywhere(Sums(optax.tree.zeros_like(trained), jnp.zeros(()), jnp.zeros(())))
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=1, compiler_options=GPU_OPTIONS)
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=1, compiler_options=COMPILER_OPTIONS)
 def accumulate(
     objective: Any, sums: Sums, trained: Any, frozen: Any, batch: Any, key: jax.Array
 ) -> Sums:
@@ -123,6 +125,9 @@ def apply(
     return _everywhere((trained, state, sums.loss / weight, optax.tree.norm(gradient)))
 
 
+_added = jax.jit(optax.tree.add)
+
+
 def update(
     objective: Any,
     optimiser: Any,
@@ -132,14 +137,28 @@ def update(
     key: jax.Array,
 ) -> tuple[dict[str, Any], float, float]:
     """`state` with new `trained` weights and `moments`, the mean loss, and the gradient's norm."""
-    sums = no_sums(state["trained"])
-    for batch in batches:
-        sums = accumulate(objective, sums, state["trained"], frozen, batch, key)
+    mesh, batches = jax.sharding.get_mesh(), list(batches)
+
+    def summed(lane: list[Any]) -> Sums:
+        with sharding.computing_on(mesh):
+            sums = no_sums(state["trained"])
+            for batch in lane:
+                sums = accumulate(objective, sums, state["trained"], frozen, batch, key)
+        return sums
+
+    # CPU cores idle between one program's small steps, so two rows run at once if they fit.
+    lengths = sorted((batch.tokens.ids.shape[1] for batch in batches), reverse=True)
+    if cpu.keeps_layers_apart(mesh) and lengths[1:] and sum(lengths[:2]) <= objective.longest_kept:
+        with ThreadPoolExecutor(1) as thread:  # XLA runs the programs of one thread in turn.
+            other = thread.submit(summed, batches[1::2])
+            sums = _added(summed(batches[::2]), other.result())
+    else:
+        sums = summed(batches)
     trained, opt_state, loss, norm = apply(optimiser, state["trained"], state["moments"], sums)
     return state | {"trained": trained, "moments": opt_state}, float(loss), float(norm)
 
 
-@functools.partial(jax.jit, compiler_options=GPU_OPTIONS)
+@functools.partial(jax.jit, compiler_options=COMPILER_OPTIONS)
 def hidden_states(network: ValueNetwork, trained: Any, batch: Batch) -> tuple[jax.Array, ...]:
     """Returns what `pool` takes for each example, of the final hidden states: [b, e, d] each."""
     hidden_btd, _ = network.with_weights(trained).backbone(batch.tokens)

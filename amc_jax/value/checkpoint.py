@@ -80,6 +80,15 @@ class Checkpoint:
         card = dataclasses.replace(self.card, output_scale=1.0)
         return Checkpoint(card, self.tokenizer, self.weights | head)
 
+    def without_idle_adapters(self) -> "Checkpoint":
+        """Returns the same model without the adapters that are zero, as under a head alone."""
+        weights = {
+            name: weight
+            for name, weight in self.weights.items()
+            if np.any(self.weights.get(name.rpartition(".lora_")[0] + ".lora_b", True))
+        }
+        return Checkpoint(self.card, self.tokenizer, weights)
+
     def save(self, folder: Path) -> None:
         files.write_atomically(folder / TOKENIZER, self.tokenizer.to_str())
         arrays = {name: np.array(array, order="C") for name, array in self.weights.items()}

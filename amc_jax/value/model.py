@@ -43,7 +43,7 @@ class ValueModel(Calibrated):
             self._value = ProbeValue(saved, settings)
         else:
             mesh = sharding.make_mesh(settings.fsdp, local=True)
-            network = ValueNetwork.from_checkpoint(saved, settings, mesh)
+            network = ValueNetwork.from_checkpoint(saved.without_idle_adapters(), settings, mesh)
             self._value = DecoderValue(network, mesh, settings.cache_mb)
 
     @classmethod

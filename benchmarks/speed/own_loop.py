@@ -80,7 +80,7 @@ def compiled(name: str) -> None:
     from amc_jax.training import memory
     from amc_jax.training.settings import TrainSettings
     from amc_jax.value.settings import ValueSettings
-    from benchmarks.speed.accelerator import models
+    from benchmarks.speed.decoder import models
 
     axes = sharding.make_mesh().axis_names  # That loads JAX's plugins.
     mesh = jax.sharding.Mesh(np.reshape(TARGETS[name].devices()[:1], (1, 1)), axes)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from amc_jax.backbone import attention, kernel_check, packing, prefix_cache, sharding
-from amc_jax.backbone.decoder import GPU_OPTIONS, Decoder, Tokens, true_precision
+from amc_jax.backbone.decoder import COMPILER_OPTIONS, Decoder, Tokens, true_precision
 from amc_jax.backbone.lora import LoRA
 from amc_jax.backbone.spec import Spec
 from tests.support import reference
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 BFLOAT16 = jnp.dtype("bfloat16")
 SPEC = Spec(50, 128, 256, 4, 2, 64, (0, 1))
 LORA = LoRA(scale=0.5)
-jit = functools.partial(jax.jit, compiler_options=GPU_OPTIONS)
+jit = functools.partial(jax.jit, compiler_options=COMPILER_OPTIONS)
 
 
 def fused_kernel(head_dim):

@@ -65,17 +65,6 @@ def test_long_rows_match_dense_attention(dtype, tolerance):
         np.testing.assert_allclose(found.astype("float32"), expected, atol=tolerance)
 
 
-def test_cached_keys_read_by_slot_match_keys_given_whole():
-    (q, k, v), starts, stops = problem(8, cached=200)
-    slots = np.random.default_rng(0).permutation(200)
-    pool = [jax.numpy.zeros_like(x[0, :200]).at[slots].set(x[0, :200]) for x in (k, v)]
-    cached = blockwise.Cached(
-        lambda s: [x[s].swapaxes(0, 1) for x in pool], slots, starts[0, :200], stops[0, :200]
-    )
-    found = attention.attend(q, *(x[:, 200:] for x in (k, v, starts, stops)), "blockwise", cached)
-    np.testing.assert_allclose(found, blockwise.attend(q, k, v, starts, stops), atol=1e-5)
-
-
 @pytest.mark.parametrize(
     ("platform", "dtype", "kernel"),
     [

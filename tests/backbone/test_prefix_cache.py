@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from amc_jax.backbone import extension, packing, prefix_cache, sharding
+from amc_jax.backbone import attention, extension, packing, prefix_cache, sharding
 from amc_jax.backbone.decoder import Decoder, Tokens
 from amc_jax.backbone.spec import Spec
 from tests.support.random_weights import frozen_and_adapters
@@ -56,3 +56,35 @@ def test_a_call_that_ends_between_two_stages_leaves_no_half_computed_token(monke
     with pytest.raises(KeyboardInterrupt):
         assert_equals_plain_rows(decoder, cache, 1e-4)
     assert_equals_plain_rows(decoder, cache, 1e-4)
+
+
+@pytest.mark.parametrize("kernel", ["blockwise", "cudnn"])
+@pytest.mark.parametrize("seed", range(2))
+def test_growing_branches_get_the_results_of_plain_rows(kernel, seed, monkeypatch):
+    """A dense kernel stands in for cuDNN. Steps of one token and of many take both layouts."""
+    shapes, rng = set(), np.random.default_rng(seed)
+
+    def dense(q, k, v, mask_bts):
+        shapes.add(len(q))
+        assert q.shape[1] != k.shape[1]
+        return jax.nn.dot_product_attention(q, k, v, mask=mask_bts[:, None])
+
+    monkeypatch.setattr(attention, "cudnn", dense)
+    monkeypatch.setattr(prefix_cache, "_SMALL_MODEL", np.inf)
+    spec, mesh = Spec(50 + seed, 32, 64, 2, 1, 16, (0, 1)), sharding.make_mesh()
+    weights = frozen_and_adapters(spec, jnp.float32)
+    cache = prefix_cache.PrefixCache(Decoder(spec, *weights, kernel=kernel), mesh, 4)
+    ids = rng.integers(50, size=(12, 400), dtype=np.int32)
+    ids[:, :30], ids[1, :200] = ids[0, :30], ids[0, :200]
+    for low, high in [(20, 21), (230, 300), (300, 301), (301, 302), (330, 400)]:
+        tree = packing.pack([row[: rng.integers(low, high)] for row in ids])
+        with sharding.using(mesh):
+            slots = cache.compute(tree)
+    rows = Tokens(ids, np.indices(ids.shape)[1], np.full(ids.shape, 400))
+    index = np.arange(len(tree))
+    for leaf, expected in zip(tree.leaves, Decoder(spec, *weights)(rows)[0], strict=True):
+        path = slots[(index <= leaf) & (leaf < tree.tokens.ends)]
+        np.testing.assert_allclose(
+            np.asarray(cache.outputs)[path], expected[: len(path)], atol=1e-4
+        )
+    assert kernel == "blockwise" or min(shapes) == 1 < max(shapes)

@@ -2,14 +2,16 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from benchmarks.speed.accelerator import hlo, timed
+from benchmarks.speed.accelerator import hlo
+from benchmarks.speed.decoder import timed
 
 
 @pytest.mark.needs("torch")
 @pytest.mark.slow
 def test_the_timed_benchmark_runs_and_both_sides_give_the_same_answers():
-    rows = timed.compare("tiny", repeats=1, peak_tflops=None)
-    assert [row["job"] for row in rows] == ["trajectory", "long row", "scoring"]
+    options = timed.parser().parse_args(["--repeats=1", "--dtypes=float32", "--authors"])
+    rows = timed.compare("tiny", timed.TINY, options)
+    assert [row["job"] for row in rows] == list(timed.JOBS)
     assert all(float(row["answers\ndiffer"].strip("%")) < 1 for row in rows)
 
 

@@ -7,15 +7,16 @@ from amc_jax.backbone import prefix_cache, sharding
 from amc_jax.value import scoring
 from amc_jax.value.network import ValueNetwork
 from amc_jax.value.settings import ValueSettings
-from benchmarks.speed.accelerator import cache, models
-from benchmarks.speed.accelerator.workload import Workload
+from benchmarks.speed.accelerator import cache
+from benchmarks.speed.decoder import models
+from benchmarks.speed.decoder.workload import Workload
 from tests.support import ladder, processes, reference
 
 
 @pytest.mark.slow
 def test_searches_take_turns_in_a_cache_that_holds_only_one(monkeypatch):
     monkeypatch.setattr(scoring, "_SEARCH_TOKENS", 4096)
-    work = Workload(instruction=900, observation=20, particles=8, tasks=8, checks=(2, 4, 6, 8))
+    work = Workload(instruction=900, observation=20, particles=8, searches=8, checks=(2, 4, 6, 8))
     assert cache.computed_over_needed(work, slots=4096) < 1.5
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from amc_jax.backbone.decoder import GPU_OPTIONS, Blueprint, Tokens
+from amc_jax.backbone.decoder import COMPILER_OPTIONS, Blueprint, Tokens
 from amc_jax.backbone.spec import Spec
 from amc_jax.backbone.weights import Weights
 
@@ -63,6 +63,6 @@ def features(
     return jnp.concatenate([attention_bef, mean(hidden_btd.astype(jnp.float32))], -1)
 
 
-@functools.partial(jax.jit, static_argnums=0, compiler_options=GPU_OPTIONS)
+@functools.partial(jax.jit, static_argnums=0, compiler_options=COMPILER_OPTIONS)
 def features_everywhere(blueprint: Blueprint, *arguments: Any) -> jax.Array:
     return jax.lax.with_sharding_constraint(features(blueprint, *arguments), jax.P())

@@ -1,1 +1,1 @@
-"""Benchmarks for GPUs and TPUs: `timed` runs on one, and `compiled` needs none."""
+"""What can be known of an accelerator without one: compiled programs, and counts of work."""

@@ -16,9 +16,9 @@ from amc_jax.training import memory
 from amc_jax.value.batching import Batched
 from amc_jax.value.scoring import DecoderValue
 from amc_jax.value.settings import ValueSettings
-from benchmarks.speed.accelerator import models, ours
 from benchmarks.speed.accelerator.targets import TARGETS, USABLE_SHARE
-from benchmarks.speed.accelerator.workload import Workload
+from benchmarks.speed.decoder import models, ours
+from benchmarks.speed.decoder.workload import Workload
 
 
 def slots_on(card: str) -> int:
@@ -33,7 +33,7 @@ def computed_over_needed(work: Workload, slots: int) -> float:
     network = ours.random_network(spec, work, mesh)
     token_bytes = prefix_cache.token_bytes(spec, network.backbone.embedding.dtype)
     value = DecoderValue(network, mesh, math.ceil(slots * token_bytes / 2**20))
-    requests = work.requests()
+    requests = work.requests("at its checks")
 
     async def search(batched: Batched, task: int) -> None:
         for states in requests:
@@ -41,7 +41,7 @@ def computed_over_needed(work: Workload, slots: int) -> float:
 
     async def searches() -> None:
         batched = Batched(value, has_cache=True)
-        await asyncio.gather(*(search(batched, task) for task in range(work.tasks)))
+        await asyncio.gather(*(search(batched, task) for task in range(work.searches)))
 
     asyncio.run(searches())
     needed = packing.pack([network.encoder.state(s) for states in requests for s in states])
@@ -56,7 +56,7 @@ def main() -> None:
         slots = slots_on(card)
         row = {"card": TARGETS[card].name, "tokens in the cache": slots}
         for name, checks in (("steps 4 and 12", (4, 12)), ("every other step", range(2, 20, 2))):
-            work = Workload(tasks=tasks, checks=tuple(checks))
+            work = Workload(searches=tasks, checks=tuple(checks))
             row[f"checks at\n{name}"] = round(computed_over_needed(work, slots), 2)
         rows.append(row)
     print(tabulate(rows, "keys"))

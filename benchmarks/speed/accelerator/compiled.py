@@ -24,7 +24,7 @@ def compile_for(name: str, model: str, tokens: int, remat: str, fsdp: int) -> di
     from amc_jax.training import memory, step
     from amc_jax.training.settings import TrainSettings
     from amc_jax.value.settings import ValueSettings
-    from benchmarks.speed.accelerator import models
+    from benchmarks.speed.decoder import models
 
     target, axes = TARGETS[name], sharding.make_mesh().axis_names  # That loads JAX's plugins.
     spec, fsdp = models.spec_of(model), fsdp or target.count

@@ -25,14 +25,23 @@ def _sizes(vocab: int, hidden: int, mlp: int, layers: int, heads: int, kv_heads:
 
 CONFIGS = {
     "tiny": transformers.Qwen3Config(**_sizes(1024, 32, 64, 2, 2, 1), head_dim=16),
+    "smollm2-135m": transformers.LlamaConfig(**_sizes(49152, 576, 1536, 30, 9, 3)),
     "qwen3-0.6b": transformers.Qwen3Config(**_sizes(151936, 1024, 3072, 28, 16, 8), head_dim=128),
     "llama-3.1-8b": transformers.LlamaConfig(**_sizes(128256, 4096, 14336, 32, 32, 8)),
 }
 
 
+def config_of(model: str) -> transformers.PretrainedConfig:
+    """Returns the config of a name, or of its first layers for a name such as `qwen3-0.6b:4`."""
+    name, _, layers = model.partition(":")
+    settings = CONFIGS[name].to_dict()
+    settings.pop("layer_types", None)
+    return type(CONFIGS[name])(**settings | ({"num_hidden_layers": int(layers)} if layers else {}))
+
+
 def spec_of(model: str) -> Spec:
     with tempfile.TemporaryDirectory() as folder:
-        CONFIGS[model].save_pretrained(folder)
+        config_of(model).save_pretrained(folder)
         return read_spec(Path(folder))
 
 

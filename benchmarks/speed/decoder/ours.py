@@ -19,63 +19,59 @@ from amc_jax.value.network import ValueNetwork
 from amc_jax.value.scoring import DecoderValue
 from amc_jax.value.settings import ValueSettings
 from benchmarks.measuring import compile_time, seconds
-from benchmarks.speed.accelerator import models, workload
-from benchmarks.speed.accelerator.workload import Timing, Workload
+from benchmarks.speed.decoder import models, workload
+from benchmarks.speed.decoder.workload import Timing, Workload
+
+_UPDATES_PER_EPOCH = 100  # It decides how many lengths of row are worth compiling.
 
 
-def measure(model: str, work: Workload, repeats: int) -> dict[str, Timing]:
-    """On one device. The peak of memory never falls, so the jobs go from small to large."""
-    mesh = sharding.default_device_mesh()
-    network = random_network(models.spec_of(model), work, mesh)
-    with sharding.computing_on(mesh):
-        jobs = {
-            kind: _timed(training(network, work, kind, mesh), repeats)
-            for kind in ("trajectory", "long row")
-        }
-    return jobs | {"scoring": _timed(scoring(network, work, mesh), repeats)}
+def measure(model: str, work: Workload, options: Any) -> dict[tuple[str, str], Timing]:
+    """Returns timings by job and type. The peak of memory never falls, so training comes first."""
+    mesh, found = sharding.default_device_mesh(), {}
+    for dtype in options.dtypes:
+        network = random_network(models.spec_of(model), work, mesh, dtype)
+        for job in options.jobs:
+            with sharding.computing_on(mesh):
+                run = (training if job in workload.TRAINING else scoring)(network, work, job, mesh)
+                found[job, dtype] = _timed(run, options.repeats)
+    return found
 
 
-def random_network(spec: Spec, work: Workload, mesh: Mesh) -> ValueNetwork:
+def random_network(spec: Spec, work: Workload, mesh: Mesh, name: str = "auto") -> ValueNetwork:
     settings = ValueSettings("random", lora_rank=workload.RANK, lora_alpha=workload.ALPHA)
     platform = attention.platform_of(mesh.local_devices[0])
-    dtype = weights.compute_dtype("auto", platform)
+    dtype = weights.compute_dtype(name, platform)
     kernel = kernel_check.trusted("auto", spec, dtype, mesh)
     assert kernel == attention.choose_kernel(platform, dtype, spec.head_dim), "It fell back."
     frozen = {
         name: _filled(workload.repeated_in(name, shape).astype(dtype), shape)
         for name, shape in spec.shapes().items()
     }
+    if platform == "cpu":  # It has a layout of its own.
+        frozen = weights.placed(jax.device_get(frozen), dtype, mesh)
     card = build.new_card(settings, spec, work.encoder.template)
     trained = jax.device_put(workload.trained_weights(spec), sharding.replicated(mesh))
     return ValueNetwork(card, work.encoder, trained, frozen, kernel, workload.DROPOUT)
 
 
-def training(network: ValueNetwork, work: Workload, kind: str, mesh: Mesh) -> Callable[[], Any]:
-    settings, encoder = TrainSettings(row_tokens=work.long_row, learning_rate=1e-5), network.encoder
+def training(network: ValueNetwork, work: Workload, job: str, mesh: Mesh) -> Callable[[], Any]:
+    settings, encoder = TrainSettings(learning_rate=1e-5), network.encoder
     spec, dtype = network.card.spec, network.backbone.embedding.dtype
     kept = memory.longest_kept(
         settings, spec, dtype, memory.room_for_activations(spec, dtype, mesh)
     )
     objective, optimiser = step.Objective(Loss(), kept), step.optimiser(settings, 100)
-    feed = batches.Feed(batches.states_packer(encoder, settings), settings, mesh)
-    updates = [  # The trainer packs them in a thread, ahead of the device.
-        list(feed.batches(batches.plan_rows([[(state,) for state in states]], encoder, settings)))
-        for states in work.updates(kind)
-    ]
+    runs = [[(state,) for state in states] for states in work.update(job)]
+    rows = batches.plan_rows(runs, encoder, settings)
+    sizes = [row.size for row in rows] * _UPDATES_PER_EPOCH
+    feed = batches.Feed(batches.states_packer(encoder, settings), settings, mesh, sizes)
+    update = list(feed.batches(rows))  # The trainer packs them in a thread, ahead of the device.
     start, key = step.first_state(optimiser, network.trained_weights()), jax.random.key(0)
-
-    def run() -> float:
-        state, norms = start, []
-        for update in updates:
-            state, _, norm = step.update(objective, optimiser, state, network, update, key)
-            norms.append(norm)
-        return norms[0]
-
-    return run
+    return lambda: step.update(objective, optimiser, start, network, update, key)[2]
 
 
-def scoring(network: ValueNetwork, work: Workload, mesh: Mesh) -> Callable[[], Any]:
-    value, requests = DecoderValue(network, mesh, ValueSettings().cache_mb), work.requests()
+def scoring(network: ValueNetwork, work: Workload, job: str, mesh: Mesh) -> Callable[[], Any]:
+    value, requests = DecoderValue(network, mesh, ValueSettings().cache_mb), work.requests(job)
 
     def run() -> np.ndarray:
         value.scorers[0].cache.forget()
@@ -89,7 +85,7 @@ def _timed(run: Callable[[], Any], repeats: int) -> Timing:
         answers = np.atleast_1d(run())
     times = [seconds(run) for _ in range(repeats)]
     peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
-    return Timing(times, answers, peak, f"{spent():.0f} s")
+    return Timing(times, answers, peak, compiling=spent())
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -1,0 +1,1 @@
+"""Training and scoring, timed beside transformers with PEFT, on a CPU or one accelerator."""
