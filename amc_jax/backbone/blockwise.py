@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
-from amc_jax.backbone.cpu import transposed, wide
+from amc_jax.backbone.cpu import wide
 from amc_jax.backbone.query_groups import KEY_BLOCK, Groups
 
 BLOCK = 128
@@ -142,8 +142,10 @@ def _backward(size: int, saved: Any, d_out: jax.Array) -> tuple[Any, ...]:
         first, q_ktd, out_ktd, d_out_ktd, log_total_kt = block
         count, order = _key_blocks(first, size, starts, stops)
         centre = jax.lax.optimization_barrier(out_ktd.astype(float) * d_out_ktd).sum(-1)[..., None]
+        # Transposed once here, so that no product in the loop has to. They stay wide, as XLA may
+        # undo that, and its CPU backend then has no bfloat16 kernel.
+        q_kdt, d_out_kdt = (x.astype(float).swapaxes(1, 2) for x in (q_ktd, d_out_ktd))
         q_ktd, d_out_ktd = q_ktd.astype(k.dtype), d_out_ktd.astype(k.dtype)
-        q_kdt, d_out_kdt = transposed(q_ktd), transposed(d_out_ktd)  # Once, and not in the loop.
 
         def add_key_block(n: jax.Array, grads: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
             dq, dk, dv = grads
@@ -152,8 +154,8 @@ def _backward(size: int, saved: Any, d_out: jax.Array) -> tuple[Any, ...]:
             d_logits = p * (wide("ktd,ksd->kts", d_out_ktd, v[j]) - centre)
             return (
                 dq + wide("kts,ksd->ktd", d_logits, k[j]),
-                dk.at[j].set(dk[j] + wide("kdt,kts->kds", q_kdt, d_logits.astype(k.dtype))),
-                dv.at[j].set(dv[j] + wide("kdt,kts->kds", d_out_kdt, p.astype(k.dtype))),
+                dk.at[j].set(dk[j] + wide("kdt,kts->kds", q_kdt, d_logits)),
+                dv.at[j].set(dv[j] + wide("kdt,kts->kds", d_out_kdt, p)),
             )
 
         dq, dk, dv = jax.lax.fori_loop(0, count, add_key_block, (jnp.zeros(q_ktd.shape), *d_kv))

@@ -79,11 +79,6 @@ def wide(axes: str, a: jax.Array, b: jax.Array) -> jax.Array:
     )
 
 
-def transposed(x: jax.Array) -> jax.Array:
-    """Swaps the last two axes, as bits, so that XLA cannot fold that into a product."""
-    return x.view(bits_of(x.dtype)).swapaxes(-1, -2).view(x.dtype)
-
-
 def _precision(x: jax.Array) -> str | None:
     """A custom gradient is traced outside `true_precision`, so it has to ask for itself."""
     return "highest" if x.dtype == jnp.float32 else None
@@ -147,4 +142,4 @@ class PerLayer(nnx.Variable):
 def summed_over_tokens(thin_tr: jax.Array, broad_td: jax.Array) -> jax.Array:
     """thin.T @ broad, in float32. Left alone, XLA's CPU backend would transpose the broad one."""
     thin_tr, broad_td = (x.reshape(-1, x.shape[-1]) for x in (thin_tr, broad_td))
-    return unfused(wide("rt,td->rd", unfused(transposed(thin_tr.astype(broad_td.dtype))), broad_td))
+    return unfused(wide("rt,td->rd", unfused(thin_tr.T.astype(broad_td.dtype)), broad_td))

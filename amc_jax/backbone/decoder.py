@@ -18,6 +18,7 @@ from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.backbone.weights import Weights
 
 KeysValues = tuple[jax.Array, jax.Array]
+_WORKING_COPIES = 3  # Of one layer's projections, in its backward pass.
 # For programs that run a decoder. Each backend ignores those of the others.
 COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -258,6 +259,13 @@ class Blueprint:
 
     def decoder(self, trained: Weights, frozen: Weights) -> Decoder:
         return Decoder(self.spec, frozen | trained, adapters_in(trained), self.lora, self.kernel)
+
+
+def activation_bytes(spec: Spec, dtype: Any, remat: bool) -> int:
+    """Returns a token's bytes: what every layer keeps for the gradient, and one layer's work."""
+    projections = sum(spec.projection_shape(name)[1] for name in PROJECTIONS)
+    kept = spec.heads * spec.head_dim + (spec.hidden if remat else projections)
+    return (spec.layers * kept + _WORKING_COPIES * projections) * jnp.dtype(dtype).itemsize
 
 
 def _kept_for_gradient(remat: bool) -> Any:

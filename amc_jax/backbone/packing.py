@@ -12,7 +12,7 @@ import numpy as np
 
 from amc_jax.backbone.decoder import Tokens
 
-_LEAST_STRIDE, _SHORT_ROW, _LONG_ROW = 32, 1024, 8192  # In tokens.
+_SHORTEST, _LEAST_STRIDE, _SHORT_ROW, _LONG_ROW = 8, 32, 1024, 8192  # In tokens.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +117,8 @@ def padded_rows(prompts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 def bucketed(length: int) -> int:
     """Rounds a length up to one of four for each doubling, since each length is compiled."""
+    if length <= _LEAST_STRIDE // 2:
+        return max(_SHORTEST, 2 ** (length - 1).bit_length())
     stride = max(_LEAST_STRIDE, 2 ** (length.bit_length() - 3))
     return math.ceil(length / stride) * stride
 

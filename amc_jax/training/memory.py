@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from amc_jax.backbone import attention, folders, kernel_check, prefix_cache, sharding, weights
-from amc_jax.backbone.decoder import Tokens
+from amc_jax.backbone.decoder import Tokens, activation_bytes
 from amc_jax.backbone.spec import PROJECTIONS, Spec, read_spec
 from amc_jax.training import step
 from amc_jax.training.batches import Batch, padded_length
@@ -26,7 +26,6 @@ _SCRATCH_VOCAB = 8192
 _TRAINED_COPIES = 6  # Outside the gradient step: the best weights, and old and new moments.
 _CPU_ROOM = 4 * 2**30  # A host's memory is not ours alone.
 _ROOM_SHARE = 0.75  # The rest is for the optimiser, libraries' workspaces and gaps between arrays.
-_WORKING_COPIES = 3  # Of one layer's projections, in its backward pass.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,13 +43,6 @@ class Footprint:
     def __str__(self) -> str:
         parts = {**dataclasses.asdict(self), "total": self.total}
         return "\n".join(f"  {name:<12}{size / 1e9:8.2f} GB" for name, size in parts.items())
-
-
-def activation_bytes(spec: Spec, dtype: Any, remat: bool) -> int:
-    """Returns a token's bytes: what every layer keeps for the gradient, and one layer's work."""
-    projections = sum(spec.projection_shape(name)[1] for name in PROJECTIONS)
-    kept = spec.heads * spec.head_dim + (spec.hidden if remat else projections)
-    return (spec.layers * kept + _WORKING_COPIES * projections) * jnp.dtype(dtype).itemsize
 
 
 def room_for_activations(spec: Spec, dtype: Any, mesh: Mesh) -> int:

@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from amc_jax.backbone import packing, sharding
-from amc_jax.backbone.decoder import Decoder, Tokens
+from amc_jax.backbone.decoder import Decoder, Tokens, activation_bytes
 from amc_jax.backbone.lora import LoRA, adapters_in
 from amc_jax.backbone.weights import Weights
 from amc_jax.errors import require
@@ -30,6 +30,7 @@ from amc_jax.value.settings import AUTO, ValueSettings, is_pretrained
 from amc_jax.value.text import Template
 
 _SUM_SCALE = 1 / 32  # Keeps a sum over a step's tokens near the size of one of them.
+_MOST_KEPT = 2 * 10**9  # Bytes. A user's own loop may need the rest of the device.
 
 
 class Head(nnx.Module):
@@ -133,7 +134,7 @@ class ValueNetwork(nnx.Module):
         mask: ArrayLike | None = None,
         *,
         dropout_key: jax.Array | None = None,
-        remat: bool = True,
+        remat: bool | None = None,
     ) -> jax.Array:
         """Returns the value [b] of each row, or of each state that `pack` was given, in float32.
 
@@ -144,7 +145,7 @@ class ValueNetwork(nnx.Module):
             is all padding has the value 0.
           dropout_key: Turns on the adapters' dropout.
           remat: Whether the backward pass recomputes each layer. False is quicker, and takes more
-            memory.
+            memory. By default it does so if the layers' results would take more than 2 GB.
         """
         if isinstance(ids, packing.Packed):
             require(mask is None, "Packed states need no mask.")
@@ -213,8 +214,11 @@ class ValueNetwork(nnx.Module):
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
-def _values(network: ValueNetwork, rows: Any, more: Any, key: Any, of: Any, remat: bool) -> Any:
+def _values(network: ValueNetwork, rows: Any, more: Any, key: Any, of: Any, remat: Any) -> Any:
     """Compiled, so that a call outside `jit` does not trace and compile each loop again."""
+    if remat is None:
+        tokens, decoder = (rows if of is _of_rows else more[0].ids).size, network.backbone
+        remat = tokens * activation_bytes(decoder.spec, decoder.embedding.dtype, False) > _MOST_KEPT
     return sharding.by_rows(functools.partial(of, remat=remat), network, rows, more, key)
 
 

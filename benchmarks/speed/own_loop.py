@@ -1,15 +1,18 @@
-"""An update in a user's own loop: with and without `jit`, and on padded or packed states.
+"""An update in a user's own loop: with and without `jit`, beside transformers with PEFT.
 
 With --target, it compiles the update for an 8B model on that GPU, and prints its memory.
 """
 
 import argparse
 import functools
+import itertools
 import os
 import random
 from typing import Any
 
 from benchmarks.speed.accelerator.targets import TARGETS
+
+MANUALS = "the manual's jit"
 
 
 def update(network: Any, optimiser: Any, inputs: Any, targets: Any) -> None:
@@ -22,50 +25,64 @@ def jitted() -> dict[str, Any]:
     from flax import nnx
 
     return {
-        "the manual's jit": nnx.jit(update, graph_updates=False),
+        MANUALS: nnx.jit(update, graph_updates=False),
         "nnx.jit with donation": nnx.jit(update, donate_argnums=(0, 1)),
         "plain nnx.jit": nnx.jit(update),
     }
 
 
-def timed(backbone: str) -> None:
+def timed(backbone: str, repeats: int) -> None:
     import jax
     import numpy as np
     import optax
     from flax import nnx
+    from tabulate import tabulate
 
     import amc_jax
+    from amc_jax.backbone import packing
     from benchmarks import measuring
+    from benchmarks.speed.torch_peer import Peer
 
-    rng, words = (
-        random.Random(0),
-        ["open", "take", "drop", "the", "a", "red", "green", "door", "key", "box", "room", "north"],
-    )
+    rng = random.Random(0)
+    words = ["open", "take", "drop", "the", "a", "red", "green", "door", "key", "box", "north"]
 
     def text(count: int) -> str:
         return " ".join(rng.choices(words, k=count))
 
     steps = (tuple(amc_jax.Step("", text(3), text(12)) for _ in range(16)) for _ in range(2))
     attempts = [amc_jax.Trajectory(0, text(30), one) for one in steps]
-    states = [attempt.until(step) for attempt in attempts for step in range(1, 17)]
-    network = amc_jax.ValueNetwork.from_pretrained(backbone)
-    optimiser = nnx.Optimizer(network, optax.adamw(1e-4), wrt=nnx.LoRAParam)
+    batches: dict[str, list[Any]] = {
+        "two short texts": [["The door opens."], ["Nothing happens."]],
+        "four rows of 250 tokens": [[text(250)] for _ in range(4)],
+        "two trajectories, packed": [[a.until(n) for n in range(1, 17)] for a in attempts],
+    }
+    types, rows = ("float32", "bfloat16"), []
+    peers = [Peer.untrained(backbone, dtype, dropout=0, is_narrow=True) for dtype in types]
+    for dtype, (name, groups) in itertools.product(types, batches.items()):
+        network = amc_jax.ValueNetwork.from_pretrained(backbone, dtype=dtype)
+        optimiser = nnx.Optimizer(network, optax.adamw(1e-4), wrt=nnx.LoRAParam)
+        states = [state for group in groups for state in group]
+        inputs = (network.pack(states),) if groups[0][1:] else network.encode(states)
 
-    def seconds(step: Any, inputs: Any, count: int) -> float:
-        def once() -> None:
-            step(network, optimiser, inputs, np.zeros(count, np.float32))
-            jax.block_until_ready(nnx.state(network))
+        def ours(step: Any, *arguments: Any) -> Any:
+            step(*arguments)
+            return jax.tree.leaves(arguments[1])
 
-        return min([measuring.seconds(once) for _ in range(3)][1:])
-
+        arguments = network, optimiser, inputs, np.ones(len(states), np.float32)
+        trees = [packing.pack(network.encoder.prompts(group)) for group in groups]
+        targets = [[1.0] * len(group) for group in groups]
+        sides = [functools.partial(ours, f, *arguments) for f in (update, jitted()[MANUALS])]
+        sides += [functools.partial(p.update_on_trees, trees, targets, len(trees)) for p in peers]
+        first = [measuring.seconds(side) for side in sides][1]
+        plain, jit, *theirs = measuring.times_in_turn(sides, repeats)
+        best, alike = min(theirs, key=np.median), theirs[types.index(dtype)]
+        pairs = (best, plain), (best, jit), (alike, jit)
+        rows.append(
+            [name, dtype, np.median(jit), *(measuring.ratio_text(*p) for p in pairs), first]
+        )
+    header = "batch,type,our s,no jit over the best peer,jit,jit over the same type,first jit s"
     print(measuring.machine())
-    texts = network.encode(["The door opens.", "Nothing happens."])
-    for name, step in ({"no jit": update} | jitted()).items():
-        print(f"Two short texts, {name}: {seconds(step, texts, 2):.2f} s")
-    manuals = functools.partial(seconds, jitted()["the manual's jit"], count=len(states))
-    padded, packed = manuals(network.encode(states)), manuals((network.pack(states),))
-    print(f"All states of two 16-step trajectories: {padded:.1f} s padded, {packed:.1f} s packed.")
-    print(f"Packing is {padded / packed:.1f} times as fast.")
+    print(tabulate(rows, header.split(","), floatfmt=".2f"))
 
 
 def compiled(name: str) -> None:
@@ -105,5 +122,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--backbone", default="HuggingFaceTB/SmolLM2-135M-Instruct")
     parser.add_argument("--target", choices=("h100", "rtx-4090"), help="needs the cuda13 extra")
+    parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
-    compiled(options.target) if options.target else timed(options.backbone)
+    compiled(options.target) if options.target else timed(options.backbone, options.repeats)

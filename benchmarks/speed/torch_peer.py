@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 import transformers
 
 from amc_jax.backbone import packing
+from amc_jax.backbone.spec import PROJECTIONS
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 Prompts = Sequence[Sequence[int]]
@@ -24,6 +26,19 @@ class Peer:
         both = torch.nn.ModuleList([model, head]).to(DEVICE)
         self._trained = [weight for weight in both.parameters() if weight.requires_grad]
         self._optimiser = torch.optim.AdamW(self._trained, 1e-5, fused=True)
+
+    @classmethod
+    def untrained(
+        cls, backbone: str | Path, dtype: str, dropout: float = 0.1, is_narrow: bool = False
+    ) -> "Peer":
+        """Returns a new one with the authors' LoRA, in float32 unless it `is_narrow`."""
+        transformers.logging.disable_progress_bar()
+        base = transformers.AutoModelForCausalLM.from_pretrained(backbone, dtype=dtype)
+        lora = peft.LoraConfig(
+            r=8, lora_alpha=16, lora_dropout=dropout, target_modules=list(PROJECTIONS)
+        )
+        adapted = peft.get_peft_model(base, lora, autocast_adapter_dtype=not is_narrow)
+        return cls(adapted, torch.nn.Linear(base.config.hidden_size, 1))
 
     def optimiser_at(self, rate: float) -> torch.optim.Optimizer:
         """Sets the learning rate, and returns the optimiser for a schedule to drive."""

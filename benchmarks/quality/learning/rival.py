@@ -10,12 +10,10 @@ import time
 from pathlib import Path
 
 import numpy as np
-import peft
 import torch
 import transformers
 
 from amc_jax import Trajectory
-from amc_jax.backbone.spec import PROJECTIONS
 from amc_jax.training import examples
 from amc_jax.training.settings import TrainSettings
 from amc_jax.value.text import Template
@@ -33,7 +31,7 @@ def train(game: Game, backbone: Path, split: str, rate: float, dtype: str) -> li
     torch.manual_seed(0)
     started = time.process_time()
     tokenizer = transformers.AutoTokenizer.from_pretrained(backbone)
-    peer = _untrained(backbone, dtype)
+    peer = Peer.untrained(backbone, dtype)
 
     def prompts(states: list[Trajectory]) -> list[list[int]]:
         return tokenizer(list(map(Template(game.briefing, "paper").render, states))).input_ids
@@ -68,10 +66,3 @@ def train(game: Game, backbone: Path, split: str, rate: float, dtype: str) -> li
         points.append(data.Point(seconds, values.tolist()))
         started = time.process_time() - seconds
     return points
-
-
-def _untrained(backbone: Path, dtype: str) -> Peer:
-    transformers.logging.disable_progress_bar()
-    base = transformers.AutoModelForCausalLM.from_pretrained(backbone, dtype=getattr(torch, dtype))
-    lora = peft.LoraConfig(r=8, lora_alpha=16, lora_dropout=0.1, target_modules=list(PROJECTIONS))
-    return Peer(peft.get_peft_model(base, lora), torch.nn.Linear(base.config.hidden_size, 1))
