@@ -9,7 +9,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,16 +86,36 @@ def step(
         to `max_power`, whose ESS is that share of the particles with any weight. `Info` has those
         weights. What they leave unused stays in the state, so the filter is still exact.
     """
+    if not isinstance(potentials, (jax.Array, np.ndarray)):
+        potentials = jnp.asarray(potentials, float)
+    if potentials.shape != state.baseline.shape or potentials.ndim != 1:
+        raise InputError(
+            f"potentials must have the shape [N] of the state, {state.baseline.shape}, and not "
+            f"{potentials.shape}. Use jax.vmap for a batch."
+        )
+    least_ess = _least_ess(ess_threshold, potentials.size, jax.dtypes.canonicalize_dtype(float))
+    # One dispatch, unless the scheme is the user's, which need not be traceable.
+    run: Any = _step if callable(scheme) else _compiled_step
+    after, info = run(key, state, potentials, scheme, least_ess, target_ess, max_power)
+    if not isinstance(info.ess, jax.core.Tracer) and math.isnan(np.asarray(info.ess)):
+        check(update(potentials, state.baseline), "The log_weights to be resampled")
+    return after, info
+
+
+def _step(
+    key: jax.Array,
+    state: State,
+    potentials: jax.Array,
+    scheme: str | Resampler,
+    least_ess: ArrayLike,
+    target_ess: ArrayLike | None,
+    max_power: float,
+) -> tuple[State, Info]:
     potentials = jnp.asarray(potentials, float)
-    require(
-        potentials.shape == state.baseline.shape,
-        f"potentials must have the shape {state.baseline.shape} of the state, not "
-        f"{potentials.shape}. Use jax.vmap for a batch.",
-    )
     log_weights = update(potentials, state.baseline)
     used, size = log_weights, ess(log_weights)
     # NaN counts as uneven, so that unusable weights show in the ancestors.
-    resampled = ~(size >= _least_ess(ess_threshold, potentials.size, size.dtype))
+    resampled = ~(size >= least_ess)
     if target_ess is not None:
         is_live = log_weights > -jnp.inf
         used = _temper(log_weights, jnp.multiply(target_ess, is_live.sum()), max_power)
@@ -104,6 +124,9 @@ def step(
     ancestors = jnp.where(resampled, drawn, jnp.arange(potentials.size, dtype=drawn.dtype))
     baseline = jnp.where(resampled, potentials[ancestors], state.baseline)
     return State(baseline), Info(normalise(used), size, resampled, ancestors)
+
+
+_compiled_step = jax.jit(_step, static_argnames="scheme")
 
 
 @jax.jit
@@ -232,19 +255,14 @@ def _relative(log_weights: jax.Array) -> jax.Array:
 
 
 def _running_sum(counts: jax.Array) -> jax.Array:
-    return jax.lax.platform_dependent(counts, cpu=_running_sum_in_lanes, default=jnp.cumsum)
+    """A CPU is quickest with a plain loop, which XLA compiles as one kernel."""
 
+    def in_turn(counts: jax.Array) -> jax.Array:
+        return jax.lax.scan(lambda total, x: (total + x,) * 2, 0 * counts[0], counts)[1]
 
-def _running_sum_in_lanes(counts: jax.Array) -> jax.Array:
-    """Sums many short runs side by side, which a CPU vectorises. XLA's own way is slower."""
-    n = counts.size
-    if n <= _RUN:
-        return _sums_of_one_run(counts)[:n]
-    runs = jnp.pad(counts, (0, -n % _RUN)).reshape(-1, _RUN)
-    totals = runs.sum(-1, counts.dtype)
-    starts = _running_sum_in_lanes(totals) - totals
-    _, sums = jax.lax.scan(lambda so_far, column: (so_far + column,) * 2, starts, runs.T)
-    return sums.T.reshape(-1)[:n]
+    if counts.size <= _RUN:
+        return _sums_of_one_run(counts)[: counts.size]
+    return jax.lax.platform_dependent(counts, cpu=in_turn, default=jnp.cumsum)
 
 
 def _sums_of_one_run(counts: jax.Array) -> jax.Array:
@@ -312,7 +330,9 @@ def _multinomial(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
         rests = jax.random.bits(keys[1], (count,), jnp.uint32)
 
         def is_passed(index: jax.Array) -> jax.Array:
-            reached, beyond = (part.at[index].get(mode="clip") for part in (whole, fraction))
+            reached = whole.at[index].get(mode="clip")
+            # Only a tie reads its own fraction, which spares nearly every draw a miss in the cache.
+            beyond = fraction.at[jnp.where(reached == draws, index, 0)].get(mode="clip")
             return (reached < draws) | ((reached == draws) & (beyond <= rests))
 
         return _search(is_passed, n, draws)

@@ -12,7 +12,14 @@ from flax import nnx
 
 from amc_jax.backbone import attention, cpu, sharding
 from amc_jax.backbone.blockwise import Read
-from amc_jax.backbone.lora import Adapters, LoRA, Projection, adapters_in, backbone_weight
+from amc_jax.backbone.lora import (
+    Adapters,
+    LoRA,
+    Projection,
+    adapters_in,
+    backbone_weight,
+    project_all,
+)
 from amc_jax.backbone.query_groups import Groups
 from amc_jax.backbone.spec import PROJECTIONS, Spec
 from amc_jax.backbone.weights import Weights
@@ -118,24 +125,21 @@ class Layer(nnx.Module):
     ) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         """The next layer's input, and this one's queries, keys and values."""
 
-        def project(name: str, x: jax.Array) -> jax.Array:
-            key = None if dropout_keys is None else dropout_keys[list(PROJECTIONS).index(name)]
-            return self.projections[name](x, index, key)
+        def project(x: jax.Array, *names: str) -> list[jax.Array]:
+            key = None if dropout_keys is None else dropout_keys[list(PROJECTIONS).index(names[0])]
+            return project_all([self.projections[name] for name in names], x, index, key)
 
         with jax.named_scope("attention"):
             h = self.attention_norm(x_btd)
-            q, k, v = (
-                project(name, h).reshape(*h.shape[:2], -1, self.head_dim)
-                for name in ("q_proj", "k_proj", "v_proj")
-            )
+            qkv = project(h, "q_proj", "k_proj", "v_proj")
+            q, k, v = (x.reshape(*h.shape[:2], -1, self.head_dim) for x in qkv)
             if self.q_norm is not None and self.k_norm is not None:
                 q, k = self.q_norm(q), self.k_norm(k)
             q, k = _rotate(q, *rotation), _rotate(k, *rotation)
-            x_btd += project("o_proj", attend(q, k, v).reshape(*h.shape[:2], -1))
+            x_btd += project(attend(q, k, v).reshape(*h.shape[:2], -1), "o_proj")[0]
         with jax.named_scope("mlp"):
-            h = self.mlp_norm(x_btd)
-            h = jax.nn.silu(project("gate_proj", h)) * project("up_proj", h)
-            x_btd += project("down_proj", h)
+            gate, up = project(self.mlp_norm(x_btd), "gate_proj", "up_proj")
+            x_btd += project(jax.nn.silu(gate) * up, "down_proj")[0]
         return sharding.keep_rows_split(x_btd), (q, k, v)
 
 

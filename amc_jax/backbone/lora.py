@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import Any
 
 import jax
@@ -62,7 +62,7 @@ def backbone_weight(weights: dict[str, Any], name: str, is_frozen: bool) -> nnx.
 
 
 class Projection(nnx.Module):
-    """A linear layer, with an adapter if it has one: x @ W + bias + scale * dropout(x) @ A @ B."""
+    """The weights of x @ W + bias + scale * dropout(x) @ A @ B, with or without the adapter."""
 
     def __init__(
         self, name: str, weights: dict[str, Any], adapters: Adapters, lora: LoRA, is_frozen: bool
@@ -75,38 +75,46 @@ class Projection(nnx.Module):
         self.lora_b = None if b is None else nnx.LoRAParam(b, stored_as=f"{name}.lora_b")
         self.lora = lora
 
-    def __call__(self, x: jax.Array, layer: jax.Array, key: jax.Array | None = None) -> jax.Array:
-        kernel = self.kernel.get_value()
-        x = cpu.as_input(x, kernel)
-        y = cpu.times(x, kernel, layer)
-        if self.bias is not None:
-            y += self.bias[...]
-        if self.lora_a is not None and self.lora_b is not None:
-            scale = self.lora.scale
-            if key is not None and self.lora.dropout:
-                x *= _kept(key, x.shape, self.lora.dropout)  # `where` would store its zeros.
-                scale /= 1 - self.lora.dropout
-            y += _low_rank(y.dtype, x, self.lora_a[...] * scale, self.lora_b[...])
-        return cpu.saved_for_gradient(y, kernel)
+
+def project_all(
+    projections: Sequence[Projection], x: jax.Array, layer: jax.Array, key: jax.Array | None
+) -> list[jax.Array]:
+    """Applies projections to one input. Their adapters share a dropout mask and one product."""
+    kernels = [one.kernel.get_value() for one in projections]
+    x = cpu.as_input(x, kernels[0])
+    ys = [cpu.times(x, kernel, layer) for kernel in kernels]
+    ys = [y if p.bias is None else y + p.bias[...] for p, y in zip(projections, ys, strict=True)]
+    adapted: Any = {i: one for i, one in enumerate(projections) if one.lora_a is not None}
+    if adapted:
+        scale, dropout = dataclasses.astuple(projections[0].lora)
+        if key is not None and dropout:
+            x *= _kept(key, x.shape, dropout)  # `where` would store its zeros.
+            scale /= 1 - dropout
+        a = jnp.concatenate([one.lora_a[...] for one in adapted.values()], 1) * scale
+        bs = [one.lora_b[...] for one in adapted.values()]
+        for i, change in zip(adapted, _low_rank(ys[0].dtype, x, a, bs), strict=True):
+            ys[i] += change
+    return list(map(cpu.saved_for_gradient, ys, kernels))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _low_rank(dtype: Any, x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
-    """x @ a @ b in `dtype`. The gradients of `a` and `b` are never rounded to that type."""
-    return cpu.dot(cpu.dot(x, a, dtype), b, dtype)
+def _low_rank(dtype: Any, x: jax.Array, a: jax.Array, bs: list[jax.Array]) -> list[jax.Array]:
+    """Returns each part of x @ a times its b, in `dtype`. Gradients are never rounded to that."""
+    return _low_rank_forward(dtype, x, a, bs)[0]
 
 
-def _low_rank_forward(dtype: Any, x: jax.Array, a: jax.Array, b: jax.Array) -> tuple[Any, Any]:
+def _low_rank_forward(dtype: Any, x: jax.Array, a: jax.Array, bs: Any) -> tuple[Any, Any]:
     low = checkpoint_name(cpu.computed_once(cpu.dot(x, a, dtype)), "projection")
-    return cpu.dot(low, b, dtype), (x, low, a, b)
+    lows = jnp.split(low, len(bs), -1)
+    return [cpu.dot(part, b, dtype) for part, b in zip(lows, bs, strict=True)], (x, lows, a, bs)
 
 
-def _low_rank_backward(dtype: Any, saved: Any, dy: jax.Array) -> tuple[jax.Array, ...]:
-    x, low, a, b = saved
-    dy = dy.astype(x.dtype)
-    d_low = cpu.dot(dy, b.T, dtype)
-    da, db = cpu.summed_over_tokens(d_low, x).T, cpu.summed_over_tokens(low, dy)
-    return cpu.dot(d_low, a.T, dtype).astype(x.dtype), da.astype(a.dtype), db.astype(b.dtype)
+def _low_rank_backward(dtype: Any, saved: Any, dys: Any) -> tuple[Any, ...]:
+    x, lows, a, bs = saved
+    dys = [dy.astype(x.dtype) for dy in dys]
+    d_low = jnp.concatenate([cpu.dot(dy, b.T, dtype) for dy, b in zip(dys, bs, strict=True)], -1)
+    da, dbs = cpu.summed_over_tokens(d_low, x).T, list(map(cpu.summed_over_tokens, lows, dys))
+    return cpu.dot(d_low, a.T, dtype).astype(x.dtype), da, dbs
 
 
 _low_rank.defvjp(_low_rank_forward, _low_rank_backward)

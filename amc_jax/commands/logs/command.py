@@ -3,8 +3,8 @@
 import contextlib
 from collections.abc import Iterator
 
-from amc_jax.commands.logs import analysis, ranking
-from amc_jax.commands.run import hosts, values
+from amc_jax.commands.logs import analysis
+from amc_jax.commands.run import hosts
 from amc_jax.config.schema import Config
 from amc_jax.envs.registry import open_suite
 from amc_jax.logs import reading
@@ -18,7 +18,11 @@ def analyse_logs(config: Config, paths: list[str], value: str | None = None) -> 
             parse_action, max_reward = suite.action_parser(), suite.max_reward
     logs = reading.read(paths, config.logs, parse_action)
     tasks = [[trajectory for trajectory, _ in task] for task in analysis.by_task(logs)]
-    given = value and values.named(value, config, (task[0].task for task in tasks))
+    if value:  # Their imports take seconds.
+        from amc_jax.commands.logs import ranking
+        from amc_jax.commands.run import values
+
+        given = values.named(value, config, (task[0].task for task in tasks))
     yield from analysis.analyse(logs, max_reward)
     if value:
         yield from ranking.examine(given, tasks, config)
