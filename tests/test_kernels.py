@@ -186,3 +186,9 @@ def test_with_many_particles_each_gets_its_share_to_within_one(seed):
     drawn = kernels.resample(jax.random.key(seed), log_weights)
     counts = np.bincount(drawn, minlength=len(due))
     assert len(counts) == len(due) and np.abs(counts - due * len(due) / due.sum()).max() < 1.05
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_step_outside_jit_names_the_particle_whose_potential_is_unusable(bad):
+    with pytest.raises(InputError, match="particle 1"):
+        kernels.step(jax.random.key(0), kernels.init(3), [0, bad, 1], ess_threshold=0)

@@ -142,4 +142,4 @@ class PerLayer(nnx.Variable):
 def summed_over_tokens(thin_tr: jax.Array, broad_td: jax.Array) -> jax.Array:
     """thin.T @ broad, in float32. Left alone, XLA's CPU backend would transpose the broad one."""
     thin_tr, broad_td = (x.reshape(-1, x.shape[-1]) for x in (thin_tr, broad_td))
-    return unfused(wide("rt,td->rd", unfused(thin_tr.T.astype(broad_td.dtype)), broad_td))
+    return unfused(wide("rt,td->rd", unfused(unfused(thin_tr).T.astype(broad_td.dtype)), broad_td))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -47,6 +48,13 @@ class Tokens(NamedTuple):
     ids: Any
     positions: Any
     ends: Any
+
+
+class Dropout(NamedTuple):
+    """What draws the adapters' dropout: a key, and a different uint32 for each token [b, t]."""
+
+    key: Any
+    streams: Any
 
 
 class Past(NamedTuple):
@@ -121,13 +129,13 @@ class Layer(nnx.Module):
         )
 
     def __call__(
-        self, x_btd: jax.Array, index: jax.Array, rotation: Any, attend: Any, dropout_keys: Any
-    ) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        """The next layer's input, and this one's queries, keys and values."""
+        self, x_btd: jax.Array, index: jax.Array, rotation: Any, attend: Any, dropout: Any
+    ) -> tuple[jax.Array, Any]:
+        """Returns the next layer's input, and what `attend(q, k, v)` gives beside its result."""
 
         def project(x: jax.Array, *names: str) -> list[jax.Array]:
-            key = None if dropout_keys is None else dropout_keys[list(PROJECTIONS).index(names[0])]
-            return project_all([self.projections[name] for name in names], x, index, key)
+            seeds_bt = dropout and dropout.key[list(PROJECTIONS).index(names[0])] + dropout.streams
+            return project_all([self.projections[name] for name in names], x, index, seeds_bt)
 
         with jax.named_scope("attention"):
             h = self.attention_norm(x_btd)
@@ -135,12 +143,12 @@ class Layer(nnx.Module):
             q, k, v = (x.reshape(*h.shape[:2], -1, self.head_dim) for x in qkv)
             if self.q_norm is not None and self.k_norm is not None:
                 q, k = self.q_norm(q), self.k_norm(k)
-            q, k = _rotate(q, *rotation), _rotate(k, *rotation)
-            x_btd += project(attend(q, k, v).reshape(*h.shape[:2], -1), "o_proj")[0]
+            attended, more = attend(_rotate(q, *rotation), _rotate(k, *rotation), v)
+            x_btd += project(attended.reshape(*h.shape[:2], -1), "o_proj")[0]
         with jax.named_scope("mlp"):
             gate, up = project(self.mlp_norm(x_btd), "gate_proj", "up_proj")
             x_btd += project(jax.nn.silu(gate) * up, "down_proj")[0]
-        return sharding.keep_rows_split(x_btd), (q, k, v)
+        return sharding.keep_rows_split(x_btd), more
 
 
 class Decoder(nnx.Module):
@@ -164,93 +172,103 @@ class Decoder(nnx.Module):
     def __call__(
         self,
         tokens: Tokens,
-        past: Past | None = None,
-        dropout_keys: jax.Array | None = None,
+        dropout: Dropout | None = None,
         remat: bool = True,
-    ) -> tuple[jax.Array, KeysValues]:
-        """Final hidden states [b, t, d], and the tokens' keys and values [l, b, t, k, d] as bits.
+        unroll: bool = False,
+    ) -> jax.Array:
+        """Returns the final hidden states [b, t, d].
 
         Args:
-          dropout_keys: [b] One key for each row; None turns dropout off.
           remat: In the backward pass, recompute each layer's projections. Otherwise their results
             are kept. Either way, attention's results are kept and the cheap parts are recomputed.
+          unroll: Compile each layer by itself. That takes five times as long and more memory, but
+            a GPU then moves over a quarter fewer bytes.
         """
-        x_btd = self.embed(tokens.ids)
-        x_btd, fresh = self._scan(x_btd, tokens, self._as_bits, past, None, dropout_keys, remat)
-        return self.norm(x_btd), fresh
+        layer = self._layer_function(
+            tokens,
+            lambda index, *qkv: (self._attend(tokens, *qkv), None),
+            dropout and dropout.streams,
+        )
+        layer = jax.checkpoint(layer, prevent_cse=False, policy=_kept_for_gradient(remat))
+        x_btd, inputs = self.embed(tokens.ids), self._layer_inputs(dropout and dropout.key)
+        if not unroll:
+            return self.norm(jax.lax.scan(layer, x_btd, inputs)[0])
+        for index in range(self.spec.layers):
+            x_btd, _ = layer(x_btd, jax.tree.map(operator.itemgetter(index), inputs))
+        return self.norm(x_btd)
 
     def watching(self, tokens: Tokens, marked_bt: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Final hidden states, and each head's attention on the marked tokens [l, b, t, heads]."""
+        """Returns final hidden states, and each head's attention on marked tokens [l, b, t, h]."""
 
-        def on_marked(q: jax.Array, k: jax.Array, v: jax.Array, attend: Any) -> jax.Array:
+        def attend(index: jax.Array, q: jax.Array, k: jax.Array, v: jax.Array) -> Any:
             # With marks for values, any kernel gives that share, and no matrix of weights is made.
-            return attend(q, k, jnp.broadcast_to(marked_bt[..., None, None], v.shape))[..., 0]
+            marks = jnp.broadcast_to(marked_bt[..., None, None], v.shape).astype(v.dtype)
+            return self._attend(tokens, q, k, v), self._attend(tokens, q, k, marks)[..., 0]
 
-        x_btd, shares = self._scan(self.embed(tokens.ids), tokens, on_marked)
+        layer = self._layer_function(tokens, attend)
+        x_btd, shares = jax.lax.scan(layer, self.embed(tokens.ids), self._layer_inputs(None))
         return self.norm(x_btd), shares
 
     def embed(self, ids_bt: jax.Array) -> jax.Array:
         x_btd = sharding.keep_rows_split(self.embedding[...][ids_bt])
         return cpu.as_activations(x_btd, self.layers)
 
-    def advance(
-        self, x_btd: jax.Array, tokens: Tokens, past: Past, layers: jax.Array | None
+    def extend(
+        self, x_btd: jax.Array, tokens: Tokens, past: Past, layers: jax.Array
     ) -> tuple[jax.Array, KeysValues]:
-        """Applies these `layers`, or all, to tokens that continue a cache."""
-        return self._scan(x_btd, tokens, self._as_bits, past, layers)
+        """Applies these `layers` to one row that continues a cache.
 
-    def _as_bits(self, q: jax.Array, k: jax.Array, v: jax.Array, attend: Any) -> Any:
-        dtype = self.embedding.dtype
-        return tuple(x.astype(dtype).view(cpu.bits_of(dtype)) for x in (k, v))
+        Returns the next layer's input, and the row's keys and values [l, t, k, d] as bits.
+        """
 
-    def _scan(
-        self,
-        x_btd: jax.Array,
-        tokens: Tokens,
-        collect: Callable[..., Any],
-        past: Past | None = None,
-        layers: jax.Array | None = None,
-        dropout_keys: jax.Array | None = None,
-        remat: bool = True,
-    ) -> tuple[jax.Array, Any]:
-        """Loops over the layers, and stacks what `collect(q, k, v, attend)` gives for each."""
-        structure, state = nnx.split(self.layers)
-        apart, stacked = nnx.split_state(state, cpu.PerLayer, ...)
+        def attend(index: jax.Array, q: jax.Array, k: jax.Array, v: jax.Array) -> Any:
+            read, bits = past.reader(index, k[0], v[0]), cpu.bits_of(k.dtype)
+            out = attention.attend_to_cache(q[0], read, past.groups, self.kernel)
+            return out[None], (k[0].view(bits), v[0].view(bits))
+
+        layer, inputs = self._layer_function(tokens, attend), self._layer_inputs(None)
+        if len(layers) == self.spec.layers:
+            return jax.lax.scan(layer, x_btd, inputs)
+        return jax.lax.scan(
+            lambda x, n: layer(x, jax.tree.map(lambda s: s[n], inputs)), x_btd, layers
+        )
+
+    def _attend(self, tokens: Tokens, q: jax.Array, k: jax.Array, v: jax.Array) -> jax.Array:
+        starts = jnp.broadcast_to(jnp.arange(tokens.ids.shape[1]), tokens.ids.shape)
+        return attention.attend(q, k, v, starts, tokens.ends, self.kernel)
+
+    def _layer_function(
+        self, tokens: Tokens, attend: Callable[..., Any], streams_bt: Any = None
+    ) -> Callable[..., Any]:
+        """Returns the body of a scan over `_layer_inputs`. `attend` is as for a `Layer`."""
+        structure, apart, *_ = nnx.split(self.layers, cpu.PerLayer, ...)
         dtype = self.embedding.dtype
         angles = tokens.positions[..., None, None].astype(jnp.float32) * _frequencies(self.spec)
-        rotation = jnp.cos(angles), jnp.sin(angles)
-        if self.spec.yarn_rope:
-            rotation = jax.tree.map(lambda part: part * self.spec.yarn_rope[-1], rotation)
-        rotation = jax.tree.map(lambda part: part.astype(x_btd.dtype), rotation)
-        starts = jnp.broadcast_to(jnp.arange(tokens.ids.shape[1]), tokens.ids.shape)
+        scale = self.spec.yarn_rope[-1] if self.spec.yarn_rope else 1
+        rotation = [
+            (scale * f(angles)).astype(float if apart else dtype) for f in (jnp.cos, jnp.sin)
+        ]
 
         def apply_layer(x_btd: jax.Array, inputs: Any) -> tuple[jax.Array, Any]:
-            index, weights, keys = inputs
-            if layers is not None:
-                weights = jax.tree.map(lambda stack: stack[index], stacked)
+            index, weights, bits = inputs
+            dropout = None if bits is None else Dropout(bits, streams_bt)
 
-            def attend(q: jax.Array, k: jax.Array, v: jax.Array) -> jax.Array:
-                k, v = k.astype(dtype), v.astype(dtype)
-                if past is None:
-                    return attention.attend(q, k, v, starts, tokens.ends, self.kernel)
-                read = past.reader(index, k[0], v[0])
-                return attention.attend_to_cache(q[0], read, past.groups, self.kernel)[None]
+            def narrowed(q: jax.Array, k: jax.Array, v: jax.Array) -> Any:
+                return attend(index, q, k.astype(dtype), v.astype(dtype))
 
-            layer = nnx.merge(structure, apart, weights)
-            x_btd, (q, k, v) = layer(x_btd, index, rotation, attend, keys)
-            return x_btd, collect(q, k, v, attend)
+            with true_precision(dtype):
+                return nnx.merge(structure, apart, weights)(
+                    x_btd, index, rotation, narrowed, dropout
+                )
 
-        inputs = jnp.arange(self.spec.layers), stacked, self._layer_keys(dropout_keys)
-        body = jax.checkpoint(apply_layer, prevent_cse=False, policy=_kept_for_gradient(remat))
-        with true_precision(dtype):
-            return jax.lax.scan(body, x_btd, inputs if layers is None else (layers, None, None))
+        return apply_layer
 
-    def _layer_keys(self, keys_b: jax.Array | None) -> jax.Array | None:
-        """[l, projections, b]"""
-        if keys_b is None:
-            return None
+    def _layer_inputs(self, key: Any) -> tuple[Any, ...]:
+        """Returns each layer's index, weights and random bits for each projection, stacked."""
         shape = self.spec.layers, len(PROJECTIONS)
-        return jax.vmap(lambda key: jax.random.bits(key, shape, jnp.uint32), out_axes=2)(keys_b)
+        bits = None if key is None else jax.random.bits(key, shape, jnp.uint32)
+        stacked = nnx.state(self.layers, nnx.Not(cpu.PerLayer))
+        return jnp.arange(self.spec.layers), stacked, bits
 
 
 @dataclasses.dataclass(frozen=True)

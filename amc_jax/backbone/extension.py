@@ -54,18 +54,18 @@ def _extend(
     tokens: Tokens,
     groups: Groups,
     x_btd: jax.Array,
-    layers: jax.Array | None,
+    layers: jax.Array,
 ) -> tuple[jax.Array, KeyValuePool]:
     """The input of the next layer, and what to store. The outputs count only after the last.
 
     It only reads the pool, so that two chunks can run at once.
     """
     decoder, row = _decoder(graph, weights), Tokens(*(array[None] for array in tokens))
-    x_btd, (keys, values) = decoder.advance(x_btd, row, Past(cached, groups), layers=layers)
+    x_btd, keys_values = decoder.extend(x_btd, row, Past(cached, groups), layers)
     outputs = decoder.norm(x_btd)[0].astype(float)
     if readout is not None:
         outputs = jnp.dot(outputs, readout, precision="highest")
-    fresh = KeyValuePool((keys[:, 0], values[:, 0]), outputs)
+    fresh = KeyValuePool(keys_values, outputs)
     return jax.lax.with_sharding_constraint((x_btd, fresh), jax.P())
 
 

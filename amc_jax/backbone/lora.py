@@ -77,7 +77,7 @@ class Projection(nnx.Module):
 
 
 def project_all(
-    projections: Sequence[Projection], x: jax.Array, layer: jax.Array, key: jax.Array | None
+    projections: Sequence[Projection], x: jax.Array, layer: jax.Array, seeds_bt: jax.Array | None
 ) -> list[jax.Array]:
     """Applies projections to one input. Their adapters share a dropout mask and one product."""
     kernels = [one.kernel.get_value() for one in projections]
@@ -87,8 +87,8 @@ def project_all(
     adapted: Any = {i: one for i, one in enumerate(projections) if one.lora_a is not None}
     if adapted:
         scale, dropout = dataclasses.astuple(projections[0].lora)
-        if key is not None and dropout:
-            x *= _kept(key, x.shape, dropout)  # `where` would store its zeros.
+        if seeds_bt is not None and dropout:
+            x *= _kept(seeds_bt, x.shape[-1], dropout)  # `where` would store its zeros.
             scale /= 1 - dropout
         a = jnp.concatenate([one.lora_a[...] for one in adapted.values()], 1) * scale
         bs = [one.lora_b[...] for one in adapted.values()]
@@ -120,16 +120,16 @@ def _low_rank_backward(dtype: Any, saved: Any, dys: Any) -> tuple[Any, ...]:
 _low_rank.defvjp(_low_rank_forward, _low_rank_backward)
 
 
-def _kept(keys_b: jax.Array, shape: tuple[int, ...], rate: float) -> jax.Array:
-    """A dropout mask from one key per row, so that it is the same on any mesh.
+def _kept(seeds_bt: jax.Array, width: int, rate: float) -> jax.Array:
+    """Returns a dropout mask from a seed for each token, so that it is the same on any mesh.
 
     An integer hash of the position fuses into the multiply. Threefry would be a pass of its own.
     """
-    # The key comes in first, or a scan would work out the rest once and read it in every layer.
-    _, tokens, width = shape
-    stride = np.uint32(0x9E3779B9)
-    rows_bt = keys_b[:, None] + jnp.arange(tokens, dtype=jnp.uint32) * np.uint32(width) * stride
-    bits = rows_bt[..., None] + jnp.arange(width, dtype=jnp.uint32) * stride
+    bits = _mixed(seeds_bt)[..., None] + jnp.arange(width, dtype=jnp.uint32) * np.uint32(0x9E3779B9)
+    return _mixed(bits) >= jnp.uint32(rate * 2**32)
+
+
+def _mixed(bits: jax.Array) -> jax.Array:
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> shift)) * jnp.uint32(multiplier)
-    return bits >= jnp.uint32(rate * 2**32)
+    return bits

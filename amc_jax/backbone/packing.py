@@ -59,6 +59,17 @@ def pack(prompts: Sequence[np.ndarray]) -> Tree:
     return Tree(Tokens(np.concatenate(ids), np.concatenate(positions), ends[:size]), leaves)
 
 
+def joined(trees: Sequence[Tree]) -> Tree:
+    """Returns the trees side by side, with nothing shared among them."""
+    firsts = itertools.accumulate(map(len, trees), initial=0)
+    parts = [
+        (tree.tokens.ids, tree.tokens.positions, tree.tokens.ends + first, tree.leaves + first)
+        for tree, first in zip(trees or [pack([])], firsts, strict=False)
+    ]
+    *tokens, leaves = map(np.concatenate, zip(*parts, strict=True))
+    return Tree(Tokens(*tokens), leaves)
+
+
 class Packed(NamedTuple):
     """Any number of prompts, as rows of prefix trees. It is a pytree of arrays.
 

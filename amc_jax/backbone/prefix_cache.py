@@ -191,7 +191,7 @@ class PrefixCache:
             chunk.tokens,
             chunk.groups,
             chunk.hidden,
-            self._stages[chunk.stage] if len(self._stages) > 1 else None,
+            self._stages[chunk.stage],
         )
 
     def _chunk(

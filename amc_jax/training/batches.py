@@ -1,25 +1,18 @@
-"""Examples packed into rows, and rows fed to the devices."""
+"""Examples packed into rows, and rows as arrays."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-import grain
-import jax
 import numpy as np
-from jax.sharding import Mesh
 
-from amc_jax.backbone import packing, sharding
+from amc_jax.backbone import packing
 from amc_jax.backbone.decoder import Tokens
 from amc_jax.training.examples import Run
 from amc_jax.training.settings import TrainSettings
 from amc_jax.value.encoder import Encoder
 
-_ALIGNMENT, _CPU_ALIGNMENT = 128, 32
-# About how many tokens of each epoch could be trained in the time that one length compiles.
-_TOKENS_PER_COMPILATION = {"cpu": 3_000, "gpu": 15_000, "tpu": 300_000}
-_LENGTHS = {"gpu": 32, "tpu": 8}  # A GPU compiles one in seconds, and a TPU is far slower.
+_STREAMS_PER_ROW = 2**16
 
 
 @dataclasses.dataclass
@@ -30,18 +23,15 @@ class Row:
     size: int = 0
 
 
-Packer = Callable[[Row, int, int], Any]  # A row, its padded length and its index, to its arrays.
-
-
 class Batch(NamedTuple):
-    """One row for each device.
+    """The rows of each device, laid end to end.
 
     Attributes:
       tokens: [b, t]
       leaves: [b, e] Where each example's last token is.
       targets, earned: [b, e] As in `Example`.
       groups: [b, e] Equal for examples that are weighed against each other; -1 for padding.
-      index: [b] The row's place in its update, which seeds its dropout.
+      streams: [b, t] Each token's row in its update and place in that row, which seed its dropout.
     """
 
     tokens: Tokens
@@ -49,7 +39,7 @@ class Batch(NamedTuple):
     targets: Any
     earned: Any
     groups: Any
-    index: Any
+    streams: Any
 
 
 def examples_in(rows: Iterable[Row]) -> list[Any]:
@@ -98,81 +88,31 @@ def _added_tokens(groups: list[list[np.ndarray]], recent: list[np.ndarray]) -> l
     return sizes
 
 
-class Feed:
-    """The source of training batches. Each host packs only the rows that its own devices get."""
+def states_packer(encoder: Encoder, settings: TrainSettings) -> Callable[..., Batch]:
+    """Returns a function that lays rows end to end, each with its own dropout and groups."""
 
-    def __init__(
-        self, pack: Packer, settings: TrainSettings, mesh: Mesh, sizes: Sequence[int] = ()
-    ) -> None:
-        """`sizes` are those of the rows to come, if they are known."""
-        self._pack = pack
-        self._settings = settings
-        self._devices, self._platform = mesh.size, mesh.local_devices[0].platform
-        self._lengths = lengths_for(sizes, self._platform)
-        self._sharding = sharding.for_rows(mesh)
-        parts: Any = self._sharding.addressable_devices_indices_map((mesh.size,)).values()
-        self._local_rows = sorted(part[0].start or 0 for part in parts)
-        self.rows_per_update = settings.rows_per_update or mesh.size
-
-    def updates(self, rows: list[Row], first: int, last: int) -> Iterable[list[Any]]:
-        """The batches of each update from `first`. The order depends only on the seed."""
-        epochs = math.ceil(last * self.rows_per_update / len(rows))
-        dataset = grain.MapDataset.source(rows).shuffle(self._settings.seed).repeat(epochs)
-        dataset = dataset.batch(self.rows_per_update, batch_fn=list)[first:last]
-        dataset = dataset.map(lambda update: list(self.batches(update)))
-        return dataset.to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2))
-
-    def batches(self, rows: Sequence[Row]) -> Iterator[Any]:
-        for first in range(0, len(rows), self._devices):
-            group = list(rows[first : first + self._devices])
-            group += [Row()] * (self._devices - len(group))
-            size = max(row.size for row in group)
-            length = next((length for length in self._lengths if length >= size), 0)
-            length = length or padded_length(size, self._settings, self._platform)
-            local = [self._pack(group[i], length, first + i) for i in self._local_rows]
-            yield jax.tree.map(lambda *parts: self._on_devices(np.stack(parts)), *local)
-
-    def _on_devices(self, local: np.ndarray) -> jax.Array:
-        return jax.make_array_from_process_local_data(self._sharding, local)
-
-
-def states_packer(encoder: Encoder, settings: TrainSettings) -> Packer:
-    def pack(row: Row, length: int, index: int) -> Batch:
-        tree = packing.pack([encoder.state(example.state()) for example in row.examples])
-        groups: dict[Any, int] = {}
-        numbers = [groups.setdefault(example.group, len(groups)) for example in row.examples]
+    def pack(rows: dict[int, Row], length: int, most_rows: int) -> Batch:
+        examples = [(index, example) for index, row in rows.items() for example in row.examples]
+        trees = [
+            packing.pack([encoder.state(e.state()) for e in r.examples]) for r in rows.values()
+        ]
+        tree, groups = packing.joined(trees), dict[Any, int]()
+        numbers = [groups.setdefault((index, e.group), len(groups)) for index, e in examples]
+        firsts = np.array(list(rows), np.uint32) * np.uint32(_STREAMS_PER_ROW)
+        sizes = np.array(list(map(len, trees)), int)
+        streams = np.repeat(firsts - (sizes.cumsum() - sizes), sizes) + np.arange(len(tree))
 
         def filled(values: Any, dtype: Any, filler: int = 0) -> np.ndarray:
-            spare = settings.states_per_row - len(values)
+            spare = most_rows * settings.states_per_row - len(values)
             return np.array([*values, *[filler] * spare], dtype)
 
         return Batch(
             tokens=packing.pad(tree.tokens, length),
             leaves=filled(tree.leaves, np.int32),
-            targets=filled([example.target for example in row.examples], np.float32),
-            earned=filled([example.earned for example in row.examples], np.float32),
+            targets=filled([example.target for _, example in examples], np.float32),
+            earned=filled([example.earned for _, example in examples], np.float32),
             groups=filled(numbers, np.int32, -1),
-            index=np.int32(index),
+            streams=np.pad(streams.astype(np.uint32), (0, length - len(tree))),
         )
 
     return pack
-
-
-def lengths_for(sizes: Sequence[int], platform: str) -> list[int]:
-    """Returns the lengths to pad these rows to. Each saves more padding than compiling it costs."""
-    step = _CPU_ALIGNMENT if platform == "cpu" else _ALIGNMENT
-    lengths, counts = np.unique(-(-np.array(sizes, int) // step) * step, return_counts=True)
-    while len(lengths) > 1:
-        added = np.diff(lengths) * counts[:-1]  # If its rows took the next length.
-        if added[dropped := added.argmin()] > _TOKENS_PER_COMPILATION.get(platform, 0):
-            break
-        counts[dropped + 1] += counts[dropped]
-        lengths, counts = np.delete(lengths, dropped), np.delete(counts, dropped)
-    return lengths.tolist()
-
-
-def padded_length(size: int, settings: TrainSettings, platform: str) -> int:
-    """Each length is compiled once. In long rows, padding costs more than that."""
-    lengths = _LENGTHS.get(platform, 16 if settings.longest_row > 2048 else 8)
-    step = math.ceil(settings.longest_row / lengths / _ALIGNMENT) * _ALIGNMENT
-    return max(1, math.ceil(size / step)) * step

@@ -12,7 +12,8 @@ import numpy as np
 
 from amc_jax.backbone import sharding
 from amc_jax.training import step
-from amc_jax.training.batches import Feed, Row
+from amc_jax.training.batches import Row
+from amc_jax.training.feed import Feed
 from amc_jax.util import files, reporting
 from amc_jax.value.network import ValueNetwork, pool
 

@@ -14,7 +14,8 @@ from amc_jax.backbone import attention, folders, kernel_check, prefix_cache, sha
 from amc_jax.backbone.decoder import Tokens, activation_bytes
 from amc_jax.backbone.spec import PROJECTIONS, Spec, read_spec
 from amc_jax.training import step
-from amc_jax.training.batches import Batch, padded_length
+from amc_jax.training.batches import Batch
+from amc_jax.training.feed import padded_length
 from amc_jax.training.losses import Loss
 from amc_jax.training.settings import TrainSettings
 from amc_jax.value import build
@@ -88,7 +89,8 @@ def abstract_step(
     )
     tokens = rows(_longest_row(value, train, mesh.devices.flat[0].platform))
     indices, numbers = rows(train.states_per_row), rows(train.states_per_row, dtype=jnp.float32)
-    batch = Batch(Tokens(tokens, tokens, tokens), indices, numbers, numbers, indices, rows())
+    streams = tokens.update(dtype=jnp.uint32)
+    batch = Batch(Tokens(tokens, tokens, tokens), indices, numbers, numbers, indices, streams)
     room = room_for_activations(spec, dtype, mesh) if room is None else room
     kept = longest_kept(train, spec, dtype, room)
     kernel = attention.choose_kernel(platform, dtype, spec.head_dim, value.attention)

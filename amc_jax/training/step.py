@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import optax
 
 from amc_jax.backbone import cpu, sharding
-from amc_jax.backbone.decoder import COMPILER_OPTIONS, true_precision
+from amc_jax.backbone.decoder import COMPILER_OPTIONS, Dropout, true_precision
 from amc_jax.errors import require
 from amc_jax.training.batches import Batch
 from amc_jax.training.losses import Loss
 from amc_jax.training.settings import TrainSettings
 from amc_jax.util import imports
 from amc_jax.value.network import ValueNetwork, along_paths
+
+_UNROLLED_MEMORY = 1.6  # For activations, beside those of a scan.
 
 
 class Sums(NamedTuple):
@@ -34,18 +36,23 @@ class Objective:
 
     Attributes:
       longest_kept: Longer rows recompute their layers in the backward pass.
+      unrolls: Whether rows that have the memory for it get a program with unrolled layers.
     """
 
     loss: Loss
     longest_kept: int
     pooling: str = "mean"
+    unrolls: bool = False
 
     def __call__(self, trained: Any, network: ValueNetwork, batch: Batch, key: jax.Array) -> Any:
-        keys = jax.vmap(functools.partial(jax.random.fold_in, key))(batch.index)
-        remat = batch.tokens.ids.shape[1] > self.longest_kept
+        dropout = Dropout(key, batch.streams)
+        remat = (length := batch.tokens.ids.shape[1]) > self.longest_kept
+        unroll = self.unrolls and _UNROLLED_MEMORY * length <= self.longest_kept
         network = network.with_weights(trained)
         network.card = dataclasses.replace(network.card, pooling=self.pooling)
-        return self.loss(network.on_trees(batch.tokens, batch.leaves, keys, remat), batch)
+        return self.loss(
+            network.on_trees(batch.tokens, batch.leaves, dropout, remat, unroll), batch
+        )
 
 
 def schedule(settings: TrainSettings, updates: int) -> optax.Schedule:
@@ -161,7 +168,7 @@ def update(
 @functools.partial(jax.jit, compiler_options=COMPILER_OPTIONS)
 def hidden_states(network: ValueNetwork, trained: Any, batch: Batch) -> tuple[jax.Array, ...]:
     """Returns what `pool` takes for each example, of the final hidden states: [b, e, d] each."""
-    hidden_btd, _ = network.with_weights(trained).backbone(batch.tokens)
+    hidden_btd = network.with_weights(trained).backbone(batch.tokens)
     return _everywhere(along_paths(hidden_btd.astype(jnp.float32), batch.tokens, batch.leaves))
 
 

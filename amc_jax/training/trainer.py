@@ -14,7 +14,8 @@ import numpy as np
 from amc_jax.backbone import sharding
 from amc_jax.errors import AmcError
 from amc_jax.training import advice, examples, features, head, losses, memory, metrics, step
-from amc_jax.training.batches import Feed, examples_in, states_packer
+from amc_jax.training.batches import examples_in, states_packer
+from amc_jax.training.feed import Feed, joined_tokens
 from amc_jax.training.plan import TrainingPlan
 from amc_jax.training.progress import History, Progress
 from amc_jax.training.settings import TrainSettings
@@ -65,11 +66,13 @@ class Trainer:
         self._network = ValueNetwork.from_checkpoint(self._start, value, self._mesh)
         self._start = dataclasses.replace(self._start, card=self._network.card)
         sizes = [row.size for row in plan.rows + plan.validation_rows]
-        self._feed = Feed(states_packer(plan.encoder, settings), settings, self._mesh, sizes)
         dtype = self._network.backbone.embedding.dtype
         room = memory.room_for_activations(card.spec, dtype, self._mesh)
         kept = memory.longest_kept(settings, card.spec, dtype, room)
-        self._objective = step.Objective(loss, kept, card.pooling)
+        packer, joined = states_packer(plan.encoder, settings), joined_tokens(self._mesh, kept)
+        self._feed = Feed(packer, settings, self._mesh, sizes, joined)
+        unrolls = self._feed.repays_unrolling(plan.updates)
+        self._objective = step.Objective(loss, kept, card.pooling, unrolls)
         self._optimiser = step.optimiser(settings, max(plan.updates, 1))
         self._best: Validated | None = None
 

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from amc_jax.training import advice, calibration, features, metrics, unevenness
-from amc_jax.training.batches import Feed, Row, examples_in, plan_rows
+from amc_jax.training.batches import Row, examples_in, plan_rows
 from amc_jax.training.examples import Example
+from amc_jax.training.feed import Feed
 from amc_jax.training.losses import Loss
 from amc_jax.training.plan import TrainingPlan
 from amc_jax.value import centring

@@ -30,7 +30,7 @@ class Imitation:
 
     def log_probabilities(self, trained: Any, frozen: Any, batch: TurnBatch) -> jax.Array:
         remat = batch.tokens.ids.shape[1] > self.longest_kept
-        hidden, _ = self.blueprint.decoder(trained, frozen)(batch.tokens, remat=remat)
+        hidden = self.blueprint.decoder(trained, frozen)(batch.tokens, remat=remat)
         hidden = jnp.take_along_axis(hidden, batch.parents[..., None], 1).astype(float)
         real = batch.weights > 0
         logs = lm_head.log_probabilities(

@@ -8,7 +8,7 @@ import numpy as np
 from amc_jax.backbone import packing
 from amc_jax.backbone.decoder import Tokens
 from amc_jax.policies.local.chat_format import Turn
-from amc_jax.training.batches import Row
+from amc_jax.training.batches import Row, examples_in
 
 _LEAST_SPREAD = 1e-6  # Rewards that differ by less differ by rounding.
 
@@ -81,11 +81,12 @@ def plan_rows(turns: Iterable[Weighted], row_tokens: int) -> list[Row]:
     return rows
 
 
-def pack(row: Row, length: int, index: int) -> TurnBatch:
-    tree = packing.pack([example.turn.tokens for example in row.examples])
+def pack(rows: dict[int, Row], length: int, most_rows: int) -> TurnBatch:
+    examples = examples_in(rows.values())
+    tree = packing.pack([example.turn.tokens for example in examples])
     tokens = packing.pad(tree.tokens, length)
     parents, sums = np.zeros(length, np.int32), np.zeros((length, 3), np.float32)
-    for (turn, weight, advantage), leaf in zip(row.examples, tree.leaves, strict=True):
+    for (turn, weight, advantage), leaf in zip(examples, tree.leaves, strict=True):
         path = np.flatnonzero(tokens.ends[: leaf + 1] > leaf)
         parents[path[1:]] = path[:-1]
         sums[path[turn.start :]] += weight * np.array([1, max(advantage, 0), max(-advantage, 0)])

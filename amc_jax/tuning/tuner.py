@@ -20,7 +20,7 @@ from amc_jax.policies.local.chat_format import Turn
 from amc_jax.policies.local.network import PolicyNetwork
 from amc_jax.policies.local.source import Source
 from amc_jax.training import memory, step
-from amc_jax.training.batches import Feed
+from amc_jax.training.feed import Feed
 from amc_jax.training.progress import History, Progress
 from amc_jax.tuning import objectives, rows
 from amc_jax.tuning.rows import PlayedEpisode, Weighted

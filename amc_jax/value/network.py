@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from amc_jax.backbone import packing, sharding
-from amc_jax.backbone.decoder import Decoder, Tokens, activation_bytes
+from amc_jax.backbone.decoder import Decoder, Dropout, Tokens, activation_bytes
 from amc_jax.backbone.lora import LoRA, adapters_in
 from amc_jax.backbone.weights import Weights
 from amc_jax.errors import require
@@ -158,15 +158,16 @@ class ValueNetwork(nnx.Module):
         self,
         tokens: Tokens,
         leaves_be: jax.Array,
-        dropout_keys: jax.Array | None = None,
+        dropout: Dropout | None = None,
         remat: bool = True,
+        unroll: bool = False,
     ) -> jax.Array:
         """[b, e] For internal use: the values of prompts that are packed as prefix trees.
 
         `leaves_be` says where each prompt's last token is. The head is linear, so it is applied to
         each token, and its results are pooled along the path to each leaf.
         """
-        hidden_btd, _ = self.backbone(tokens, dropout_keys=dropout_keys, remat=remat)
+        hidden_btd = self.backbone(tokens, dropout, remat, unroll)
         scores_bt = jnp.dot(
             hidden_btd.astype(jnp.float32), self.head.weight[...], precision="highest"
         )
@@ -224,19 +225,20 @@ def _values(network: ValueNetwork, rows: Any, more: Any, key: Any, of: Any, rema
 
 def _of_rows(network: ValueNetwork, ids: Any, mask: Any, key: Any, remat: bool) -> jax.Array:
     tokens, last_b = packing.from_padded(ids, mask)
-    values_b = network.on_trees(tokens, last_b[:, None], _for_each(key, len(ids)), remat)[:, 0]
+    values_b = network.on_trees(tokens, last_b[:, None], _dropout(key, tokens), remat)[:, 0]
     is_unknown = mask & ((ids < 0) | (ids >= network.card.spec.vocab))
     return jnp.where(is_unknown.any(1), jnp.nan, jnp.where(mask.any(1), values_b, 0))
 
 
 def _of_trees(network: ValueNetwork, places: Any, trees: Any, key: Any, remat: bool) -> jax.Array:
     tokens, leaves_be = trees
-    values_be = network.on_trees(tokens, leaves_be, _for_each(key, len(leaves_be)), remat)
+    values_be = network.on_trees(tokens, leaves_be, _dropout(key, tokens), remat)
     return values_be.ravel()[places]
 
 
-def _for_each(key: jax.Array | None, rows: int) -> jax.Array | None:
-    return None if key is None else jax.random.split(key, rows)
+def _dropout(key: jax.Array | None, tokens: Tokens) -> Dropout | None:
+    streams = jnp.arange(tokens.ids.size, dtype=jnp.uint32).reshape(tokens.ids.shape)
+    return None if key is None else Dropout(key, streams)
 
 
 def along_paths(x_btd: jax.Array, tokens: Tokens, leaves_be: jax.Array) -> tuple[jax.Array, ...]:

@@ -103,8 +103,8 @@ def test_bfloat16_values_and_gradients_are_near_those_of_transformers(family, si
     assert_close(gradients, expected["gradients"], 0.1)
 
 
-@pytest.mark.parametrize("remat", [False, True])
-def test_a_tree_gives_the_states_and_gradients_of_its_plain_float32_rows(remat):
+@pytest.mark.parametrize(("remat", "unroll"), [(False, False), (True, False), (False, True)])
+def test_a_tree_gives_the_states_and_gradients_of_its_plain_float32_rows(remat, unroll):
     prompts = forks(30, 200, 380)
     tree, rows = packing.pack(prompts), plain_rows(prompts)
     as_tree = Tokens(*(array[None] for array in packing.pad(tree.tokens, 1152)))
@@ -114,7 +114,7 @@ def test_a_tree_gives_the_states_and_gradients_of_its_plain_float32_rows(remat):
         frozen, adapters = frozen_and_adapters(SPEC, dtype)
 
         def total(adapters, frozen):
-            hidden, _ = Decoder(SPEC, frozen, adapters, LORA, kernel)(tokens, remat=remat)
+            hidden = Decoder(SPEC, frozen, adapters, LORA, kernel)(tokens, None, remat, unroll)
             return jnp.sum(hidden[places] * readout), hidden[places]
 
         with true_precision(dtype):
@@ -132,7 +132,7 @@ def test_cached_keys_serve_short_and_long_chunks_and_may_be_evicted(dtype, share
     mesh, (first, second) = sharding.make_mesh(), (forks(900, 1300, seed=s) for s in (1, 2))
     megabytes = 2048 * prefix_cache.token_bytes(SPEC, dtype) // 2**20
     cache = prefix_cache.PrefixCache(decoder, mesh, megabytes)
-    plain = jit(lambda decoder, rows: decoder(rows)[0])
+    plain = jit(lambda decoder, rows: decoder(rows))
     for prompts, length in ((first, 1337), (first, 1340), (second, 1340), (first, 1340)):
         tree = packing.pack([prompt[:length] for prompt in prompts])
         before = cache.computed_tokens

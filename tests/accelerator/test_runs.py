@@ -47,7 +47,7 @@ def written(seeds, **options):
 def float32_logits(ids):
     network = PolicyNetwork.load(Source.find(str(MODEL)), "float32", sharding.make_mesh())
     tokens = Tokens(*(array[None] for array in packing.pack([ids]).tokens))
-    hidden = jax.jit(lambda decoder: decoder(tokens)[0][0])(network.decoder())
+    hidden = jax.jit(lambda decoder: decoder(tokens)[0])(network.decoder())
     with sharding.using(network.mesh):
         return np.float64(lm_head.logits_of(hidden, np.arange(len(ids)), network.frozen[OUTPUT]))
 

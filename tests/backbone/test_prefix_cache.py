@@ -30,7 +30,7 @@ def assert_equals_plain_rows(decoder, cache, tolerance):
     with sharding.using(sharding.make_mesh()):
         slots = cache.compute(tree)
     index = np.arange(len(tree))
-    for leaf, expected in zip(tree.leaves, jax.jit(lambda: decoder(rows)[0])(), strict=True):
+    for leaf, expected in zip(tree.leaves, jax.jit(lambda: decoder(rows))(), strict=True):
         path = slots[(index <= leaf) & (leaf < tree.tokens.ends)]
         np.testing.assert_allclose(np.asarray(cache.outputs)[path], expected, atol=tolerance)
 
@@ -82,7 +82,7 @@ def test_growing_branches_get_the_results_of_plain_rows(kernel, seed, monkeypatc
             slots = cache.compute(tree)
     rows = Tokens(ids, np.indices(ids.shape)[1], np.full(ids.shape, 400))
     index = np.arange(len(tree))
-    for leaf, expected in zip(tree.leaves, Decoder(spec, *weights)(rows)[0], strict=True):
+    for leaf, expected in zip(tree.leaves, Decoder(spec, *weights)(rows), strict=True):
         path = slots[(index <= leaf) & (leaf < tree.tokens.ends)]
         np.testing.assert_allclose(
             np.asarray(cache.outputs)[path], expected[: len(path)], atol=1e-4

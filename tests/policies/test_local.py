@@ -59,7 +59,7 @@ def test_logits_match_transformers_with_and_without_the_cache(family, backbone):
     expected = [backbones.logits(backbones.load(folder), prompt) for prompt in prompts]
 
     tokens = Tokens(*(array[None] for array in packing.pack(prompts[:1]).tokens))
-    hidden = jax.jit(lambda: network.decoder()(tokens)[0][0])()
+    hidden = jax.jit(lambda: network.decoder()(tokens)[0])()
     with sharding.using(network.mesh):
         found = lm_head.logits_of(hidden, np.arange(180), network.frozen[OUTPUT])
         np.testing.assert_allclose(found, expected[0], atol=1e-4)

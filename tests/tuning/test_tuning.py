@@ -17,7 +17,7 @@ from amc_jax.policies.local.network import PolicyNetwork
 from amc_jax.policies.local.source import CARD, PolicyCard, Source
 from amc_jax.store.records import trajectory_record
 from amc_jax.training import step
-from amc_jax.training.batches import Feed
+from amc_jax.training.feed import Feed
 from amc_jax.training.settings import TrainSettings
 from amc_jax.tuning import objectives, rows
 from amc_jax.tuning.tuner import Tuner

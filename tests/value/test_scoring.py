@@ -7,7 +7,7 @@ from amc_jax.backbone import prefix_cache, sharding
 from amc_jax.value import scoring
 from amc_jax.value.network import ValueNetwork
 from amc_jax.value.settings import ValueSettings
-from benchmarks.speed.accelerator import cache
+from benchmarks.speed.accelerator import cache, counts
 from benchmarks.speed.decoder import models
 from benchmarks.speed.decoder.workload import Workload
 from tests.support import ladder, processes, reference
@@ -49,3 +49,7 @@ def score_on_two_devices():
 @pytest.mark.slow
 def test_two_devices_each_score_half_and_give_the_values_of_one():
     assert processes.run(score_on_two_devices, devices=2) == 0
+
+
+def test_a_fused_kernel_attends_to_few_pairs_that_are_masked():
+    assert counts.attended_over_visible(Workload(), "every step") < 2.5

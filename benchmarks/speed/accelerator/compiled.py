@@ -4,6 +4,7 @@ GPUs need the cuda13 extra. The TPU needs the tpu extra, and no network: `unshar
 """
 
 import argparse
+import dataclasses
 import os
 import time
 from typing import Any
@@ -14,7 +15,9 @@ from benchmarks.speed.accelerator import hlo
 from benchmarks.speed.accelerator.targets import TARGETS, USABLE_SHARE
 
 
-def compile_for(name: str, model: str, tokens: int, remat: str, fsdp: int) -> dict[str, Any]:
+def compile_for(
+    name: str, model: str, tokens: int, remat: str, fsdp: int, unroll: bool
+) -> dict[str, Any]:
     """One row of that many tokens on each device. It runs in a process of its own."""
     import jax.numpy as jnp
     import numpy as np
@@ -34,6 +37,7 @@ def compile_for(name: str, model: str, tokens: int, remat: str, fsdp: int) -> di
     weights = memory.weight_bytes(spec, jnp.bfloat16, mesh)
     room = memory.room_beside(weights, int(USABLE_SHARE * target.memory))
     arguments = memory.abstract_step(spec, value, train, mesh, target.platform, room)
+    arguments = dataclasses.replace(arguments[0], unrolls=unroll), *arguments[1:]
     started = time.perf_counter()
     with sharding.computing_on(mesh):
         program = step.accumulate.lower(*arguments).compile()
@@ -69,13 +73,14 @@ def main() -> None:
     parser.add_argument("--tokens", type=int, default=8192)
     parser.add_argument("--remat", choices=("auto", "on", "off"), default="auto")
     parser.add_argument("--fsdp", type=int, default=0, help="0 splits weights over every device")
+    parser.add_argument("--unroll", action="store_true", help="as a long training does")
     options = parser.parse_args()
     os.environ["JAX_PLATFORMS"] = "cpu"
     for name in options.targets:
         TARGETS[name].prepare()
     from benchmarks import measuring  # It imports JAX, which reads those settings once.
 
-    settings = options.model, options.tokens, options.remat, options.fsdp
+    settings = options.model, options.tokens, options.remat, options.fsdp, options.unroll
     rows = [measuring.in_new_process(compile_for, name, *settings) for name in options.targets]
     print(tabulate(rows, "keys"))
 

@@ -1,5 +1,6 @@
 """Our side of the timed benchmark: the trainer's and the scorer's own work."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,7 @@ from jax.sharding import Mesh
 from amc_jax.backbone import attention, kernel_check, sharding, weights
 from amc_jax.backbone.spec import Spec
 from amc_jax.training import batches, memory, step
+from amc_jax.training.feed import Feed, joined_tokens
 from amc_jax.training.losses import Loss
 from amc_jax.training.settings import TrainSettings
 from amc_jax.value import build
@@ -32,7 +34,10 @@ def measure(model: str, work: Workload, options: Any) -> dict[tuple[str, str], T
         network = random_network(models.spec_of(model), work, mesh, dtype)
         for job in options.jobs:
             with sharding.computing_on(mesh):
-                run = (training if job in workload.TRAINING else scoring)(network, work, job, mesh)
+                if job in workload.TRAINING:
+                    run = training(network, work, job, mesh, options.unroll)
+                else:
+                    run = scoring(network, work, job, mesh)
                 found[job, dtype] = _timed(run, options.repeats)
     return found
 
@@ -54,18 +59,25 @@ def random_network(spec: Spec, work: Workload, mesh: Mesh, name: str = "auto") -
     return ValueNetwork(card, work.encoder, trained, frozen, kernel, workload.DROPOUT)
 
 
-def training(network: ValueNetwork, work: Workload, job: str, mesh: Mesh) -> Callable[[], Any]:
+def training(
+    network: ValueNetwork, work: Workload, job: str, mesh: Mesh, unrolls: bool
+) -> Callable[[], Any]:
     settings, encoder = TrainSettings(learning_rate=1e-5), network.encoder
     spec, dtype = network.card.spec, network.backbone.embedding.dtype
     kept = memory.longest_kept(
         settings, spec, dtype, memory.room_for_activations(spec, dtype, mesh)
     )
-    objective, optimiser = step.Objective(Loss(), kept), step.optimiser(settings, 100)
+    objective, optimiser = (
+        step.Objective(Loss(), kept, unrolls=unrolls),
+        step.optimiser(settings, 100),
+    )
     runs = [[(state,) for state in states] for states in work.update(job)]
     rows = batches.plan_rows(runs, encoder, settings)
     sizes = [row.size for row in rows] * _UPDATES_PER_EPOCH
-    feed = batches.Feed(batches.states_packer(encoder, settings), settings, mesh, sizes)
-    update = list(feed.batches(rows))  # The trainer packs them in a thread, ahead of the device.
+    settings = dataclasses.replace(settings, rows_per_update=len(rows))
+    packer = batches.states_packer(encoder, settings)
+    feed = Feed(packer, settings, mesh, sizes, joined_tokens(mesh, kept))
+    update = feed.update(rows)  # The trainer packs them in a thread, ahead of the device.
     start, key = step.first_state(optimiser, network.trained_weights()), jax.random.key(0)
     return lambda: step.update(objective, optimiser, start, network, update, key)[2]
 

@@ -102,6 +102,7 @@ def parser() -> argparse.ArgumentParser:
     flags.add_argument("--dtypes", nargs="+", choices=("float32", "bfloat16"))
     flags.add_argument("--authors", action="store_true", help="also one prompt for each state")
     flags.add_argument("--compile", action=argparse.BooleanOptionalAction, help="the peer")
+    flags.add_argument("--unroll", action="store_true", help="ours, as a long training on a GPU")
     flags.add_argument("--filters", type=int, help="0 leaves the kernels out")
     flags.add_argument("--peak-tflops", type=float, help="for a card that we have no figure for")
     flags.add_argument("--repeats", type=int, default=3)
