@@ -35,6 +35,9 @@ USUAL_MB = 2048
 _MAX_SLOTS, _MAX_ACCELERATOR_SLOTS = 2**17, 2**18
 # Below this many weights, padding costs less than compiling another shape.
 _SMALL_MODEL = 500_000
+# One shape serves until it has done about as much work, in weights times tokens, as more would
+# take to compile. So the first results come early.
+_FIRST_CHUNK, _FIRST_WORK = 128, 5 * 10**10
 _SIZING = threading.Lock()  # Two caches must not each count on the same free memory.
 
 
@@ -81,7 +84,8 @@ class PrefixCache:
         self._dtype = decoder.embedding.dtype
         self._cache_mb = cache_mb
         self._is_accelerated = mesh.local_devices[0].platform != "cpu"
-        self._small = spec.layers * spec.hidden * spec.mlp < _SMALL_MODEL
+        self._size = spec.layers * spec.hidden * spec.mlp
+        self._small, self._work = self._size < _SMALL_MODEL, 0
         self._tuned_for_cpu = cpu.keeps_layers_apart(mesh) and not self._small
         # CPU cores idle between one program's small steps, so two halves of the layers run at once.
         stages = min(spec.layers, 2 if self._tuned_for_cpu else 1)
@@ -118,7 +122,9 @@ class PrefixCache:
         cache: Any = self._slots
         self._slots = None  # An interrupted call leaves no half-filled cache.
         slots, new = cache.claim(prefix_hashes(tree))
-        size = self._chunk_size(len(new))
+        self._is_cold = self._tuned_for_cpu and self._work + self._size * len(new) < _FIRST_WORK
+        self._work += self._size * max(len(new), _FIRST_CHUNK)
+        size = _FIRST_CHUNK if self._is_cold else self._chunk_size(len(new))
         self._pipe(
             self._chunk(tree, slots, new[i : i + size], is_rest=0 < i > len(new) - size)
             for i in range(0, len(new), size)
@@ -145,7 +151,9 @@ class PrefixCache:
         shapes = extension.pool_shapes(self._spec, self._dtype, size, self._readout is None)
         zeros = functools.partial(jnp.zeros_like, device=sharding.replicated(self._mesh))
         try:
-            self._pool = jax.block_until_ready(jax.tree.map(zeros, shapes))
+            self._pool = jax.tree.map(zeros, shapes)
+            if self._is_accelerated:  # A CPU fills it while the first program compiles.
+                jax.block_until_ready(self._pool)
         except jax.errors.JaxRuntimeError as error:
             if self._cache_mb or size == least or not sharding.ran_out_of_memory(error):
                 raise
@@ -205,7 +213,7 @@ class PrefixCache:
         keys = query_groups.Keys(*(x[starts < stops] for x in (held, starts, stops)))
         on_cpu = (256, 1024) if self._small else _REST_CHUNKS if is_rest else _CHUNKS
         lengths = _ACCELERATOR_CHUNKS if self._is_accelerated else on_cpu
-        length = next(n for n in lengths if n >= len(chunk))
+        length = _FIRST_CHUNK if self._is_cold else next(n for n in lengths if n >= len(chunk))
         tokens = Tokens(ids[chunk], positions[chunk], np.searchsorted(chunk, ends[chunk]))
         if self._is_fused:
             groups = query_groups.rectangular(keys, tokens.ends, length)
@@ -218,7 +226,7 @@ class PrefixCache:
 
     def _group_size(self, ends: np.ndarray, is_rest: bool) -> int:
         """Returns about the length of a branch, unless that is not worth another shape."""
-        if self._is_accelerated or self._small or is_rest:
+        if self._is_accelerated or self._small or self._is_cold or is_rest:
             return _GROUP_SIZES[-1 if self._is_accelerated else 1]
         branch = len(ends) / np.count_nonzero(ends == np.arange(len(ends)) + 1)
         return next((size for size in _GROUP_SIZES if 2 * size > branch), _GROUP_SIZES[-1])

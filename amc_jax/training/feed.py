@@ -10,12 +10,14 @@ import numpy as np
 from jax.sharding import Mesh
 
 from amc_jax.backbone import sharding
+from amc_jax.backbone.spec import Spec
 from amc_jax.training.batches import Row
 from amc_jax.training.settings import TrainSettings
 
 _ALIGNMENT, _CPU_ALIGNMENT = 128, 32
-# About how many tokens of each epoch could be trained in the time that one length compiles.
-_TOKENS_PER_COMPILATION = {"cpu": 3_000, "gpu": 15_000, "tpu": 300_000}
+# About how many tokens of each epoch could be trained in the time that one length compiles, by a
+# model with so many weights in one projection of its MLPs.
+_TOKENS_PER_COMPILATION = {"cpu": (3e3, 3e7), "gpu": (15e3, 2e9), "tpu": (3e5, 2e9)}
 _LENGTHS = {"gpu": 32, "tpu": 8}  # A GPU compiles one in seconds, and a TPU is far slower.
 _PASSES_PER_UNROLLING = 1500  # Each saves about 15 ms, and a length compiles 15 to 25 s longer.
 # Short rows leave an accelerator idle. Beyond this, cuDNN's attention across them costs more.
@@ -35,6 +37,7 @@ class Feed:
         mesh: Mesh,
         sizes: Sequence[int] = (),
         joined_tokens: int = 0,
+        spec: Spec | None = None,
     ) -> None:
         """`sizes` are those of the rows to come. An update's are joined up to `joined_tokens`."""
         self._pack, self._settings, self._joined_tokens = pack, settings, joined_tokens
@@ -43,9 +46,9 @@ class Feed:
         parts: Any = self._sharding.addressable_devices_indices_map((mesh.size,)).values()
         self._local_rows = sorted(part[0].start or 0 for part in parts)
         self.rows_per_update = settings.rows_per_update or mesh.size
-        self._row_lengths = lengths_for(sizes, self._platform)
+        self._row_lengths = lengths_for(sizes, self._platform, spec)
         passes = pass_sizes(sizes, self.rows_per_update, mesh.size, joined_tokens)
-        self._pass_lengths = lengths_for(passes, self._platform)
+        self._pass_lengths = lengths_for(passes, self._platform, spec)
         self._passes_per_update = len(passes) * self.rows_per_update / max(len(sizes), 1)
 
     def repays_unrolling(self, updates: int) -> bool:
@@ -119,13 +122,16 @@ def pass_sizes(sizes: Sequence[int], rows_per_update: int, devices: int, joined:
     ]
 
 
-def lengths_for(sizes: Sequence[int], platform: str) -> list[int]:
+def lengths_for(sizes: Sequence[int], platform: str, spec: Spec | None = None) -> list[int]:
     """Returns the lengths to pad these rows to. Each saves more padding than compiling it costs."""
+    worth, of_size = _TOKENS_PER_COMPILATION.get(platform, (0.0, 1.0))
+    if spec:  # A smaller model is quicker to run, but hardly to compile.
+        worth *= np.clip(of_size / (spec.layers * spec.hidden * spec.mlp), 1, 8)
     step = _CPU_ALIGNMENT if platform == "cpu" else _ALIGNMENT
     lengths, counts = np.unique(-(-np.array(sizes, int) // step) * step, return_counts=True)
     while len(lengths) > 1:
         added = np.diff(lengths) * counts[:-1]  # If its rows took the next length.
-        if added[dropped := added.argmin()] > _TOKENS_PER_COMPILATION.get(platform, 0):
+        if added[dropped := added.argmin()] > worth:
             break
         counts[dropped + 1] += counts[dropped]
         lengths, counts = np.delete(lengths, dropped), np.delete(counts, dropped)

@@ -70,7 +70,7 @@ class Trainer:
         room = memory.room_for_activations(card.spec, dtype, self._mesh)
         kept = memory.longest_kept(settings, card.spec, dtype, room)
         packer, joined = states_packer(plan.encoder, settings), joined_tokens(self._mesh, kept)
-        self._feed = Feed(packer, settings, self._mesh, sizes, joined)
+        self._feed = Feed(packer, settings, self._mesh, sizes, joined, card.spec)
         unrolls = self._feed.repays_unrolling(plan.updates)
         self._objective = step.Objective(loss, kept, card.pooling, unrolls)
         self._optimiser = step.optimiser(settings, max(plan.updates, 1))

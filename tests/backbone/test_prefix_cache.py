@@ -16,6 +16,7 @@ PROMPTS = [np.append(STEM[:n], RNG.integers(50, size=320 - n, dtype=np.int32)) f
 @pytest.fixture(autouse=True)
 def as_for_a_large_model(monkeypatch):
     monkeypatch.setattr(prefix_cache, "_SMALL_MODEL", 0)
+    monkeypatch.setattr(prefix_cache, "_FIRST_WORK", 0)
 
 
 def decoder_and_cache(layers, dtype):
@@ -88,3 +89,17 @@ def test_growing_branches_get_the_results_of_plain_rows(kernel, seed, monkeypatc
             np.asarray(cache.outputs)[path], expected[: len(path)], atol=1e-4
         )
     assert kernel == "blockwise" or min(shapes) == 1 < max(shapes)
+
+
+def test_a_new_cache_compiles_one_shape_for_texts_of_any_length(monkeypatch):
+    monkeypatch.setattr(prefix_cache, "_FIRST_WORK", np.inf)
+    decoder, cache = decoder_and_cache(2, jnp.float32)
+    before = extension.extender(True)._cache_size() + extension.extender(False)._cache_size()
+    with sharding.using(sharding.make_mesh()):
+        for length in (1, 40):
+            cache.compute(packing.pack([STEM[:length]]))
+    assert_equals_plain_rows(decoder, cache, 1e-4)
+    assert (
+        extension.extender(True)._cache_size() + extension.extender(False)._cache_size()
+        == before + 1
+    )

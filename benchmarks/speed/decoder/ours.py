@@ -76,7 +76,7 @@ def training(
     sizes = [row.size for row in rows] * _UPDATES_PER_EPOCH
     settings = dataclasses.replace(settings, rows_per_update=len(rows))
     packer = batches.states_packer(encoder, settings)
-    feed = Feed(packer, settings, mesh, sizes, joined_tokens(mesh, kept))
+    feed = Feed(packer, settings, mesh, sizes, joined_tokens(mesh, kept), spec)
     update = feed.update(rows)  # The trainer packs them in a thread, ahead of the device.
     start, key = step.first_state(optimiser, network.trained_weights()), jax.random.key(0)
     return lambda: step.update(objective, optimiser, start, network, update, key)[2]
@@ -94,7 +94,9 @@ def scoring(network: ValueNetwork, work: Workload, job: str, mesh: Mesh) -> Call
 
 def _timed(run: Callable[[], Any], repeats: int) -> Timing:
     with compile_time() as spent:
-        answers = np.atleast_1d(run())
+        answers, before = np.atleast_1d(run()), -1.0
+        while before < (before := spent()):  # A cache takes on more shapes as it is used.
+            run()
     times = [seconds(run) for _ in range(repeats)]
     peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
     return Timing(times, answers, peak, compiling=spent())
