@@ -29,6 +29,17 @@ def test_help_lists_the_presets_and_imports_nothing_heavy():
     assert not re.search(r"\| +(jax|numpy|openai)$", shown.stderr, re.MULTILINE)
 
 
+@pytest.mark.slow
+def test_the_demos_own_methods_end_in_a_narrow_table_with_three_notes(tmp_path):
+    few = {"evaluate.limit": 6, "seeds": 2, "train.max_updates": 1, "train.samples": 2}
+    shown = python("-m", "amc_jax", "demo", f"--workdir={tmp_path}", *ladder.flags(few))
+    table, notes = shown.stdout.strip().split("\n\n")
+    assert max(map(len, table.splitlines())) <= 100 and len(table.splitlines()) == 8
+    assert len([note for note in notes.splitlines() if " lost to " not in note]) == 3
+    assert "step limit ended" not in shown.stderr
+    assert "repaid after" in (tmp_path / "results.md").read_text()
+
+
 def test_demo_prints_only_the_table_and_writes_the_report(tmp_path):
     shown = python(
         "-m",

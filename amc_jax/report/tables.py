@@ -38,6 +38,9 @@ _COUNT_NAMES = {
 }
 _EXPLAIN_A_ZERO = ("parse_failures", "server_errors", "step_limits")
 _SHOWN_FAILURES = 20
+_TERMINAL = 100  # Columns of text.
+_OVER_RETRY, _OVER_BEST = "gain over retry [95%]", "gain over Best-of-N [95%]"
+_LEAST_NEEDED = ("by weight", "repaid after", "top 5", "calls", "step limit", "success")
 _SET_UP = {"policy": "Policy", "backbone": "Value model", "judge": "Judge", "beta": "Beta"}
 STAND_IN = "The policy is a scripted stand-in. These figures say nothing about a language model."
 _REMEDIES = {
@@ -67,8 +70,8 @@ def cells(summary: Summary) -> tuple[list[str], list[list[str]]]:
     columns = {
         "method": list(summary["methods"]),
         "score": [with_error(m["score"], m["stderr"]) for m in methods],
-        "gain over retry [95%]": [gain_text(method.get("gain_over_retry")) for method in methods],
-        "gain over Best-of-N [95%]": [gain_text(method.get("gain")) for method in methods],
+        _OVER_RETRY: [gain_text(method.get("gain_over_retry")) for method in methods],
+        _OVER_BEST: [gain_text(method.get("gain")) for method in methods],
         "gain over its unswept row [95%]": [gain_text(m.get("gain_over_unswept")) for m in methods],
         "success": column("success_rate", ".3f"),
         "top 5": [with_error(m["top5_mean"], m["top5_stderr"], "") for m in methods],
@@ -89,27 +92,20 @@ def cells(summary: Summary) -> tuple[list[str], list[list[str]]]:
     return list(shown), [list(row) for row in zip(*shown.values(), strict=True)]
 
 
-def notes(summary: Summary) -> list[str]:
-    """What a reader needs in order to trust the table."""
-    methods = summary["methods"]
+def notes(summary: Summary, is_brief: bool = False) -> list[str]:
+    """Returns what a reader needs to trust the table. The files also say how it was made."""
+    methods, top = summary["methods"], summary.get("max_reward")
     lines = [
         f"Tasks: {summary['tasks']}. Seeds: {summary['seeds']}. Scores are mean ± standard error "
-        "over seeds; gains are paired over tasks; costs are per task.",
-        "The full score is unknown, so no task stops early. Set env.max_reward."
-        if (top := summary.get("max_reward")) is None
-        else f"The full score is {top:g}, and a task counts as a success if its answer reaches it.",
+        "over seeds; gains are paired over tasks; costs are per task."
+        + " Tokens marked ~ are estimated."
+        * any(map(_is_estimated, methods.values()))
     ]
-    if any(method["training_calls"] for method in methods.values()):
-        lines.append(
-            "Training calls are spent once. They are repaid when a method's score for each call, "
-            "with them counted, passes that of retrying (or else of Best-of-N). The report "
-            "estimates their tokens from the method's own calls."
-        )
-    if any(map(_is_estimated, methods.values())):
-        lines.append("Tokens marked ~ are estimated from the text, with the prompt at every call.")
+    if top is None:
+        lines.append("The full score is unknown, so no task stops early. Set env.max_reward.")
     if any(method["policy"] == SCRIPTED for method in methods.values()):
         lines.append(STAND_IN)
-    lines += _set_up(summary)
+    lines += [] if is_brief else _how_it_was_made(summary)
     lines += filter(None, [*_longer_rows(methods), step_limit_advice(summary)])
     for label, method in methods.items():
         if 0 < (older := method.get("older_episodes", 0)) < method["episodes"]:
@@ -160,13 +156,29 @@ def notes(summary: Summary) -> list[str]:
 
 
 def step_limit_advice(summary: Summary) -> str:
-    """Empty unless the limit ends many failed attempts. Steering drops some, so plain rows tell."""
-    rows = [m for m in summary["methods"].values() if METHODS[m["method"]].stretch == 1]
+    """Returns advice if the limit ends many failed attempts, and no row tries a longer one."""
+    rows = list(summary["methods"].values())
+    if any(METHODS[method["method"]].stretch > 1 for method in rows):
+        return ""
+    # Steering drops some attempts, so plain rows tell best.
     plain = [method for method in rows if not METHODS[method["method"]].baselines]
     if not (row := max(plain or rows, key=lambda m: m["failed_attempts"], default=None)):
         return ""
     setting = "search.max_steps" if summary["environment"] else "max_steps"  # A solver names none.
     return Cuts(row["failed_attempts"], row["cut_attempts"]).advice(setting, row["max_steps"])
+
+
+def _how_it_was_made(summary: Summary) -> list[str]:
+    lines = []
+    if (top := summary.get("max_reward")) is not None:
+        lines.append(f"The full score is {top:g}. A task is a success if its answer reaches it.")
+    if any(method["training_calls"] for method in summary["methods"].values()):
+        lines.append(
+            "Training calls are spent once. They are repaid when a method's score for each call, "
+            "with them counted, passes that of retrying (or else of Best-of-N). The report "
+            "estimates their tokens from the method's own calls."
+        )
+    return lines + _set_up(summary)
 
 
 def _set_up(summary: Summary) -> list[str]:
@@ -276,7 +288,16 @@ class Sheet(NamedTuple):
 
 
 def as_text(summary: Summary) -> str:
-    return Sheet.of(summary).as_text()
+    """Returns the table for a terminal, with as many columns as fit. The files have them all."""
+    sheet = Sheet.of(summary)._replace(notes=notes(summary, is_brief=True))
+    columns = dict(zip(sheet.header, zip(*sheet.rows, strict=True), strict=False))
+    gains = (columns.get(name, [""] * len(sheet.rows)) for name in (_OVER_BEST, _OVER_RETRY))
+    is_repeated = all(gain in ("", other) for gain, other in zip(*gains, strict=True))
+    for name in [*[_OVER_BEST] * is_repeated, *_LEAST_NEEDED]:
+        if len(sheet.as_text().partition("\n")[0]) > _TERMINAL and columns.pop(name, None):
+            rows = list(map(list, zip(*columns.values(), strict=True)))
+            sheet = sheet._replace(header=list(columns), rows=rows)
+    return sheet.as_text()
 
 
 def _inert(cell: Any) -> Any:

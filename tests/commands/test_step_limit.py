@@ -45,13 +45,15 @@ def test_the_solver_names_the_share_and_the_setting_once(tmp_path):
 
 
 def test_evaluate_names_it_and_the_longer_retry_shows_the_cure(tmp_path, caplog):
-    results = evaluate(tmp_path, "3,4,26,28", "retry,retry_longer,best_of_n")
+    results = evaluate(tmp_path, "3,4,26,28", "retry,best_of_n")
     assert "67% of the failed attempts (12 of 18), at search.max_steps=20" in caplog.text
+    assert "search.max_steps=60" in tables.as_text(results)
+    results = evaluate(tmp_path, "3,4,26,28", "retry,retry_longer,best_of_n")
     longer = results["methods"]["retry_longer"]
     assert (longer["score"], longer["gain_over_retry"]["mean"]) == (0.75, 0.5)
     assert longer["policy_calls"] == (2 * 3 + 4 + 26 + 28) / 4
     for text in (tables.as_text(results), page.write_report(tmp_path).read_text()):
-        assert "limit of 20 steps: retry, best_of_n." in text and "search.max_steps=60" in text
+        assert "limit of 20 steps: retry, best_of_n." in text and "search.max_steps=60" not in text
 
 
 def test_attempts_that_end_by_themselves_or_by_anothers_win_are_not_cut(tmp_path):
