@@ -294,7 +294,8 @@ def as_text(summary: Summary) -> str:
     gains = (columns.get(name, [""] * len(sheet.rows)) for name in (_OVER_BEST, _OVER_RETRY))
     is_repeated = all(gain in ("", other) for gain, other in zip(*gains, strict=True))
     for name in [*[_OVER_BEST] * is_repeated, *_LEAST_NEEDED]:
-        if len(sheet.as_text().partition("\n")[0]) > _TERMINAL and columns.pop(name, None):
+        if len(sheet.as_text().partition("\n")[0]) > _TERMINAL and name in columns:
+            del columns[name]
             rows = list(map(list, zip(*columns.values(), strict=True)))
             sheet = sheet._replace(header=list(columns), rows=rows)
     return sheet.as_text()
