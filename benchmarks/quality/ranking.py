@@ -11,6 +11,8 @@ import random
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import numpy as np
 from tabulate import tabulate
@@ -23,6 +25,7 @@ from amc_jax.training.probe.trainer import ProbeTrainer
 from amc_jax.training.settings import TrainSettings
 from amc_jax.trajectory import Rollout, Step, Trajectory
 from amc_jax.util import intervals
+from amc_jax.value.probe.model import StepReader
 from amc_jax.value.settings import ValueSettings
 from amc_jax.value.text import Template
 from benchmarks.measuring import machine
@@ -72,11 +75,25 @@ def splits(options: argparse.Namespace) -> list[tuple[Tasks, Tasks]]:
     ]
 
 
-def train(model: str, tasks: Tasks, backbone: str, folder: Path) -> None:
+class RememberedFeatures:
+    """Has the backbone read each text once, for all folds and models."""
+
+    def __init__(self) -> None:
+        self.seconds, self._known, self._features = 0.0, {}, StepReader.features
+
+    def __call__(self, reader: StepReader, rows: Any, adapters: Any) -> list[np.ndarray]:
+        started = time.perf_counter()
+        new = reader.packer.rows(t for row in rows for t in row.texts if t not in self._known)
+        for row, found in zip(new, self._features(reader, new, adapters), strict=True):
+            self._known.update(zip(row.texts, found, strict=True))
+        self.seconds += time.perf_counter() - started
+        return [np.array([self._known[text] for text in row.texts]) for row in rows]
+
+
+def train(model: str, tasks: Tasks, value: ValueSettings, folder: Path) -> None:
     if model in ("linear", "no overlap"):
         fitting.fit(tasks, reads_overlap=model == "linear").model.save(folder)
         return
-    value = ValueSettings(backbone)
     rollouts = [Rollout(attempt) for task in tasks for attempt in task]
     trainer = BackboneAlone if model == "alone" else ProbeTrainer
     history = trainer(rollouts, TEMPLATE, value, TrainSettings(), folder).run()
@@ -93,27 +110,27 @@ def share_right(model: amc_jax.ValueModel, task: list[Trajectory]) -> float:
 
 
 def main(options: argparse.Namespace) -> None:
-    shares, seconds = collections.defaultdict(list), collections.defaultdict(list)
+    shares, features = collections.defaultdict(list), RememberedFeatures()
+    value = ValueSettings(options.backbone, dtype=options.dtype)
     for training, test in splits(options):
         for name in options.models:
-            with tempfile.TemporaryDirectory() as folder:
-                started = time.perf_counter()
-                train(name, training, options.backbone, Path(folder))
-                seconds[name].append(time.perf_counter() - started)
-                model = amc_jax.ValueModel.load(folder)
+            remembering = mock.patch.object(StepReader, "features", lambda *given: features(*given))
+            with tempfile.TemporaryDirectory() as folder, remembering:
+                train(name, training, value, Path(folder))
+                model = amc_jax.ValueModel.load(folder, dtype=options.dtype)
                 shares[name] += [share_right(model, task) for task in filter(has_pairs, test)]
     rows = [
         [
             name,
             in_points(found),
             in_points(np.subtract(found, shares["linear"]), "+"),
-            f"{np.mean(seconds[name]):.0f}",
         ]
         for name, found in shares.items()
     ]
     print(f"{machine()}. {len(shares['linear'])} test tasks have better and worse attempts.")
-    header = "model", "pairs ranked rightly, %", "over the linear model", "training, s"
+    header = "model", "pairs ranked rightly, %", "over the linear model"
     print(tabulate(rows, header, disable_numparse=True))
+    print(f"The backbone read the texts in {features.seconds:.0f} s.")
 
 
 def in_points(shares: list[float], sign: str = "") -> str:
@@ -126,6 +143,7 @@ if __name__ == "__main__":
     parser.add_argument("data", nargs="+", help=f"log files, or one of: {', '.join(DATA)}")
     parser.add_argument("--models", nargs="+", default=models[:3], choices=models)
     parser.add_argument("--backbone", default="HuggingFaceTB/SmolLM2-135M-Instruct")
+    parser.add_argument("--dtype", default="auto", choices=("auto", "float32", "bfloat16"))
     parser.add_argument("--tasks", type=int, default=160)
     parser.add_argument("--test-tasks", type=int, help="of a stand-in, if not as many")
     parser.add_argument("--split", default="test", choices=("validation", "test"))
