@@ -131,7 +131,7 @@ _compiled_step = jax.jit(_step, static_argnames="scheme")
 
 @jax.jit
 def update(potentials: ArrayLike, baseline: ArrayLike) -> jax.Array:
-    """Log-weights: how far each potential has moved since the last resampling.
+    """Returns log-weights: how far each potential has moved since the last resampling.
 
     The recursion of equation 4 telescopes to this, so no value is needed between two checks.
     """
@@ -140,7 +140,7 @@ def update(potentials: ArrayLike, baseline: ArrayLike) -> jax.Array:
 
 @jax.jit
 def normalise(log_weights: ArrayLike) -> jax.Array:
-    """Log-weights whose exponentials sum to 1."""
+    """Returns log-weights whose exponentials sum to 1."""
     return jax.nn.log_softmax(jnp.asarray(log_weights, float))
 
 

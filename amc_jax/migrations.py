@@ -9,6 +9,7 @@ from amc_jax.util.content import digest_of
 
 Record = dict[str, Any]
 
+ACTING = "solver:acting"  # The stage in which 0.3.0 and 0.4.0 kept a solver's last settings.
 ADOPTED = "solver:adopted"  # The stage that ties a solver's code to its earlier results.
 _SHORTEST_STALL = 5  # In steps. 0.3.0 gave an attempt up after one as long.
 
@@ -90,7 +91,7 @@ def earlier_solver_name(
     Their digest of an environment cannot be computed any more. So the first `code` that opens the
     folder is taken for the one that last used it, unless the stored digest of its source differs.
     """
-    last, first = stages.get("solver:acting"), stages.get(ADOPTED, code)
+    last, first = stages.get(ACTING), stages.get(ADOPTED, code)
     if not last or any(first.get(name) != code.get(name) for name in ("call", "policy function")):
         return None
 

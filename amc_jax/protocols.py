@@ -117,7 +117,7 @@ class SlowToStart(abc.ABC):
 
     @abc.abstractmethod
     def expect_copies(self, task: Any, count: int) -> None:
-        """About this many will soon be reset on `task`. It must not block."""
+        """Announces that about so many will soon be reset on `task`. It must not block."""
 
 
 class Notes(Protocol):
@@ -173,7 +173,7 @@ class OwnLoop(abc.ABC):
 
     @abc.abstractmethod
     def attach(self, host: Host, attempt: int, script: Sequence[str], files: Any) -> None:
-        """Before `reset`.
+        """Joins it to a search, before `reset`.
 
         Args:
           attempt: Differs between fresh starts. A fork has its parent's.
@@ -224,7 +224,7 @@ def invites_forks(env: Any) -> bool:
 
 
 def derive_seed(*parts: object) -> int:
-    """A 63-bit seed that is the same on every machine. Near inputs give unrelated seeds."""
+    """Returns a 63-bit seed that is the same on every machine. Near inputs give unrelated seeds."""
     text = "\x1f".join(map(str, parts))
     digest = hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest()
     return int.from_bytes(digest) >> 1

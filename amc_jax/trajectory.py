@@ -137,7 +137,7 @@ class Rollout(NamedTuple):
 
 
 def without_middle(text: str, most: int) -> str:
-    """At most `most` characters, from both ends."""
+    """Returns at most `most` characters, from both ends."""
     if len(text) <= most:
         return text
     kept = max(1, (most - len(_GAP)) // 2)

@@ -32,7 +32,7 @@ def run(script, arguments, monkeypatch, capsys):
 
 @pytest.mark.needs("java")
 @pytest.mark.slow
-def test_they_collect_train_lora_and_end_in_a_table_and_a_report(
+def test_they_end_in_a_table_and_a_report_and_the_command_for_two_gpus_follows(
     server, tmp_path, monkeypatch, capsys
 ):
     server.policy = scientist
@@ -66,3 +66,8 @@ def test_they_collect_train_lora_and_end_in_a_table_and_a_report(
         str(folder / "report.html") in evaluated.err
         and "zero_shot" in (folder / "report.html").read_text()
     )
+
+    readme = (ROOT / "README.md").read_text().replace("\\\n", "")
+    flags = re.search(r"=1 python scripts/evaluate.py --config \S+(.*)", readme)[1].split()
+    assert "$MODEL" in " ".join(flags)
+    assert "\namc " in run("evaluate.py", [*flags, *arguments], monkeypatch, capsys).out

@@ -44,7 +44,7 @@ class Children:
         return process.wrapped(subprocess.Popen, "__init__", _marking)
 
     async def end(self, even_unseen: bool = False) -> None:
-        """A look at all processes takes a while, so it is left out if `Popen` has not been used."""
+        """Ends its processes. The slow search for them is skipped if `Popen` was not used."""
         if even_unseen or _starts > self._starts_before:
             await concurrency.call(reaper.end_marked, self.mark, psutil.Process().create_time())
 

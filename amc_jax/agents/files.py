@@ -102,7 +102,7 @@ class AgentFiles:
         return ParentFiles(await _copying(self.workspace.snapshot), self.places)
 
     async def end_replay(self, has_caught_up: bool) -> None:
-        """A fork that has caught up gets exactly its parent's files, whatever its replay did."""
+        """Ends a replay. A fork that has caught up gets exactly its parent's files."""
         parent_files, self._parent_files = self._parent_files, None
         if parent_files and self.workspace and has_caught_up:
             move = self.moved_from(parent_files.places)

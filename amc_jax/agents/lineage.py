@@ -24,7 +24,7 @@ class Lineage:
         self.turns.append(derive_seed(self.turns[-1], question.name, said, seed))
 
     async def name_of_aside(self, question: Question) -> str:
-        """Side calls with one name share a reply. Noise is passed over only on the same path."""
+        """Names a side call, for sharing its reply. Noise is ignored only on the same path."""
         if question.name == question.exact_name:
             return question.name
         exact, here = f"aside-{question.exact_name}", f"aside-{self.turns[-1]:x}-{question.name}"

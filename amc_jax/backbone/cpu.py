@@ -46,7 +46,7 @@ def saved_for_gradient(y: jax.Array, kernel: Any) -> jax.Array:
 
 
 def computed_once(y: jax.Array) -> jax.Array:
-    """A GPU would multiply twice: once into the stack of kept results, and once for the layer."""
+    """Keeps a GPU from computing `y` twice: for the stack of kept results, and for the layer."""
     return jax.lax.platform_dependent(y, cuda=jax.lax.optimization_barrier, default=lambda y: y)
 
 
@@ -70,7 +70,7 @@ def _round_to_keep(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 
 def wide(axes: str, a: jax.Array, b: jax.Array) -> jax.Array:
-    """An einsum in the type of `b`, with a float32 result.
+    """Returns an einsum in the type of `b`, with a float32 result.
 
     Transpose neither `a` nor the result. XLA folds that in, and then has no bfloat16 CPU kernel.
     """
@@ -113,7 +113,7 @@ _by_layer.defvjp(
 
 
 def as_activations(x: jax.Array, layers: nnx.Module) -> jax.Array:
-    """A CPU only multiplies in bfloat16. Rounding between other steps is extra work."""
+    """Widens `x` on a CPU, where rounding between products is only extra work."""
     return x.astype(jnp.float32) if nnx.state(layers, PerLayer) else x
 
 

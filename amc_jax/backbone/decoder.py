@@ -89,7 +89,7 @@ class Past(NamedTuple):
 
 
 def true_precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
-    """Accelerators round float32 products unless told not to. It must cover the backward pass."""
+    """Keeps accelerators from rounding float32 products. It must cover the backward pass."""
     is_wide = dtype == jnp.float32
     return jax.default_matmul_precision("highest") if is_wide else contextlib.nullcontext()
 

@@ -116,7 +116,7 @@ def weights_digest(folder: Path) -> str:
 
 
 def read_tokenizer(folder: Path, spec: Spec) -> tuple[Tokenizer, Any]:
-    """A copy to set as needed, and transformers' own, which has the chat template."""
+    """Returns a copy to set as needed, and transformers' own, which has the chat template."""
     from transformers import AutoTokenizer
 
     problem, fix = f"{folder} has no usable tokenizer", "Save one there with `save_pretrained`."

@@ -135,7 +135,7 @@ def bucketed(length: int) -> int:
 
 
 def pad(tokens: Tokens, length: int) -> Tokens:
-    """Each padding token is a tree of its own, which sees only itself."""
+    """Pads a row with tokens that each see only themselves."""
     own_ends = np.arange(len(tokens.ids), length, dtype=np.int32) + 1
     zeros = np.zeros_like(own_ends)
     padding = zeros, zeros, own_ends

@@ -69,7 +69,7 @@ def _selects(modules: str | list[str], module: str) -> bool:
 
 
 def refuse_inside(backbone: Path) -> None:
-    """transformers would apply an adapter that lies in a model's folder."""
+    """Refuses a model's folder that holds an adapter, which transformers would apply."""
     require(
         not (backbone / CONFIG).exists(),
         f"{backbone} holds both a whole model and an adapter, so it is unclear which weights you "
@@ -110,7 +110,7 @@ def describe(folder: Path) -> Description:
 def write(
     folder: Path, weights: dict[str, Any], spec: Spec, backbone: str, scale: float, **more: Any
 ) -> None:
-    """`more` goes into the config."""
+    """Writes a PEFT adapter. `more` goes into its config."""
     adapters = adapters_in(weights)
     (rank,) = {a.shape[-1] for a, _ in adapters.values()}
     tensors = {
@@ -134,7 +134,7 @@ def write(
 
 
 def read(folder: Path, spec: Spec) -> dict[str, np.ndarray]:
-    """A layer that the adapter leaves out gets zeros, which training leaves as they are."""
+    """Reads a PEFT adapter. Layers that it leaves out get zeros, which training keeps."""
     path, about = folder / WEIGHTS, describe(folder)
     rank, adapted = about.rank, about.layers or spec.layer_ids
     # A vision model has layers that text skips, and PEFT adapts those too.

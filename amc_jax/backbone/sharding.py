@@ -43,14 +43,14 @@ def default_device_mesh() -> Mesh:
 
 @contextlib.contextmanager
 def using(mesh: Mesh) -> Iterator[None]:
-    """Threads take turns on several devices, which would deadlock on programs in two orders."""
+    """Computes on a mesh, one thread at a time, since programs in two orders would deadlock."""
     with _COLLECTIVES if mesh.size > 1 else contextlib.nullcontext(), computing_on(mesh):
         yield
 
 
 @contextlib.contextmanager
 def computing_on(mesh: Mesh) -> Iterator[None]:
-    """Our programs count on 32-bit defaults, which a user's process may have widened."""
+    """Sets the mesh, and the 32-bit defaults that a user's process may have widened."""
     with jax.enable_x64(False), jax.set_mesh(mesh):
         yield
 
@@ -65,7 +65,7 @@ def device_grid(devices: Sequence[Any], fsdp: int) -> np.ndarray:
 
 
 def free_bytes(mesh: Mesh) -> int:
-    """On its fullest device. 0 for a CPU, which states none."""
+    """Returns the free memory of the fullest device, or 0 for a CPU, which states none."""
     stats = [device.memory_stats() or {} for device in mesh.local_devices]
     return min(one.get("bytes_limit", 0) - one.get("bytes_in_use", 0) for one in stats)
 
@@ -89,7 +89,7 @@ def replica(arrays: Any, mesh: Mesh, index: int) -> tuple[Any, Mesh]:
 
 
 def for_weight(mesh: Mesh, shape: tuple[int, ...]) -> NamedSharding:
-    """Stacked matrices split their inputs, the embedding its rows. The rest is small."""
+    """Returns a weight's sharding. Stacked matrices split their inputs, the embedding its rows."""
     axis = len(shape) - 2
     large = len(shape) == 3 or (len(shape) == 2 and shape[0] > 1024)
     if large and "fsdp" in mesh.shape and shape[axis] % mesh.shape["fsdp"] == 0:

@@ -21,7 +21,7 @@ class Slots:
         self._clock = self._taken = 0
 
     def claim(self, prefixes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A slot for each prefix, and the indices of those that have yet to be computed."""
+        """Returns a slot for each prefix, and the indices of those that have yet to be computed."""
         self._clock += 1
         buckets = (prefixes & np.uint64(len(self._guesses) - 1)).astype(np.intp)
         slots = self._guesses[buckets]

@@ -54,7 +54,7 @@ class Spec:
         return len(self.layer_ids)
 
     def projection_shape(self, name: str) -> tuple[int, int]:
-        """(inputs, outputs)."""
+        """Returns a projection's (inputs, outputs)."""
         queries, keys = self.heads * self.head_dim, self.kv_heads * self.head_dim
         return {
             "q_proj": (self.hidden, queries),
@@ -81,7 +81,7 @@ class Spec:
         return shapes
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """All weights, with those of the layers stacked on a first axis."""
+        """Returns all weights, with those of the layers stacked on a first axis."""
         stacked = {name: (self.layers, *shape) for name, shape in self.layer_shapes().items()}
         return {
             "embed_tokens.weight": (self.vocab, self.hidden),

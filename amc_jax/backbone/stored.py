@@ -35,7 +35,7 @@ class _Tensor(NamedTuple):
             return tensors.get_slice(self.key)[where]
 
     def read_transposed(self, where: Where, out: np.ndarray) -> None:
-        """Tile by tile, so that each stays in the CPU's cache. It is five times quicker."""
+        """Transposes into `out` by tiles that stay in the CPU's cache, five times as fast."""
         columns, rows = where
         with safe_open(self.file, "numpy") as tensors:
             matrix = tensors.get_slice(self.key)
@@ -72,7 +72,7 @@ class StoredWeights:
         self.identity = frozenset((file.resolve(), file.stat().st_mtime_ns) for file in files)
 
     def read(self, name: str, dtype: np.dtype, where: Where) -> np.ndarray:
-        """Part of a weight, in the shape that `Spec.shapes` gives it."""
+        """Returns part of a weight, in the shape that `Spec.shapes` gives it."""
         if name not in self._spec.layer_shapes():
             return self._tensors[name].read(where)
         stack = _aligned([part.stop - part.start for part in where], np.dtype(dtype))

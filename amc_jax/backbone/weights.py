@@ -44,7 +44,7 @@ def load_weights(
     part: Spec | None = None,
     is_users: bool = False,
 ) -> Weights:
-    """Models on one backbone share its arrays. The host holds one shard of one weight at a time.
+    """Loads a backbone, one shard at a time. Models on one backbone share its arrays.
 
     A model that `writes` also gets the `OUTPUT` matrix [vocab, hidden], which may be the embedding.
     `part` names the lower layers, if only those are wanted. No two networks that are a user's share

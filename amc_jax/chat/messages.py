@@ -59,7 +59,7 @@ class ToolCall(str):
 
 
 def as_reply(message: Message, seed: int) -> Reply:
-    """A provider's message, as it may be sent back. Every call gets an id."""
+    """Returns a provider's message, as it may be sent back. Every call gets an id."""
     kept = {k: v for k, v in message.items() if v not in (None, [], "") and k not in _NOT_SENT_BACK}
     # DeepSeek wants its reasoning back even when empty, under whatever name a gateway gave it.
     kept |= {k: v for k, v in message.items() if k.startswith("reasoning") and v is not None}
@@ -101,7 +101,7 @@ def message_of(reply: str) -> Message:
 
 
 def calls_in(message: Message) -> list[ToolCall]:
-    """Nested or flat, as objects or as JSON in a string, beside the content or inside it."""
+    """Returns a message's tool calls, in whichever provider's form it has them."""
     found = _decoded(message.get("tool_calls")) or []
     found = [*(found if isinstance(found, list) else [found]), message.get("function_call")]
     content = message.get("content")
@@ -123,7 +123,7 @@ def calls_in(message: Message) -> list[ToolCall]:
 
 
 def with_plain_calls(message: Message) -> Message:
-    """A reply in any provider's style, as its text and its calls in the OpenAI format."""
+    """Returns a reply in any provider's style, as its text and its calls in the OpenAI format."""
     calls = [
         {
             "id": call.id,

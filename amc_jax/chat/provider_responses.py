@@ -10,7 +10,7 @@ Fields = dict[str, Any]
 
 
 def choice_in(data: Any) -> tuple[Fields, Fields | None]:
-    """Anything that is no known response is taken for a bare message, which has no usage."""
+    """Returns a response's choice and usage. Anything unknown is taken for a bare message."""
     if not isinstance(data, dict):
         return {"message": data}, None
     if data.get("choices"):

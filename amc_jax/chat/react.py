@@ -12,7 +12,7 @@ NO_ACTION = 'Your reply held no usable action. End it with "Action:" and exactly
 
 
 def system_prompt(guide: str, style: str = "react") -> str:
-    """An environment's guide to its actions, followed by the reply format."""
+    """Returns an environment's guide to its actions, followed by the reply format."""
     return (
         f"{guide.strip()}\n\nTake one action per turn. Always reply in this form:\n\n"
         f"{_THINKING[style]}\nAction: <the action>"

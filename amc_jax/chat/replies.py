@@ -47,7 +47,7 @@ _WRAPPED = re.compile(r"(\*{1,3}|`{1,2}|_{1,2}(?=\S+ ))(?![*\s])(.*?[^\s*])\1\.?
 
 
 def without_thinking(reply: str) -> str:
-    """Thinking may lack its opening tag, which some templates supply, or be cut off."""
+    """Removes thinking, which may lack its opening tag or be cut off."""
     kept, start, thinking = "", 0, False
     for tag in _TAG.finditer(reply):
         before = reply[tag.start() - 1 : tag.start()]

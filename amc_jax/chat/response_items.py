@@ -8,7 +8,7 @@ CALLS = ("function_call", "custom_tool_call")
 
 
 def as_messages(items: Iterable[Message]) -> list[Message]:
-    """One reply may be many items: its reasoning, its text and each call. Messages stay whole."""
+    """Joins the items of each reply, which are its reasoning, text and calls, into a message."""
     messages: list[Message] = []
     reply: Message | None = None  # The one that further items belong to.
     for item in items:

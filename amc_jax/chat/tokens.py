@@ -17,7 +17,7 @@ def in_messages(messages: list[Message]) -> int:
 
 
 def in_text(text: str, is_for_a_cap: bool = False) -> int:
-    """A cap must still bind, so an estimate for one errs on the high side."""
+    """Estimates a text's tokens. An estimate for a cap errs on the high side."""
     return len(text) // (_FEWEST_CHARS_PER_TOKEN if is_for_a_cap else _CHARS_PER_TOKEN)
 
 

@@ -87,7 +87,7 @@ def check_policies(variants: list[Variant], suite: Suite) -> None:
 def evaluate_variants(
     config: Config, suite: Suite, folder: RunFolder, variants: list[Variant], dry_run: bool = False
 ) -> dict[str, Any]:
-    """A later call may add variants. It tries failed episodes again."""
+    """Runs the variants' missing and failed episodes, and returns the summary."""
     tasks = inputs.choose_tasks(config, suite, config.evaluate.split, config.evaluate.limit)
     require(
         len(tasks) * config.seeds * len(variants) <= _MOST_EPISODES,

@@ -19,7 +19,7 @@ from amc_jax.trajectory import reaches
 
 
 def solve(config: Config, workdir: Path, value: str | None = None) -> Iterator[str]:
-    """Paragraphs. A spent budget is its normal end, but a task that failed leaves it unfinished."""
+    """Solves the tasks, and yields the paragraphs to print. A spent budget is a normal end."""
     unused = {
         "budget.calls": config.budget.calls is not None,
         "budget.requests_per_minute": config.budget.requests_per_minute,

@@ -93,7 +93,7 @@ def flatten(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def presets() -> dict[str, Path]:
-    """A wheel holds them in the package; a checkout, in `configs`."""
+    """Returns the presets' files, from a wheel's package or a checkout's `configs`."""
     folder = (
         _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "configs"
     )

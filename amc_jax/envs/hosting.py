@@ -77,7 +77,7 @@ class HostedEnv:
         return twin
 
     async def close(self) -> None:
-        """A failure here is only logged: the copy's work is done."""
+        """Closes the copy. A failure is only logged, since its work is done."""
         try:
             if self._last_job and not self._last_job.done():
                 self._timeout = min(self._timeout, _CLOSE_TIMEOUT)
@@ -195,7 +195,7 @@ class EnvFactory:
         self._has_warned = False
 
     async def open(self) -> HostedEnv:
-        """Only its first copy shows what kind of environment a function makes."""
+        """Makes a copy. The first one shows what kind of environment it is."""
         if not self._threaded:
             return await self._made(None)
         try:

@@ -110,7 +110,7 @@ class Suite(abc.ABC):
         return react.system_prompt(self.guide, style)
 
     def stand_in(self, skill: float | None) -> Sampler:
-        """A seeded scripted policy that takes a useful action with probability `skill`."""
+        """Returns a seeded scripted policy that takes a useful action with probability `skill`."""
         raise InputError(
             f"{self.settings.label} has no scripted policy. Name a model with "
             "--config.policy.model=NAME, and its server with --config.policy.base_url=URL."
@@ -121,7 +121,7 @@ class Suite(abc.ABC):
 
 
 def shuffled(tasks: Any) -> list[Any]:
-    """An order that looks random and is the same on every machine."""
+    """Returns an order that looks random and is the same on every machine."""
     return sorted(tasks, key=lambda task: derive_seed("order", task))
 
 

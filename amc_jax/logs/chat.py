@@ -69,7 +69,7 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
 
 
 def entries_for(record: Record, messages: list[Record], reading: Reading) -> Iterator[Entry]:
-    """One or none. `record` has the reward, the task and any error."""
+    """Yields a chat's entry, if it has one. `record` has the reward, the task and any error."""
     if reading.fields.reward:
         record = record | {"reward": grade(reading.named(reading.fields.reward)), "rewards": None}
     marked = any(message.get("reward") is not None for message in messages)

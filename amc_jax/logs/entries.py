@@ -81,7 +81,7 @@ class Reading:
 
     @contextlib.contextmanager
     def one_record(self, part: str = "", holder: Any = None) -> Iterator[None]:
-        """A fault inside costs this record alone. `part` names it among those of its line."""
+        """Confines a fault to one record. `part` names it among those of its line."""
         where = f"{self.where}, {part}" if part else self.where
         self.holders.append(holder)
         try:
@@ -113,7 +113,7 @@ def _has(record: Any, path: str) -> bool:
 
 
 def grade(value: Any) -> Any:
-    """A reward, which may be one of inspect_ai's letters or a word for yes or no."""
+    """Returns a reward, which may be one of inspect_ai's letters or a word for yes or no."""
     if isinstance(value, dict) and len(value) == 1:
         (value,) = value.values()
     return None if value != value else _GRADES.get(str(value).lower(), value)  # NaN is no score.

@@ -17,7 +17,7 @@ _ADVICE = "If that is wrong, name the task's field."
 
 
 def settle(by_file: Mapping[Path, list[Entry]], reading: Reading) -> list[tuple[Rollout, Billing]]:
-    """A task keeps its id. Where there are several sets of tasks, it is named `SET/ID`."""
+    """Names each attempt's task: by its id, or as `SET/ID` where there are several sets."""
     sets: dict[str, Essences] = {}
     origins: dict[str, list[str]] = collections.defaultdict(list)
     placed: list[tuple[str, Name, Entry]] = []

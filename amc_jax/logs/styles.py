@@ -22,7 +22,7 @@ _CALL_ARGUMENTS = ("action", "actions", "operation", "arguments")
 
 
 def as_chat(messages: list[Record], unread: Lost) -> list[Record]:
-    """`unread` counts the parts that no message holds."""
+    """Converts any framework's messages to a chat. `unread` counts the parts left out."""
     unpacked = (one for message in messages for one in _unpacked(message, unread))
     return [_plain(message) for message in response_items.as_messages(_rejoined(unpacked))]
 

@@ -28,7 +28,7 @@ def read(record: Record, reading: Reading) -> Iterator[Entry]:
 
 
 def index_in(folder: Path) -> Path | None:
-    """tau2 may keep each simulation in a file of its own, and what they share in this one."""
+    """Finds tau2's index, which holds what the simulations in separate files share."""
     index = folder / "results.json"
     return index if index.is_file() and (folder / "simulations").is_dir() else None
 

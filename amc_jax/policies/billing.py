@@ -35,7 +35,7 @@ _COSTS = {"cost": 1, "cost.total_cost": 1, "estimated_cost": 1, "cost_in_usd_tic
 
 
 def billed(settings: PolicySettings, body: dict[str, Any], response: dict[str, Any]) -> Usage:
-    """Thinking is billed as output, though some providers show it only in the total."""
+    """Returns a response's usage. Thinking counts as output, even if only the total shows it."""
     reported = _flattened(response.get("usage") or {})
     choices = response.get("choices") or []
     counts = {name: _count(reported, names) for name, names in _COUNTS.items()}
@@ -132,7 +132,7 @@ def dollars(
     tiers: Mapping[str, str] | None = None,
     served: str = "",
 ) -> float | None:
-    """`inputs` includes the `cached` tokens.
+    """Returns the price of some tokens, or None. `inputs` includes the `cached` ones.
 
     Args:
       details: Finer counts that may have prices of their own, by their names in the price table.

@@ -37,7 +37,7 @@ class FunctionPolicy(PaidSampler):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """A function is a black box, but for the plain values that `partial` has fixed."""
+        """The plain values that `partial` has fixed. The rest of a function is a black box."""
         fixed = self.function.keywords if isinstance(self.function, functools.partial) else {}
         return {name: value for name, value in fixed.items() if type(value) in (str, int, float)}
 

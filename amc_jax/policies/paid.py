@@ -71,7 +71,7 @@ class PaidSampler(Sampler):
 
     @abc.abstractmethod
     async def complete(self, request: Request, account: Account) -> Completion:
-        """One request, with its retries."""
+        """Makes one request, with its retries."""
 
     async def sample(self, request: Request, account: Account = NO_ACCOUNT) -> list[str]:
         replies = account.stored(request)

@@ -10,7 +10,7 @@ _OTHERS = {"judge": "the judge", "side": "side calls"}
 
 
 def split(usage: Mapping[str, float], unfinished: Mapping[str, float]) -> dict[str, Any]:
-    """`unfinished` is the part of `usage` that went to failed and pending episodes."""
+    """Splits a bill by role. `unfinished` is the part of failed and pending episodes."""
     counts, bill = collections.Counter(usage), Bill.of(usage)
     figures: dict[str, Any] = bill._asdict() | {"unfinished_tokens": Bill.of(unfinished).tokens}
     for unit in ("tokens", "dollars"):

@@ -148,7 +148,7 @@ def paired_gain(table: Table, baseline: Table) -> dict[str, Any] | None:
 
 
 def may_be_chance(gain: dict[str, Any]) -> bool:
-    """Two rows with the same score on every task have no gain, and no doubt about it."""
+    """Returns whether a gain's interval holds 0. Rows that tie on every task leave no doubt."""
     return gain["low"] is None or (gain["low"] <= 0 <= gain["high"] and gain["low"] < gain["high"])
 
 

@@ -213,7 +213,7 @@ def _longer_rows(methods: dict[str, Any]) -> list[str]:
 
 
 def losses(summary: Summary) -> list[str]:
-    """A sentence for each steering method that scored below its baseline."""
+    """Returns a sentence for each steering method that scored below its baseline."""
     lines = []
     for label, method in summary["methods"].items():
         strategy = METHODS[method["method"]].strategy

@@ -68,7 +68,7 @@ class AgentParticle(Particle):
 
 
 async def open_particle(context: SearchContext, trajectory: Trajectory, attempt: int) -> Particle:
-    """A particle of the kind that the environment needs. It has yet to `replay`."""
+    """Returns a particle of the kind that the environment needs. It has yet to `replay`."""
     hosted = await context.setup.envs.open()
     kind = AgentParticle if isinstance(hosted.env, OwnLoop) else Particle
     return kind(context, trajectory, attempt, hosted)

@@ -108,7 +108,7 @@ class Population:
         await concurrency.gather(self._advance_twins(slots, until) for slots in twins.values())
 
     async def resample(self, ancestors: Sequence[int]) -> None:
-        """A search keeps its finished trajectories aside, since their slots go to live ones."""
+        """Replaces the particles by their ancestors' forks. A search keeps finished ones aside."""
         if self._settings.mode == "search":
             finished = (p for p in self._particles if p.has_stopped and not p.lost)
             self._retired += [particle.trajectory for particle in finished]

@@ -88,7 +88,7 @@ class SearchContext:
             aside.cancel()
 
     async def close(self) -> None:
-        """Once every particle is closed."""
+        """Releases what the copies share, once every particle is closed."""
         await self.host.cleanup.aclose()
 
     async def _ask(self, request: Request) -> str:

@@ -137,7 +137,7 @@ def _own_beta(value: Value | None) -> float | None:
 
 @contextlib.contextmanager
 def own_errors() -> Iterator[None]:
-    """A caller gets the environment's exception as it was raised, unless it would exit."""
+    """Raises the environment's exception as it was raised, unless it would exit."""
     try:
         yield
     except CopyError as error:

@@ -36,7 +36,7 @@ class Cuts:
         return Cuts(self.failed + other.failed, self.cut + other.cut)
 
     def advice(self, setting: str, max_steps: int) -> str:
-        """Empty unless there are many."""
+        """Returns advice on the limit, or "" unless it ended many attempts."""
         if self.cut < max(_FEWEST, _MANY * self.failed):
             return ""
         return (

@@ -145,7 +145,7 @@ def seeded_step(
 
 
 def shares(log_weights: ArrayLike) -> np.ndarray:
-    """Normalised log-weights as shares that sum to 1 in float64."""
+    """Returns normalised log-weights as shares that sum to 1 in float64."""
     weights = np.exp(np.asarray(log_weights, np.float64))
     return weights / weights.sum()
 

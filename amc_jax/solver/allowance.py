@@ -48,7 +48,7 @@ def remaining(
     usual_cost: float | None,
     usual_particle: float | None,
 ) -> Allowance:
-    """A task may spend about what retrying would, if it never solved it, and in no more calls.
+    """Returns what is left of what retrying would spend on a task that it never solved.
 
     A round gives the slots of finished particles to live ones, so a particle can cost more than
     an attempt does.

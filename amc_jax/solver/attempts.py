@@ -78,7 +78,7 @@ class Attempts:
 
     @property
     def has_finished_one(self) -> bool:
-        """A round that was given up never met the grader, so it does not show that one works."""
+        """Whether a round has met the grader. One that was given up has not."""
         return len(self.results) > sum(one.is_cut for one in self.rounds)
 
     @property
@@ -183,7 +183,7 @@ class Attempts:
                 await self.attempt()
 
     def result(self) -> Result:
-        """All rounds as one. The newest comes first, since its checks are the ones kept."""
+        """Returns all rounds as one. The newest comes first, since its checks are the ones kept."""
         if not self.results and self.ran_out:
             return nothing_on(self.setup.task.original)
         if not self.results:

@@ -59,7 +59,7 @@ class Turns:
                 turn.set_result(None)
 
     def stop(self, error: BaseException | None) -> None:
-        """Every later turn raises it."""
+        """Stops the batch: every later turn raises `error`."""
         self.stopped_by = self.stopped_by or error
 
 

@@ -105,7 +105,7 @@ class SteeringMonitor:
 
     @property
     def has_ranked_well(self) -> bool:
-        """On the attempts that were made during the pause."""
+        """Whether the value ranked the attempts of the pause well."""
         return self._agreement >= THRESHOLDS.good_agreement * (self._rankings + 1)
 
     def observe(

@@ -15,7 +15,7 @@ from amc_jax.trajectory import Trajectory
 
 
 def training_group(attempts: Attempts) -> list[Trajectory]:
-    """Each round's best few; of equals, those that got furthest. Empty if none is better.
+    """Returns each round's best few; of equals, those that got furthest. Empty if none is better.
 
     Against plain attempts alone, a steered winner would confirm whatever the model already likes.
     """

@@ -182,7 +182,7 @@ class Journal:
         if _NAMED_BY_TEXT not in stages:
             # That release stored few settings, so the first solver to match them is taken for it.
             is_ours = (
-                "solver:acting" not in stages
+                migrations.ACTING not in stages
                 and stages.get(SOLVER, {}).items() >= self._fixed.items()
             )
             stages[_NAMED_BY_TEXT] = {"settings": self.settings if is_ours else None}
@@ -205,7 +205,7 @@ class Journal:
         row = {"method": ROW, "policy.function": "", "subsets": []}
         row |= {"policy.model": self._fixed["policy.model"]}
         folder.claim(_NAMED_BY_TEXT, stages[_NAMED_BY_TEXT], has_results=False)
-        if "solver:acting" in stages and migrations.ADOPTED not in stages:
+        if migrations.ACTING in stages and migrations.ADOPTED not in stages:
             folder.claim(migrations.ADOPTED, self._code, has_results=False)
         folder.claim(_LAST_USED, self._acting, has_results=False)
         folder.claim(f"row:{ROW}", row | {"search.particles": self._fixed["attempts"]}, False)

@@ -151,7 +151,7 @@ class Fits(NamedTuple):
     def kept_in(
         cls, folder: Path | None, suffix: str = "", in_use: Callable[[], Container[str]] = set
     ) -> "Fits":
-        """`suffix` tells apart the fits of other logs. The models `in_use` are never deleted."""
+        """Opens a folder's fits. `suffix` marks those of other logs, and `in_use` ones stay."""
         return cls(
             Models(_fit_value, folder, suffix, in_use),
             Models(fit_prospects, folder and folder / "prospects", suffix, in_use),

@@ -81,7 +81,7 @@ async def _plain_attempt(attempts: Attempts, most: int, plan: Plan, budget: Allo
     doubts = Doubt(prospects_of(model.checkpoint), plan.growth, earlier) if model else None
 
     def gives_up(state: Trajectory) -> bool:
-        """An attempt is given up only for a fresh one, which the allowance must pay for whole."""
+        """Returns whether a fresh attempt promises more, and the allowance pays for one."""
         if not (doubts and doubts(state)):
             return False
         stub = Round(1, len(state.steps), 0, cost=attempts.round_cost, is_cut=True)

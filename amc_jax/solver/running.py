@@ -97,7 +97,7 @@ class EpisodeRun:
         self.record = episode.record = record
 
     def result(self, error: Exception | None = None) -> Result:
-        """After an `error`, it holds the attempts that had ended by then."""
+        """Returns its result. After an `error`, that holds the attempts that had ended."""
         task, record, attempts = self.setup.task.original, self.record, self._attempts
         if record:
             result, usage = records.result_from(record, task), record["usage"]

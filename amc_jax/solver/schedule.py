@@ -61,7 +61,7 @@ class Schedule:
         return planned()
 
     def append(self, record: EpisodeRecord, load: LoadEpisode, observed: int = 0) -> None:
-        """`observed` counts the rounds that were passed to `observe`."""
+        """Adds a finished task. `observed` counts the rounds that were passed to `observe`."""
         with self._lock:
             self._finished[self.count] = _finished_task(record, load, observed)
             self._learn_for(self.count)

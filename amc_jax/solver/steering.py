@@ -107,7 +107,7 @@ class SteeringLearner:
         return self._own.paused_until is not None
 
     def observe(self, progress: RoundsSoFar, shares: Sequence[float], now: int) -> None:
-        """`shares` has each round's cost in attempts, and `now` counts the finished tasks."""
+        """Takes in new rounds, whose costs in attempts are `shares`, after `now` tasks."""
         rounds, first = progress.rounds, progress.first
         for number, one in enumerate(rounds[first:], first):
             if not any(earlier.is_steered for earlier in rounds[: number + 1]):

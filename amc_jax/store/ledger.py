@@ -50,7 +50,7 @@ class Ledger:
         return self._findings
 
     def first_records(self) -> list[dict[str, Any]]:
-        """One for each unfinished episode."""
+        """Returns the first record of each unfinished episode."""
         return self._read(records[0] for records in self._records.values())
 
     def noted(self, episode: str, key: str) -> Any:

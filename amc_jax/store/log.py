@@ -14,7 +14,7 @@ from amc_jax.util import api_keys, concurrency, files
 
 
 def read_log(path: Path, newest_version: int) -> Iterator[dict[str, Any]]:
-    """Every whole record. One that was being written when its process died is passed over."""
+    """Yields every whole record. One that a crash cut off is passed over."""
     return (record for _, record in index_log(path, newest_version))
 
 

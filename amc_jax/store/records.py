@@ -109,7 +109,7 @@ def episode_record(row: str, seed: int, task: Any, outcome: dict[str, Any]) -> E
 
 
 def result_record(result: Result) -> dict[str, Any]:
-    """Particles share most of their steps, so each is stored once, with its parent's index."""
+    """Returns a result as JSON. Each shared step is stored once, with its parent's index."""
     nodes: dict[tuple[int, Step], int] = {}
 
     def node_of(trajectory: Trajectory) -> int:
@@ -206,7 +206,7 @@ def result_from(record: EpisodeRecord, task: Any) -> Result:
 
 
 def titled(episodes: Iterable[Any]) -> Iterator[tuple[str, Any]]:
-    """Each with its task's name, to which a count is added if a solver has had that name before."""
+    """Yields each episode with its task's name, and a count if a solver has had that before."""
     titles: dict[str, str] = {}
     counts: collections.Counter[str] = collections.Counter()
     for record in episodes:

@@ -24,7 +24,7 @@ class Unfinished:
 
 
 def request_record(episode: str, task: str, failure: str | None) -> dict[str, Any]:
-    """A solver notes each task that it is asked for, and notes it again if it fails."""
+    """Returns the record that a solver was asked for a task, or that the task failed."""
     return {"version": VERSION, "episode": episode, "task": task, "failure": failure}
 
 

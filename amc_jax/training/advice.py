@@ -16,7 +16,7 @@ MORE_LOGS = "Add logs with several attempts at each task."
 def advice(
     returns: Sequence[float], shares: dict[tuple[Any, int], float], remedy: str = MORE_SAMPLES
 ) -> dict[str, Any]:
-    """`shares` has, for each (task, step), how many of its pairs were put in the right order."""
+    """Returns a model's report, from the `shares` of pairs ranked rightly, by (task, step)."""
     by_task = list(metrics.mean_by(0, shares).values())
     ranking = float(np.mean(by_task)) if by_task else None
     interval = None

@@ -38,7 +38,7 @@ class Example:
 
     @property
     def group(self) -> tuple[str, int, bool]:
-        """Examples with the same key are ones that a search would weigh against each other."""
+        """The key that is equal for examples which a search would weigh against each other."""
         return str(self.trajectory.task), self.step, self.proposing
 
 
@@ -112,7 +112,7 @@ def runs_for(tasks: Tasks, settings: TrainSettings, hidden_rewards: bool) -> Ite
 
 
 def examples_of(trajectory: Trajectory, discount: float, hidden_rewards: bool) -> list[Example]:
-    """One for each state in which the agent acted."""
+    """Returns an example for each state in which the agent acted."""
     rewards = trajectory.rewards
     to_come = list(itertools.accumulate(rewards[::-1], lambda later, r: r + discount * later))[::-1]
     so_far = itertools.accumulate(rewards, initial=0.0)

@@ -139,7 +139,7 @@ def lengths_for(sizes: Sequence[int], platform: str, spec: Spec | None = None) -
 
 
 def padded_length(size: int, settings: TrainSettings, platform: str) -> int:
-    """Each length is compiled once. In long rows, padding costs more than that."""
+    """Rounds a size up to one of a few lengths, for a row that no planned length holds."""
     lengths = _LENGTHS.get(platform, 16 if settings.longest_row > 2048 else 8)
     step = math.ceil(settings.longest_row / lengths / _ALIGNMENT) * _ALIGNMENT
     return max(1, math.ceil(size / step)) * step

@@ -139,7 +139,7 @@ def weight_bytes(spec: Spec, dtype: Any, mesh: Mesh) -> int:
 
 
 def cache_bytes(spec: Spec, dtype: Any, cache_mb: int | None, longest: int) -> int:
-    """A prefix cache, with room to compute its largest chunk, which is bounded and not compiled."""
+    """Returns the size of a prefix cache, with room to compute its largest chunk."""
     slots = max(prefix_cache.capacity_for(spec, dtype, cache_mb), longest)
     return (slots + prefix_cache.LARGEST_CHUNK) * prefix_cache.token_bytes(spec, dtype) + (
         working_bytes(spec, prefix_cache.LARGEST_CHUNK)
@@ -147,7 +147,7 @@ def cache_bytes(spec: Spec, dtype: Any, cache_mb: int | None, longest: int) -> i
 
 
 def working_bytes(spec: Spec, tokens: int) -> int:
-    """One layer's weights and the results of its projections, twice over, in float32."""
+    """Returns one layer's weights and the results of its projections, twice over, in float32."""
     shapes = [spec.projection_shape(name) for name in PROJECTIONS]
     return 2 * 4 * sum((inputs + tokens) * outputs for inputs, outputs in shapes)
 

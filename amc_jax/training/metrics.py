@@ -13,7 +13,7 @@ _CALIBRATION_BINS = 10
 
 
 def measure(examples: Sequence[Example], predictions: np.ndarray) -> dict[str, float | None]:
-    """A correlation is None where it is undefined, as when every target is the same."""
+    """Returns the validation metrics. A correlation is None where it is undefined."""
     targets = np.array([example.target for example in examples])
 
     def correlation(a: np.ndarray, b: np.ndarray) -> float | None:

@@ -97,12 +97,12 @@ class Progress:
             _log.info("Update %d is saved.", update)
 
     def stop_if_signalled(self) -> None:
-        """On several hosts, a signal to any of them takes effect here, on all."""
+        """Stops if a signal has come, on all hosts if it came to any."""
         if self._signals.has_any_host_one():
             raise KeyboardInterrupt
 
     def reach(self, state: dict[str, Any], saves: bool) -> None:
-        """To be called after each update."""
+        """Notes the state after an update, which a signal would save."""
         lists: Any = {k: list(v) for k, v in vars(self.history).items() if isinstance(v, list)}
         self._unsaved = dict(state), dataclasses.replace(self.history, **lists)
         if saves:
@@ -183,7 +183,7 @@ def warnings_about(model: Path) -> list[str]:
 
 
 def is_doubted(model: Path) -> bool:
-    """Before `doubted` was recorded, any warning counted."""
+    """Returns whether `train` doubted a model. Before that was recorded, any warning counts."""
     report = read_history(model).get("report") or {}
     return report.get("doubted", bool(report.get("warnings")))
 

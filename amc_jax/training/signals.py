@@ -32,7 +32,7 @@ class HeldSignals:
                 signal.raise_signal(self._number)
 
     def has_any_host_one(self) -> bool:
-        """Every host must call it at the same point."""
+        """Returns whether any host got a signal. All must call it at the same point."""
         if jax.process_count() == 1:
             return False
         with jax.set_mesh(None):

@@ -105,7 +105,7 @@ def no_sums(trained: Any) -> Sums:
 def accumulate(
     objective: Any, sums: Sums, trained: Any, frozen: Any, batch: Any, key: jax.Array
 ) -> Sums:
-    """`objective` gives, by row, a sum of losses and its total weight.
+    """Adds a batch's gradient to `sums`. `objective` gives each row's loss and weight.
 
     `frozen` is all else that it needs: a value network, or the backbone of a policy.
     """
@@ -124,7 +124,7 @@ def accumulate(
 def apply(
     optimiser: optax.GradientTransformation, trained: Any, state: Any, sums: Sums
 ) -> tuple[Any, Any, jax.Array, jax.Array]:
-    """New weights and optimiser state, the mean loss, and the gradient's norm."""
+    """Returns new weights and optimiser state, the mean loss, and the gradient's norm."""
     weight = jnp.maximum(sums.weight, 1e-9)
     gradient = optax.tree.scale(1 / weight, sums.gradient)
     changes, state = optimiser.update(gradient, state, trained)

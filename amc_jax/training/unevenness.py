@@ -28,7 +28,7 @@ def spread_of_pairs(examples: Sequence[Example], values: np.ndarray) -> dict[str
 
 
 def ess_share(spread: float, beta: float) -> float:
-    """Exact for normal potentials and many particles, and close wherever weights are even."""
+    """Estimates the ESS over N. It is exact for many particles with normal potentials."""
     return math.exp(-((spread / beta) ** 2))
 
 

@@ -52,7 +52,7 @@ class TurnBatch(NamedTuple):
 
 
 def against_each_other(group: Sequence[PlayedEpisode]) -> list[Weighted]:
-    """Each episode weighs 1 in all. A group of equal rewards teaches nothing, and is left out."""
+    """Weighs a group's turns by their advantage. Equal rewards teach nothing, and are left out."""
     group = [episode for episode in group if episode.turns]
     rewards = np.array([episode.reward for episode in group])
     if len(group) < 2 or rewards.std() < _LEAST_SPREAD:

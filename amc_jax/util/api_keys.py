@@ -16,7 +16,7 @@ _keys: frozenset[str] = frozenset()
 
 
 def is_secret(key: str) -> bool:
-    """A placeholder such as `anything` is no secret, and other text may well use the word."""
+    """Returns whether a key is more than a placeholder, which other text may well contain."""
     has_digits_and_more = not key.isdigit() and any(map(str.isdigit, key))
     return len(key) >= 20 or (len(key) >= _SHORTEST and has_digits_and_more)
 

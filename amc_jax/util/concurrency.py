@@ -117,7 +117,7 @@ def cancelled_at_once(
 
 
 def sync_form(function: Callable[P, Coroutine[Any, Any, T]], name: str) -> Callable[P, T]:
-    """A plain function with the signature and docstring of an async one."""
+    """Returns a plain function with the signature and docstring of an async one."""
     function = inspect.unwrap(function)  # After Ctrl-C, no loop is left for a later clean-up.
 
     @functools.wraps(function)

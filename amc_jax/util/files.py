@@ -143,7 +143,7 @@ class _Scanner:
 
 
 def number(value: Any, name: str) -> float:
-    """A finite number, also if it was saved as a string."""
+    """Returns a finite number, also if it was saved as a string."""
     try:
         parsed = float(value.replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else value)
     except (TypeError, ValueError, OverflowError):
@@ -153,7 +153,7 @@ def number(value: Any, name: str) -> float:
 
 
 def read_versioned(path: Path, newest: int) -> dict[str, Any]:
-    """A JSON object that we wrote, refused if a later release did."""
+    """Returns a JSON object that we wrote, refused if a later release did."""
     try:
         data = json.loads(read_text(path))
     except json.JSONDecodeError as error:

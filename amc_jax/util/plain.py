@@ -54,7 +54,7 @@ def decode(data: Any, is_strict: bool = True) -> Any:
 
 
 def with_texts(data: Any, change: Callable[[str], str]) -> Any:
-    """JSON with each of its strings changed."""
+    """Returns JSON with each of its strings changed."""
     if isinstance(data, dict):
         return {change(key): with_texts(item, change) for key, item in data.items()}
     if isinstance(data, list):

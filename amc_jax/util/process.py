@@ -65,7 +65,7 @@ def quieted(logger_name: str, level: int) -> Iterator[None]:
 
 @shared
 def rare_collections() -> Iterator[None]:
-    """At Python's default rate, collecting garbage stalls a busy run for a fifth of its time."""
+    """Collects garbage less often. Python's own rate stalls a busy run for a fifth of its time."""
     thresholds = gc.get_threshold()
     gc.set_threshold(thresholds[0] and max(thresholds[0], _OBJECTS_PER_COLLECTION))
     yield

@@ -96,7 +96,7 @@ class AboveBars(logging.StreamHandler):
 
 
 def printable(text: str) -> str:
-    """A server's words must not drive the terminal."""
+    """Replaces control characters, so that a server's words cannot drive the terminal."""
     return "".join(char if char.isprintable() or char == "\n" else "?" for char in text)
 
 

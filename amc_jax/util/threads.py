@@ -24,7 +24,7 @@ _Job = tuple[Future[Any], Callable[..., Any], tuple[Any, ...]]
 
 
 def claim_process() -> None:
-    """JAX's threads and ours do not survive a fork, so a forked child would wait for ever."""
+    """Refuses a forked child, which would wait for ever on threads that did not survive."""
     _searching_processes.add(os.getpid())
     require(
         len(_searching_processes) == 1,
@@ -109,7 +109,7 @@ class ThreadPool:
         return future
 
     def abandon(self, job: Future[Any]) -> None:
-        """Nobody waits for it any more. If it hangs, another thread may take its place."""
+        """Gives a job up. If it hangs, another thread may take its place."""
         if not job.cancel():
             self._allow(1)
             job.add_done_callback(lambda _: self._allow(-1))

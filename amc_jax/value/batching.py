@@ -41,7 +41,7 @@ class Batched:
         return await answer
 
     def prefetch(self, particle: int, trajectory: Trajectory, goes_on: bool) -> None:
-        """A state that will be asked for, or its beginning. An idle model reads it now.
+        """Has an idle model read a state that will be asked for, or its beginning.
 
         It replaces what was prefetched of the same `particle`.
         """

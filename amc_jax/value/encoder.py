@@ -68,7 +68,7 @@ class Encoder:
         return tokens
 
     def state(self, trajectory: Trajectory) -> np.ndarray:
-        """An overlong history loses its oldest steps, never the instruction or the newest state."""
+        """Returns a state's ids. An overlong one loses its oldest steps, never its newest."""
         opening, history, newest = self.template.parts(trajectory)
         opening, *newest = self._fitted([opening, *newest])
         history = [without_middle(t, self.max_tokens * _MOST_CHARS_PER_TOKEN) for t in history]

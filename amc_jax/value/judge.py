@@ -89,7 +89,7 @@ class Judge:
 
 
 def transcript(trajectory: Trajectory) -> str:
-    """Long texts, and then a long history, lose their middle."""
+    """Words a trajectory for a judge. Long texts, and then a long history, lose their middle."""
     turns = (
         (role, text)
         for step in trajectory.steps

@@ -14,7 +14,7 @@ def as_chat(body: dict[str, Any]) -> dict[str, Any]:
 
 
 def answer(body: dict[str, Any], message: Message, name: str) -> dict[str, Any] | str:
-    """JSON, or the text of an event stream."""
+    """Returns JSON, or the text of an event stream."""
     said, counts, logprobs = bare(message), message["usage"], message.get("logprobs")
     reason = message.get("finish_reason", "tool_calls" if "tool_calls" in said else "stop")
     if "functions" in body and (calls := said.pop("tool_calls", None)):
@@ -54,7 +54,7 @@ def detail(counts: dict[str, Any], side: str, name: str) -> int:
 
 
 def prompt_tokens(chat: dict[str, Any]) -> int:
-    """An estimate, which leaves out images and files."""
+    """Returns an estimate, which leaves out images and files."""
     texts = [[text_of(m.get("content")), m.get("tool_calls")] for m in chat["messages"]]
     return 1 + tokens.in_json([texts, chat.get("tools")])
 

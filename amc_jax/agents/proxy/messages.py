@@ -53,7 +53,7 @@ def as_chat(body: dict[str, Any]) -> dict[str, Any]:
 
 
 def answer(body: dict[str, Any], message: Message, name: str) -> dict[str, Any] | str:
-    """JSON, or the text of an event stream."""
+    """Returns JSON, or the text of an event stream."""
     usage, calls = message["usage"], calls_in(message)
     cached = completions.detail(usage, "prompt", "cached_tokens")
     written = usage.get("cache_creation_input_tokens") or 0

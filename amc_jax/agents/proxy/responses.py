@@ -70,7 +70,7 @@ class Responses:
         return completions.valid(chat)
 
     def answer(self, body: dict[str, Any], message: Message, name: str) -> dict[str, Any] | str:
-        """JSON, or the text of an event stream."""
+        """Returns JSON, or the text of an event stream."""
         items = [
             self._distinct.setdefault(derive_seed(json.dumps(i)), i) for i in self._items(body)
         ]

@@ -81,7 +81,7 @@ class Base:
         return trees.listing(folder)
 
     def take_back(self, folder: str, first: trees.Listing) -> None:
-        """A copy is dropped to make room for a fork, which can use its untouched files."""
+        """Keeps a dropped copy, so that a fork can use its untouched files."""
         with contextlib.suppress(OSError):
             os.rename(folder, spare := f"{self.new_place()}/{self.name}")
             self._spares.append(trees.Spare(spare, first))
@@ -123,7 +123,7 @@ def cannot_copy(error: OSError) -> RunStopped:
 
 
 def in_run_folders(original: str, entries: trees.Listing) -> set[str]:
-    """Our own records, from which a copy could read what other attempts did."""
+    """Returns the paths in our run folders, which would show a copy what other attempts did."""
     runs = [os.path.dirname(path) for path in entries if _is_manifest(original, path)]
     require("" not in runs, f"The workspace {original} is a run folder. Keep runs in another one.")
     return {path for run in runs for path in entries if trees.is_inside(path, run)}

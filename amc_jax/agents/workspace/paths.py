@@ -31,7 +31,7 @@ class Move:
         return self._pattern.sub(lambda found: self._places[found[0]], text)
 
     def in_file(self, content: bytes) -> bytes:
-        """A binary file changes only where it keeps its length, since it may hold offsets."""
+        """Rewrites a file's paths. A binary one may hold offsets, so it must keep its length."""
         if not any(os.fsencode(old) in content for old in self._places):
             return content
         if b"\0" not in content:

@@ -127,7 +127,7 @@ def copy_content(old: int, new: int, size: int) -> None:
 
 
 def remove(path: str) -> None:
-    """A file, a link or a whole tree, even one with read-only folders."""
+    """Removes a file, a link or a whole tree, even one with read-only folders."""
     if os.path.islink(path) or not os.path.isdir(path):
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             os.unlink(path)

@@ -29,7 +29,7 @@ Billed = list[list[tuple[Trajectory, Billing]]]  # By task.
 
 
 def analyse(logs: Logs, max_reward: float | None = None) -> Iterator[str]:
-    """Paragraphs. The last takes longest."""
+    """Yields the paragraphs of the analysis, the slowest last."""
     billed = by_task(logs)
     tasks = [[trajectory for trajectory, _ in task] for task in billed]
     top = full_score(tasks) if max_reward is None else max_reward

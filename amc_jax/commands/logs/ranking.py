@@ -29,7 +29,7 @@ Task = Sequence[Trajectory]
 
 
 def examine(value: Any, tasks: Sequence[Task], config: Config) -> Iterator[str]:
-    """Paragraphs. A judge's cost comes first, and it is asked only under a cap."""
+    """Yields paragraphs on a value. A judge's cost comes first, and it is asked under a cap."""
     usable = ([t for t in task if len(t.steps) > 1] for task in tasks)
     mixed = [task for task in usable if _is_mixed(task)]
     if len(mixed) < 2:

@@ -84,7 +84,7 @@ def replay(tasks: Sequence[Sequence[Attempt]]) -> Replay | None:
 
 
 def is_from_a_retry_loop(tasks: Sequence[Sequence[Attempt]]) -> bool:
-    """Such a loop stops at a win, so shuffling its attempts would make wins come too soon."""
+    """Returns whether the attempts seem to stop at a win, so that they must not be shuffled."""
     wins = [sum(attempt.won for attempt in task) for task in tasks]
     return max(wins) <= 1 and len(set(map(len, tasks))) > 1
 

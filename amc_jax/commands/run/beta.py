@@ -12,7 +12,7 @@ _log = logging.getLogger(__name__)
 
 
 def advise(variant: Variant, model: Path) -> None:
-    """`variant` knows its model's confidence."""
+    """Logs the beta that a variant chose from its model's confidence, or warns of its own."""
     if variant.entry.strategy is not Strategy.PAPER:
         return
     search = variant.config.search

@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 
 
 def problems(config: Config, trained: list[Variant]) -> list[str]:
-    """One sentence for each stage that does not fit, with the settings that would."""
+    """Returns one sentence for each stage that does not fit, with the settings that would."""
     variants = [variant for variant in trained if _is_pretrained(variant)]
     if not variants or (limit := _limit()) is None:
         return []
@@ -41,7 +41,7 @@ def problems(config: Config, trained: list[Variant]) -> list[str]:
 
 
 def training_fsdp(variant: Variant, revision: str | None = None) -> int | None:
-    """`value.fsdp`. Unless the user has set it, the fewest devices over which training fits."""
+    """Returns `value.fsdp`, or if it is unset, the fewest devices over which training fits."""
     if not _is_pretrained(variant) or (limit := _limit()) is None:
         return variant.config.value.fsdp
     needs = _training_needs(_spec(variant.config, revision), [variant], limit)

@@ -81,7 +81,7 @@ class _ValueActor:
         trajectories: Sequence[Trajectory],
         counting: bool = False,
     ) -> Any:
-        """`saved` holds a reference to the checkpoint. In a list, Ray does not fetch it for us."""
+        """Scores states. `saved` refers to the checkpoint in a list, so Ray does not fetch it."""
         if self._value is None:
             checkpoint = await saved[0]
             self._value = self._value or Batched(ValueModel(checkpoint, settings), has_cache=True)

@@ -26,7 +26,7 @@ _log = logging.getLogger(__name__)
 
 
 def best_trajectories(config: Config, suite: Suite | None, folder: RunFolder) -> list[Trajectory]:
-    """A task is left out if even its best has the lowest reward of all, and that is not above 0."""
+    """Returns each task's best, unless its reward is the lowest of all and not above 0."""
     by_task = collections.defaultdict(list)
     for trajectory in _read(config, suite, folder):
         if trajectory.steps:

@@ -32,7 +32,7 @@ class Shares(NamedTuple):
 
 
 def actor_options(gpus: float) -> dict[str, Any]:
-    """Ray does not limit an actor's memory, and JAX would take most of every card that it sees."""
+    """Returns an actor's options, which keep JAX to its share of a card. Ray does not."""
     variables = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     if gpus:  # JAX refuses both spellings at once.
         variables["XLA_PYTHON_CLIENT_MEM_FRACTION"] = ""

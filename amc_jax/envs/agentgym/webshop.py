@@ -128,7 +128,7 @@ class WebShop:
         return copy.copy(self)
 
     def final_actions(self) -> list[str]:
-        """Description, Features and Reviews have no button to buy with."""
+        """Returns the clicks that buy, after leaving a page that has no button for it."""
         page = self._history[-1][1].lower()
         is_aside = "< prev" in page and "buy now" not in page and "total results" not in page
         return (["click[< Prev]"] if is_aside else []) + ["click[Buy Now]"]

@@ -11,7 +11,7 @@ _MAX_DEPTH = 6
 
 
 def plan(recipes: Sequence[Recipe], goal: str, inventory: Mapping[str, int]) -> list[str]:
-    """A short list of actions that makes `goal` from `inventory`."""
+    """Returns a short list of actions that makes `goal` from `inventory`."""
 
     @functools.cache
     def ways(name: str) -> list[Recipe]:

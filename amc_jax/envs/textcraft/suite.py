@@ -30,7 +30,7 @@ class TextCraftSuite(Suite):
         return ScriptedCrafter() if skill is None else ScriptedCrafter(skill)
 
     def tasks(self, split: str) -> list[str]:
-        """Each depth is split by itself, so a goal's split does not depend on the filter."""
+        """Returns a split's goals. Each depth is split by itself, whatever the filter."""
         book, settings = recipe_book(), self.settings
         chosen = []
         for depth in range(settings.min_depth, settings.max_depth + 1):
@@ -39,7 +39,7 @@ class TextCraftSuite(Suite):
         return shuffled(chosen)
 
     def task(self, name: str, source: Path | None = None) -> str | None:
-        """A goal's name, or a row of the goal table that the paper's task lists come with.
+        """Returns a goal's name, or a row of the goal table that the paper's task lists come with.
 
         Those lists hold goals of every depth, so the depth filter applies to them.
         """

@@ -105,18 +105,18 @@ class Fault:
 
     @property
     def is_rate_limit(self) -> bool:
-        """OpenRouter reserves credit for each request in flight, and says 402 until some end."""
+        """Whether it is a rate limit. OpenRouter says 402 while many requests are in flight."""
         is_crowded = self.status == 402 and (self.wait or re.search("in.flight", self.words))
         return self.status == 429 or "rate_limit" in self.code or bool(is_crowded)
 
     @property
     def outgrows_rate_limit(self) -> bool:
-        """No wait helps a single request that has more tokens than a whole minute allows."""
+        """Whether one request has more tokens than a minute allows, so that no wait helps."""
         return self.is_rate_limit and (self.status == 413 or "request too large" in self.words)
 
     @property
     def is_out_of_credit(self) -> bool:
-        """Rate limits mention billing too, so there only a plain statement counts."""
+        """Whether credit is used up. A rate limit mentions billing too, so it must say so."""
         plainly = re.search("insufficient[ _](?:quota|balance)|credit balance", self.words)
         refused = 400 <= self.status < 500 and not self.is_rate_limit and not self.is_flagged
         return bool(plainly or (refused and _NO_CREDIT.search(self.words))) or (

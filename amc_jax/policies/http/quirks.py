@@ -85,7 +85,7 @@ class Quirks:
 
 
 def are_alike(replies: list[str]) -> bool:
-    """Tool calls are compared without their ids."""
+    """Returns whether all replies are equal, but for the ids of their tool calls."""
     return len({(str(reply), action_of(message_of(reply))) for reply in replies}) == 1
 
 

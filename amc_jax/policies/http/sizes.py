@@ -61,7 +61,7 @@ class Draft:
 
 
 def longest_reply(fault: Fault, asked: int) -> int | None:
-    """If the model never writes as many tokens as were asked for: the most that it may."""
+    """Returns the model's own limit on a reply, if the server refused a higher one."""
     words = _without_separators(f"{fault.parameter} {fault.message}")
     if fault.status not in (400, 422) or not _TOO_LARGE.search(words) or asked <= _SHORTEST_REPLY:
         return None
@@ -73,7 +73,7 @@ def longest_reply(fault: Fault, asked: int) -> int | None:
 
 
 def room_for_reply(fault: Fault, asked: int) -> int | None:
-    """A lower limit under which this one request may pass with its whole history."""
+    """Returns a lower limit under which this one request may pass with its whole history."""
     words = _without_separators(fault.message)
     if found := _AFFORDABLE.search(words):
         room = int(found[1])
@@ -99,7 +99,7 @@ def _without_separators(message: str) -> str:
 
 
 def sendable(messages: list[Message]) -> list[Message]:
-    """Several providers refuse an empty message, and strict ones refuse half a surrogate pair."""
+    """Mends what some providers refuse: an empty message, and half a surrogate pair."""
     return [
         message
         if not isinstance(text := message.get("content") or "", str)
@@ -116,7 +116,7 @@ def _mended(message: Message, text: str) -> Message:
 
 
 def shortened(messages: list[Message], reason: str) -> list[Message]:
-    """A message that outweighs the usual turn loses its middle. Otherwise older turns go."""
+    """Cuts the middle from a message that outweighs the others, or else drops older turns."""
     texts = [m["content"] if isinstance(m.get("content"), str) else "" for m in messages]
     turns = [index for index, message in enumerate(messages) if message["role"] == "assistant"]
     opening = turns[0] if turns else len(messages)

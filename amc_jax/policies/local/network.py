@@ -38,7 +38,7 @@ class PolicyNetwork:
         return dataclasses.replace(self, blueprint=blueprint, trained=trained)
 
     def replica(self, index: int) -> "PolicyNetwork":
-        """On one group of devices that holds all the weights. Nothing is copied."""
+        """Returns the model on one group of devices that holds all its weights, with no copy."""
         (trained, frozen), mesh = sharding.replica((self.trained, self.frozen), self.mesh, index)
         return dataclasses.replace(self, trained=trained, frozen=frozen, mesh=mesh)
 

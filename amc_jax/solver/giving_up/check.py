@@ -72,7 +72,7 @@ class GivingUpCheck:
         return self._restarts.beats(self._going_on, THRESHOLDS.clear_gain)
 
     def allows_giving_up(self, index: int, opens_a_share: bool) -> bool:
-        """A first attempt `opens_a_share` of a budget that other tasks' first ones could have."""
+        """Returns whether a task may give up. `opens_a_share` is as in `Learner.planner`."""
         if opens_a_share:
             return not self._going_on.beats(self._first_attempts)
         # Starts are cheap in tokens, so they could use up every task's calls and never lose.

@@ -36,7 +36,7 @@ class _Outcomes(NamedTuple):
     discount: float
 
     def label(self, attempts: Sequence[PlainAttempt]) -> Iterator[_Labelled]:
-        """A task's first calls, and all those of its best attempt."""
+        """Labels a task's first calls, and all those of its best attempt."""
         shares = [self._share(attempt) for attempt in attempts]
         room, best = THRESHOLDS.calls_per_task, np.argmax(shares)
         for number, ((trajectory, _), share) in enumerate(zip(attempts, shares, strict=True)):

@@ -48,7 +48,7 @@ class Prospects:
 
 @functools.lru_cache(2)
 def prospects_of(saved: LinearCheckpoint) -> Prospects:
-    """Many tasks use one fit, and share what it has read."""
+    """Returns the one model of a fit, so that its tasks share what it has read."""
     return Prospects(saved)
 
 

@@ -109,7 +109,7 @@ class LinearValue:
         return centring.centred(changes, [len(t.steps) for t in trajectories], card.step_offsets)
 
     def score_texts(self, texts: Sequence[str]) -> np.ndarray:
-        """Each text is read as the one observation of an episode with no instruction."""
+        """Scores each text as the one observation of an episode with no instruction."""
         scores = [sum(self.roles_of("", OBSERVATION, text)[: NOW + 1]) for text in texts]
         return np.array(scores) / self._card.confidence
 

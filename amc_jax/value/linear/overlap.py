@@ -30,7 +30,7 @@ class Overlap(NamedTuple):
 
 
 def rarities_in(instructions: Sequence[Words]) -> dict[str, float]:
-    """Inverse document frequencies. A word of one instruction alone counts as unseen."""
+    """Returns inverse document frequencies. A word of one instruction alone counts as unseen."""
     counts = collections.Counter(word for words in instructions for word in set(words))
     counts = collections.Counter({word: count for word, count in counts.items() if count > 1})
     counts[_UNSEEN] = 1

@@ -60,7 +60,7 @@ class Vocabulary:
         min_share: float,
         reads_overlap: bool = False,
     ) -> "Vocabulary":
-        """A task is its instruction, and the words of each of its other texts."""
+        """Makes the vocabulary of tasks, each an instruction with the words of its other texts."""
         instructions = [_START + words_in(instruction) for instruction, _ in tasks]
         words = _common(
             (set().union(*texts) for _, texts in tasks), min(min_share * len(tasks), _ENOUGH_TASKS)
@@ -115,7 +115,7 @@ class Reader:
 
 
 def plain_phrases(words: Words) -> set[Words]:
-    """Common words, alone and in pairs."""
+    """Returns common words, alone and in pairs."""
     phrases = {*zip(words), *itertools.pairwise(words)}
     return {phrase for phrase in phrases if RARE not in phrase} if RARE in words else phrases
 

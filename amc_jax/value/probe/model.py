@@ -45,7 +45,7 @@ class ProbeCheckpoint(Checkpoint):
         super().save(folder)
 
     def export_peft(self, folder: Path) -> None:
-        """Only a probe of 0.4.0 can have adapters. For any other, the adapter changes nothing."""
+        """Writes a PEFT adapter beside the checkpoint. It changes nothing unless 0.4.0 made it."""
         spec = network.lower_layers(self.card.spec)
         weights = self.weights if adapters_in(self.weights) else new_adapters(spec, 1, 0)
         exchange.write_adapter(self, weights, spec, folder)
@@ -74,7 +74,7 @@ class StepReader:
     def batches(
         self, rows: Sequence[StepRow]
     ) -> Iterator[tuple[Sequence[StepRow], network.StepBatch]]:
-        """One row for each device. A device that is left over repeats the first."""
+        """Yields batches of one row for each device. A spare device repeats the first."""
         for first in range(0, len(rows), devices := self.mesh.size):
             group = list(rows[first : first + devices])
             length = max(_SHORTEST_ROW, 2 ** (max(map(len, group)) - 1).bit_length())
@@ -120,7 +120,7 @@ class ProbeValue:
         return self._linear(trajectories) + self._sums(list(map(texts_of, trajectories)))
 
     def score_texts(self, texts: Sequence[str]) -> np.ndarray:
-        """Each text is read as the one observation of an episode with no instruction."""
+        """Scores each text as the one observation of an episode with no instruction."""
         return self._linear.score_texts(texts) + self._sums([[Text("", "", t)] for t in texts])
 
     def shortened(self, trajectories: Sequence[Trajectory]) -> int:

@@ -34,7 +34,7 @@ class Text(NamedTuple):
 
 
 def texts_of(trajectory: Trajectory) -> list[Text]:
-    """Two for each step, and one for an action that is only proposed."""
+    """Returns two texts for each step, and one for an action that is only proposed."""
     opening, proposal = trajectory.instruction, trajectory.proposal
     steps = (
         (Text(opening, step.action), Text(opening, step.action, step.observation))
