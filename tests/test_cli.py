@@ -140,7 +140,7 @@ def test_results_state_the_full_score_and_a_held_lock_is_named(tmp_path, capsys)
         assert cli.main(arguments) == 2
     assert str(tmp_path / ".lock") in capsys.readouterr().err
     assert cli.main(arguments) == 0
-    assert "The full score is 1, and a task counts as a success" in capsys.readouterr().out
+    assert "The full score is 1. A task is a success" in (tmp_path / "results.md").read_text()
 
 
 def test_check_gives_its_verdict(capsys):

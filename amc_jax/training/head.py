@@ -17,6 +17,7 @@ from amc_jax.training.losses import Loss
 
 _FOLDS = 5
 _PENALTIES = np.logspace(-4, 4, 17)  # For standardised features, beside the mean squared error.
+_TIE = 1e-5
 _ROWS_PER_BLOCK = 32  # One large product is far quicker than many thin ones.
 
 
@@ -78,7 +79,9 @@ def fit(
         return sum(_gram(x, examples[at], folds[at], loss) for at, x in blocks(pooling))
 
     fits = [_cross_validated(sums(pooling), loss.name != "contrast") for pooling in poolings]
-    best = int(np.argmin([one.error for one in fits]))
+    errors = np.array([one.error for one in fits])
+    # A tie goes to the first. Rounding, which differs between devices, must not decide it.
+    best = int(np.argmax(errors <= errors.min() + _TIE * abs(errors.min())))
     _, penalty, weights, means = fits[best]
     slope, level = 1.0, means[-1]
     if not loss.is_squared_error:

@@ -25,9 +25,7 @@ def hidden_states(folder, dtype="float32"):
         spec, load_weights(folder, spec, jax.numpy.dtype(dtype), sharding.make_mesh())
     )
     tokens = Tokens(IDS[None], np.arange(len(IDS))[None], np.full((1, len(IDS)), len(IDS)))
-    return np.asarray(
-        nnx.jit(lambda model, tokens: model(tokens)[0][0])(decoder, tokens), np.float32
-    )
+    return np.asarray(nnx.jit(lambda model, tokens: model(tokens)[0])(decoder, tokens), np.float32)
 
 
 def edit_config(folder, **changes):

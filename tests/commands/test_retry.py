@@ -47,7 +47,7 @@ def test_costs_count_the_training_data_and_a_loss_is_said_plainly(tmp_path):
     assert ahead(plus["payback_tasks"]) and not ahead(plus["payback_tasks"] - 1)
     plus["gain_over_retry"] |= {"mean": 0.045, "low": -0.53, "high": 0.62}
     plus["payback_tasks"] = summary._payback(plus, results["methods"])
-    assert plus["payback_tasks"] is None and "unclear" in tables.as_text(results)
+    assert plus["payback_tasks"] is None and "unclear" in tables.Sheet.of(results).as_text()
     shown = page.write_report(tmp_path).read_text()
     assert "against all tokens so far" in shown and "<td>clicks</td>" in shown
 

@@ -10,7 +10,7 @@ import pytest
 from flax import nnx
 
 from amc_jax import ValueModel, cli
-from amc_jax.backbone import extension, sharding, weights
+from amc_jax.backbone import extension, query_groups, sharding, weights
 from amc_jax.backbone.decoder import Blueprint, Tokens
 from amc_jax.backbone.lora import LoRA
 from amc_jax.backbone.spec import Spec
@@ -109,15 +109,16 @@ def test_the_train_and_score_steps_lower_with_the_fused_kernel(platform, kernel)
     structure, state = nnx.split(arguments[3].backbone)
     leaves, layout = jax.tree.flatten(state)
     pool = extension.pool_shapes(LLAMA_8B, jax.numpy.bfloat16, 4096, keeps_hidden=True)
-    new, past = np.zeros(192, np.int32), np.zeros(1024, np.int32)
+    new, seen = np.zeros(192, np.int32), np.zeros(1024, np.int32)
+    groups = query_groups.rectangular(query_groups.Keys(seen, seen, seen + 192), new + 192, 192)
     hidden = jax.ShapeDtypeStruct((1, 192, LLAMA_8B.hidden), jax.numpy.bfloat16)
-    chunk = Tokens(new, new, new), (past,) * 3, hidden
-    scoring = (structure, layout), 32, leaves, None, pool.keys_values, *chunk, None
+    chunk = Tokens(new, new, new), groups, hidden
+    scoring = (structure, layout), leaves, None, pool.keys_values, *chunk, np.arange(32)
     marks, spans = np.zeros((1, 1024), bool), np.zeros((1, 256), np.int32)
     rows = probe.StepBatch(Tokens(*np.zeros((3, 1, 1024), np.int32)), marks, spans, spans)
     blueprint = Blueprint(LLAMA_8B, LoRA(), arguments[3].backbone.kernel)
     probing = blueprint, {}, weights.abstract_weights(LLAMA_8B, "bfloat16", mesh, platform), rows
-    programs = {step.accumulate: arguments, extension.extender(): scoring}
+    programs = {step.accumulate: arguments, extension.extender(False): scoring}
     # JAX asks the installed cuDNN and the card for their versions while it traces.
     probes = "jax._src.cudnn.fused_attention_stablehlo"
     with (

@@ -245,7 +245,7 @@ def test_the_speed_counts_each_shared_token_once_and_no_padding():
     encoder = Encoder(backbones.tokenizer(), Template(), 99)
     states = examples.examples_of(ladder.play(0, ["up", "wait", "up"]), 1, False)
     prompts = [encoder.state(state.state()) for state in states]
-    batch = batches.states_packer(encoder, QUICK)(batches.Row(states), 256, 0)
+    batch = batches.states_packer(encoder, QUICK)({0: batches.Row(states)}, 256, 1)
     prefixes = {tuple(prompt[: n + 1]) for prompt in prompts for n in range(len(prompt))}
     with jax.set_mesh(sharding.make_mesh()):
         assert count_tokens(jax.tree.map(lambda x: x[None], batch)) == len(prefixes)
