@@ -7,6 +7,7 @@ from typing import Any
 
 from amc_jax.chat import tokens
 from amc_jax.chat.messages import message_of
+from amc_jax.chat.usage import counts_in, dollars_in
 from amc_jax.policies.http.address import base_url
 from amc_jax.policies.paid import Usage
 from amc_jax.policies.settings import PolicySettings
@@ -14,37 +15,15 @@ from amc_jax.protocols import Request
 from amc_jax.trajectory import Trajectory
 
 _TIERS = ("service_tier", "speed")
-# By its name in the price table: where providers state a count. The first that is given holds.
-_COUNTS = {
-    "input_tokens": "prompt_tokens input_tokens",
-    "output_tokens": "completion_tokens output_tokens",
-    "cache_read_tokens": "prompt_tokens_details.cached_tokens input_tokens_details.cached_tokens "
-    "prompt_cache_hit_tokens cache_read_input_tokens cached_tokens",
-    "cache_write_tokens": "prompt_tokens_details.cache_write_tokens "
-    "input_tokens_details.cache_write_tokens cache_creation_input_tokens",
-    "cache_write_5m_tokens": "cache_creation.ephemeral_5m_input_tokens",
-    "cache_write_1h_tokens": "cache_creation.ephemeral_1h_input_tokens",
-    "input_audio_tokens": "prompt_tokens_details.audio_tokens",
-    "output_audio_tokens": "completion_tokens_details.audio_tokens",
-    "output_reasoning_tokens": "completion_tokens_details.reasoning_tokens "
-    "output_tokens_details.reasoning_tokens reasoning_tokens",
-    "web_searches": "server_tool_use.web_search_requests",
-}
-# Where providers state what a response cost, and how many of that make a dollar.
-_COSTS = {"cost": 1, "cost.total_cost": 1, "estimated_cost": 1, "cost_in_usd_ticks": 10**10}
 
 
 def billed(settings: PolicySettings, body: dict[str, Any], response: dict[str, Any]) -> Usage:
-    """Returns a response's usage. Thinking counts as output, even if only the total shows it."""
-    reported = _flattened(response.get("usage") or {})
-    choices = response.get("choices") or []
-    counts = {name: _count(reported, names) for name, names in _COUNTS.items()}
-    inputs, outputs = counts.pop("input_tokens"), counts.pop("output_tokens")
-    cached, thinking = counts.pop("cache_read_tokens"), counts["output_reasoning_tokens"]
-    if "prompt_tokens" not in reported:  # Anthropic's `input_tokens` leave out the cache.
-        inputs += sum(_count(reported, f"cache_{use}_input_tokens") for use in ("read", "creation"))
-    total = _count(reported, "total_tokens")
-    outputs = max(outputs + thinking * (thinking > outputs), total - inputs)
+    """Returns a response's tokens and dollars. They are estimated if it states none."""
+    reported, choices = response.get("usage") or {}, response.get("choices") or []
+    counts = counts_in(reported)
+    inputs, outputs, cached = map(
+        counts.pop, ("input_tokens", "output_tokens", "cache_read_tokens")
+    )
     usage: Usage = {}
     if not inputs and not outputs:
         inputs = tokens.in_json([body["messages"], body.get("tools")], is_for_a_cap=True)
@@ -57,40 +36,9 @@ def billed(settings: PolicySettings, body: dict[str, Any], response: dict[str, A
     details = {name: count for name, count in counts.items() if count}
     priced = inputs, min(cached, inputs), outputs, details, tiers
     cost = dollars(settings, *priced, served=str(response.get("model") or ""))
-    if (stated := _stated_dollars(reported)) is not None and settings.input_price is None:
+    if (stated := dollars_in(reported)) is not None and settings.input_price is None:
         cost = max(stated, cost or 0)
     return usage | ({"unpriced": len(choices)} if cost is None else {"dollars": cost})
-
-
-def _stated_dollars(usage: dict[str, Any]) -> float | None:
-    """Returns the cost that the provider states.
-
-    With a user's own key for the provider, OpenRouter's cost is its fee alone.
-    """
-    stated = [
-        usage[name] / unit
-        for name, unit in _COSTS.items()
-        if isinstance(usage.get(name), (int, float))
-    ]
-    upstream = usage.get("cost_details.upstream_inference_cost") if usage.get("is_byok") else 0
-    return max(stated) + (upstream or 0) if stated else None
-
-
-def _flattened(usage: dict[str, Any]) -> dict[str, Any]:
-    """Adds a dotted name for each count inside another field."""
-    return usage | {
-        f"{outer}.{name}": count
-        for outer, inner in usage.items()
-        if isinstance(inner, dict)
-        for name, count in inner.items()
-    }
-
-
-def _count(usage: dict[str, Any], names: str) -> int:
-    for name in names.split():
-        if usage.get(name):
-            return max(0, int(usage[name]))
-    return 0
 
 
 def shares(usage: Any, choices: list[dict[str, Any]]) -> list[dict[str, Any] | None]:
