@@ -14,7 +14,7 @@ import amc_jax
 from amc_jax.config import loading
 from amc_jax.config.schema import Config
 from amc_jax.errors import AmcError, InputError, RunStopped, require, unknown
-from amc_jax.util import imports, reporting
+from amc_jax.util import imports, process, reporting
 from amc_jax.util.interrupts import Interrupts
 
 _COMMANDS = {
@@ -94,10 +94,7 @@ def _run(options: argparse.Namespace, overrides: dict[str, str]) -> int:
     workdir = (options.workdir or Path("runs") / name).absolute()
 
     if options.command == "logs":
-        from amc_jax.commands.logs.command import analyse_logs
-
-        named = {f"logs.{name}": path for name in _LOG_FIELDS if (path := getattr(options, name))}
-        return _show(analyse_logs(loading.override(config, named), options.files, options.value))
+        return _logs(config, options)
     if options.command == "solve":
         return _show(_imported("solve")(config, workdir, options.value))
     if options.command == "check":
@@ -137,6 +134,14 @@ def _show(paragraphs: Iterable[str]) -> int:
     for paragraph in paragraphs:
         print(reporting.printable(paragraph), end="\n\n", flush=True)
     return 0
+
+
+def _logs(config: Config, options: argparse.Namespace) -> int:
+    named = {f"logs.{name}": path for name in _LOG_FIELDS if (path := getattr(options, name))}
+    with process.rare_collections():
+        from amc_jax.commands.logs.command import analyse_logs
+
+        return _show(analyse_logs(loading.override(config, named), options.files, options.value))
 
 
 def _doctor(config: Config) -> int:

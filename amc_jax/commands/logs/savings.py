@@ -63,15 +63,17 @@ def replay(tasks: Sequence[Sequence[Attempt]]) -> Replay | None:
     order, _, number, _, won, cost, task = map(np.array, zip(*draws, strict=True))
     if number.max() < TRIES:
         return None
-    starts = np.searchsorted(order, order)
+    starts, is_first, is_retried = np.searchsorted(order, order), number == 0, number < TRIES
 
     def figures(counts: np.ndarray) -> Figures:
-        wins, costs = (counts[task] * column / len(tasks) for column in (won, cost))
-        solved, spent = (column[number < TRIES].sum() / orders for column in (wins, costs))
-        first = costs[number == 0].sum() / orders
+        weights = (counts / len(tasks))[task]
+        wins, costs = weights * won, weights * cost
+        solved, spent = ((column * is_retried).sum() / orders for column in (wins, costs))
+        first = (costs * is_first).sum() / orders
         # Every order gets the same budget, and a win counts once its attempt is paid for in full.
-        budgets = np.cumsum(costs) - (np.cumsum(costs) - costs)[starts]
-        by_budget = np.argsort(budgets)
+        totals, drawn = np.cumsum(costs), np.flatnonzero(weights)
+        budgets = totals - (totals - costs)[starts]
+        by_budget = drawn[np.argsort(budgets[drawn])]
         budgets, curve = budgets[by_budget], np.cumsum(wins[by_budget]) / orders
         needed = budgets[min(np.searchsorted(curve, solved - 1e-9), len(curve) - 1)]
         retry_share = max(0, needed - first) / (spent - first) if spent > first else 1.0

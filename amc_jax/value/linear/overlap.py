@@ -44,24 +44,28 @@ class Instruction:
         self._rarities = {w: rarities.get(w, rarities[_UNSEEN]) for w in words if w.isalnum()}
         self._total = math.fsum(self._rarities.values()) or 1.0
         self._pairs = {pair for pair in itertools.pairwise(words) if all(map(str.isalnum, pair))}
-        self._clauses = []
-        for is_word, run in itertools.groupby(words, str.isalnum):
+        # By stem: the clauses that have it, and its share of each.
+        self._shares: dict[str, list[tuple[int, float]]] = {}
+        for clause, (is_word, run) in enumerate(itertools.groupby(words, str.isalnum)):
             stems = {word[:_STEM]: self._rarities[word] for word in run if is_word}
             if len(stems) > 1:
                 total = math.fsum(stems.values())
-                self._clauses.append({stem: rarity / total for stem, rarity in stems.items()})
+                for stem, rarity in stems.items():
+                    self._shares.setdefault(stem, []).append((clause, rarity / total))
 
     def overlap(self, words: Words) -> Overlap:
-        pairs = list(itertools.pairwise(words))
-        covered = math.fsum(self._rarities.get(word, 0) for word in set(words))
-        stems = {word[:_STEM] for word in words}
-        by_clause = (math.fsum(map(one.__getitem__, stems & one.keys())) for one in self._clauses)
+        is_shared = tuple(map(self._pairs.__contains__, itertools.pairwise(words)))
+        distinct, by_clause = set(words), collections.defaultdict(list)
+        covered = math.fsum(map(self._rarities.__getitem__, distinct & self._rarities.keys()))
+        for stem in {word[:_STEM] for word in distinct} & self._shares.keys():
+            for clause, share in self._shares[stem]:
+                by_clause[clause].append(share)
         return Overlap(
             tuple(map(self._rarities.__contains__, words)),
-            tuple(map(self._pairs.__contains__, pairs)),
-            len(self._pairs.intersection(pairs)),
+            is_shared,
+            len(set(itertools.compress(itertools.pairwise(words), is_shared))),
             round(covered / self._total, 2),
-            round(max(by_clause, default=0), 1),
+            round(max(map(math.fsum, by_clause.values()), default=0), 1),
         )
 
 
