@@ -25,6 +25,7 @@ Resampler = Callable[[jax.Array, jax.Array, int], jax.Array]
 
 _ALL_PAIRS_LIMIT = 32  # Up to this N, comparing all pairs beats a scatter or a search.
 _RUN = 16
+_ONE_THREAD = 128  # XLA keeps a program with arrays this short on one CPU thread.
 _SMALL = 2048  # Up to this N, 32 bits resolve every weight and every stratum.
 _TOTAL_MASS = 2.0**30  # Leaves int32 room for rounding.
 
@@ -262,6 +263,8 @@ def _running_sum(counts: jax.Array) -> jax.Array:
 
     if counts.size <= _RUN:
         return _sums_of_one_run(counts)[: counts.size]
+    if _ONE_THREAD < counts.size <= _SMALL:  # The loop's set-up would wake a second thread.
+        return jnp.cumsum(counts)
     return jax.lax.platform_dependent(counts, cpu=in_turn, default=jnp.cumsum)
 
 
