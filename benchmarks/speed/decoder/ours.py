@@ -94,10 +94,10 @@ def scoring(network: ValueNetwork, work: Workload, job: str, mesh: Mesh) -> Call
 
 def _timed(run: Callable[[], Any], repeats: int) -> Timing:
     with compile_time() as spent:
-        answers, before = np.atleast_1d(run()), -1.0
-        while before < (before := spent()):  # A cache takes on more shapes as it is used.
-            run()
-    times = [seconds(run) for _ in range(repeats)]
+        answers, times = np.atleast_1d(run()), []
+        while len(times) < repeats:  # A cache takes on more shapes as it is used.
+            before, taken = spent(), seconds(run)
+            times = [*times, taken] if spent() == before else []
     peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
     return Timing(times, answers, peak, compiling=spent())
 

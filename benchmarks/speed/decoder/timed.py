@@ -45,6 +45,7 @@ def compare(model: str, work: Workload, options: Any) -> list[dict[str, Any]]:
             "the authors' way": next((key for key in ranked if "one prompt" in key[1]), None),
         }
         share = _useful_flop(models.spec_of(model), work, job) / our_time / 1e12
+        memory = [round(one.peak_bytes / 1e9, 1) for one in (we, peers[best])]
         rows.append(
             {"model": model, "job": job, "type": dtype, "our s": round(our_time, 2)}
             | {
@@ -56,7 +57,7 @@ def compare(model: str, work: Workload, options: Any) -> list[dict[str, Any]]:
                 "the best peer": ", ".join([*best, peers[best].note]),
                 "our\nTFLOP/s": round(share, 3),
                 "of\npeak": options.peak_tflops and f"{share / options.peak_tflops:.0%}",
-                "GB, ours\nand its": [round(t.peak_bytes / 1e9, 1) for t in (we, peers[best])],
+                "GB, ours\nand its": memory if we.peak_bytes else None,
                 "our s of\ncompiling": round(we.compiling),
                 "answers\ndiffer": f"{gap:.1%}",
             }

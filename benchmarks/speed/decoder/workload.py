@@ -103,7 +103,7 @@ class Timing:
       answers: What the other side must agree with: values, or the norm of a gradient.
       peak_bytes: The most memory that the device has held so far. 0 on a CPU.
       note: The peer's best batch size.
-      compiling: Seconds, in the first run.
+      compiling: Seconds, in runs that are not timed.
     """
 
     seconds: list[float]
