@@ -52,8 +52,9 @@ def _training(peer: Peer, work: Workload, job: str) -> dict[str, tuple[Run, tupl
         targets = [[example.target for example in group] for group in groups]
 
         def run(size: int) -> float:
-            peer.set_trained(start)
-            return peer.update_on_trees(trees, targets, size)
+            norm = peer.update_on_trees(trees, targets, size)
+            peer.set_trained(start)  # Each run and each later job starts from the same weights.
+            return norm
 
         return run, tuple(size for size in sizes if size <= len(groups))
 

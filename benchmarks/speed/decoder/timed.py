@@ -22,6 +22,7 @@ from benchmarks.speed.decoder.workload import Timing, Workload
 PEAKS = {"H100 80GB HBM3": 989, "H200": 989, "A100": 312, "RTX 6000 Ada": 364, "RTX 4090": 165}
 TINY = Workload(instruction=40, observation=5, steps=4, particles=3, checks=(1, 3), long_row=128)
 _FOR_A_CPU = Workload(searches=1, long_row=2048)
+_ROUNDING = {"float32": 1e-4, "bfloat16": 0.05}
 JOBS = (*workload.TRAINING, *workload.SCORING)
 
 
@@ -33,10 +34,10 @@ def compare(model: str, work: Workload, options: Any) -> list[dict[str, Any]]:
     rows = []
     for job, dtype in itertools.product(options.jobs, options.dtypes):
         we, peers = ours[job, dtype], {key[1:]: t for key, t in theirs.items() if key[0] == job}
-        gaps = [np.linalg.norm(we.answers - peer.answers) for peer in peers.values()]
-        gap = max(gaps) / np.linalg.norm(we.answers)
+        alike = (peer.answers for key, peer in peers.items() if key[0] == dtype)
+        gap = max(np.linalg.norm(we.answers - one) for one in alike) / np.linalg.norm(we.answers)
         # Each side has its own dropout, which moves a gradient's norm by some percent.
-        assert gap < (0.1 if job in workload.TRAINING else 0.03), (job, we, peers)
+        assert gap < (0.1 if job in workload.TRAINING else _ROUNDING[dtype]), (job, we, peers)
         ranked = sorted(peers, key=lambda key: np.median(peers[key].seconds))
         best, our_time = ranked[0], np.median(we.seconds)
         rivals = {
@@ -59,7 +60,7 @@ def compare(model: str, work: Workload, options: Any) -> list[dict[str, Any]]:
                 "of\npeak": options.peak_tflops and f"{share / options.peak_tflops:.0%}",
                 "GB, ours\nand its": memory if we.peak_bytes else None,
                 "our s of\ncompiling": round(we.compiling),
-                "answers\ndiffer": f"{gap:.1%}",
+                "answers\ndiffer": f"{gap:.3%}",
             }
         )
     return rows
