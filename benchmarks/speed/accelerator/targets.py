@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 USABLE_SHARE = 0.95  # Of a device's memory, as the commands set it.
+_PLANNED_SHARE = 0.8  # What XLA plans within when no allocator tells it a limit.
 _DESCRIPTION = """
 platform_name: "CUDA"
 device_description_str: "{name}"
@@ -17,7 +18,7 @@ gpu_device_info {{
   cuda_compute_capability {{ {capability} }}
   core_count: {multiprocessors}
   clock_rate_ghz: {boost_ghz}
-  device_memory_size: {memory}
+  device_memory_size: {stated_memory}
   memory_bandwidth: {bandwidth}
   l2_cache_size: {l2_bytes}
   threads_per_core_limit: {threads}
@@ -72,6 +73,7 @@ class Cards:
         description = _DESCRIPTION.format(
             **vars(self),
             **self.generation,
+            stated_memory=int(self.memory * USABLE_SHARE / _PLANNED_SHARE),
             bandwidth=self.bandwidth_gb * 10**9,
             l2_bytes=self.l2_mb * 2**20,
             shared_bytes=self.shared_kb * 1024,
