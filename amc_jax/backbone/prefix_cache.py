@@ -152,7 +152,7 @@ class PrefixCache:
         zeros = functools.partial(jnp.zeros_like, device=sharding.replicated(self._mesh))
         try:
             self._pool = jax.tree.map(zeros, shapes)
-            if self._is_accelerated:  # A CPU fills it while the first program compiles.
+            if self._is_accelerated:  # It reports a lack of memory only when it is awaited.
                 jax.block_until_ready(self._pool)
         except jax.errors.JaxRuntimeError as error:
             if self._cache_mb or size == least or not sharding.ran_out_of_memory(error):
