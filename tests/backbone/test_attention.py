@@ -52,6 +52,7 @@ def test_outputs_and_gradients_match_dense_attention(kernel, dim, cached):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-4), ("bfloat16", 0.1)])
+@pytest.mark.slow
 def test_long_rows_match_dense_attention(dtype, tolerance):
     """They have blocks of their own size, and here one block lies across both rows."""
     rng, length = np.random.default_rng(0), blockwise._LONG + 70

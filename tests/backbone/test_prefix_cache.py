@@ -40,6 +40,7 @@ def assert_equals_plain_rows(decoder, cache, tolerance):
     ("layers", "dtype", "tolerance"),
     [(1, jnp.float32, 1e-4), (3, jnp.float32, 1e-4), (4, jnp.bfloat16, 0.1)],
 )
+@pytest.mark.slow
 def test_chunks_piped_through_halves_of_the_layers_give_plain_results(layers, dtype, tolerance):
     assert_equals_plain_rows(*decoder_and_cache(layers, dtype), tolerance)
 

@@ -94,6 +94,7 @@ def test_no_task_is_scored_that_a_model_has_learned_from(tmp_path):
 
 
 @pytest.mark.parametrize("limit", [8, 0])
+@pytest.mark.slow
 def test_the_tasks_of_a_starting_model_are_never_held_out(limit, tmp_path):
     config = ladder.config(methods="amc", train__max_updates=1, collect__samples=4)
     amc_jax.collect(config | {"collect.limit": limit}, tmp_path / "first")

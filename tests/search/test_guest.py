@@ -77,6 +77,7 @@ def solve_in_a_forked_child():
     return 0 if process.exitcode == 0 else 1
 
 
+@pytest.mark.slow
 def test_a_forked_child_gets_a_clear_error():
     assert processes.run(solve_in_a_forked_child) == 0
 

@@ -68,6 +68,7 @@ def assert_learns_the_win_rate(folder, value, loss, rate, horizon):
         pytest.param(SCRATCH, "mse", 0.5, 40, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_where_all_states_read_alike_the_value_is_the_win_rate(
     value, loss, rate, horizon, tmp_path
 ):
@@ -197,6 +198,7 @@ def test_a_head_that_is_kept_alone_has_learned_from_the_held_out_tasks_too(tmp_p
     assert values(tmp_path, [wins[0].trajectory.until(1)]) == pytest.approx(30 / 110, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_lora_that_does_not_help_is_stopped_and_not_kept(tmp_path):
     history = train(tmp_path / "lora", PRETRAINED, ladder.rollouts(), learning_rate=1.0)
     assert history.best == 0 and len(history.validations) == 4

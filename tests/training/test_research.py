@@ -61,6 +61,7 @@ def test_a_wrong_piece_is_named(changes, words, tmp_path):
 
 
 @pytest.mark.parametrize("worth", [100, 0.001])
+@pytest.mark.slow
 def test_values_scale_with_the_reward(worth, tmp_path):
     def scaled(rollout):
         steps = (dataclasses.replace(s, reward=worth * s.reward) for s in rollout.trajectory.steps)
@@ -89,6 +90,7 @@ def test_an_interrupt_saves_the_last_whole_update(tmp_path):
     assert train(tmp_path / "stopped", max_updates=6).losses == calm.losses
 
 
+@pytest.mark.slow
 def test_a_finished_training_takes_more_updates_until_its_model_has_results(tmp_path):
     config = ladder.config(methods="amc", train__keep="all", train__max_updates=2, seeds=1)
     amc_jax.collect(config, tmp_path)
@@ -147,6 +149,7 @@ def test_init_takes_a_model_an_adapter_with_or_without_a_head_and_a_reward_model
     )
 
 
+@pytest.mark.slow
 def test_init_keeps_the_layout_of_its_model_also_when_it_is_resumed(tmp_path):
     train(tmp_path / "first", dataclasses.replace(SMALL, layout="paper"), max_updates=1)
     config = ladder.config(methods="amc", collect__samples=4, train__init=tmp_path / "first")

@@ -44,6 +44,7 @@ def test_a_tree_holds_each_prefix_once():
 
 
 @poolings
+@pytest.mark.slow
 def test_packed_values_and_gradients_match_separate_prompts(pooling):
     model, tree = scratch(pooling), packing.pack(PROMPTS)
     tokens = Tokens(*(array[None] for array in packing.pad(tree.tokens, 512)))
