@@ -1,6 +1,7 @@
 """mini-swe-agent, unchanged, mends a small git repository. Its model is a scripted stand-in."""
 
 import json
+import os
 import random
 import subprocess
 import sys
@@ -50,6 +51,7 @@ def make_repository(folder):
 
 
 if __name__ == "__main__":
+    os.environ.setdefault("LITELLM_LOCAL_MODEL_COST_MAP", "True")  # Or it downloads its prices.
     with tempfile.TemporaryDirectory() as repository:
         make_repository(repository)
         solver = amc_jax.Solver(lambda: amc_jax.AgentEnv(agent, workspace=repository), stand_in)
