@@ -25,10 +25,10 @@ def flatter(key, weights, count):
 
 if __name__ == "__main__":
     config = {"methods": "best_of_n,amc", "seeds": 2, "search.particles": 5, "value.layers": 1}
-    config |= {"collect.limit": 12, "evaluate.limit": 6, "train.max_updates": 8}
+    config |= {"collect.samples": 8, "evaluate.limit": 6, "train.max_updates": 8}
     config |= {"train.loss": f"{__file__}:huber", "train.optimiser": f"{__file__}:lion"}
     config |= {"search.scheme": f"{__file__}:flatter", "train.learning_rate": 1e-3}
-    for skill in (0.3, 0.6):
+    for skill in (0.35, 0.5):
         for command in (amc_jax.collect, amc_jax.train, amc_jax.evaluate):
             command(config | {"policy.skill": skill}, f"runs/skill-{skill}")
-    cli.main(["report", "runs/skill-0.3", "runs/skill-0.6"])
+    cli.main(["report", "runs/skill-0.35", "runs/skill-0.5"])
