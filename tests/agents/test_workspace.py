@@ -213,6 +213,7 @@ def litter(project, kept):
     assert log.warning.called and not (result.files / "a").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="drops Linux's capabilities")
 def test_files_out_of_reach_are_all_that_is_lost(project, tmp_path, temporary):
     assert processes.run(litter, project, tmp_path / "kept") == 0

@@ -111,6 +111,7 @@ def test_the_tasks_of_a_starting_model_are_never_held_out(limit, tmp_path):
     assert contents(tmp_path / "second") == before
 
 
+@pytest.mark.slow
 def test_a_sweep_refuses_models_of_other_lengths_and_a_linear_model_has_none(tmp_path):
     config = ladder.config(methods="amc,amc_plus", seeds=1, train__max_updates=1, collect__limit=6)
     amc_jax.collect(config, tmp_path)

@@ -155,6 +155,7 @@ def ranked_rightly(printed):
     return int(re.search(r"Half way, your value ranks (\d+)%", printed)[1])
 
 
+@pytest.mark.slow
 def test_it_tests_a_function_and_a_trained_model(tmp_path, capsys, vault_log):
     config = vault.config(methods="amc_plus", train__data=vault_log)
     (model,) = amc_jax.train(config, tmp_path / "run")
@@ -171,6 +172,7 @@ def test_it_tests_a_function_and_a_trained_model(tmp_path, capsys, vault_log):
     assert ranked_rightly(shown[model].out) > 60 and "was trained on" in shown[model].err
 
 
+@pytest.mark.slow
 def test_a_judge_is_asked_only_after_its_cost_is_stated_and_under_a_cap(server, capsys, vault_log):
     server.policy = lambda messages, _: f"Score: {messages[1]['content'].count('clicks')}"
     keys = {"model": "toy", "base_url": server.url, "input_price": 1000, "output_price": 0}

@@ -119,6 +119,7 @@ def solve_all(url, folder, pid_file):
     climbing(url, folder).solve_all(TASKS, dollars=0.05, concurrency=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("request_number", [7, 70])
 def test_a_batch_resumes_after_a_kill_and_pays_for_nothing_twice(
     provider, tmp_path, request_number

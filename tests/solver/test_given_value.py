@@ -61,6 +61,7 @@ def test_the_losses_of_one_value_are_not_held_against_the_next(tmp_path):
     assert "by your value" in solver(right_pulls, tmp_path).solve(31).approach
 
 
+@pytest.mark.slow
 def test_a_dropped_value_returns_once_it_ranks_attempts_rightly():
     def mended(states):
         return (wrong_pulls if states[0].task < 20 else right_pulls)(states)

@@ -115,6 +115,7 @@ def solve_a_set(folder, policy):
     solver(Echo, policy, folder).solve({"words": set("abcdefgh"), "check": Plain(len)})
 
 
+@pytest.mark.slow
 def test_a_task_is_the_same_in_another_process(tmp_path):
     assert processes.run(solve_a_set, tmp_path, ladder.climber) == 0
     solve_a_set(tmp_path, never)

@@ -89,6 +89,7 @@ def test_the_value_is_the_win_rate_on_two_devices_and_by_the_same_updates(tmp_pa
     np.testing.assert_allclose(one.losses, two["losses"], rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_clipped_updates_do_not_pull_the_value_to_the_median(tmp_path):
     """The last update's model, and not the one that validation keeps."""
     history = train(tmp_path, SCRATCH, alike(0.3, 20), learning_rate=1e-3, patience=0, epochs=3)
@@ -164,6 +165,7 @@ def test_a_rank_of_0_is_the_fitted_head_alone_and_an_ordinary_network(loss, tmp_
     assert not (tmp_path / "features").exists()
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_computes_no_row_again_unless_its_input_has_changed(tmp_path):
     def rows_read(folder, value=FROZEN, stops_after=None):
         real, calls = step.hidden_states, []
@@ -206,6 +208,7 @@ def test_lora_that_does_not_help_is_stopped_and_not_kept(tmp_path):
     np.testing.assert_allclose(values(tmp_path / "lora"), values(tmp_path / "head"), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_authors_recipe_starts_from_a_random_head_with_single_states(tmp_path):
     literal = {"fit_head": False, "states_per_row": 1, "rows_per_update": 4, "max_updates": 1}
     with mock.patch.object(features.StoredFeatures, "compute") as compute:

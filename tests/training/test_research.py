@@ -38,6 +38,7 @@ def standing_still(rate):
     return optax.set_to_zero()
 
 
+@pytest.mark.slow
 def test_a_loss_and_an_optimiser_are_import_paths(tmp_path):
     same = {"max_updates": 2, "fit_head": False}
     usual = train(tmp_path / "usual", **same)
@@ -159,6 +160,7 @@ def test_init_keeps_the_layout_of_its_model_also_when_it_is_resumed(tmp_path):
         assert Checkpoint.read(model).card.template.layout == "paper"
 
 
+@pytest.mark.slow
 def test_lora_targets_pick_the_projections(tmp_path):
     value = dataclasses.replace(LORA, lora_targets=("q_proj", "down_proj"))
     train(tmp_path, value, max_updates=1)

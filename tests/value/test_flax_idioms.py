@@ -120,6 +120,7 @@ def test_the_manuals_update_returns_no_weight_of_the_backbone():
     )
 
 
+@pytest.mark.slow
 def test_a_value_model_and_a_policy_outlive_the_donation_of_the_backbone_that_they_share(tmp_path):
     module = network(0)
     module.save(tmp_path)
@@ -164,6 +165,7 @@ def assert_packing_changes_nothing(count=120):
     return packed
 
 
+@pytest.mark.slow
 def test_packed_states_give_the_values_and_gradients_of_padded_rows():
     assert len(assert_packing_changes_nothing().leaves) > 1
 
