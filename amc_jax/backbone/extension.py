@@ -82,6 +82,19 @@ def store(
     return jax.lax.with_sharding_constraint(pool, jax.P())
 
 
+@functools.partial(jax.jit, static_argnums=1)
+def enlarge(pool: KeyValuePool, capacity: int) -> KeyValuePool:
+    """Returns a copy of the pool, with empty slots after its own."""
+
+    def padded(array: jax.Array, axis: int) -> jax.Array:
+        widths = [(0, capacity - n if i == axis else 0) for i, n in enumerate(array.shape)]
+        return jnp.pad(array, widths)
+
+    keys, values = (padded(half, 1) for half in pool.keys_values)
+    pool = KeyValuePool((keys, values), padded(pool.outputs, 0))
+    return jax.lax.with_sharding_constraint(pool, jax.P())
+
+
 def _decoder(graph: Any, weights: Any) -> Decoder:
     structure, layout = graph
     return nnx.merge(structure, layout.unflatten(weights))

@@ -36,7 +36,8 @@ _MAX_SLOTS, _MAX_ACCELERATOR_SLOTS = 2**17, 2**18
 # Below this many weights, padding costs less than compiling another shape.
 _SMALL_MODEL = 500_000
 # One shape serves until it has done about as much work, in weights times tokens, as more would
-# take to compile. So the first results come early.
+# take to compile, and the pool holds only that work, as zeroing all of it takes seconds. So the
+# first results come early.
 _FIRST_CHUNK, _FIRST_WORK = 128, 5 * 10**10
 _SIZING = threading.Lock()  # Two caches must not each count on the same free memory.
 
@@ -124,6 +125,8 @@ class PrefixCache:
         slots, new = cache.claim(prefix_hashes(tree))
         self._is_cold = self._tuned_for_cpu and self._work + self._size * len(new) < _FIRST_WORK
         self._work += self._size * max(len(new), _FIRST_CHUNK)
+        if not self._is_cold and len(self.outputs) < self.capacity:
+            self._pool = extension.enlarge(self._pool, self.capacity)
         size = _FIRST_CHUNK if self._is_cold else self._chunk_size(len(new))
         self._pipe(
             self._chunk(tree, slots, new[i : i + size], is_rest=0 < i > len(new) - size)
@@ -148,7 +151,8 @@ class PrefixCache:
         """JAX cannot see what other processes hold of a card, so a size of our own may shrink."""
         self._slots, size = None, max(wanted, least)
         vars(self).pop("_pool", None)
-        shapes = extension.pool_shapes(self._spec, self._dtype, size, self._readout is None)
+        first = min(size, _FIRST_WORK // self._size + 1) if self._tuned_for_cpu else size
+        shapes = extension.pool_shapes(self._spec, self._dtype, first, self._readout is None)
         zeros = functools.partial(jnp.zeros_like, device=sharding.replicated(self._mesh))
         try:
             self._pool = jax.tree.map(zeros, shapes)
@@ -209,7 +213,8 @@ class PrefixCache:
         ids, positions, ends = tree.tokens
         above = np.flatnonzero(ends[: chunk[-1] + 1] > chunk[0])
         starts, stops = np.searchsorted(chunk, above), np.searchsorted(chunk, ends[above])
-        held = np.where(chunk[starts] == above, self.capacity + starts, slots[above])
+        past_pool = len(self.outputs)
+        held = np.where(chunk[starts] == above, past_pool + starts, slots[above])
         keys = query_groups.Keys(*(x[starts < stops] for x in (held, starts, stops)))
         on_cpu = (256, 1024) if self._small else _REST_CHUNKS if is_rest else _CHUNKS
         lengths = _ACCELERATOR_CHUNKS if self._is_accelerated else on_cpu
@@ -222,7 +227,7 @@ class PrefixCache:
             groups = query_groups.ragged(keys, tokens.ends, length, min(size, length))
         tokens = packing.pad(tokens, length)
         hidden = extension.embed(self._graph, self._weights, tokens.ids)
-        return _Chunk(tokens, filled(slots[chunk], length, self.capacity), groups, hidden)
+        return _Chunk(tokens, filled(slots[chunk], length, past_pool), groups, hidden)
 
     def _group_size(self, ends: np.ndarray, is_rest: bool) -> int:
         """Returns about the length of a branch, unless that is not worth another shape."""

@@ -93,7 +93,7 @@ def test_growing_branches_get_the_results_of_plain_rows(kernel, seed, monkeypatc
 
 
 def test_a_new_cache_compiles_one_shape_for_texts_of_any_length(monkeypatch):
-    monkeypatch.setattr(prefix_cache, "_FIRST_WORK", np.inf)
+    monkeypatch.setattr(prefix_cache, "_FIRST_WORK", 10**15)
     decoder, cache = decoder_and_cache(2, jnp.float32)
     before = extension.extender(True)._cache_size() + extension.extender(False)._cache_size()
     with sharding.using(sharding.make_mesh()):
@@ -104,3 +104,14 @@ def test_a_new_cache_compiles_one_shape_for_texts_of_any_length(monkeypatch):
         extension.extender(True)._cache_size() + extension.extender(False)._cache_size()
         == before + 1
     )
+
+
+def test_a_new_cache_starts_small_and_keeps_its_tokens_when_it_grows(monkeypatch):
+    monkeypatch.setattr(prefix_cache, "_FIRST_WORK", 200 * 2 * 64 * 128)  # That of 200 tokens.
+    decoder, cache = decoder_and_cache(2, jnp.float32)
+    with sharding.using(sharding.make_mesh()):
+        cache.compute(packing.pack([STEM[:199]]))
+    assert len(cache.outputs) < cache.capacity / 10
+    assert_equals_plain_rows(decoder, cache, 1e-4)
+    assert len(cache.outputs) == cache.capacity
+    assert cache.computed_tokens == len(packing.pack(PROMPTS))
