@@ -9,8 +9,9 @@ from amc_jax.util.content import digest_of
 
 Record = dict[str, Any]
 
-ACTING = "solver:acting"  # The stage in which 0.3.0 and 0.4.0 kept a solver's last settings.
-ADOPTED = "solver:adopted"  # The stage that ties a solver's code to its earlier results.
+_ACTING = "solver:acting"  # The stage in which 0.3.0 and 0.4.0 kept a solver's last settings.
+_ADOPTED = "solver:adopted"  # The stage that ties a solver's code to its earlier results.
+NAMED_BY_TEXT = "solver:named by text"  # The same for 0.2.0, which named tasks by their text.
 _SHORTEST_STALL = 5  # In steps. 0.3.0 gave an attempt up after one as long.
 
 
@@ -83,6 +84,20 @@ def task_of(record: Mapping[str, Any]) -> str:
     return task if "episode" in record else re.sub(r" \(time \d+\)$", "", task)
 
 
+def solver_heirs(
+    stages: Mapping[str, Record], fixed: Record, settings: str, code: Record
+) -> dict[str, Record]:
+    """Returns the stages that say which solver gets the results of earlier releases.
+
+    Those stored too few settings to tell, so the first solver to match them is taken for theirs.
+    """
+    is_older = _ACTING not in stages and stages.get("solver", {}).items() >= fixed.items()
+    heirs: dict[str, Record] = {NAMED_BY_TEXT: {"settings": settings if is_older else None}}
+    if _ACTING in stages:
+        heirs[_ADOPTED] = code
+    return {stage: stages.get(stage, heir) for stage, heir in heirs.items()}
+
+
 def earlier_solver_name(
     stages: Mapping[str, Record], fixed: Record, acting: Record, code: Record
 ) -> str | None:
@@ -91,7 +106,7 @@ def earlier_solver_name(
     Their digest of an environment cannot be computed any more. So the first `code` that opens the
     folder is taken for the one that last used it, unless the stored digest of its source differs.
     """
-    last, first = stages.get(ACTING), stages.get(ADOPTED, code)
+    last, first = stages.get(_ACTING), stages.get(_ADOPTED, code)
     if not last or any(first.get(name) != code.get(name) for name in ("call", "policy function")):
         return None
 

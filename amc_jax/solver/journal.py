@@ -24,7 +24,6 @@ from amc_jax.util.content import digest_of
 PLAN = "plan"  # The first note of each episode in the ledger.
 ROW = "auto"
 _LAST_USED = "solver:last used"
-_NAMED_BY_TEXT = "solver:named by text"
 _log = logging.getLogger(__name__)
 
 Stored = Iterator[
@@ -116,7 +115,7 @@ class Journal:
         return number, self._record(offset, lambda found: found.get("episode") in names)
 
     def adopt(self, text: str, slot: str) -> None:
-        """The second release named tasks by their text. What it stored goes to the same task."""
+        """Gives a slot the results and replies that are stored under its task's text, if any."""
         if self._adopts and slot not in self._newest:
             if (offset := self._named_by_text.pop(text, None)) is not None:
                 self._record(offset, lambda found: found["task"] == text)
@@ -179,14 +178,8 @@ class Journal:
             SOLVER in stages or not stages,
             f"{folder.path} belongs to a run of the commands. Give the solver a folder of its own.",
         )
-        if _NAMED_BY_TEXT not in stages:
-            # That release stored few settings, so the first solver to match them is taken for it.
-            is_ours = (
-                migrations.ACTING not in stages
-                and stages.get(SOLVER, {}).items() >= self._fixed.items()
-            )
-            stages[_NAMED_BY_TEXT] = {"settings": self.settings if is_ours else None}
-        self._adopts = stages[_NAMED_BY_TEXT]["settings"] == self.settings
+        heirs = migrations.solver_heirs(stages, self._fixed, self.settings, self._code)
+        self._adopts = heirs[migrations.NAMED_BY_TEXT]["settings"] == self.settings
         has_results = folder.episodes.exists() and folder.episodes.stat().st_size > 0
         folder.claim(SOLVER, self._fixed, has_results, "folder")
         before = stages.get(_LAST_USED, self._acting)
@@ -204,9 +197,8 @@ class Journal:
             )
         row = {"method": ROW, "policy.function": "", "subsets": []}
         row |= {"policy.model": self._fixed["policy.model"]}
-        folder.claim(_NAMED_BY_TEXT, stages[_NAMED_BY_TEXT], has_results=False)
-        if migrations.ACTING in stages and migrations.ADOPTED not in stages:
-            folder.claim(migrations.ADOPTED, self._code, has_results=False)
+        for stage, heir in heirs.items():
+            folder.claim(stage, heir, has_results=False)
         folder.claim(_LAST_USED, self._acting, has_results=False)
         folder.claim(f"row:{ROW}", row | {"search.particles": self._fixed["attempts"]}, False)
 
