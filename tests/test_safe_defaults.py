@@ -10,8 +10,9 @@ import pytest
 from packaging.requirements import Requirement
 
 import amc_jax
+from amc_jax.solver import recovery
 from tests.support import ladder, reference
-from tests.support.chat_server import ChatServer
+from tests.support.chat_server import ChatServer, error
 
 KEY = "sk-0123456789abcdefghij"
 
@@ -101,6 +102,39 @@ def test_a_solver_executes_an_action_again_only_where_that_is_allowed(allowed):
     solver.solve_all(range(4), concurrency=1)
     assert (len(executed) > len(set(executed))) == bool(allowed)
     assert ("set replayable = True" in solver.status) == (not allowed)
+
+
+@pytest.mark.filterwarnings("ignore:.*copies failed")
+@pytest.mark.parametrize("has_folder", [False, True])
+@pytest.mark.parametrize("allowed", [False, True])
+@pytest.mark.parametrize("fails_at", [7, 8])  # Before the third attempt's first action, or after.
+def test_an_outage_repeats_actions_only_where_that_is_allowed(
+    allowed, has_folder, fails_at, server, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(recovery, "_PAUSES", (0, 0))
+    executed = []
+
+    class Mailer:
+        max_reward, replayable = 1.0, allowed or None
+
+        def reset(self, task):
+            self.sent = 0
+            return "Send."
+
+        def step(self, action):
+            executed.append(action)
+            self.sent += 1
+            return "Sent.", 0.0, self.sent == 3
+
+    server.policy = lambda messages, seed: f"Action: mail {seed}"
+    server.intercept = lambda *_: len(server.requests) == fails_at and error(503, "It is down.")
+    policy = amc_jax.ChatPolicy("m", server.url, retries=0)
+    folder = tmp_path if has_folder else None
+    result = amc_jax.Solver(Mailer, policy, folder, attempts=4).solve("task")
+    assert (len(executed) > len(set(executed))) == (allowed and (fails_at == 8 or not has_folder))
+    is_lost = fails_at == 8 and not allowed
+    assert ["It is down." in why for why in result.failures] == [True] * is_lost
+    assert len(result.trajectories) == 4 - is_lost
 
 
 @pytest.mark.filterwarnings("ignore:The environment has no max_reward")

@@ -159,6 +159,6 @@ def warn_of_faults(result: Result, max_reward: float | None) -> None:
         )
     if result.failures:
         reporting.warn(
-            f"{len(result.failures)} copies of the environment failed, and were dropped. "
+            f"{len(result.failures)} copies failed, and were dropped. "
             f"The first:\n{result.failures[0]}",
         )

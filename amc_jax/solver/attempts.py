@@ -34,7 +34,7 @@ class Attempts:
 
     Attributes:
       keeps_rounds: Whether to store each finished round, so that a resume need not replay it.
-        Those of an environment that is not replayable are always stored.
+        Those whose actions may not be executed again are always stored.
       is_rerun: Whether an earlier run ended with attempts lost. A round that loses copies on its
         stored replies is then drawn anew, as one that is lost whole always is.
       scoring, replayable, invites_forks: The environment's, once a round has finished.
@@ -135,8 +135,12 @@ class Attempts:
                 raise population.failures[0]
             return result
 
+        def may_repeat() -> bool:
+            population = searches[-1].population
+            return population.invites_forks or value is not None or not population.calls
+
         try:
-            result = await recovering(self.account, name, self.setup, self.seed, play)
+            result = await recovering(self.account, name, self.setup, self.seed, play, may_repeat)
         except OutOfBudget:
             return self._break_off(searches[-1].population)
         except TaskError as error:
@@ -164,7 +168,8 @@ class Attempts:
             )
         self._add(played, result)
         # A win is stored with its episode. A round that lost copies may do better next time.
-        if not self.replayable or (self.keeps_rounds and not (self.solved or result.failures)):
+        is_worth_keeping = self.keeps_rounds and not (self.solved or result.failures)
+        if is_worth_keeping or not (self.replayable and may_repeat()):
             kept = {"scoring": self.scoring, "replayable": self.replayable, "spent": played.spent}
             kept["invites_forks"] = self.invites_forks
             await self.account.note(

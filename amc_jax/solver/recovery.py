@@ -29,12 +29,14 @@ async def recovering(
     setup: Setup,
     seed: int,
     play: Callable[[Setup, int], Awaitable[T]],
+    may_repeat: Callable[[], bool] = lambda: True,
 ) -> T:
     """Plays a search with a seed, and notes in `account` if it is lost.
 
     A later run first replays a lost search, which is free, and heals it if the fault has passed.
     A search that fails on stored replies is drawn anew, since they may be to blame. Where actions
     have real effects, nothing is replayed: an interrupted search is lost, and a later run draws it.
+    A search that a service cuts short is also lost, unless this run `may_repeat` its actions.
     """
     key = f"attempt-{name}"
     note = dict(account.recall(key) or {"state": _OPEN, "draw": 0, "has_effects": False})
@@ -70,6 +72,10 @@ async def recovering(
         return await draw()
     except TaskError as error:
         await mark(_LOST, why=str(error))
+        raise
+    except ServiceError as error:
+        if not may_repeat():
+            await mark(_LOST, why=str(error))
         raise
 
 

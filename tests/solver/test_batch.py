@@ -11,7 +11,7 @@ from amc_jax.errors import RunStopped
 from tests.support import vault
 from tests.support.counting import Coin, Tosser, never, solver
 
-pytestmark = pytest.mark.filterwarnings("ignore:The step", "ignore:.*copies of the environment")
+pytestmark = pytest.mark.filterwarnings("ignore:The step", "ignore:.*copies failed")
 
 
 def facts(results):

@@ -13,7 +13,7 @@ from tests.support import ladder, processes
 from tests.support.chat_server import error
 from tests.support.counting import Coin, Tosser, never, solver
 
-pytestmark = pytest.mark.filterwarnings("ignore:The step", "ignore:.*copies of the environment")
+pytestmark = pytest.mark.filterwarnings("ignore:The step", "ignore:.*copies failed")
 
 PRICES = {"input_price": 2.0, "output_price": 10.0}
 TASKS = range(12)

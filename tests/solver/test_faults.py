@@ -14,7 +14,7 @@ from tests.support import ladder
 from tests.support.chat_server import error
 from tests.support.counting import Coin, Tosser, never, solver
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*copies of the environment", "ignore:The step")
+pytestmark = pytest.mark.filterwarnings("ignore:.*copies failed", "ignore:The step")
 
 
 class Strict(Coin):

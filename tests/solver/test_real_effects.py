@@ -15,7 +15,7 @@ from amc_jax.solver import recovery
 from tests.support import processes
 from tests.support.chat_server import error
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*copies of the environment")
+pytestmark = pytest.mark.filterwarnings("ignore:.*copies failed")
 
 SENDING = threading.Lock()  # Copies send side by side, and the count must not skip the fuse's.
 
