@@ -79,9 +79,8 @@ def test_no_secret_of_the_environment_is_stored(server, tmp_path, monkeypatch):
     assert "secret" not in stored and "plain-text-3456" in stored and "@db/main" in stored
 
 
-@pytest.mark.parametrize("allowed", ["", "replayable", "value"])
-def test_a_solver_executes_an_action_again_only_where_that_is_allowed(allowed):
-    executed = []
+def mailer(executed, allowed):
+    """Returns an environment of 4 steps that nobody wins, which lists its actions in `executed`."""
 
     class Mailer:
         max_reward, blocking = 1.0, False
@@ -95,10 +94,17 @@ def test_a_solver_executes_an_action_again_only_where_that_is_allowed(allowed):
             self.sent += 1
             return "Sent.", 0.01 * (int(action) % 3), self.sent == 4
 
-    if allowed == "replayable":
+    if allowed:
         Mailer.replayable = True
+    return Mailer
+
+
+@pytest.mark.parametrize("allowed", ["", "replayable", "value"])
+def test_a_solver_executes_an_action_again_only_where_that_is_allowed(allowed):
+    executed = []
+    make_env = mailer(executed, allowed == "replayable")
     value = (lambda states: [s.total_reward for s in states]) if allowed == "value" else None
-    solver = amc_jax.Solver(Mailer, lambda messages, *, seed: str(seed), value=value, attempts=8)
+    solver = amc_jax.Solver(make_env, lambda messages, *, seed: str(seed), value=value, attempts=8)
     solver.solve_all(range(4), concurrency=1)
     assert (len(executed) > len(set(executed))) == bool(allowed)
     assert ("set replayable = True" in solver.status) == (not allowed)
@@ -107,34 +113,21 @@ def test_a_solver_executes_an_action_again_only_where_that_is_allowed(allowed):
 @pytest.mark.filterwarnings("ignore:.*copies failed")
 @pytest.mark.parametrize("has_folder", [False, True])
 @pytest.mark.parametrize("allowed", [False, True])
-@pytest.mark.parametrize("fails_at", [7, 8])  # Before the third attempt's first action, or after.
+@pytest.mark.parametrize("fails_at", [5, 6])  # Before the second attempt's first action, or after.
 def test_an_outage_repeats_actions_only_where_that_is_allowed(
     allowed, has_folder, fails_at, server, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(recovery, "_PAUSES", (0, 0))
     executed = []
-
-    class Mailer:
-        max_reward, replayable = 1.0, allowed or None
-
-        def reset(self, task):
-            self.sent = 0
-            return "Send."
-
-        def step(self, action):
-            executed.append(action)
-            self.sent += 1
-            return "Sent.", 0.0, self.sent == 3
-
-    server.policy = lambda messages, seed: f"Action: mail {seed}"
+    server.policy = lambda messages, seed: f"Action: {seed}"
     server.intercept = lambda *_: len(server.requests) == fails_at and error(503, "It is down.")
     policy = amc_jax.ChatPolicy("m", server.url, retries=0)
     folder = tmp_path if has_folder else None
-    result = amc_jax.Solver(Mailer, policy, folder, attempts=4).solve("task")
-    assert (len(executed) > len(set(executed))) == (allowed and (fails_at == 8 or not has_folder))
-    is_lost = fails_at == 8 and not allowed
+    result = amc_jax.Solver(mailer(executed, allowed), policy, folder, attempts=3).solve("task")
+    assert (len(executed) > len(set(executed))) == (allowed and (fails_at == 6 or not has_folder))
+    is_lost = fails_at == 6 and not allowed
     assert ["It is down." in why for why in result.failures] == [True] * is_lost
-    assert len(result.trajectories) == 4 - is_lost
+    assert len(result.trajectories) == 3 - is_lost
 
 
 @pytest.mark.filterwarnings("ignore:The environment has no max_reward")
